@@ -1,0 +1,5 @@
+constants: {wavenumber: 1.0}
+recipe:
+  spectrum: {smoothness: 2.0, inverse_length: 3.0}
+cases: {train: 10000, validation: 100, test: 1000}
+prior_steps: 200

@@ -1,0 +1,11 @@
+constants: {feed: 0.035, removal: 0.06, side: 8.0, duration: 1.0, final_snapshot: 10, steps_per_time: 10}
+recipe:
+  spectrum: {smoothness: 2.5, inverse_length: 7.0}
+  diffusivity: [0.16, 0.08]
+  variation: 0.25
+  background: [1.0, 0.0]
+  patch: [0.5, 0.25]
+  square_side: [0.2, 0.4]
+  noise: 0.01
+cases: {train: 10000, validation: 100, test: 1000}
+prior_steps: 800

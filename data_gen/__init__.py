@@ -1,0 +1,1 @@
+"""Random inputs for each problem, and the dataset writer."""

@@ -1,0 +1,74 @@
+"""What the commands share: parsing, quiet frameworks, and errors as short messages."""
+
+import ctypes
+import errno
+import logging
+import signal
+import sys
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NoReturn
+
+import jsonargparse
+
+from pgd.errors import PgdError, PgdWarning
+from pgd.presets import locate
+
+STOPPED = "Stopped. Run the same command with --resume to go on."
+
+
+class Parser(jsonargparse.ArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise PgdError(f"{' '.join(message.split())[:400].rstrip('.')}. See --help.")
+
+    def parse(self, argv: list[str] | None) -> jsonargparse.Namespace:
+        """Parse, finding `--config conf/...` among the packaged presets when there is no checkout."""
+        words = list(sys.argv[1:] if argv is None else argv)
+        for index, word in enumerate(words[1:], 1):
+            if words[index - 1] == "--config":
+                words[index] = locate(word)
+        return self.parse_args(words)
+
+
+def run(command: Callable[[], Any]) -> None:
+    """Run a command. A user's mistake or a failing disk ends it with one message and exit status 2."""
+    _quiet_frameworks()
+    keep_freed_memory()
+    signal.signal(signal.SIGTERM, _stop)
+    try:
+        command()
+    except PgdError as error:
+        _fail(str(error))
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        _fail(f"The disk is full ({error.strerror}). Earlier results are whole: free some space and pass --resume." if full else str(error))
+    except KeyboardInterrupt:
+        _stop(signal.SIGINT, None)
+
+
+def keep_freed_memory() -> None:
+    """glibc returns large freed tensors to the system, and faulting them in again can double a step's time."""
+    trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+    if sys.platform == "linux":
+        with suppress(AttributeError, OSError):
+            for option, megabytes in ((mmap_threshold, 32), (trim_threshold, 512), (top_pad, 64)):
+                ctypes.CDLL(None).mallopt(option, megabytes << 20)
+
+
+def _fail(message: str) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    raise SystemExit(2)
+
+
+def _stop(number: int, frame: Any) -> NoReturn:
+    print(f"\n{STOPPED}", file=sys.stderr)
+    raise SystemExit(128 + number)
+
+
+def _quiet_frameworks() -> None:
+    for name in ("lightning", "lightning.pytorch", "lightning.fabric", "torch.distributed"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", module=r"(lightning|torchmetrics|wandb|pydantic)")
+    warnings.filterwarnings("default", category=PgdWarning)
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"

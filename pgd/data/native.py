@@ -1,0 +1,41 @@
+"""pgd's own HDF5 datasets."""
+
+from pathlib import Path
+
+import h5py
+
+from pgd.data.source import Source
+from pgd.errors import require
+from pgd.files import check_version
+from pgd.pdes import built_in
+from pgd.presets import problem_names, problem_preset
+
+FORMAT_VERSION = 1
+
+
+def is_native(path: Path, file: h5py.File) -> bool:
+    check_version(path, int(file.attrs.get("format_version", 0)), FORMAT_VERSION)
+    return str(file.attrs.get("problem")) in problem_names()
+
+
+def read_native(path: Path, file: h5py.File) -> Source:
+    name = str(file.attrs["problem"])
+    constants = {key: file.attrs[key].item() for key in problem_preset(name)["constants"] if key in file.attrs}
+    arrays = {key: array for key, array in file.items() if getattr(array, "ndim", 0) == 3}
+    shapes = {array.shape for array in arrays.values()}
+    require(len(shapes) == 1, f"{path} must hold fields of one shape (case, x, y), and holds {sorted(shapes)}.")
+    cases, *shape = shapes.pop()
+    problem = built_in(name, (shape[0], shape[1]), **constants)
+    missing = [key for key in problem.fields if key not in arrays]
+    require(not missing, f"{path} lacks {', '.join(missing)}, which {name} needs.")
+    return Source(
+        path,
+        cases,
+        problem.grid,
+        fields={key: arrays[key].__getitem__ for key in problem.fields},
+        parameters={key: array.__getitem__ for key, array in file.get("parameters", {}).items()},
+        problem=name,
+        constants=problem.constants,
+        seed=int(file.attrs["seed"]) if "seed" in file.attrs else None,
+        first_case=int(file.attrs.get("first_case", 0)),
+    )

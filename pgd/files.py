@@ -1,0 +1,45 @@
+"""Files that appear whole or not at all, and the version check of every format."""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pgd.errors import require
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` once the block has ended without error."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{path.name}.tmp")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_whole(path: Path, content: str | bytes) -> None:
+    with atomic(path) as scratch:
+        scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def existing_file(path: str | Path, what: str) -> Path:
+    require(Path(path).is_file(), f"The {what} {path} does not exist or is not a file. Check the path.")
+    return Path(path)
+
+
+def check_version(path: Path, found: int, supported: int) -> None:
+    require(
+        found <= supported,
+        f"{path} has format_version {found}, and this pgd reads up to {supported}. Upgrade pgd.",
+    )
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

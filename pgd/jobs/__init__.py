@@ -1,0 +1,1 @@
+"""What the commands do, from parsed options to files in the run's folder."""

@@ -1,0 +1,110 @@
+"""What the rest of the package knows of a PDE."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from pgd.errors import PgdError, require
+from pgd.pdes.grid import Grid
+
+Fields = dict[str, Tensor]
+"""Tensors by name, with a leading case axis: fields are `(case, x, y)`, in physical units."""
+
+
+class Problem:
+    """A PDE on a grid.
+
+    A subclass sets `inputs` and `outputs` and defines `residual`; `solve` is optional. Both take the
+    fields and the per-case parameters (empty for most problems), and must be differentiable.
+    """
+
+    name: str | None = None
+    inputs: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+    tasks: tuple[str, ...] = ("forward", "inverse", "joint")
+    unobserved: tuple[str, ...] = ()
+    """Fields that no task observes or scores."""
+    parameter_shapes: dict[str, tuple[int, ...]] = {}
+    periodic: tuple[bool, bool] = (False, False)
+
+    def __init__(self, shape: tuple[int, int], **constants: Any) -> None:
+        self.constants = constants
+        for key, value in constants.items():
+            require(not isinstance(value, float) or math.isfinite(value), f"The constant {key} is {value}.")
+        self.grid = self.make_grid(shape)
+        self.check_constants()
+
+    def make_grid(self, shape: tuple[int, int]) -> Grid:
+        return Grid(shape, periodic=self.periodic)
+
+    def check_constants(self) -> None:
+        """Raise `PgdError` for constants that the solver cannot handle."""
+
+    def residual(self, fields: Fields, parameters: Fields) -> Tensor:
+        """`(case, ...)`, zero where the fields satisfy the discrete equations."""
+        raise NotImplementedError
+
+    def solve(self, fields: Fields, parameters: Fields) -> Fields:
+        """The outputs that belong to the inputs."""
+        raise NotImplementedError
+
+    def solve_estimate(self, fields: Fields, parameters: Fields) -> Fields:
+        """`solve` for guidance: the inputs are a blurred estimate, and speed counts for more than digits."""
+        return self.solve(self.admissible(fields, parameters), parameters)
+
+    def admissible(self, fields: Fields, parameters: Fields) -> Fields:
+        """Sampled fields, moved into the range that the solver accepts."""
+        return fields
+
+    def known_zeros(self, parameters: Fields) -> Tensor | None:
+        """A mask `(case, x, y)` of nodes where the parameters force every field to zero."""
+        return None
+
+    def derived(self, fields: Fields) -> Fields:
+        """Further quantities to score, from whichever fields are given."""
+        return {}
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (*self.inputs, *self.outputs)
+
+    @property
+    def has_residual(self) -> bool:
+        return type(self).residual is not Problem.residual
+
+    @property
+    def has_solver(self) -> bool:
+        return type(self).solve is not Problem.solve
+
+    def observed(self, task: str) -> tuple[str, ...]:
+        if task not in self.tasks:
+            raise PgdError(f"{self.name or 'This data'} has no task {task!r}. Use --task {' or '.join(self.tasks)}.")
+        side = {"forward": self.inputs, "inverse": self.outputs, "joint": self.fields}[task]
+        return tuple(name for name in side if name not in self.unobserved)
+
+    def scored(self, task: str) -> tuple[str, ...]:
+        side = {"forward": self.outputs, "inverse": self.inputs, "joint": self.fields}[task]
+        return tuple(name for name in side if name not in self.unobserved)
+
+    def task_of(self, observed: set[str]) -> str:
+        """The task that readings of these fields pose."""
+        for task, side in (("forward", self.inputs), ("inverse", self.outputs)):
+            if task in self.tasks and observed <= set(side):
+                return task
+        return "joint"
+
+    def require_positive(self, *names: str) -> None:
+        for name in names:
+            value = self.constants[name]
+            require(value > 0, f"{self.name} needs a positive {name}, not {value}.")
+
+
+class NoEquation(Problem):
+    """Fields whose equation is not known: only the readings guide the sampler."""
+
+    def __init__(self, grid: Grid, inputs: tuple[str, ...], outputs: tuple[str, ...]) -> None:
+        self.grid, self.constants = grid, {}
+        self.inputs, self.outputs = tuple(inputs), tuple(outputs)
+        if not (inputs and outputs):
+            self.tasks = ("joint",)

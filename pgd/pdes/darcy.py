@@ -1,0 +1,120 @@
+"""`-div(a grad u) = source` on the unit square, `u = 0` on the boundary, with arithmetic face means."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pgd.errors import DivergenceError, require
+from pgd.pdes.base import Fields, Problem
+from pgd.pdes.laplacian import InverseLaplacian, interior, with_wall_values, with_walls
+
+Operator = Callable[[Tensor], Tensor]
+MAX_ITERATIONS = 2000
+
+
+class Darcy(Problem):
+    name = "darcy"
+    inputs = ("a",)
+    outputs = ("u",)
+
+    @cached_property
+    def _preconditioner(self) -> InverseLaplacian:
+        return InverseLaplacian(self.grid)
+
+    def check_constants(self) -> None:
+        self.require_positive("low", "high")
+        require(self.constants["low"] < self.constants["high"], "darcy needs low < high.")
+
+    def residual(self, fields: Fields, parameters: Fields) -> Tensor:
+        u = fields["u"]
+        return with_wall_values(self._operator(fields["a"])(u) - self.constants["source"], u)
+
+    def solve(self, fields: Fields, parameters: Fields) -> Fields:
+        a = fields["a"]
+        require(a.min() > 0, f"Darcy's coefficient must be positive, and its minimum is {a.min():.3g}.")
+        tolerance = 1e-12 if a.dtype == torch.float64 else 1e-6
+        return {"u": self._solve(a, tolerance, tolerance)}
+
+    def solve_estimate(self, fields: Fields, parameters: Fields) -> Fields:
+        # A blurred value stands for a mix of the two phases, which conducts like their geometric mean.
+        low, high = self.constants["low"], self.constants["high"]
+        share = ((fields["a"] - low) / (high - low)).clamp(-0.25, 1.25)
+        return {"u": self._solve(low * (high / low) ** share, 1e-4, 3e-2)}
+
+    def admissible(self, fields: Fields, parameters: Fields) -> Fields:
+        return {**fields, "a": fields["a"].clamp(min=0.1 * self.constants["low"])}
+
+    def _operator(self, a: Tensor) -> Operator:
+        """`u -> -div(a grad u)`, from all nodes to interior nodes."""
+        hx, hy = self.grid.spacing
+        faces_x = (a[..., 1:, 1:-1] + a[..., :-1, 1:-1]) * (-0.5 / hx**2)
+        faces_y = (a[..., 1:-1, 1:] + a[..., 1:-1, :-1]) * (-0.5 / hy**2)
+        return lambda u: (
+            (faces_x * u[..., 1:-1].diff(dim=-2)).diff(dim=-2) + (faces_y * u[..., 1:-1, :].diff(dim=-1)).diff(dim=-1)
+        )
+
+    def _solve(self, a: Tensor, tolerance: float, gradient_tolerance: float) -> Tensor:
+        operator = self._operator(a.detach())
+        source = torch.full_like(interior(a), self.constants["source"])
+        u = with_walls(_conjugate_gradients(operator, self._preconditioner, source, tolerance))
+        if not (a.requires_grad and torch.is_grad_enabled()):
+            return u
+        # du = -A^-1 (dA) u: the term added is zero, and carries that derivative.
+        return u - with_walls(
+            _ImplicitDerivative.apply(
+                self._operator(a)(u), lambda f: _conjugate_gradients(operator, self._preconditioner, f, gradient_tolerance)
+            )
+        )
+
+
+class _SymmetricSolve(torch.autograd.Function):
+    """A linear solve that is its own transpose."""
+
+    @staticmethod
+    def forward(ctx: Any, f: Tensor, solve: Operator) -> Tensor:
+        ctx.solve = solve
+        return solve(f)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return _SymmetricSolve.apply(gradients[0], ctx.solve), None
+
+
+class _ImplicitDerivative(_SymmetricSolve):
+    """Zero, with the derivative of the solve."""
+
+    @staticmethod
+    def forward(ctx: Any, f: Tensor, solve: Operator) -> Tensor:
+        ctx.solve = solve
+        return torch.zeros_like(f)
+
+
+def _conjugate_gradients(operator: Operator, precondition: Operator, f: Tensor, tolerance: float) -> Tensor:
+    """Each case stops on its own, so its solution does not depend on the rest of the batch."""
+
+    def dot(left: Tensor, right: Tensor) -> Tensor:
+        return (left * right).sum((-2, -1), keepdim=True)
+
+    scale = f.abs().amax((-2, -1), keepdim=True).clamp(min=1e-30)
+    u, remainder = torch.zeros_like(f), f / scale
+    direction = precondition(remainder)
+    energy = dot(remainder, direction)
+    goal = tolerance**2 * energy
+    for _ in range(MAX_ITERATIONS):
+        active = energy > goal
+        if not active.any():
+            return u * scale
+        image = operator(with_walls(direction))
+        step = torch.where(active, energy / dot(direction, image), 0)
+        u.addcmul_(step, direction)
+        remainder.addcmul_(step, image, value=-1)
+        smoothed = precondition(remainder)
+        energy, previous = dot(remainder, smoothed), energy
+        direction = smoothed.addcmul_(torch.where(active, energy / previous, 0), direction)
+    raise DivergenceError(f"The Darcy solver did not converge in {MAX_ITERATIONS} iterations. Lower the contrast of a.")
+
+
+PROBLEM = Darcy

@@ -1,0 +1,90 @@
+"""Time stepping of the reaction-diffusion systems: Strang splitting, with RKL2 for the stiff diffusion."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from pgd.errors import DivergenceError, require
+from pgd.pdes.base import Fields
+from pgd.pdes.evolution import Evolution, stable_steps
+from pgd.pdes.grid import Grid
+
+Operator = Callable[[Tensor], Tensor]
+SNAPSHOTS = 10
+
+
+class ReactionDiffusion(Evolution):
+    """Species `s` with diffusivity `Ds` and initial state `s0`. States are `(case, species, x, y)`."""
+
+    tasks = ("joint",)
+    periodic = (True, True)
+
+    def diffusion(self, diffusivity: Tensor) -> Operator:
+        raise NotImplementedError
+
+    def reaction(self, state: Tensor, parameters: Fields) -> Tensor:
+        raise NotImplementedError
+
+    def reaction_rate(self, parameters: Fields) -> float:
+        """The fastest rate of the reactions at concentrations of order one."""
+        raise NotImplementedError
+
+    def make_grid(self, shape: tuple[int, int]) -> Grid:
+        require(shape[0] == shape[1], f"{self.name} needs a square grid, not {shape[0]} x {shape[1]}.")
+        return Grid(shape, (self.constants["side"],) * 2, self.periodic)
+
+    def check_constants(self) -> None:
+        self.require_positive("duration", "steps_per_time")
+        require(self.constants["final_snapshot"] in range(1, SNAPSHOTS + 1), f"final_snapshot must be 1 to {SNAPSHOTS}.")
+
+    @property
+    def duration(self) -> float:
+        return self.constants["duration"] * self.constants["final_snapshot"] / SNAPSHOTS
+
+    def admissible(self, fields: Fields, parameters: Fields) -> Fields:
+        diffusivities = {f"D{name}": fields[f"D{name}"].clamp(min=1e-6) for name in self.outputs}
+        return {**fields, **diffusivities, **{f"{name}0": fields[f"{name}0"].clamp(0, 2) for name in self.outputs}}
+
+    def solve(self, fields: Fields, parameters: Fields) -> Fields:
+        for number, state in enumerate(self.snapshots(fields, parameters), 1):
+            if number == self.constants["final_snapshot"]:
+                return state
+        raise AssertionError("final_snapshot is checked at construction")
+
+    def snapshots(self, fields: Fields, parameters: Fields) -> Iterator[Fields]:
+        """The state at ten evenly spaced times, the last at the constant `duration`."""
+        state = torch.stack([fields[f"{name}0"] for name in self.outputs], 1)
+        diffusivity = torch.stack([fields[f"D{name}"] for name in self.outputs], 1)
+        require(diffusivity.min() >= 0, f"A diffusivity must not be negative, and one is {diffusivity.min():.3g}.")
+        interval = self.constants["duration"] / SNAPSHOTS
+        needed = interval * max(self.constants["steps_per_time"], 2 * self.reaction_rate(parameters))
+        radius = 8 * diffusivity.max().item() / self.grid.spacing[0] ** 2
+        for number in range(SNAPSHOTS):
+            # A step only halves the stiffest modes, so the rough initial state takes more of them.
+            steps = stable_steps(needed, 1, self) * (5 if number == 0 else 1)
+            dt = interval / steps
+            # s stages are stable up to dt * radius = (s^2 + s - 2) / 2.
+            stages = stable_steps((math.sqrt(9 + 8 * dt * radius) - 1) / 2, 3, self)
+            diffuse = self.diffusion(diffusivity * (dt / self.grid.spacing[0] ** 2))
+            for _ in range(steps):
+                state = self._react(state, parameters, dt / 2)
+                state = self._react(_legendre_step(diffuse, state, stages), parameters, dt / 2)
+            if not state.detach().sum().isfinite():
+                raise DivergenceError(f"{self.name} blew up. Check the constants, or raise steps_per_time.")
+            yield dict(zip(self.outputs, state.unbind(1), strict=True))
+
+    def _react(self, state: Tensor, parameters: Fields, dt: float) -> Tensor:
+        midpoint = state.add(self.reaction(state, parameters), alpha=dt / 2)
+        return state.add(self.reaction(midpoint, parameters), alpha=dt)
+
+
+def _legendre_step(operator: Operator, start: Tensor, stages: int) -> Tensor:
+    """`exp(L) y` to second order for a linear `L`, as `(1 - b) y + b P_s(1 + w L) y` with Legendre's `P_s`."""
+    w = 4 / (stages**2 + stages - 2)
+    previous, current = start, start.add(operator(start), alpha=w)
+    for j in range(2, stages + 1):
+        following = torch.lerp(previous, current, (2 * j - 1) / j).add_(operator(current), alpha=w * (2 * j - 1) / j)
+        previous, current = current, following
+    return torch.lerp(start, current, 2 / (w * stages * (stages + 1)))

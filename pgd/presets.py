@@ -1,0 +1,36 @@
+"""The YAML presets of `conf/`, which a wheel carries as `pgd/conf/`."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from pgd.errors import PgdError, require
+from pgd.files import existing_file
+
+_PACKAGE = Path(__file__).parent
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    try:
+        content = yaml.safe_load(existing_file(path, "config").read_bytes())
+    except yaml.YAMLError as error:
+        raise PgdError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
+    require(isinstance(content, dict), f"{path} must hold `key: value` settings.")
+    return content
+
+
+def locate(path: str) -> str:
+    """`path`, or the packaged copy if it names a preset (`conf/...`) that is not in this folder."""
+    packaged = CONF / path.removeprefix("conf/")
+    return str(packaged) if not Path(path).exists() and packaged.is_file() else path
+
+
+def problem_names() -> list[str]:
+    return sorted(path.stem for path in (CONF / "problems").glob("*.yaml"))
+
+
+def problem_preset(name: str | None) -> dict[str, Any]:
+    """The preset of a built-in problem; empty for any other."""
+    return read_yaml(CONF / "problems" / f"{name}.yaml") if name in problem_names() else {}

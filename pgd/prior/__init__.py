@@ -1,0 +1,1 @@
+"""The Gaussian fit, the networks, the EDM denoiser, its training module and the prior file."""

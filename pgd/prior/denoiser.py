@@ -1,0 +1,104 @@
+"""The EDM denoiser, preconditioned with the data's covariance."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from pgd.errors import require
+from pgd.pdes import Grid
+from pgd.prior.compact import CompactUNet
+from pgd.prior.ddpm import DDPMUNet
+from pgd.prior.gaussian import GaussianFit
+from pgd.spectral import posterior_variance
+
+OUTPUT_LIMIT = 50.0
+"""The network's target has unit RMS. The limit keeps readings far outside the prior from running away."""
+
+
+@dataclass
+class Architecture:
+    """The denoiser.
+
+    Args:
+        network: The compact U-Net, or the DDPM++ U-Net for GPUs.
+        preconditioning: The data's covariance, or plain EDM.
+        widths: Channels at each level of the U-Net (default: the network's own).
+        dense_modes: The most modes, over all fields, that the Gaussian fit gives a full covariance.
+    """
+
+    network: Literal["compact", "ddpm++"] = "compact"
+    preconditioning: Literal["covariance", "edm"] = "covariance"
+    widths: list[int] | None = None
+    dense_modes: int = 1024
+
+    def __post_init__(self) -> None:
+        require(self.widths is None or min(self.widths, default=0) > 0, "--model.widths must be positive.")
+        require(1 <= self.dense_modes <= 8192, "--model.dense_modes must be from 1 to 8192.")
+
+    def bytes_per_case(self, grid: Grid, channels: int) -> int:
+        """Roughly the memory of one case's forward and backward pass."""
+        width = self.widths[0] if self.widths else 128
+        return grid.nodes * (150 * channels + (1000 if self.network == "compact" else 700 * width))
+
+
+class Denoiser(nn.Module):
+    """`D(x, s) = W + c_out(s) F(W, (x - W) / s, s)` on normalised fields `(B, C, X, Y)`.
+
+    `W = T' (lam / (lam + s^2)) T x` is the best linear denoiser and `c_out` its RMS error in each channel.
+    Plain EDM takes `lam = 1`. For a two-valued channel, `F` gives instead the log odds of the upper value
+    from all but the node's own noisy value, whose evidence is added in closed form.
+    """
+
+    def __init__(self, fit: GaussianFit, grid: Grid, architecture: Architecture) -> None:
+        super().__init__()
+        self.fit, self.plain = fit, architecture.preconditioning == "edm"
+        channels = len(fit.scale)
+        network = {"compact": CompactUNet, "ddpm++": DDPMUNet}[architecture.network]
+        options = {"widths": architecture.widths} if architecture.widths else {}
+        self.network: nn.Module = network(channels * (1 if self.plain else 2), channels, grid, **options)
+        self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def linear(self, x: Tensor, sigma: Tensor | float) -> Tensor:
+        """`W`, the Gaussian part alone."""
+        noise = torch.as_tensor(sigma).to(x).view(-1, 1) ** 2
+        with torch.autocast(x.device.type, enabled=False):
+            return self.fit.covariance.filter(x, lambda variance: variance / (variance + noise))
+
+    def output_scale(self, sigma: Tensor) -> Tensor:
+        """`c_out`, shaped `(B, C, 1, 1)` or `(B, 1, 1, 1)`."""
+        if self.plain:
+            return (sigma * (1 + sigma**2).rsqrt()).view(-1, 1, 1, 1)
+        with torch.autocast(sigma.device.type, enabled=False):
+            return self.fit.covariance.mean_variance(posterior_variance(sigma[:, None])).sqrt()[..., None, None]
+
+    def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
+        sigma = torch.as_tensor(sigma).to(x).view(-1)
+        s, dtype = sigma.view(-1, 1, 1, 1), next(self.network.parameters()).dtype
+        if self.plain:
+            skip, features = x / (1 + s**2), (x * (1 + s**2).rsqrt()).to(dtype)
+        else:
+            skip = self.linear(x, sigma)
+            features = torch.cat([skip.to(dtype), ((x - skip) / s).to(dtype)], 1)
+        output = self.network(features, sigma).clamp(-OUTPUT_LIMIT, OUTPUT_LIMIT).to(x.dtype)
+        denoised = torch.addcmul(skip, self.output_scale(sigma) * self.fit.varying, output)
+        for channel, levels in () if self.plain else self.fit.two_valued.items():
+            low, high = ((level - self.fit.mean[channel]) / self.fit.scale[channel] for level in levels)
+            middle, gap = (low + high) / 2, high - low
+            evidence = (x[:, channel] - middle) * (gap / s[:, 0] ** 2)
+            log_odds = evidence + 4 * output[:, channel] + (skip[:, channel] - middle) * (4 / gap)
+            denoised[:, channel] = torch.addcmul(low, gap, log_odds.clamp(-20, 20).sigmoid()) * self.fit.varying[channel]
+        return denoised
+
+    def loss(self, clean: Tensor, sigma: Tensor, noise: Tensor) -> Tensor:
+        """`mean((D(clean + s noise, s) - clean)^2 / c_out^2)` for each case. The Gaussian part alone scores about 1."""
+        error = self(torch.addcmul(clean, sigma.view(-1, 1, 1, 1), noise), sigma) - clean
+        return (error.square().mean((2, 3), keepdim=True) / self.output_scale(sigma).square().clamp(min=1e-12)).mean((1, 2, 3))
+
+
+def fast_bfloat16(device: torch.device) -> bool:
+    """Whether the hardware multiplies bfloat16 natively. Emulated, it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and (torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported())

@@ -1,0 +1,122 @@
+"""The normalisation and the Gaussian fit of a training set."""
+
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor, nn
+
+from pgd.spectral import SpectralCovariance, to_modes
+
+Batches = Callable[[int], Iterable[Tensor]]
+"""One pass over at most so many evenly spread cases, in batches `(B, C, X, Y)`."""
+
+FIT_CASES, BASIS_CASES, CASES_PER_DENSE_MODE = 20_000, 2_000, 3
+
+
+class GaussianFit(nn.Module):
+    """`(field - mean) / scale ~ N(0, covariance)`.
+
+    `mean` and `varying` are `(C, X, Y)`; the latter is false on nodes that are the same in every case.
+    `scale` is `(C,)`. `levels (C, 2)` holds the values of a two-valued channel, and zeros for any other.
+    """
+
+    mean: Tensor
+    scale: Tensor
+    levels: Tensor
+    varying: Tensor
+
+    def __init__(self, covariance: SpectralCovariance, mean: Tensor, scale: Tensor, levels: Tensor, varying: Tensor):
+        super().__init__()
+        self.covariance = covariance
+        for name, value in {"mean": mean, "scale": scale, "levels": levels, "varying": varying}.items():
+            self.register_buffer(name, value, persistent=False)
+        self.two_valued = {index: (low, high) for index, (low, high) in enumerate(levels.tolist()) if low < high}
+
+    def normalise(self, fields: Tensor) -> Tensor:
+        return (fields - self.mean) / self.scale[:, None, None]
+
+    def physical(self, x: Tensor) -> Tensor:
+        return torch.addcmul(self.mean, x, self.scale[:, None, None])
+
+    def pack(self) -> dict[str, Tensor]:
+        tensors = {name: getattr(self.covariance, name) for name in self.covariance.names}
+        tensors["dense_vectors"] = tensors["dense_vectors"].half()
+        return {**tensors, **dict(self.named_buffers(recurse=False))}
+
+    @classmethod
+    def unpack(cls, tensors: dict[str, Tensor]) -> "GaussianFit":
+        tensors = dict(tensors)
+        own = {name: tensors.pop(name) for name in ("mean", "scale", "levels", "varying")}
+        # Half precision loses orthogonality. The strongest modes come first, so QR changes them least.
+        tensors["dense_vectors"] = torch.linalg.qr(tensors["dense_vectors"].double()).Q.float()
+        return cls(SpectralCovariance(**tensors), **own)
+
+
+def fit_gaussian(batches: Batches, dense_modes: int = 1024) -> GaussianFit:
+    """Four streaming passes. At most `dense_modes` modes, shared evenly by the channels, get a full covariance."""
+    count, mean, scale, levels, varying = _moments(batches(FIT_CASES))
+
+    def normalised(cases: int) -> Iterable[Tensor]:
+        return ((batch - mean) / scale[:, None, None] for batch in batches(cases))
+
+    basis_x, basis_y = _separable_basis(normalised(BASIS_CASES))
+    power = torch.zeros_like(mean)
+    for x in normalised(BASIS_CASES):
+        power += to_modes(x, basis_x, basis_y).square().sum(0)
+    channels, nodes = len(mean), mean[0].numel()
+    per_channel = min(nodes, max(1, min(dense_modes, count // CASES_PER_DENSE_MODE) // channels))
+    strongest = power.flatten(1).topk(per_channel).indices + nodes * torch.arange(channels)[:, None]
+    index = strongest.flatten().sort().values
+
+    tail, dense = torch.zeros(mean.numel()), torch.zeros(len(index), len(index), dtype=torch.float64)
+    for x in normalised(FIT_CASES):
+        modes = to_modes(x, basis_x, basis_y).flatten(1)
+        tail += modes.square().sum(0)
+        kept = modes[:, index].double()
+        dense.addmm_(kept.T, kept)
+    tail[index] = 0
+    variance, vectors = torch.linalg.eigh(dense / (count - 1))
+    covariance = SpectralCovariance(
+        basis_x=basis_x,
+        basis_y=basis_y,
+        dense_index=index,
+        dense_vectors=vectors.flip(1).float(),
+        dense_variance=variance.flip(0).clamp(min=0).float(),
+        tail_variance=tail.view_as(mean) / (count - 1),
+    )
+    return GaussianFit(covariance, mean, scale, levels, varying)
+
+
+def _moments(batches: Iterable[Tensor]) -> tuple[int, Tensor, Tensor, Tensor, Tensor]:
+    count = 0
+    for batch in batches:
+        if count == 0:
+            # Sums about one case keep their digits when a field has a large offset.
+            origin = batch[0]
+            total, squares = torch.zeros(2, *origin.shape, dtype=torch.float64)
+            values = [origin.new_empty(0) for _ in origin]
+        deviation = (batch - origin).double()
+        count += len(batch)
+        total += deviation.sum(0)
+        squares += deviation.square_().sum(0)
+        values = [_distinct(seen, field) for seen, field in zip(values, batch.unbind(1), strict=True)]
+    scale = (squares / count - (total / count) ** 2).clamp(min=0).mean((1, 2)).sqrt().float()
+    levels = torch.stack([seen if len(seen) == 2 else seen.new_zeros(2) for seen in values])
+    return count, (origin + total / count).float(), torch.where(scale > 0, scale, 1), levels, squares > 0
+
+
+def _distinct(seen: Tensor, field: Tensor) -> Tensor:
+    """The distinct values so far, tracked only until there are more than two."""
+    if len(seen) > 2 or (len(seen) == 2 and ((field == seen[0]) | (field == seen[1])).all()):
+        return seen
+    return torch.cat([seen, field.flatten()]).unique()[:3]
+
+
+def _separable_basis(batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+    """Eigenvectors of each channel's row and column covariances."""
+    rows = columns = torch.zeros((), dtype=torch.float64)
+    for batch in batches:
+        x = batch.double()
+        rows = rows + torch.einsum("bcik,bcjk->cij", x, x)
+        columns = columns + torch.einsum("bcki,bckj->cij", x, x)
+    return torch.linalg.eigh(rows).eigenvectors.flip(-1).float(), torch.linalg.eigh(columns).eigenvectors.flip(-1).float()

@@ -1,0 +1,51 @@
+"""Muon for the convolutions and Adam for the rest, as one optimiser. torch's own Muon takes only matrices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pgd.prior.denoiser import fast_bfloat16
+
+
+def orthogonalise(matrix: Tensor, iterations: int = 5) -> Tensor:
+    """Move every singular value near to 1, by Newton-Schulz iterations with Muon's quintic."""
+    tall = matrix.shape[0] > matrix.shape[1]
+    x = (matrix.T if tall else matrix) / (matrix.norm() + 1e-12)
+    x = x.bfloat16() if fast_bfloat16(x.device) else x
+    for _ in range(iterations):
+        gram = x @ x.T
+        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
+    return (x.T if tall else x).to(matrix.dtype)
+
+
+class MuonAdam(torch.optim.Adam):
+    """Muon's updates are scaled to the RMS of Adam's, so both take the same learning rate."""
+
+    def __init__(self, network: nn.Module, learning_rate: float, momentum: float = 0.9) -> None:
+        self.kernels = [
+            layer.weight for name, layer in network.named_modules() if isinstance(layer, nn.Conv2d) and name != "head"
+        ]
+        others = [weight for weight in network.parameters() if not any(weight is kernel for kernel in self.kernels)]
+        super().__init__([{"params": others}, {"params": self.kernels}], learning_rate, betas=(momentum, 0.99), foreach=True)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        group = self.param_groups[1]
+        momentum = group["betas"][0]
+        with torch.no_grad():
+            for kernel in self.kernels:
+                if kernel.grad is None:
+                    continue
+                if not self.state[kernel]:
+                    self.state[kernel] = {"step": torch.zeros(()), "velocity": torch.zeros_like(kernel)}
+                velocity = self.state[kernel]["velocity"].lerp_(kernel.grad, 1 - momentum)
+                direction = kernel.grad.lerp(velocity, momentum).permute(0, 2, 3, 1)
+                update = orthogonalise(direction.flatten(1))
+                rate = group["lr"] * 0.2 * max(update.shape) ** 0.5
+                kernel.mul_(1 - 0.02 * group["lr"]).sub_(update.reshape(direction.shape).permute(0, 3, 1, 2), alpha=rate)
+                kernel.grad = None  # so that Adam passes over it
+        super().step()
+        return loss

@@ -1,0 +1,1 @@
+"""Metrics, W&B, figures and the HTML page."""

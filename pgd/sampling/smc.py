@@ -1,0 +1,87 @@
+"""The one SMC loop. Every sampler is a proposal, a weighting and a guidance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from pgd.errors import DivergenceError
+from pgd.sampling.guidance import Evaluation, GuidedModel
+from pgd.sampling.proposals import Proposal
+from pgd.sampling.randomness import CaseNoise
+from pgd.sampling.weights import RESAMPLING, Weighting, effective_share, multinomial
+
+
+@dataclass
+class Populations:
+    """`particles (population, particle, C, X, Y)`, their `log_weights`, and `ess (population, step)` as a share."""
+
+    particles: Tensor
+    log_weights: Tensor
+    ess: Tensor
+
+    def draw(self, noise: CaseNoise) -> Tensor:
+        """One particle of each population, chosen by its weight."""
+        chosen = multinomial(self.log_weights, noise.uniform()[:, :1].to(self.log_weights))[:, 0]
+        return self.particles[torch.arange(len(chosen), device=chosen.device), chosen]
+
+
+@dataclass
+class SMC:
+    """Resamples a population whose ESS is at most `threshold` of its size.
+
+    A state further than `limit` from zero, beyond its noise, has diverged.
+    """
+
+    proposal: Proposal
+    weighting: Weighting | None = None
+    resampling: str = "systematic"
+    threshold: float = 0.5
+    limit: float = 1e3
+
+    @torch.no_grad()
+    def run(
+        self, model: GuidedModel, x: Tensor, levels: list[float], noise: CaseNoise, on_step: Callable[[], object] | None = None
+    ) -> Populations:
+        """`x` holds the particles at `levels[0]`, in rows ordered `(case, draw, particle)`."""
+        shape = (len(x) // noise.particles, noise.particles)
+        log_weights, ess = x.new_zeros(shape, dtype=torch.float64), []
+        here = self._evaluate(model, x, levels[0])
+        if self.weighting and here:
+            log_weights += self.weighting.tempering * here.log_likelihood.view(shape)
+        for s, t in pairwise(levels):
+            if self.weighting and here:
+                x, here, log_weights = self._resample(x, here, log_weights, noise)
+            move = self.proposal.step(model, x, here, s, t, noise)
+            x = move.x
+            self._check(torch.stack(x.aminmax()).abs().max() < self.limit + 10 * s, "its state", t, model)
+            before, here = here, self._evaluate(model, x, t)
+            if self.weighting and before and here:
+                log_weights += self.weighting.increment(before.log_likelihood, here.log_likelihood, move).view(shape)
+                self._check(log_weights.isfinite().all(), "a weight", t, model)
+            ess.append(effective_share(log_weights))
+            if on_step:
+                on_step()
+        return Populations(x.unflatten(0, shape), log_weights.log_softmax(1), torch.stack(ess, 1))
+
+    def _evaluate(self, model: GuidedModel, x: Tensor, sigma: float) -> Evaluation | None:
+        """One denoiser call weights the particles and, where it can, also serves their next move."""
+        guide = self.proposal.starts_in_place and sigma > 0
+        return model.evaluate(x, sigma, guide) if guide or self.weighting else None
+
+    def _resample(self, x: Tensor, here: Evaluation, log_weights: Tensor, noise: CaseNoise) -> tuple[Tensor, Evaluation, Tensor]:
+        uniforms = noise.uniform().to(log_weights)  # drawn in any case, so that no case depends on its neighbours
+        due = (effective_share(log_weights) <= self.threshold + 1e-12)[:, None]
+        if not due.any():
+            return x, here, log_weights
+        rows = torch.arange(len(x), device=x.device).view_as(log_weights)
+        ancestors = rows[:, :1] + RESAMPLING[self.resampling](log_weights, uniforms)
+        rows = torch.where(due, ancestors, rows).flatten()
+        return x[rows], here[rows], torch.where(due, 0, log_weights)
+
+    @staticmethod
+    def _check(healthy: Tensor, what: str, sigma: float, model: GuidedModel) -> None:
+        if not healthy:
+            raise DivergenceError(f"The sampler diverged: {what} blew up at noise level {sigma:.3g}. {model.guidance.remedy}")

@@ -1,0 +1,49 @@
+"""Log-potentials, effective sample size and resampling. Weights are float64 logs, `(population, particle)`."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pgd.sampling.proposals import Move
+
+
+@dataclass
+class Weighting:
+    """`log G = tempering (l(x', t) - l(x, s))`, which is pBS, plus TDS's correction if `corrected`."""
+
+    tempering: float = 1.0
+    corrected: bool = False
+
+    def increment(self, before: Tensor, after: Tensor, move: Move) -> Tensor:
+        change = self.tempering * (after - before)
+        return change + log_density_ratio(move) if self.corrected else change
+
+
+def log_density_ratio(move: Move) -> Tensor | float:
+    """Log of the unguided over the guided kernel at the new point: `-z . g / scale - |g|^2 / (2 scale^2)`."""
+    if move.shift is None or move.noise is None:
+        raise ValueError("TDS needs a Gaussian proposal")
+    if move.scale == 0:  # the last ancestral step only denoises
+        return 0.0
+    terms = move.noise.add(move.shift, alpha=0.5 / move.scale).mul_(move.shift)
+    return -terms.sum(-1).flatten(1).double().sum(1) / move.scale
+
+
+def effective_share(log_weights: Tensor) -> Tensor:
+    """The ESS, `1 / sum(w^2)`, as a share of the population."""
+    return 1 / (log_weights.softmax(1).square().sum(1) * log_weights.shape[1])
+
+
+def multinomial(log_weights: Tensor, uniforms: Tensor) -> Tensor:
+    """The ancestor of each particle."""
+    cumulative = log_weights.softmax(1).cumsum(1)
+    return torch.searchsorted(cumulative, uniforms.contiguous(), right=True).clamp(max=log_weights.shape[1] - 1)
+
+
+def systematic(log_weights: Tensor, uniforms: Tensor) -> Tensor:
+    particles = log_weights.shape[1]
+    return multinomial(log_weights, (uniforms[:, :1] + torch.arange(particles).to(uniforms)) / particles)
+
+
+RESAMPLING = {"multinomial": multinomial, "systematic": systematic}

@@ -1,0 +1,35 @@
+"""`python -m pgd.train`: train a diffusion prior on a dataset."""
+
+from typing import Any
+
+from pgd import cli
+from pgd.jobs.options import add_data_options, add_run_options, resolve
+from pgd.jobs.trainer import add_trainer_options
+from pgd.jobs.training import train
+from pgd.prior.denoiser import Architecture
+from pgd.prior.module import Optimisation
+
+
+def parser() -> cli.Parser:
+    parser = cli.Parser(prog="python -m pgd.train", description="Train a diffusion prior on joint PDE fields.")
+    add_run_options(parser, "runs/train/PROBLEM")
+    add_data_options(parser, default="data/rd2_train.h5")
+    parser.add_argument("--inputs", type=str, nargs="+", help="The input side, for data with no equation (default: all but the last field).")
+    parser.add_argument("--validation", type=str | None, help="Validation data (default: held out from --data).")
+    parser.add_argument("--minutes", type=float, default=10.0, help="Time budget, after the Gaussian fit.")
+    parser.add_argument("--seed", type=int, default=0, help="Seed of the weights and the training noise.")
+    parser.add_argument("--workers", type=int, default=0, help="Processes that load data.")
+    parser.add_argument("--checkpoint_seconds", type=float, default=30.0, help="Time between checkpoints.")
+    parser.add_class_arguments(Architecture, "model")
+    parser.add_class_arguments(Optimisation, "optimiser")
+    defaults: dict[str, Any] = {"max_epochs": -1, "check_val_every_n_epoch": None, "val_check_interval": 200}
+    add_trainer_options(parser, **defaults, num_sanity_val_steps=0, log_every_n_steps=10)
+    return parser
+
+
+def main(argv: list[str] | None = None) -> None:
+    train(*resolve(parser(), argv))
+
+
+if __name__ == "__main__":
+    cli.run(main)
