@@ -1,0 +1,33 @@
+"""Whole PDE fields, with uncertainty, from sparse readings. These names are the public API."""
+
+from importlib import import_module
+from typing import Any
+
+# Loaded on first use, so that generating data does not wait for Lightning and matplotlib.
+_HOMES = {
+    "load_prior": "pgd.prior.file",
+    "recover": "pgd.api",
+    "Posterior": "pgd.api",
+    "Problem": "pgd.pdes",
+    "Grid": "pgd.pdes",
+    "FieldDataset": "pgd.data.dataset",
+    "ObservedCases": "pgd.data.observing",
+    "PosteriorModule": "pgd.inference.module",
+    "case_loader": "pgd.inference.module",
+    "RelativeL2": "pgd.reporting.metrics",
+    "ErrorRate": "pgd.reporting.metrics",
+    "EffectiveSampleSize": "pgd.reporting.metrics",
+    "PgdError": "pgd.errors",
+    "PgdWarning": "pgd.errors",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pgd' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -15,8 +15,8 @@ def add_coordinate(group: h5py.Group, name: str, values: Any) -> None:
     group.create_dataset(name, data=values).make_scale(name)
 
 
-def add_array(file: h5py.File, name: str, dimensions: Sequence[str], dtype: Any = np.float32, **options: Any) -> Any:
-    """An empty array over coordinates that the file's root holds."""
+def add_array(file: h5py.Group, name: str, dimensions: Sequence[str], dtype: Any = np.float32, **options: Any) -> Any:
+    """An empty array over coordinates that the group holds."""
     array = file.create_dataset(name, [len(file[dimension]) for dimension in dimensions], dtype, **options)
     for axis, dimension in enumerate(dimensions):
         array.dims[axis].attach_scale(file[dimension])

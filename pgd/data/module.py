@@ -54,11 +54,11 @@ class FieldDataModule(lightning.LightningDataModule):
     def train_dataloader(self) -> DataLoader[Tensor]:
         return DataLoader(
             Subset(self.dataset, range(self.training_cases)),
-            self.batch_size,
+            batch_size=self.batch_size,
             shuffle=True,
             num_workers=self.workers,
             persistent_workers=self.workers > 0,
         )
 
     def val_dataloader(self) -> DataLoader[Tensor]:
-        return DataLoader(self.validation, self.batch_size)
+        return DataLoader(self.validation, batch_size=self.batch_size)

@@ -11,6 +11,8 @@ Batches = Callable[[int], Iterable[Tensor]]
 """One pass over at most so many evenly spread cases, in batches `(B, C, X, Y)`."""
 
 FIT_CASES, BASIS_CASES, CASES_PER_DENSE_MODE = 20_000, 2_000, 3
+SPREAD_FLOOR = 0.05
+"""So that readings can still overturn a node that the denoiser is sure of."""
 
 
 class GaussianFit(nn.Module):
@@ -37,6 +39,14 @@ class GaussianFit(nn.Module):
 
     def physical(self, x: Tensor) -> Tensor:
         return torch.addcmul(self.mean, x, self.scale[:, None, None])
+
+    def local_spread(self, estimate: Tensor) -> Tensor:
+        """`sqrt(4 p (1 - p))` on two-valued channels, where the estimate gives the upper value odds `p`; else 1."""
+        spread = torch.ones_like(estimate)
+        for channel, (low, high) in self.two_valued.items():
+            share = ((self.mean[channel] + self.scale[channel] * estimate[:, channel] - low) / (high - low)).clamp(0, 1)
+            spread[:, channel] = (4 * share * (1 - share) + SPREAD_FLOOR**2).sqrt()
+        return spread
 
     def pack(self) -> dict[str, Tensor]:
         tensors = {name: getattr(self.covariance, name) for name in self.covariance.names}

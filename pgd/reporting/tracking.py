@@ -43,7 +43,7 @@ class Tracker(Logger):
         super().__init__()
         self.folder, self.options = folder, options
         self._run: Any = None
-        self._off = wandb_mode() == "disabled"
+        self._off, self.failed = wandb_mode() == "disabled", False
 
     @property
     def name(self) -> str:
@@ -73,7 +73,7 @@ class Tracker(Logger):
                     print(f"W&B: {self._run.url}")
             action(wandb, self._run)
         except Exception as error:
-            self._off = True
+            self._off = self.failed = True
             warnings.warn(f"W&B failed and is switched off; results on disk are whole. Cause: {error}", PgdWarning, stacklevel=2)
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:

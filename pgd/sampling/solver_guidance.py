@@ -1,5 +1,6 @@
 """Covariance guidance with the PDE's solver in the likelihood."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -17,14 +18,19 @@ class SolverGuidance(CovarianceGuidance):
 
     `G` is the derivative of `H S` at `D`. `w = (G C G' + R)^-1 (y - H S(D))` takes a few Krylov `iterations`,
     preconditioned by `H C H' + R`, and the direction is `C G' w / s^2`.
+
+    A two-valued field is uncertain only near its interfaces, which a stationary `C` does not know. So `C` stands
+    for `m C m`, where `m = local_spread(D)` is each node's standard deviation relative to an undecided node's.
     """
 
     solver: Physics
+    local_spread: Callable[[Tensor], Tensor]
     iterations: int = 3
 
     def evaluate(self, denoise: Denoise, x: Tensor, sigma: float, cases: Tensor, guide: bool) -> Evaluation:
         system, level = self.system, max(sigma, self.lowest_sigma)
         denoised = denoise(x, sigma)
+        spread = self.local_spread(denoised)
         with torch.enable_grad():
             estimate = denoised.detach().requires_grad_()
             predicted = system.sensors.read(self.solver(estimate, cases))
@@ -34,7 +40,7 @@ class SolverGuidance(CovarianceGuidance):
 
         def lift(weights: Tensor) -> Tensor:
             gradient = torch.autograd.grad(predicted, estimate, weights.to(x.dtype), retain_graph=True)[0]
-            return system.covariance.filter(gradient, posterior_variance(level))
+            return spread * system.covariance.filter(spread * gradient, posterior_variance(level))
 
         def operator(weights: Tensor) -> Tensor:
             return torch.autograd.grad(transposed, probe, lift(weights), retain_graph=True)[0] + noise * weights

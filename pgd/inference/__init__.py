@@ -1,0 +1,1 @@
+"""From readings to posterior samples: settings, baselines, the LightningModule and the writer."""

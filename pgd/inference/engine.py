@@ -1,0 +1,173 @@
+"""Turns cases into posterior samples. It sees readings and parameters, never the truth."""
+
+import copy
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pgd.errors import DivergenceError, PgdWarning, require
+from pgd.inference import baselines
+from pgd.inference.assembly import make_guidance, make_smc
+from pgd.inference.batch import Batch, conditioning_readings, same_layout
+from pgd.inference.plausibility import reading_warnings, rms, sample_warnings
+from pgd.inference.settings import BASELINES, Settings
+from pgd.limits import MAX_READINGS, MAX_WHITENED_READINGS, check_memory
+from pgd.pdes import Fields, Problem
+from pgd.prior.denoiser import fast_bfloat16
+from pgd.prior.file import Prior
+from pgd.results import Case, CaseResult, Readings
+from pgd.sampling.guidance import GuidedModel
+from pgd.sampling.randomness import CaseNoise, generator
+from pgd.sampling.schedule import noise_levels
+from pgd.sampling.system import DIRECT_LIMIT, SensorSystem
+
+REFIT_SIGMA = 1.0
+STATE_COPIES = 12
+"""About how many arrays of the particles' size are alive during a step."""
+
+
+class Engine(nn.Module):
+    def __init__(self, prior: Prior, problem: Problem, settings: Settings, seed: int = 0) -> None:
+        super().__init__()
+        require(seed >= 0, f"--seed must not be negative, and is {seed}.")
+        self.prior, self.problem, self.settings, self.seed = prior, problem, settings, seed
+        self.denoiser = copy.deepcopy(prior.denoiser).eval().requires_grad_(False)
+        self.on_progress: Callable[[float], object] = lambda cases: None
+        self._system: SensorSystem | None = None
+
+    @property
+    def bytes_per_case(self) -> int:
+        return self.settings.draws * self.settings.particles * STATE_COPIES * self.denoiser.fit.mean.nbytes
+
+    def check_limits(self, readings: int, batch_size: int) -> None:
+        """`readings` is the most that any case has, over all its fields."""
+        settings = self.settings
+        most = MAX_WHITENED_READINGS if settings.guidance == "whitened" else MAX_READINGS
+        require(readings <= most, f"A case has {readings} readings, and the limit for --guidance {settings.guidance} is {most}. Use fewer.")
+        chunk = min(settings.chunk, batch_size * settings.draws * settings.particles)
+        network = chunk * self.prior.architecture.bytes_per_case(self.prior.grid, len(self.prior.fields))
+        system = 32 * min(readings, DIRECT_LIMIT) ** 2 + 24 * readings * 512
+        check_memory(batch_size * self.bytes_per_case + network + system, "A batch", "Lower --batch_size, --draws, --particles or --chunk")
+
+    def forward(self, cases: list[Case]) -> list[CaseResult]:
+        # Lightning predicts in inference mode, which would block the gradients that guidance takes.
+        with torch.inference_mode(False), torch.no_grad():
+            device, precision = self.denoiser.fit.mean.device, self.settings.precision
+            half = precision == "bfloat16" or (precision == "auto" and fast_bfloat16(device))
+            self.denoiser.network.to(torch.bfloat16 if half else torch.float32)
+            with torch.autocast(device.type, enabled=False):
+                return [result for batch in self._batches(cases) for result in self._solve(batch)]
+
+    @cached_property
+    def _node_variance(self) -> Tensor:
+        fit = self.denoiser.fit
+        return fit.covariance.colour(CaseNoise([generator(0)], draws=32).normal(fit.mean[None])).square().mean(0)
+
+    def _batches(self, cases: list[Case]) -> Iterator[Batch]:
+        """Runs of cases with the same sensors."""
+        groups: list[tuple[list[Case], list[Readings]]] = []
+        for case in cases:
+            readings = conditioning_readings(case, self.problem)
+            if not (groups and same_layout(groups[-1][1][0], readings)):
+                groups.append(([], []))
+            groups[-1][0].append(case)
+            groups[-1][1].append(readings)
+        return (Batch(*group, self.problem, self.denoiser.fit) for group in groups)
+
+    def _solve(self, batch: Batch) -> list[CaseResult]:
+        started, count = time.perf_counter(), len(batch.cases)
+        doubts = [reading_warnings(batch, position, self._node_variance) for position in range(count)]
+        for case, messages in zip(batch.cases, doubts, strict=True):
+            _warn(case, messages)
+        x, ess, calls = self._sample(batch)
+        results = [
+            self._result(batch, position, draws, curves, doubts[position])
+            for position, (draws, curves) in enumerate(zip(x.chunk(count), ess.chunk(count), strict=True))
+        ]
+        for result in results:
+            result.diagnostics |= {"denoiser_calls": calls / count, "seconds_per_case": (time.perf_counter() - started) / count}
+        return results
+
+    def _sample(self, batch: Batch) -> tuple[Tensor, Tensor, int]:
+        """Normalised draws in rows ordered `(case, draw)`, their ESS curves, and the denoiser calls made."""
+        settings, fit = self.settings, batch.fit
+        if self._system is None or not self._system.sensors.same_as(batch.sensors):
+            self._system = SensorSystem(fit.covariance, batch.sensors, settings.nugget)
+        generators = [generator(self.seed, case.index) for case in batch.cases]
+        noise = CaseNoise(generators, settings.draws, settings.particles, settings.antithetic)
+        if settings.sampler in BASELINES:
+            gaussian = settings.sampler == "gaussian"
+            x = baselines.condition_gaussian(batch, self._system, noise) if gaussian else baselines.interpolate(batch)
+            self.on_progress(len(batch.cases))
+            return x, x.new_ones(len(x), 1), 0
+        levels = noise_levels(settings.steps, settings.sigma_max, settings.sigma_min, settings.spacing)
+        guidance = make_guidance(settings, batch, self._system, levels, self.prior.residual_scale)
+        denoise = self.denoiser if settings.network else self.denoiser.linear
+        model = GuidedModel(denoise, guidance, noise.cases.to(fit.mean.device), settings.chunk)
+        start = fit.covariance.colour(noise.normal(fit.mean[None]), levels[0])
+        share = len(batch.cases) / settings.steps
+        populations = make_smc(settings, batch).run(model, start, levels, noise, lambda: self.on_progress(share))
+        return populations.draw(noise), populations.ess, model.calls
+
+    def _finish(self, batch: Batch, position: int, x: Tensor, parameters: Fields) -> Fields:
+        """Physical fields that hold what is known exactly: fixed nodes, two-valued fields, obstacles, the PDE."""
+        problem, fields = self.problem, batch.fields(x * batch.fit.varying)
+        for channel, (low, high) in batch.fit.two_valued.items():
+            fields[problem.fields[channel]] = torch.where(fields[problem.fields[channel]] > (low + high) / 2, high, low)
+        if (zeros := problem.known_zeros(parameters)) is not None:
+            fields = {name: field * ~zeros for name, field in fields.items()}
+        if self.settings.final_solve and batch.solvable:
+            fields = problem.admissible(fields, parameters)
+            fields = {**fields, **problem.solve(fields, parameters)}
+            if batch.cases[position].readings.field.max() >= len(problem.inputs):
+                fields |= self._refit_outputs(batch, position, batch.state(fields))
+        return fields
+
+    def _refit_outputs(self, batch: Batch, position: int, x: Tensor) -> Fields:
+        """A solve leaves the outputs a little off their own exact readings; kriging that misfit puts them back."""
+        assert self._system is not None
+        misfit = (batch.values[position] - batch.sensors.read(x)) * (batch.sensors.noise == 0)
+        shift = self._system.lift(self._system.solve(misfit, REFIT_SIGMA), REFIT_SIGMA)
+        fields = batch.fields(x + shift * batch.fit.varying)
+        return {name: fields[name] for name in self.problem.outputs}
+
+    def _result(self, batch: Batch, position: int, x: Tensor, ess: Tensor, doubts: list[str]) -> CaseResult:
+        problem, case = self.problem, batch.cases[position]
+        parameters = batch.parameters_of(torch.full((len(x),), position))
+        fields = self._finish(batch, position, x, parameters)
+        x = batch.state(fields)
+        misfit = batch.sensors.read(x) - batch.values[position]
+        diagnostics = {"misfit": rms(misfit)}
+        for channel in np.unique(case.readings.field).tolist():
+            diagnostics[f"misfit/{problem.fields[channel]}"] = rms((misfit * batch.scale)[:, batch.sensors.blocks[channel]])
+        if problem.has_residual:
+            diagnostics["residual"] = rms(problem.residual(fields, parameters))
+            diagnostics["residual_relative"] = diagnostics["residual"] / self.prior.residual_scale
+        if not (x.isfinite().all() and np.isfinite(list(diagnostics.values())).all()):
+            raise DivergenceError(f"Case {case.name}: the samples or their residual are not finite. Check the readings' units, or raise --nugget.")
+        later = [] if doubts else sample_warnings(batch, x, misfit)[:1]
+        if self.settings.final_solve and not batch.solvable:
+            later.append(f"No final solve: it needs --parameters ({', '.join(problem.parameter_shapes)}).")
+        _warn(case, later)
+        return CaseResult(
+            case.index,
+            case.name,
+            problem.grid,
+            problem.fields,
+            case.readings,
+            samples={name: field.cpu().contiguous().numpy() for name, field in {**fields, **problem.derived(fields)}.items()},
+            ess=ess.float().cpu().numpy(),
+            levels={problem.fields[channel]: pair for channel, pair in batch.fit.two_valued.items()},
+            diagnostics=diagnostics,
+            warnings=doubts + later,
+        )
+
+
+def _warn(case: Case, messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(f"Case {case.name}: {message}", PgdWarning, stacklevel=2)
