@@ -50,5 +50,7 @@ class CaseGenerator:
             arrays.update({f"snapshots/{name}": torch.stack([s[name] for s in states], 1) for name in problem.outputs})
         for name, array in arrays.items():
             if not array.isfinite().all():
-                raise DivergenceError(f"{name} is not finite in cases {first} to {first + BLOCK - 1}. Check the constants.")
+                raise DivergenceError(
+                    f"{name} is not finite in cases {first} to {first + BLOCK - 1}. Check the constants."
+                )
         return arrays

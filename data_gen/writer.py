@@ -39,11 +39,16 @@ def write_dataset(
     require(not path.is_dir(), f"--out {path} is a folder. Name a file, such as {path / 'train.h5'}.")
     started = record.exists() and partial.exists()
     require(overwrite or (resume and started) or not path.exists(), f"{path} exists. Pass --overwrite to replace it.")
-    require(overwrite or resume or not started, f"{partial} is unfinished. Pass --resume, or --overwrite to start anew.")
+    require(
+        overwrite or resume or not started, f"{partial} is unfinished. Pass --resume, or --overwrite to start anew."
+    )
 
     if resume and started:
         progress = json.loads(record.read_text())
-        require(progress["attributes"] == attributes, f"{partial} was begun with other settings. Repeat them, or drop --resume and pass --overwrite.")
+        require(
+            progress["attributes"] == attributes,
+            f"{partial} was begun with other settings. Repeat them, or drop --resume and pass --overwrite.",
+        )
     else:
         record.unlink(missing_ok=True)
         example = next(generator.batches(cases.start, cases.start + 1))
@@ -78,7 +83,11 @@ def _lay_out(
     path.parent.mkdir(parents=True, exist_ok=True)
     path.unlink(missing_ok=True)
     needed, free = len(cases) * sum(array.nbytes for array in example.values()), shutil.disk_usage(path.parent).free
-    require(needed < free, f"The dataset needs {needed / 1e6:.0f} MB and the disk has {free / 1e6:.0f} MB free. Free some space or lower --samples.")
+    require(
+        needed < free,
+        f"The dataset needs {needed / 1e6:.0f} MB and the disk has {free / 1e6:.0f} MB free. "
+        "Free some space or lower --samples.",
+    )
     offsets = {}
     with hdf5.create(path) as file:
         file.attrs.update(attributes)
@@ -89,7 +98,9 @@ def _lay_out(
             allocate_now = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             allocate_now.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             dimensions = _dimensions(file, name, array.shape[1:], generator)
-            offsets[name] = hdf5.add_array(file, name, dimensions, "<f4", dcpl=allocate_now, fill_time="never").id.get_offset()
+            offsets[name] = hdf5.add_array(
+                file, name, dimensions, "<f4", dcpl=allocate_now, fill_time="never"
+            ).id.get_offset()
     return offsets
 
 
@@ -102,7 +113,9 @@ def _dimensions(file: h5py.File, name: str, shape: tuple[int, ...], generator: C
         return ["case", *names]
     if group == "snapshots":
         if "time" not in file:
-            hdf5.add_coordinate(file, "time", generator.problem.constants["duration"] * np.arange(1, shape[0] + 1) / shape[0])
+            hdf5.add_coordinate(
+                file, "time", generator.problem.constants["duration"] * np.arange(1, shape[0] + 1) / shape[0]
+            )
         return ["case", "time", "x", "y"]
     return ["case", "x", "y"]
 

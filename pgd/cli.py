@@ -42,7 +42,11 @@ def run(command: Callable[[], Any]) -> None:
         _fail(str(error))
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        _fail(f"The disk is full ({error.strerror}). Earlier results are whole: free some space and pass --resume." if full else str(error))
+        _fail(
+            f"The disk is full ({error.strerror}). Earlier results are whole: free some space and pass --resume."
+            if full
+            else str(error)
+        )
     except KeyboardInterrupt:
         _stop(signal.SIGINT, None)
 

@@ -22,4 +22,7 @@ def memory_budget() -> float:
 
 def check_memory(needed: float, what: str, remedy: str) -> None:
     budget = memory_budget()
-    require(needed <= budget, f"{what} needs about {needed / 1e9:.1f} GB of memory, and the limit here is {budget / 1e9:.1f} GB. {remedy}.")
+    require(
+        needed <= budget,
+        f"{what} needs about {needed / 1e9:.1f} GB of memory, and the limit here is {budget / 1e9:.1f} GB. {remedy}.",
+    )

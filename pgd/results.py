@@ -10,7 +10,7 @@ from pgd.pdes import Grid
 
 @dataclass
 class Readings:
-    """`field (M,)` indexes the problem's fields, `points` is `(M, 2)`, and `sigma` is the noise's standard deviation."""
+    """`field (M,)` indexes the problem's fields, `points` is `(M, 2)`, and `sigma` is the noise level."""
 
     field: np.ndarray
     points: np.ndarray

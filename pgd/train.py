@@ -14,7 +14,12 @@ def parser() -> cli.Parser:
     parser = cli.Parser(prog="python -m pgd.train", description="Train a diffusion prior on joint PDE fields.")
     add_run_options(parser, "runs/train/PROBLEM")
     add_data_options(parser, default="data/rd2_train.h5")
-    parser.add_argument("--inputs", type=str, nargs="+", help="The input side, for data with no equation (default: all but the last field).")
+    parser.add_argument(
+        "--inputs",
+        type=str,
+        nargs="+",
+        help="The input side, for data with no equation (default: all but the last field).",
+    )
     parser.add_argument("--validation", type=str | None, help="Validation data (default: held out from --data).")
     parser.add_argument("--minutes", type=float, default=10.0, help="Time budget, after the Gaussian fit.")
     parser.add_argument("--seed", type=int, default=0, help="Seed of the weights and the training noise.")

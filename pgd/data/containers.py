@@ -28,7 +28,9 @@ def open_arrays(path: Path) -> Arrays:
     try:
         return readers[suffix](path)
     except pickle.UnpicklingError as error:
-        raise PgdError(f"{path} is damaged or holds more than tensors, and is not safe to load. Save a dict of tensors.") from error
+        raise PgdError(
+            f"{path} is damaged or holds more than tensors, and is not safe to load. Save a dict of tensors."
+        ) from error
     except PgdError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file

@@ -19,10 +19,15 @@ def oriented(path: Path, array: Any, raw: Reader, arrays: Arrays) -> tuple[Reade
     axes = _axes(array, arrays)
     transposed = [name.lower() for name, _ in axes] in (["y", "x"], ["lat", "lon"], ["latitude", "longitude"])
     shape = raw(0).shape
-    coordinates = [np.linspace(0, 1, n) if values is None else values for n, (_, values) in zip(shape, axes, strict=True)]
+    coordinates = [
+        np.linspace(0, 1, n) if values is None else values for n, (_, values) in zip(shape, axes, strict=True)
+    ]
     for (name, _), values in zip(axes, coordinates, strict=True):
         steps = np.diff(values)
-        require(np.allclose(steps, steps[:1], rtol=1e-2, atol=0), f"The axis {name} of {path} is not evenly spaced. Regrid it.")
+        require(
+            np.allclose(steps, steps[:1], rtol=1e-2, atol=0),
+            f"The axis {name} of {path} is not evenly spaced. Regrid it.",
+        )
     falling = tuple(axis for axis, values in enumerate(coordinates) if values[0] > values[-1])
     attributes = dict(getattr(array, "attrs", {}))
 

@@ -72,7 +72,8 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
         first, problem = self.sources[0], self.problem
         files = str(first.path) + (f" and {len(self.sources) - 1} more" if len(self.sources) > 1 else "")
         sides = f"{', '.join(problem.inputs) or 'none'} -> {', '.join(problem.outputs)}"
-        return f"{files} ({len(self)} cases, {problem.grid}, {problem.name or 'no equation'}: {sides}) {first.note}".strip()
+        equation = problem.name or "no equation"
+        return f"{files} ({len(self)} cases, {problem.grid}, {equation}: {sides}) {first.note}".strip()
 
     def _locate(self, index: int) -> tuple[Source, int]:
         if not 0 <= index < len(self):
@@ -84,10 +85,13 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
         source = self.sources[0]
         names = tuple(source.fields)
         if name not in (None, "none"):
-            problem = make_problem(name, source.grid.shape, **{**(source.constants if name == source.problem else {}), **constants})
+            problem = make_problem(
+                name, source.grid.shape, **{**(source.constants if name == source.problem else {}), **constants}
+            )
             require(
                 set(problem.fields) <= set(names),
-                f"{name} has the fields {', '.join(problem.fields)}, and {source.path} has {', '.join(names)}. Map them with --fields.",
+                f"{name} has the fields {', '.join(problem.fields)}, and {source.path} has {', '.join(names)}. "
+                "Map them with --fields.",
             )
             return problem
         if source.problem:
@@ -117,7 +121,11 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
 def _expand(paths: Paths) -> list[Path]:
     found: list[Path] = []
     for path in map(Path, [paths] if isinstance(paths, str | Path) else paths):
-        matches = [path] if path.is_file() else sorted(path.glob("*.h5") if path.is_dir() else map(Path, glob.glob(str(path))))
+        matches = (
+            [path]
+            if path.is_file()
+            else sorted(path.glob("*.h5") if path.is_dir() else map(Path, glob.glob(str(path))))
+        )
         found += matches or [existing_file(path, "dataset")]
     require(found, "--data names no file.")
     return found
@@ -127,7 +135,11 @@ def _open(path: Path, mapping: dict[str, str] | None) -> Source:
     if not h5py.is_hdf5(path):
         return read_foreign(path, open_arrays(path), mapping)
     file = hdf5.open_to_read(path)
-    return read_native(path, file) if is_native(path, file) and not mapping else read_foreign(path, hdf5_arrays(file), mapping)
+    return (
+        read_native(path, file)
+        if is_native(path, file) and not mapping
+        else read_foreign(path, hdf5_arrays(file), mapping)
+    )
 
 
 def _check_shards(sources: list[Source]) -> None:
@@ -135,7 +147,10 @@ def _check_shards(sources: list[Source]) -> None:
         return source.grid, tuple(source.fields), tuple(source.parameters), source.problem, source.constants
 
     for one, other in itertools.combinations(sources, 2):
-        require(kind(one) == kind(other), f"{one.path} and {other.path} differ in fields, grid or constants. Pass files of one kind.")
+        require(
+            kind(one) == kind(other),
+            f"{one.path} and {other.path} differ in fields, grid or constants. Pass files of one kind.",
+        )
         overlap = one.first_case < other.first_case + other.cases and other.first_case < one.first_case + one.cases
         repeated = overlap and one.seed is not None and one.seed == other.seed
         require(not repeated, f"{one.path} and {other.path} hold the same cases. Use --shard or separate seeds.")
@@ -146,5 +161,8 @@ def _read(source: Source, readers: dict[str, Reader], name: str, case: int) -> n
         values = np.asarray(readers[name](case), np.float32)
     except OSError as error:
         raise PgdError(f"Cannot read {name} of case {case} in {source.path}: {error}.") from error
-    require(np.isfinite(values).all(), f"{name} has NaN or infinite values in case {case} of {source.path}. Remove or fill that case.")
+    require(
+        np.isfinite(values).all(),
+        f"{name} has NaN or infinite values in case {case} of {source.path}. Remove or fill that case.",
+    )
     return values

@@ -27,7 +27,10 @@ def parse_mapping(text: str | dict[str, Any] | None) -> dict[str, str] | None:
         return {str(name): str(key) for name, key in text.items()} if text else None
     pairs = [re.split("[=:]", item, maxsplit=1) for item in re.split(r"\s*,\s*|\s+(?=\S+=)", text.strip())]
     mapping = {pair[0].strip(): pair[-1].strip() for pair in pairs}
-    require(len(mapping) == len(pairs) and all(mapping), f"--fields {text!r} must look like a=coeff,u=sol, with no name twice.")
+    require(
+        len(mapping) == len(pairs) and all(mapping),
+        f"--fields {text!r} must look like a=coeff,u=sol, with no name twice.",
+    )
     return mapping
 
 
@@ -49,7 +52,10 @@ def read_foreign(path: Path, arrays: Arrays, mapping: dict[str, str] | None) -> 
         fields[name], grid = oriented(path, array, reader, arrays)
         grids.add(grid)
         counts.add(array.shape[0])
-    require(len(grids) == len(counts) == 1, f"The fields of {path} differ in shape: {_listing(stacks)}. Choose some with --fields.")
+    require(
+        len(grids) == len(counts) == 1,
+        f"The fields of {path} differ in shape: {_listing(stacks)}. Choose some with --fields.",
+    )
     source = Source(path, counts.pop(), grids.pop(), fields, problem=problem, certain=False)
     if problem == "darcy":
         source.fields["u"] = cell_centres_to_nodes(fields["u"])
@@ -96,7 +102,10 @@ def _select(path: Path, stacks: Arrays, key: str, time_last: bool) -> tuple[Any,
         return array, array.__getitem__
     axis = 3 if time_last else _extra_axis(path, key, array.shape)
     size = array.shape[axis]
-    require(index is not None or size == 1, f"{key} in {path} has {size} channels or times. Choose one, as in --fields u={key}[-1].")
+    require(
+        index is not None or size == 1,
+        f"{key} in {path} has {size} channels or times. Choose one, as in --fields u={key}[-1].",
+    )
     require(-size <= (index or 0) < size, f"{key} in {path} has {size} channels or times, so no index {index}.")
     return array, lambda case: np.take(array[case], index or 0, axis - 1)
 

@@ -30,14 +30,19 @@ class FieldDataModule(lightning.LightningDataModule):
         prepare: Callable[["FieldDataModule"], None] | None = None,
     ) -> None:
         super().__init__()
-        require(len(dataset) >= MIN_CASES, f"Training needs at least {MIN_CASES} cases, and the data has {len(dataset)}.")
+        require(
+            len(dataset) >= MIN_CASES, f"Training needs at least {MIN_CASES} cases, and the data has {len(dataset)}."
+        )
         self.dataset, self.batch_size, self.workers, self._prepare = dataset, batch_size, workers, prepare
         self.prepare_data_per_node = False
         wanted = min(128, max(16, VALIDATION_NODES // dataset.problem.grid.nodes))
         self.training_cases = len(dataset) - (0 if validation else max(1, min(wanted, len(dataset) // 10)))
         self.validation: Dataset[Tensor] = Subset(dataset, range(self.training_cases, len(dataset)))
         if validation:
-            same = (validation.problem.fields, validation.problem.grid) == (dataset.problem.fields, dataset.problem.grid)
+            same = (validation.problem.fields, validation.problem.grid) == (
+                dataset.problem.fields,
+                dataset.problem.grid,
+            )
             require(same, "The validation data has other fields or another grid than the training data.")
             self.validation = Subset(validation, range(min(wanted, len(validation))))
 

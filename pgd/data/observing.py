@@ -37,10 +37,13 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
         self.channels = [problem.fields.index(name) for name in problem.observed(self.task)]
         require(
             1 <= self.observed <= problem.grid.nodes,
-            f"--observed must be from 1 to {problem.grid.nodes}, the nodes of a {problem.grid} field, not {self.observed}.",
+            f"--observed must be from 1 to {problem.grid.nodes}, the nodes of a {problem.grid} field, "
+            f"not {self.observed}.",
         )
         require(0 <= self.noise < np.inf, f"--noise must be zero or more, not {self.noise}.")
-        require(self.cases_per_layout > 0 and self.seed >= 0, "--cases_per_layout must be positive and --seed not negative.")
+        require(
+            self.cases_per_layout > 0 and self.seed >= 0, "--cases_per_layout must be positive and --seed not negative."
+        )
         require(
             self.cases is None or 1 <= self.cases <= len(self.dataset),
             f"--cases must be from 1 to {len(self.dataset)}, the size of the dataset, not {self.cases}.",

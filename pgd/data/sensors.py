@@ -46,7 +46,9 @@ def read_sensors(
     return parse_rows(Path(path), rows, fields, grid, noise, decimal)
 
 
-def parse_rows(path: Path, rows: Rows, fields: Sequence[str], grid: Grid, noise: float, decimal: str | None = None) -> SensorTable:
+def parse_rows(
+    path: Path, rows: Rows, fields: Sequence[str], grid: Grid, noise: float, decimal: str | None = None
+) -> SensorTable:
     require(0 <= noise < np.inf, f"--noise must be zero or more, not {noise}.")
     columns, field_columns, ignored = _columns(path, *rows[0], fields)
     body = list(_body(path, rows))
@@ -59,7 +61,9 @@ def parse_rows(path: Path, rows: Rows, fields: Sequence[str], grid: Grid, noise:
         name = _label(cells[columns["case"]]) if "case" in columns else "0"
         for field, index in field_columns.items() or [(_label(cells[columns["field"]]), columns["value"])]:
             value = numbers.read(cells[index], row, field if field_columns else "value")
-            x, y, sigma = (numbers.read(cells[columns[key]], row, key) if key in columns else None for key in ("x", "y", "sigma"))
+            x, y, sigma = (
+                numbers.read(cells[columns[key]], row, key) if key in columns else None for key in ("x", "y", "sigma")
+            )
             if value is None or x is None or y is None:
                 missing += 1
                 if name:
@@ -69,7 +73,9 @@ def parse_rows(path: Path, rows: Rows, fields: Sequence[str], grid: Grid, noise:
             require(known, f"{where}: unknown field {field!r}. The prior's fields are {', '.join(fields)}.")
             require(name, f"{where}: the case is empty. Name it in every row.")
             require(sigma is None or sigma >= 0, f"{where}: sigma is {sigma}, and must not be negative.")
-            cases[name].append((fields.index(known), *_inside(x, y, grid, where), value, noise if sigma is None else sigma))
+            cases[name].append(
+                (fields.index(known), *_inside(x, y, grid, where), value, noise if sigma is None else sigma)
+            )
     require(any(cases.values()), f"{path} holds no readings ({missing} missing values).")
     for name, entries in cases.items():
         require(entries, f"{path}: case {name!r} has no readings, only missing values. Remove its rows.")
@@ -89,11 +95,15 @@ def _heading(cell: Cell) -> str:
 
 def _match(name: str, fields: Sequence[str]) -> str:
     """The field of that name, in any letter case if only one fits; otherwise empty."""
-    fitting = [field for field in fields if field == name] or [field for field in fields if field.lower() == name.lower()]
+    fitting = [field for field in fields if field == name] or [
+        field for field in fields if field.lower() == name.lower()
+    ]
     return fitting[0] if len(fitting) == 1 else ""
 
 
-def _columns(path: Path, row: int, header: list[Cell], fields: Sequence[str]) -> tuple[dict[str, int], dict[str, int], list[str]]:
+def _columns(
+    path: Path, row: int, header: list[Cell], fields: Sequence[str]
+) -> tuple[dict[str, int], dict[str, int], list[str]]:
     """The positions of the fixed columns and of the one-per-field columns, and the headings of the rest."""
     columns: dict[str, int] = {}
     field_columns: dict[str, int] = {}
@@ -109,7 +119,8 @@ def _columns(path: Path, row: int, header: list[Cell], fields: Sequence[str]) ->
             ignored.append(_label(cell))
     require(
         long or (field_columns and not {"field", "value"} & set(columns)),
-        f"{path}, row {row}: expected the columns field and value, or columns named after fields ({', '.join(fields)}), "
+        f"{path}, row {row}: expected the columns field and value, "
+        f"or columns named after fields ({', '.join(fields)}), "
         f"and found {', '.join(map(_label, header))}.",
     )
     return columns, field_columns, ignored
@@ -123,7 +134,8 @@ def _body(path: Path, rows: Rows) -> Iterator[tuple[int, list[Cell]]]:
             continue
         require(
             all(cell == "" for cell in cells[len(header) :]),
-            f"{path}, row {row}: {len(cells)} cells under {len(header)} headings. With decimal commas, separate by semicolons.",
+            f"{path}, row {row}: {len(cells)} cells under {len(header)} headings. With decimal commas, "
+            "separate by semicolons.",
         )
         yield row, [*cells, *[""] * (len(header) - len(cells))]
 
@@ -133,7 +145,9 @@ def _inside(x: float, y: float, grid: Grid, where: str) -> list[float]:
     for axis, value in enumerate((x, y)):
         low, size = grid.origin[axis], grid.size[axis]
         if not -EDGE_TOLERANCE <= (value - low) / size <= 1 + EDGE_TOLERANCE:
-            raise PgdError(f"{where}: {'xy'[axis]} = {value:g} is outside the domain, {low:g} to {low + size:g}. Check its units.")
+            raise PgdError(
+                f"{where}: {'xy'[axis]} = {value:g} is outside the domain, {low:g} to {low + size:g}. Check its units."
+            )
         value = min(max(value, low), low + size)
         point.append(low if grid.periodic[axis] and value == low + size else value)
     return point

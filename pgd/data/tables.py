@@ -35,7 +35,10 @@ def read_table(path: Path, is_header: Callable[[list[Cell]], bool], encoding: st
         start = next((index for index, (_, cells) in enumerate(rows) if is_header(cells)), None)
         if start is not None:
             found[name] = rows[start:]
-    require(found, f"{path} has no header row with the columns x and y. Expected x,y,field,value, or x,y and one column a field.")
+    require(
+        found,
+        f"{path} has no header row with the columns x and y. Expected x,y,field,value, or x,y and one column a field.",
+    )
     require(len(found) == 1 or not workbook, f"{path} has readings on several sheets ({', '.join(found)}). Keep one.")
     return next(iter(found.values()))
 
@@ -50,7 +53,9 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> str:
             return content.decode(name).replace("\ufeff", "").rstrip("\x1a")
         except (UnicodeError, LookupError):
             continue
-    raise PgdError(f"{path} is truncated or is not text in {encoding or marked[0]}. Save it as UTF-8, or set --encoding.")
+    raise PgdError(
+        f"{path} is truncated or is not text in {encoding or marked[0]}. Save it as UTF-8, or set --encoding."
+    )
 
 
 def _splits(path: Path, text: str) -> dict[str, Rows]:
@@ -90,16 +95,23 @@ class Numbers:
     def __init__(self, path: Path, cells: list[tuple[int, Cell]], decimal: str | None = None) -> None:
         self.path = path
         texts = [(row, _tidy(cell)) for row, cell in cells if isinstance(cell, str)]
-        marked = [(row, text, max(",.", key=text.rfind)) for row, text in texts if re.fullmatch(r"[-+\deE]*[.,][-+\d.,eE]+", text)]
+        marked = [
+            (row, text, max(",.", key=text.rfind))
+            for row, text in texts
+            if re.fullmatch(r"[-+\deE]*[.,][-+\d.,eE]+", text)
+        ]
         clear = {mark: (row, text) for row, text, mark in reversed(marked) if not _grouped(text, mark)}
         if decimal is None and len(clear) == 2:
             (row, text), (other_row, other) = sorted(clear.values())
-            raise PgdError(f"{path} mixes decimal marks: {text!r} in row {row} and {other!r} in row {other_row}. Use one.")
+            raise PgdError(
+                f"{path} mixes decimal marks: {text!r} in row {row} and {other!r} in row {other_row}. Use one."
+            )
         self.mark = decimal or next(iter(clear), ".")
         for row, text, mark in marked:
             require(
                 decimal or mark == self.mark or not _grouped(text, mark),
-                f"{path}, row {row}: in {text!r}, {mark!r} may mark decimals or thousands. Pass --decimal , or --decimal .",
+                f"{path}, row {row}: in {text!r}, {mark!r} may mark decimals or thousands. Pass --decimal , "
+                "or --decimal .",
             )
 
     def read(self, cell: Cell, row: int, column: str) -> float | None:

@@ -24,19 +24,33 @@ def make_smc(settings: Settings, batch: Batch) -> SMC:
     }
     weightings = {"none": None, "tds": Weighting(corrected=True), "pbs": Weighting(settings.tempering)}
     limit = 300 * max(1.0, batch.values.abs().max().item())
-    return SMC(proposals[settings.proposal], weightings[settings.weighting], settings.resampling, settings.ess_threshold, limit)
+    return SMC(
+        proposals[settings.proposal], weightings[settings.weighting], settings.resampling, settings.ess_threshold, limit
+    )
 
 
-def make_guidance(settings: Settings, batch: Batch, system: SensorSystem, levels: list[float], residual_scale: float) -> Guidance:
+def make_guidance(
+    settings: Settings, batch: Batch, system: SensorSystem, levels: list[float], residual_scale: float
+) -> Guidance:
     if settings.guidance == "none":
         return Guidance()
     if settings.guidance == "solver":
-        return SolverGuidance(system, batch.values, settings.sigma_min, solver=batch.solved, local_spread=batch.fit.local_spread, iterations=settings.krylov)
+        return SolverGuidance(
+            system,
+            batch.values,
+            settings.sigma_min,
+            solver=batch.solved,
+            local_spread=batch.fit.local_spread,
+            iterations=settings.krylov,
+        )
     if settings.guidance in ("covariance", "jacobian"):
         return CovarianceGuidance(system, batch.values, settings.sigma_min, settings.guidance == "jacobian")
 
     inputs = int((batch.sensors.channel < len(batch.problem.inputs)).sum())
-    sides = ((slice(0, inputs), settings.coefficient_weight), (slice(inputs, len(batch.sensors)), settings.solution_weight))
+    sides = (
+        (slice(0, inputs), settings.coefficient_weight),
+        (slice(inputs, len(batch.sensors)), settings.solution_weight),
+    )
     terms = [(side, weight) for side, weight in sides if side.stop > side.start]
     residual = batch.residual if batch.problem.has_residual else None
     residual_weight = settings.residual_weight / residual_scale

@@ -44,5 +44,7 @@ def _spline(points: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
     local = len(unit) > GLOBAL_SPLINE_LIMIT
     # A thin plate is undetermined by points on one line, as a few neighbours often are.
     plate = not local and np.linalg.matrix_rank(unit - unit.mean(0), tol=1e-6) == 2
-    spline = RBFInterpolator(unit, values, neighbors=24 if local else None, kernel="thin_plate_spline" if plate else "linear")
+    spline = RBFInterpolator(
+        unit, values, neighbors=24 if local else None, kernel="thin_plate_spline" if plate else "linear"
+    )
     return spline(nodes).T.reshape(-1, *grid.shape)

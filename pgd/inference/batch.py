@@ -21,7 +21,9 @@ def conditioning_readings(case: Case, problem: Problem) -> Readings:
         inside = mask[0]
         rim = inside & ~(inside.roll(1, 0) & inside.roll(-1, 0) & inside.roll(1, 1) & inside.roll(-1, 1))
         # The rim says nearly all that the whole obstacle does, at a fraction of the sensor system's cost.
-        nodes = torch.cat([_thin(rim.nonzero(), KNOWN_ZEROS_KEPT), _thin((inside & ~rim).nonzero(), KNOWN_ZEROS_KEPT // 4)])
+        nodes = torch.cat(
+            [_thin(rim.nonzero(), KNOWN_ZEROS_KEPT), _thin((inside & ~rim).nonzero(), KNOWN_ZEROS_KEPT // 4)]
+        )
         points, zeros = problem.grid.to_coordinates(nodes.double()).numpy(), np.zeros(len(nodes))
         known = [Readings(np.full(len(nodes), channel), points, zeros, zeros) for channel in range(len(problem.fields))]
         readings = Readings.join([readings, *known])
@@ -50,9 +52,13 @@ class Batch:
         noise = torch.as_tensor(layout.sigma, device=device) / self.scale
         self.sensors = Sensors(channel, position, noise, (len(fit.scale), *problem.grid.shape))
         self.mean = self.sensors.read(fit.mean[None].double())
-        self.values = (torch.as_tensor(np.stack([case.value for case in readings]), device=device) - self.mean) / self.scale
+        self.values = (
+            torch.as_tensor(np.stack([case.value for case in readings]), device=device) - self.mean
+        ) / self.scale
         self.parameters = {
-            name: torch.as_tensor(np.stack([case.parameters[name] for case in cases]), dtype=torch.float32, device=device)
+            name: torch.as_tensor(
+                np.stack([case.parameters[name] for case in cases]), dtype=torch.float32, device=device
+            )
             for name in cases[0].parameters
         }
 

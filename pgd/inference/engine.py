@@ -48,11 +48,18 @@ class Engine(nn.Module):
         """`readings` is the most that any case has, over all its fields."""
         settings = self.settings
         most = MAX_WHITENED_READINGS if settings.guidance == "whitened" else MAX_READINGS
-        require(readings <= most, f"A case has {readings} readings, and the limit for --guidance {settings.guidance} is {most}. Use fewer.")
+        require(
+            readings <= most,
+            f"A case has {readings} readings, and the limit for --guidance {settings.guidance} is {most}. Use fewer.",
+        )
         chunk = min(settings.chunk, batch_size * settings.draws * settings.particles)
         network = chunk * self.prior.architecture.bytes_per_case(self.prior.grid, len(self.prior.fields))
         system = 32 * min(readings, DIRECT_LIMIT) ** 2 + 24 * readings * 512
-        check_memory(batch_size * self.bytes_per_case + network + system, "A batch", "Lower --batch_size, --draws, --particles or --chunk")
+        check_memory(
+            batch_size * self.bytes_per_case + network + system,
+            "A batch",
+            "Lower --batch_size, --draws, --particles or --chunk",
+        )
 
     def forward(self, cases: list[Case]) -> list[CaseResult]:
         # Lightning predicts in inference mode, which would block the gradients that guidance takes.
@@ -90,7 +97,10 @@ class Engine(nn.Module):
             for position, (draws, curves) in enumerate(zip(x.chunk(count), ess.chunk(count), strict=True))
         ]
         for result in results:
-            result.diagnostics |= {"denoiser_calls": calls / count, "seconds_per_case": (time.perf_counter() - started) / count}
+            result.diagnostics |= {
+                "denoiser_calls": calls / count,
+                "seconds_per_case": (time.perf_counter() - started) / count,
+            }
         return results
 
     def _sample(self, batch: Batch) -> tuple[Tensor, Tensor, int]:
@@ -144,12 +154,17 @@ class Engine(nn.Module):
         misfit = batch.sensors.read(x) - batch.values[position]
         diagnostics = {"misfit": rms(misfit)}
         for channel in np.unique(case.readings.field).tolist():
-            diagnostics[f"misfit/{problem.fields[channel]}"] = rms((misfit * batch.scale)[:, batch.sensors.blocks[channel]])
+            diagnostics[f"misfit/{problem.fields[channel]}"] = rms(
+                (misfit * batch.scale)[:, batch.sensors.blocks[channel]]
+            )
         if problem.has_residual:
             diagnostics["residual"] = rms(problem.residual(fields, parameters))
             diagnostics["residual_relative"] = diagnostics["residual"] / self.prior.residual_scale
         if not (x.isfinite().all() and np.isfinite(list(diagnostics.values())).all()):
-            raise DivergenceError(f"Case {case.name}: the samples or their residual are not finite. Check the readings' units, or raise --nugget.")
+            raise DivergenceError(
+                f"Case {case.name}: the samples or their residual are not finite. Check the readings' units, "
+                "or raise --nugget."
+            )
         later = [] if doubts else sample_warnings(batch, x, misfit)[:1]
         if self.settings.final_solve and not batch.solvable:
             later.append(f"No final solve: it needs --parameters ({', '.join(problem.parameter_shapes)}).")
@@ -160,7 +175,9 @@ class Engine(nn.Module):
             problem.grid,
             problem.fields,
             case.readings,
-            samples={name: field.cpu().contiguous().numpy() for name, field in {**fields, **problem.derived(fields)}.items()},
+            samples={
+                name: field.cpu().contiguous().numpy() for name, field in {**fields, **problem.derived(fields)}.items()
+            },
             ess=ess.float().cpu().numpy(),
             levels={problem.fields[channel]: pair for channel, pair in batch.fit.two_valued.items()},
             diagnostics=diagnostics,

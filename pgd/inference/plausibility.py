@@ -42,5 +42,7 @@ def sample_warnings(batch: Batch, draws: Tensor, misfit: Tensor) -> list[str]:
             cause = f"samples miss the readings of {name} by {missed:.2g} of its standard deviation"
         else:
             continue
-        messages.append(f"The prior cannot explain the readings: {cause}. Check units and positions, or state the --noise.")
+        messages.append(
+            f"The prior cannot explain the readings: {cause}. Check units and positions, or state the --noise."
+        )
     return messages

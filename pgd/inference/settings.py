@@ -25,7 +25,9 @@ class Settings:
     draws: int = _option(8, "Independent populations, each of which yields one sample.", 1, 100_000)
     particles: int = _option(1, "The size of one SMC population.", 1, 100_000)
     tempering: float = _option(1.0, "The power of the likelihood in pBS weights.", 0)
-    proposal: Literal["ancestral", "gem", "heun"] = _option("ancestral", "How particles move; heun with churn is SOSaG.")
+    proposal: Literal["ancestral", "gem", "heun"] = _option(
+        "ancestral", "How particles move; heun with churn is SOSaG."
+    )
     weighting: Literal["none", "tds", "pbs"] = _option("none", "How particles are weighted.")
     resampling: Literal["systematic", "multinomial"] = _option("systematic", "The resampling scheme.")
     ess_threshold: float = _option(0.5, "Resample when the ESS is at most this share of the population.", 0, 1)
@@ -70,7 +72,8 @@ class Settings:
         if self.sampler in BASELINES:
             return f"{self.sampler}, {self.draws} draws"
         denoiser = "" if self.network else ", Gaussian part alone"
-        return f"{self.sampler}, {self.guidance} guidance{denoiser}, {self.steps} steps, {self.draws} draws of {self.particles} particles"
+        particles = f" of {self.particles} particles" if self.particles > 1 else ""
+        return f"{self.sampler}, {self.guidance} guidance{denoiser}, {self.steps} steps, {self.draws} draws{particles}"
 
 
 SETTING_NAMES = tuple(entry.name for entry in fields(Settings))
@@ -101,6 +104,9 @@ def choose_settings(problem: Problem, task: str, **options: Any) -> Settings:
         chosen |= options
     if not problem.has_solver:
         require(not options.get("final_solve"), "--final_solve needs a problem with a solver. Name one with --problem.")
-        require(chosen.get("guidance") != "solver", "--guidance solver needs a problem with a solver. Name one with --problem.")
+        require(
+            chosen.get("guidance") != "solver",
+            "--guidance solver needs a problem with a solver. Name one with --problem.",
+        )
         chosen["final_solve"] = False
     return Settings(**chosen)

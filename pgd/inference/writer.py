@@ -32,10 +32,14 @@ class CaseWriter(BasePredictionWriter):
 
     def write_on_batch_end(self, trainer: Any, module: Any, prediction: list[CaseResult], *_: Any) -> None:
         for result in prediction:
-            plain = {key: getattr(result, key) for key in ("index", "name", "fields", "levels", "diagnostics", "warnings")}
+            plain = {
+                key: getattr(result, key) for key in ("index", "name", "fields", "levels", "diagnostics", "warnings")
+            }
             description = {**plain, "grid": asdict(result.grid), "format_version": FORMAT_VERSION}
             groups = {"readings": result.readings.arrays(), "samples": result.samples, "truth": result.truth or {}}
-            arrays: dict[str, Any] = {f"{group}/{name}": array for group, members in groups.items() for name, array in members.items()}
+            arrays: dict[str, Any] = {
+                f"{group}/{name}": array for group, members in groups.items() for name, array in members.items()
+            }
             buffer = io.BytesIO()
             np.savez(buffer, description=json.dumps(description), ess=result.ess, **arrays)
             write_whole(self.path(result.index), buffer.getvalue())
@@ -49,10 +53,14 @@ class CaseWriter(BasePredictionWriter):
                 for prefix in ("readings/", "samples/", "truth/")
             )
             description |= {"grid": Grid(**description["grid"]), "fields": tuple(description["fields"])}
-            return CaseResult(**description, readings=Readings(**readings), samples=samples, ess=file["ess"], truth=truth or None)
+            return CaseResult(
+                **description, readings=Readings(**readings), samples=samples, ess=file["ess"], truth=truth or None
+            )
 
 
-def write_predictions(path: Path, results: Iterable[CaseResult], cases: int, readings: int, attributes: dict[str, Any]) -> None:
+def write_predictions(
+    path: Path, results: Iterable[CaseResult], cases: int, readings: int, attributes: dict[str, Any]
+) -> None:
     """Streams `cases` results, each with at most `readings` readings."""
     with atomic(path) as scratch, hdf5.create(scratch) as file:
         names, arrays = [], {}
@@ -78,14 +86,22 @@ def _arrays(result: CaseResult, readings: int) -> dict[str, tuple[tuple[str, ...
         fields = getattr(result, group) or {}
         arrays |= {f"{group}/{name}": (dimensions, fields[name]) for name in result.fields if name in fields}
     used = result.readings
-    columns = {"field": used.field, "point_x": used.points[:, 0], "point_y": used.points[:, 1], "value": used.value, "sigma": used.sigma}
+    columns = {
+        "field": used.field,
+        "point_x": used.points[:, 0],
+        "point_y": used.points[:, 1],
+        "value": used.value,
+        "sigma": used.sigma,
+    }
     for name, column in columns.items():
         padded = np.pad(column, (0, readings - len(used)), constant_values=-1 if name == "field" else 0)
         arrays[f"observations/{name}"] = (("reading",), padded)
     return arrays
 
 
-def _create(file: h5py.File, name: str, dimensions: tuple[str, ...], dtype: Any, coordinates: dict[str, np.ndarray]) -> Any:
+def _create(
+    file: h5py.File, name: str, dimensions: tuple[str, ...], dtype: Any, coordinates: dict[str, np.ndarray]
+) -> Any:
     """Each group gets its own coordinates, so that xarray can open it alone."""
     parent, _, leaf = name.rpartition("/")
     group = file.require_group(parent or "/")

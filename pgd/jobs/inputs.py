@@ -36,7 +36,9 @@ def gather_inputs(args: Any) -> Inputs:
     prior = inputs.prior
     inputs.notes = [f"prior: {prior.path} (sha256 {str(prior.sha256)[:12]})", *inputs.notes]
     inputs.notes += filter(None, [physics_note(prior, inputs.problem)])
-    shipped = [name for name in shipped_priors() if prior.path and prior.path.name == f"{name}.safetensors" and not args.prior]
+    shipped = [
+        name for name in shipped_priors() if prior.path and prior.path.name == f"{name}.safetensors" and not args.prior
+    ]
     inputs.resolved |= {"prior": args.prior or (shipped[0] if shipped else str(prior.path)), "task": inputs.task}
     return inputs
 
@@ -59,30 +61,45 @@ def _from_sensors(args: Any) -> Inputs:
 def _from_dataset(args: Any) -> Inputs:
     require(not args.parameters, "--parameters goes with --sensors; a dataset holds its own.")
     bare = not args.data
-    require(not bare or Path(BARE_DATA).exists(), f"{BARE_DATA} does not exist. Run `make data-rd2`, or pass --data or --sensors.")
+    require(
+        not bare or Path(BARE_DATA).exists(),
+        f"{BARE_DATA} does not exist. Run `make data-rd2`, or pass --data or --sensors.",
+    )
     dataset = FieldDataset(args.data or BARE_DATA, args.fields, args.problem, args.constants)
     prior = load_prior(args.prior) if args.prior else _default_prior(dataset.problem, own_first=bare)
     if reason := mismatch(prior, dataset.problem):
-        raise PgdError(f"The prior {prior.path} does not match the data: {reason}. Train one on such data, or map its --fields.")
+        raise PgdError(
+            f"The prior {prior.path} does not match the data: {reason}. Train one on such data, or map its --fields."
+        )
     own = dataset.problem if dataset.problem.name and not args.problem else None
     constants = dataset.problem.constants or args.constants
     problem = dataset.problem = problem_for(prior, own or args.problem, constants)
     if problem.name == prior.problem_name and problem.constants != prior.constants:
-        warnings.warn(f"The prior was trained with {prior.constants}, and the data has {problem.constants}.", PgdWarning, stacklevel=2)
+        warnings.warn(
+            f"The prior was trained with {prior.constants}, and the data has {problem.constants}.",
+            PgdWarning,
+            stacklevel=2,
+        )
     seed = dataset.sources[0].seed
     if seed is not None and seed == prior.training.get("data_seed"):
-        warnings.warn(f"The prior was trained on cases of this seed ({seed}), so errors will look too good.", PgdWarning, stacklevel=2)
+        warnings.warn(
+            f"The prior was trained on cases of this seed ({seed}), so errors will look too good.",
+            PgdWarning,
+            stacklevel=2,
+        )
     task = args.task or problem.tasks[0]
     observed = min(500, problem.grid.nodes // 4) if args.observed is None else args.observed
     count = min(BARE_CASES, len(dataset)) if bare and args.cases is None else args.cases
     cases = ObservedCases(dataset, task, observed, args.noise, count, args.seed, args.layout, args.cases_per_layout)
     resolved = {"data": args.data or [BARE_DATA], "observed": observed, "cases": len(cases)}
-    return Inputs(prior, problem, task, cases, observed * len(cases.channels), [f"data: {dataset.describe()}"], resolved)
+    return Inputs(
+        prior, problem, task, cases, observed * len(cases.channels), [f"data: {dataset.describe()}"], resolved
+    )
 
 
 def _default_prior(problem: Problem, own_first: bool) -> Prior:
     trained = sorted(TRAINING_RUNS.glob("*/prior.safetensors"), key=lambda path: -path.stat().st_mtime)
-    shipped = [problem.name] if problem.name in shipped_priors() else []
+    shipped: list[Any] = [problem.name] if problem.name in shipped_priors() else []
     reason = "none is shipped for it"
     for source in [*trained, *shipped] if own_first else [*shipped, *trained]:
         prior = load_prior(source)

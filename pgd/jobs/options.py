@@ -16,15 +16,24 @@ def add_run_options(parser: Parser, default_out: str) -> None:
 
 
 def add_data_options(parser: Parser, default: str | None = None) -> None:
-    parser.add_argument("--data", type=str, nargs="+", default=default and [default], help="Dataset files, folders or patterns.")
-    parser.add_argument("--fields", type=dict[str, str | int] | str | None, help="Fields and their arrays, as a=coeff,u=sol[-1].")
+    parser.add_argument(
+        "--data", type=str, nargs="+", default=default and [default], help="Dataset files, folders or patterns."
+    )
+    parser.add_argument(
+        "--fields", type=dict[str, str | int] | str | None, help="Fields and their arrays, as a=coeff,u=sol[-1]."
+    )
     parser.add_argument("--problem", type=str | None, help="The PDE: built in, your module.Class, or none.")
-    parser.add_argument("--constants", type=dict[str, Any], default={}, help="The PDE's constants, as --constants.viscosity 0.01.")
+    parser.add_argument(
+        "--constants", type=dict[str, Any], default={}, help="The PDE's constants, as --constants.viscosity 0.01."
+    )
 
 
 def resolve(parser: Parser, argv: list[str] | None) -> tuple[Any, dict[str, Any]]:
+    return build(parser, parser.parse(argv))
+
+
+def build(parser: Parser, parsed: Any) -> tuple[Any, dict[str, Any]]:
     """The options with their classes built, and the plain values that reproduce the run."""
-    parsed = parser.parse(argv)
     config = yaml.safe_load(parser.dump(parsed, skip_none=False))
     for key in ("resume", "overwrite"):
         del config[key]

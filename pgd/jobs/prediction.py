@@ -4,6 +4,7 @@ import json
 import math
 import shutil
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,9 @@ class Prediction(PosteriorModule):
     """One prediction and its folder. Building it checks the options and does no work."""
 
     def __init__(self, args: Any, config: dict[str, Any], inputs: Inputs) -> None:
-        super().__init__(inputs.prior, inputs.task, inputs.problem, args.seed, **{name: args[name] for name in SETTING_NAMES})
+        super().__init__(
+            inputs.prior, inputs.task, inputs.problem, args.seed, **{name: args[name] for name in SETTING_NAMES}
+        )
         self.args, self.inputs = args, inputs
         self.folder = Path(args.out or f"runs/predict/{inputs.problem.name or 'fields'}")
         self.config = {**config, **inputs.resolved, **asdict(self.engine.settings)}
@@ -62,7 +65,9 @@ class Prediction(PosteriorModule):
         finished = self.args.resume and (self.folder / "metrics.json").exists()
         if not finished:
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-            with tqdm(desc=label, total=1, bar_format=layout, mininterval=1, disable=not trainer.is_global_zero) as self.bar:
+            with tqdm(
+                desc=label, total=1, bar_format=layout, mininterval=1, disable=not trainer.is_global_zero
+            ) as self.bar:
                 self.engine.on_progress = self.bar.update
                 trainer.predict(self, return_predictions=False)
             trainer.strategy.barrier()
@@ -78,17 +83,23 @@ class Prediction(PosteriorModule):
         return {f"case {name}": path.read_bytes() for name, path in zip(summary.names, paths, strict=False)}
 
     def track(self, summary: Summary, **run: Any) -> None:
-        """Log the W&B run, unless an earlier attempt has."""
-        if not (marker := self.folder / "wandb" / "logged").exists():
-            tracker = Tracker(run.pop("folder", self.folder), job_type="predict", config=summary.config, **run)
-            log_prediction(tracker, summary, self.panels(summary))
-            if not tracker.failed:
-                write_whole(marker, "")
+        tracker = Tracker(run.pop("folder", self.folder), job_type="predict", config=summary.config, **run)
+        tracker.log_once(self.folder / "wandb" / "logged", partial(log_prediction, summary, self.panels(summary)))
 
     def _claim(self) -> None:
-        claim(self.folder, self.config, PRODUCTS, self.args.resume, self.args.overwrite, ("trainer", "batch_size", "chunk"))
+        claim(
+            self.folder,
+            self.config,
+            PRODUCTS,
+            self.args.resume,
+            self.args.overwrite,
+            ("trainer", "batch_size", "chunk"),
+        )
         record, digest = self.writer.folder / "prior.sha256", str(self.inputs.prior.sha256)
-        require(not record.exists() or record.read_text() == digest, f"{self.folder} was begun with another prior. Pass --overwrite.")
+        require(
+            not record.exists() or record.read_text() == digest,
+            f"{self.folder} was begun with another prior. Pass --overwrite.",
+        )
         write_whole(record, digest)
 
     def _gather(self, panels: int) -> None:
@@ -105,7 +116,13 @@ class Prediction(PosteriorModule):
         config = flatten({key: value for key, value in {**self.config, **identity}.items() if key != "trainer"})
         metrics = scoreboard.compute()
         Summary(
-            config, metrics, list(derived or scored), scoreboard.names, scoreboard.per_case, scoreboard.ess_curve(), scoreboard.warnings
+            config,
+            metrics,
+            list(derived or scored),
+            scoreboard.names,
+            scoreboard.per_case,
+            scoreboard.ess_curve(),
+            scoreboard.warnings,
         ).save(self.folder / "summary.json")
         write_whole(self.folder / "metrics.json", json.dumps({**metrics, "format_version": METRICS_VERSION}, indent=1))
 

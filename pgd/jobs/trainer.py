@@ -17,11 +17,16 @@ def add_trainer_options(parser: Parser, **defaults: Any) -> None:
     parser.set_defaults({f"trainer.{key}": value for key, value in {**own, **defaults}.items()})
 
 
-def make_trainer(options: dict[str, Any], callbacks: Iterable[lightning.Callback] = (), **fixed: Any) -> lightning.Trainer:
+def make_trainer(
+    options: dict[str, Any], callbacks: Iterable[lightning.Callback] = (), **fixed: Any
+) -> lightning.Trainer:
     """`options` are the user's. Their callbacks run beside ours, and our progress bar replaces Lightning's."""
     options = {"devices": 1, "logger": False, "enable_checkpointing": False, **options, **fixed}
     theirs = options.get("callbacks") or []
-    options |= {"callbacks": [*(theirs if isinstance(theirs, list) else [theirs]), *callbacks], "enable_progress_bar": False}
+    options |= {
+        "callbacks": [*(theirs if isinstance(theirs, list) else [theirs]), *callbacks],
+        "enable_progress_bar": False,
+    }
     if options.get("accelerator", "auto") == "auto" and not torch.cuda.is_available():
         options["accelerator"] = "cpu"  # Apple's GPUs have no float64, which the sensor system needs
     try:

@@ -31,7 +31,10 @@ def train(args: Any, config: dict[str, Any]) -> None:
     require(0 < args.minutes < float("inf"), f"--minutes must be positive, not {args.minutes}.")
     reading = (args.fields, args.problem, args.constants, args.inputs)
     dataset = FieldDataset(args.data, *reading)
-    problem, out = dataset.problem, Path(args.out or f"runs/train/{(dataset.problem.name or dataset.sources[0].path.stem)}")
+    problem, out = (
+        dataset.problem,
+        Path(args.out or f"runs/train/{(dataset.problem.name or dataset.sources[0].path.stem)}"),
+    )
     check_memory(
         args.optimiser.batch_size * args.model.bytes_per_case(problem.grid, len(problem.fields)),
         "A training batch",
@@ -48,7 +51,9 @@ def train(args: Any, config: dict[str, Any]) -> None:
     trainer = _make_trainer(args, tracker, out)
     if trainer.is_global_zero:
         products = (PRIOR, CHECKPOINT, UNTRAINED, RUN_ID, "wandb")
-        claim(out, config, products, args.resume, args.overwrite, ("minutes", "trainer", "workers", "checkpoint_seconds"))
+        claim(
+            out, config, products, args.resume, args.overwrite, ("minutes", "trainer", "workers", "checkpoint_seconds")
+        )
         if not (out / RUN_ID).exists():
             write_whole(out / RUN_ID, uuid.uuid4().hex[:12])
         tracker.options["id"] = (out / RUN_ID).read_text()
@@ -71,7 +76,10 @@ def train(args: Any, config: dict[str, Any]) -> None:
         }
         module.best.save(out / PRIOR)
         tracker.finish()
-        print(f"prior: {out / PRIOR} ({trainer.global_step} steps, {module.seconds:.0f} s, validation loss {module.best_loss:.3f})")
+        print(
+            f"prior: {out / PRIOR} ({trainer.global_step} steps, {module.seconds:.0f} s, "
+            f"validation loss {module.best_loss:.3f})"
+        )
         print(sync_hint(out))
 
 
@@ -104,10 +112,23 @@ def _write_untrained(data: FieldDataModule, args: Any, path: Path) -> None:
                 yield batch
 
         fit = fit_gaussian(batches, args.model.dense_modes)
-    training = {"data": [source.path.name for source in sources], "data_seed": sources[0].seed, "cases": data.training_cases, "seed": args.seed}
+    training = {
+        "data": [source.path.name for source in sources],
+        "data_seed": sources[0].seed,
+        "cases": data.training_cases,
+        "seed": args.seed,
+    }
     denoiser = Denoiser(fit, problem.grid, args.model)
     Prior(
-        denoiser, args.model, problem.grid, problem.inputs, problem.outputs, problem.name, problem.constants, _residual_scale(data.dataset), training
+        denoiser,
+        args.model,
+        problem.grid,
+        problem.inputs,
+        problem.outputs,
+        problem.name,
+        problem.constants,
+        _residual_scale(data.dataset),
+        training,
     ).save(path)
 
 

@@ -32,6 +32,7 @@ def make_problem(name: str, shape: tuple[int, int], **constants: Any) -> Problem
         raise PgdError(f"Cannot import the problem {name}: {error}. Run from its folder or set PYTHONPATH.") from error
     require(isinstance(cls, type) and issubclass(cls, Problem), f"{name} must be a subclass of pgd.Problem.")
     problem = cls(shape, **constants)
+    problem.inputs, problem.outputs = tuple(problem.inputs), tuple(problem.outputs)
     require(problem.fields, f"{name} names no fields. Set `inputs` and `outputs` on the class.")
     problem.name = f"{module}.{class_name}"
     return problem

@@ -22,7 +22,6 @@ class Problem:
     name: str | None = None
     inputs: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
-    tasks: tuple[str, ...] = ("forward", "inverse", "joint")
     unobserved: tuple[str, ...] = ()
     """Fields that no task observes or scores."""
     parameter_shapes: dict[str, tuple[int, ...]] = {}
@@ -70,6 +69,11 @@ class Problem:
         return (*self.inputs, *self.outputs)
 
     @property
+    def tasks(self) -> tuple[str, ...]:
+        """One side alone poses a task only if there are two and all of both can be observed."""
+        return ("forward", "inverse", "joint") if self.inputs and self.outputs and not self.unobserved else ("joint",)
+
+    @property
     def has_residual(self) -> bool:
         return type(self).residual is not Problem.residual
 
@@ -106,5 +110,3 @@ class NoEquation(Problem):
     def __init__(self, grid: Grid, inputs: tuple[str, ...], outputs: tuple[str, ...]) -> None:
         self.grid, self.constants = grid, {}
         self.inputs, self.outputs = tuple(inputs), tuple(outputs)
-        if not (inputs and outputs):
-            self.tasks = ("joint",)

@@ -58,14 +58,15 @@ class Darcy(Problem):
 
     def _solve(self, a: Tensor, tolerance: float, gradient_tolerance: float) -> Tensor:
         operator = self._operator(a.detach())
-        source = torch.full_like(interior(a), self.constants["source"])
+        source = torch.zeros_like(interior(a)) + self.constants["source"]
         u = with_walls(_conjugate_gradients(operator, self._preconditioner, source, tolerance))
         if not (a.requires_grad and torch.is_grad_enabled()):
             return u
         # du = -A^-1 (dA) u: the term added is zero, and carries that derivative.
         return u - with_walls(
             _ImplicitDerivative.apply(
-                self._operator(a)(u), lambda f: _conjugate_gradients(operator, self._preconditioner, f, gradient_tolerance)
+                self._operator(a)(u),
+                lambda f: _conjugate_gradients(operator, self._preconditioner, f, gradient_tolerance),
             )
         )
 

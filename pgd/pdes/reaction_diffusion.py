@@ -18,7 +18,6 @@ SNAPSHOTS = 10
 class ReactionDiffusion(Evolution):
     """Species `s` with diffusivity `Ds` and initial state `s0`. States are `(case, species, x, y)`."""
 
-    tasks = ("joint",)
     periodic = (True, True)
 
     def diffusion(self, diffusivity: Tensor) -> Operator:
@@ -37,7 +36,9 @@ class ReactionDiffusion(Evolution):
 
     def check_constants(self) -> None:
         self.require_positive("duration", "steps_per_time")
-        require(self.constants["final_snapshot"] in range(1, SNAPSHOTS + 1), f"final_snapshot must be 1 to {SNAPSHOTS}.")
+        require(
+            self.constants["final_snapshot"] in range(1, SNAPSHOTS + 1), f"final_snapshot must be 1 to {SNAPSHOTS}."
+        )
 
     @property
     def duration(self) -> float:

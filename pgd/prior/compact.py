@@ -48,7 +48,7 @@ class CompactUNet(nn.Module):
         if nx % self.patch or ny % self.patch:
             x = pad(x, (0, -ny % self.patch, 0, -nx % self.patch))
         h = self.stem(_to_patches(x, self.patch))
-        position = self.position
+        position: Tensor = self.position
         if position.shape[-2:] != h.shape[-2:]:
             position = interpolate(position, h.shape[-2:], mode="bilinear")
         h, skips = h + position.to(h.dtype), []

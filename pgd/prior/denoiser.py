@@ -88,13 +88,17 @@ class Denoiser(nn.Module):
             middle, gap = (low + high) / 2, high - low
             evidence = (x[:, channel] - middle) * (gap / s[:, 0] ** 2)
             log_odds = evidence + 4 * output[:, channel] + (skip[:, channel] - middle) * (4 / gap)
-            denoised[:, channel] = torch.addcmul(low, gap, log_odds.clamp(-20, 20).sigmoid()) * self.fit.varying[channel]
+            denoised[:, channel] = (
+                torch.addcmul(low, gap, log_odds.clamp(-20, 20).sigmoid()) * self.fit.varying[channel]
+            )
         return denoised
 
     def loss(self, clean: Tensor, sigma: Tensor, noise: Tensor) -> Tensor:
         """`mean((D(clean + s noise, s) - clean)^2 / c_out^2)` for each case. The Gaussian part alone scores about 1."""
         error = self(torch.addcmul(clean, sigma.view(-1, 1, 1, 1), noise), sigma) - clean
-        return (error.square().mean((2, 3), keepdim=True) / self.output_scale(sigma).square().clamp(min=1e-12)).mean((1, 2, 3))
+        return (error.square().mean((2, 3), keepdim=True) / self.output_scale(sigma).square().clamp(min=1e-12)).mean(
+            (1, 2, 3)
+        )
 
 
 def fast_bfloat16(device: torch.device) -> bool:

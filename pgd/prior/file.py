@@ -53,7 +53,10 @@ class Prior:
     def save(self, path: Path) -> None:
         tensors = {f"gaussian.{name}": value for name, value in self.fit.pack().items()}
         tensors |= {f"network.{name}": value.half() for name, value in self.denoiser.network.state_dict().items()}
-        require(all(value.isfinite().all() for value in tensors.values()), "The weights are not finite. Lower --optimiser.learning_rate.")
+        require(
+            all(value.isfinite().all() for value in tensors.values()),
+            "The weights are not finite. Lower --optimiser.learning_rate.",
+        )
         description = {
             "architecture": asdict(self.architecture),
             "grid": asdict(self.grid),
@@ -64,8 +67,13 @@ class Prior:
             "residual_scale": self.residual_scale,
             "training": self.training,
         }
-        metadata = {"format_version": str(FORMAT_VERSION), **{key: json.dumps(value) for key, value in description.items()}}
-        write_whole(path, safetensors.torch.save({name: value.cpu().contiguous() for name, value in tensors.items()}, metadata))
+        metadata = {
+            "format_version": str(FORMAT_VERSION),
+            **{key: json.dumps(value) for key, value in description.items()},
+        }
+        write_whole(
+            path, safetensors.torch.save({name: value.cpu().contiguous() for name, value in tensors.items()}, metadata)
+        )
 
 
 def shipped_priors() -> list[str]:
@@ -99,7 +107,9 @@ def load_prior(source: str | Path) -> Prior:
             sha256(path),
         )
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise PgdError(f"{path} is truncated or is not a pgd prior. Copy it again, or train one with pgd.train.") from error
+        raise PgdError(
+            f"{path} is truncated or is not a pgd prior. Copy it again, or train one with pgd.train."
+        ) from error
 
 
 def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -129,4 +129,6 @@ def _separable_basis(batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
         x = batch.double()
         rows = rows + torch.einsum("bcik,bcjk->cij", x, x)
         columns = columns + torch.einsum("bcki,bckj->cij", x, x)
-    return torch.linalg.eigh(rows).eigenvectors.flip(-1).float(), torch.linalg.eigh(columns).eigenvectors.flip(-1).float()
+    return torch.linalg.eigh(rows).eigenvectors.flip(-1).float(), torch.linalg.eigh(columns).eigenvectors.flip(
+        -1
+    ).float()

@@ -84,7 +84,9 @@ class PriorModule(lightning.LightningModule):
             group["lr"] = rate
         # Stratified levels: every batch spans the range of noise, which steadies the gradient.
         quantiles = (torch.randperm(len(batch)) + torch.rand(len(batch))).to(batch) / len(batch)
-        sigma = (settings.log_sigma_mean + settings.log_sigma_std * torch.special.ndtri(quantiles.clamp(1e-4, 1 - 1e-4))).exp()
+        sigma = (
+            settings.log_sigma_mean + settings.log_sigma_std * torch.special.ndtri(quantiles.clamp(1e-4, 1 - 1e-4))
+        ).exp()
         clean = self.best.fit.normalise(batch)
         loss = self.denoiser.loss(clean, sigma, torch.randn_like(clean)).mean()
         self.log_dict({"train/loss": loss.detach(), "train/learning_rate": rate})
@@ -116,7 +118,9 @@ class PriorModule(lightning.LightningModule):
     def on_validation_epoch_end(self) -> None:
         losses = self.trainer.strategy.reduce(torch.cat(self.validation_losses).mean(0), reduce_op="mean")
         self.validation_losses.clear()
-        self.log_dict({f"val/loss_sigma_{sigma:g}": loss for sigma, loss in zip(VALIDATION_SIGMAS, losses, strict=True)})
+        self.log_dict(
+            {f"val/loss_sigma_{sigma:g}": loss for sigma, loss in zip(VALIDATION_SIGMAS, losses, strict=True)}
+        )
         self.log("val/loss", losses.mean())
         if not self.trainer.sanity_checking and losses.mean() < self.best_loss:
             self.best_loss = losses.mean().item()

@@ -28,7 +28,8 @@ class MuonAdam(torch.optim.Adam):
             layer.weight for name, layer in network.named_modules() if isinstance(layer, nn.Conv2d) and name != "head"
         ]
         others = [weight for weight in network.parameters() if not any(weight is kernel for kernel in self.kernels)]
-        super().__init__([{"params": others}, {"params": self.kernels}], learning_rate, betas=(momentum, 0.99), foreach=True)
+        groups: list[dict[str, Any]] = [{"params": others}, {"params": self.kernels}]
+        super().__init__(groups, learning_rate, betas=(momentum, 0.99), foreach=True)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
@@ -45,7 +46,9 @@ class MuonAdam(torch.optim.Adam):
                 direction = kernel.grad.lerp(velocity, momentum).permute(0, 2, 3, 1)
                 update = orthogonalise(direction.flatten(1))
                 rate = group["lr"] * 0.2 * max(update.shape) ** 0.5
-                kernel.mul_(1 - 0.02 * group["lr"]).sub_(update.reshape(direction.shape).permute(0, 3, 1, 2), alpha=rate)
+                kernel.mul_(1 - 0.02 * group["lr"]).sub_(
+                    update.reshape(direction.shape).permute(0, 3, 1, 2), alpha=rate
+                )
                 kernel.grad = None  # so that Adam passes over it
         super().step()
         return loss

@@ -46,7 +46,9 @@ def sample_sheet(samples: np.ndarray, fields: Sequence[str]) -> Figure:
 def field_panels(result: "CaseResult", fields: Sequence[str] | None = None) -> Figure:
     """One row a field. Truth, readings and mean share a colour scale, as do error and spread."""
     fields = fields or result.fields
-    titles = ["truth", "readings", "mean", "error", "spread"] if result.truth is not None else ["readings", "mean", "spread"]
+    titles = (
+        ["truth", "readings", "mean", "error", "spread"] if result.truth is not None else ["readings", "mean", "spread"]
+    )
     width, height = 1.9 * len(titles) + 2, 1.9 * len(fields) + 0.35
     figure = NotebookFigure((width, height))
     x, y = (result.grid.axis(axis).numpy() for axis in (0, 1))
@@ -54,7 +56,9 @@ def field_panels(result: "CaseResult", fields: Sequence[str] | None = None) -> F
     extent = (x[0] - hx / 2, x[-1] + hx / 2, y[0] - hy / 2, y[-1] + hy / 2)
 
     def place(left: float, row: int, size: float) -> Any:  # by hand: automatic layout takes seconds for nine fields
-        return figure.add_axes((left / width, (1.9 * (len(fields) - 1 - row) + 0.1) / height, size / width, 1.78 / height))
+        return figure.add_axes(
+            (left / width, (1.9 * (len(fields) - 1 - row) + 0.1) / height, size / width, 1.78 / height)
+        )
 
     for row, name in enumerate(fields):
         maps = {"mean": result.mean[name], "spread": result.std[name]}
@@ -62,7 +66,10 @@ def field_panels(result: "CaseResult", fields: Sequence[str] | None = None) -> F
             maps |= {"truth": result.truth[name], "error": np.abs(result.mean[name] - result.truth[name])}
         readings = result.readings.of(result.fields.index(name))
         left = 0.35
-        for group, colours in ((titles[: titles.index("mean") + 1], "viridis"), (titles[titles.index("mean") + 1 :], "magma")):
+        for group, colours in (
+            (titles[: titles.index("mean") + 1], "viridis"),
+            (titles[titles.index("mean") + 1 :], "magma"),
+        ):
             values = np.stack([maps[title] for title in group if title in maps])
             limits = (values.min(), values.max()) if colours == "viridis" else (0, np.quantile(values, 0.999) or 1e-12)
             scale = {"cmap": colours, "vmin": limits[0], "vmax": limits[1]}
@@ -83,12 +90,12 @@ def field_panels(result: "CaseResult", fields: Sequence[str] | None = None) -> F
     return figure
 
 
-def ess_curves(curves: Mapping[str, Sequence[float]]) -> Figure:
+def ess_curves(curves: Mapping[str, Sequence[float]], title: str = "") -> Figure:
     figure = Figure((6.5, 3.2), layout="constrained")
     axes = figure.subplots()
     for label, curve in curves.items():
         axes.plot(np.arange(1, len(curve) + 1), curve, label=plain(label))
-    axes.set(xlabel="step", ylabel="ESS / particles", ylim=(0, 1.05))
+    axes.set(xlabel="step", ylabel="ESS / particles", ylim=(0, 1.05), title=plain(title))
     figure.legend(loc="outside right upper", fontsize=8, frameon=False)
     return figure
 

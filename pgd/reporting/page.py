@@ -24,6 +24,8 @@ class Page:
     settings: dict[str, Any]
 
     def save(self, path: Path) -> None:
-        environment = jinja2.Environment(loader=jinja2.PackageLoader("pgd.reporting", ""), autoescape=True, trim_blocks=True)
+        environment = jinja2.Environment(
+            loader=jinja2.PackageLoader("pgd.reporting", ""), autoescape=True, trim_blocks=True
+        )
         environment.filters["embed"] = lambda png: f"data:image/png;base64,{base64.b64encode(png).decode()}"
         write_whole(path, environment.get_template("report.html.j2").render(vars(self)))

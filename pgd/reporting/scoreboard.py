@@ -38,7 +38,9 @@ class Scoreboard:
     def ess_curve(self) -> list[float]:
         return (self._ess_total / len(self.names)).tolist()
 
-    def _scores(self, result: CaseResult) -> Iterator[tuple[str, type[CaseMean], tuple[float, ...], tuple[Tensor, ...]]]:
+    def _scores(
+        self, result: CaseResult
+    ) -> Iterator[tuple[str, type[CaseMean], tuple[float, ...], tuple[Tensor, ...]]]:
         for name, field in (result.truth or {}).items():
             if name in self.unscored:
                 continue

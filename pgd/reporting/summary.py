@@ -61,7 +61,9 @@ class Summary:
 
     def diagnostic_table(self) -> Table:
         keys = [key for key in self.metrics if key.startswith(("misfit/", "residual", "ess", "denoiser", "seconds"))]
-        return Table("Checks that need no truth", ["quantity", "mean over cases"], [[key, self.metrics[key]] for key in keys])
+        return Table(
+            "Checks that need no truth", ["quantity", "mean over cases"], [[key, self.metrics[key]] for key in keys]
+        )
 
     def case_table(self) -> Table:
         return Table("Cases", ["case", *self.per_case], list(zip(self.names, *self.per_case.values(), strict=True)))

@@ -38,7 +38,10 @@ class Table:
         return Table(self.title, [self.columns[i] for i in kept], [[row[i] for i in kept] for row in self.rows])
 
     def texts(self) -> list[list[str]]:
-        return [["" if cell is None else f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row] for row in self.rows]
+        return [
+            ["" if cell is None else f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row]
+            for row in self.rows
+        ]
 
     def numeric(self) -> "Table":
         """With each standard error in a column of its own."""
@@ -47,8 +50,14 @@ class Table:
         def split(cell: Any, pair: bool) -> list[Any]:
             return [cell.value, cell.standard_error] if isinstance(cell, Estimate) else [cell, None][: 1 + pair]
 
-        columns = [name for column, pair in zip(self.columns, paired, strict=True) for name in [column, f"{column} s.e."][: 1 + pair]]
-        return Table(self.title, columns, [[part for pair in map(split, row, paired) for part in pair] for row in self.rows])
+        columns = [
+            name
+            for column, pair in zip(self.columns, paired, strict=True)
+            for name in [column, f"{column} s.e."][: 1 + pair]
+        ]
+        return Table(
+            self.title, columns, [[part for pair in map(split, row, paired) for part in pair] for row in self.rows]
+        )
 
     def csv(self) -> str:
         table, buffer = self.numeric(), io.StringIO()

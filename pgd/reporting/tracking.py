@@ -12,6 +12,7 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 
 from pgd.errors import PgdWarning
+from pgd.files import write_whole
 
 
 def wandb_mode() -> str:
@@ -43,7 +44,7 @@ class Tracker(Logger):
         super().__init__()
         self.folder, self.options = folder, options
         self._run: Any = None
-        self._off, self.failed = wandb_mode() == "disabled", False
+        self._off, self._failed = wandb_mode() == "disabled", False
 
     @property
     def name(self) -> str:
@@ -73,8 +74,10 @@ class Tracker(Logger):
                     print(f"W&B: {self._run.url}")
             action(wandb, self._run)
         except Exception as error:
-            self._off = self.failed = True
-            warnings.warn(f"W&B failed and is switched off; results on disk are whole. Cause: {error}", PgdWarning, stacklevel=2)
+            self._off = self._failed = True
+            warnings.warn(
+                f"W&B failed and is switched off; results on disk are whole. Cause: {error}", PgdWarning, stacklevel=2
+            )
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         self.send(lambda _, run: run.log({**metrics, **({} if step is None else {"step": step})}))
@@ -82,6 +85,14 @@ class Tracker(Logger):
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
         if params:
             self.send(lambda _, run: run.config.update(dict(params)))
+
+    def log_once(self, marker: Path, action: Callable[[Any, Any], Any]) -> None:
+        """A whole run, unless `marker` says that an earlier attempt has logged it."""
+        if not (marker.exists() or self._off):
+            self.send(action)
+            self.finish()
+            if not self._failed:
+                write_whole(marker, "")
 
     def finish(self) -> None:
         if self._run is not None:

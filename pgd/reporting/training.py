@@ -17,10 +17,16 @@ from pgd.sampling.smc import SMC
 class BudgetBar(lightning.Callback):
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         layout = "training {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-        self.bar = tqdm(total=1.0, initial=module.progress, bar_format=layout, mininterval=2, disable=not trainer.is_global_zero)
+        self.bar = tqdm(
+            total=1.0, initial=module.progress, bar_format=layout, mininterval=2, disable=not trainer.is_global_zero
+        )
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
-        losses = {name: f"{trainer.callback_metrics[name]:.3f}" for name in ("train/loss", "val/loss") if name in trainer.callback_metrics}
+        losses: dict[str, object] = {
+            name: f"{trainer.callback_metrics[name]:.3f}"
+            for name in ("train/loss", "val/loss")
+            if name in trainer.callback_metrics
+        }
         self.bar.set_postfix({"step": trainer.global_step, **losses}, refresh=False)
         self.bar.update(module.progress - self.bar.n)
 

@@ -26,7 +26,9 @@ class Proposal(Protocol):
     def starts_in_place(self) -> bool:
         """Whether `step` uses the evaluation at `(x, s)`, which is then shared with the weights."""
 
-    def step(self, model: GuidedModel, x: Tensor, here: Evaluation | None, s: float, t: float, noise: CaseNoise) -> Move: ...
+    def step(
+        self, model: GuidedModel, x: Tensor, here: Evaluation | None, s: float, t: float, noise: CaseNoise
+    ) -> Move: ...
 
 
 @dataclass
@@ -40,7 +42,9 @@ class GuidedEuler:
     spread: float = 1.0
     starts_in_place = True
 
-    def step(self, model: GuidedModel, x: Tensor, here: Evaluation | None, s: float, t: float, noise: CaseNoise) -> Move:
+    def step(
+        self, model: GuidedModel, x: Tensor, here: Evaluation | None, s: float, t: float, noise: CaseNoise
+    ) -> Move:
         assert here is not None and here.direction is not None
         variance = s**2 - t**2
         shift = model.guidance.step_size(variance) * here.direction
@@ -61,7 +65,9 @@ class GuidedHeun:
     def starts_in_place(self) -> bool:
         return self.churn == 0
 
-    def step(self, model: GuidedModel, x: Tensor, here: Evaluation | None, s: float, t: float, noise: CaseNoise) -> Move:
+    def step(
+        self, model: GuidedModel, x: Tensor, here: Evaluation | None, s: float, t: float, noise: CaseNoise
+    ) -> Move:
         raised = s * (1 + self.churn)
         if self.churn:
             x = x.add(noise.normal(x), alpha=math.sqrt(raised**2 - s**2))
@@ -71,4 +77,6 @@ class GuidedHeun:
         if t > 0:
             euler = x.add(slope, alpha=t - raised)
             slope = torch.lerp(slope, (euler - model.denoise(euler, t)) / t, 0.5)
-        return Move(x.add(slope, alpha=t - raised).add_(here.direction, alpha=model.guidance.step_size(raised**2 - t**2)))
+        return Move(
+            x.add(slope, alpha=t - raised).add_(here.direction, alpha=model.guidance.step_size(raised**2 - t**2))
+        )

@@ -22,7 +22,9 @@ class Sensors:
             self._nodes, self._weights = self._nodes[:, :1], self._weights[:, :1]
         channels, counts = channel.unique_consecutive(return_counts=True)
         ends = counts.cumsum(0).tolist()
-        self.blocks = {c: slice(end - n, end) for c, n, end in zip(channels.tolist(), counts.tolist(), ends, strict=True)}
+        self.blocks = {
+            c: slice(end - n, end) for c, n, end in zip(channels.tolist(), counts.tolist(), ends, strict=True)
+        }
 
     def __len__(self) -> int:
         return len(self.channel)

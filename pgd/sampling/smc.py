@@ -43,7 +43,12 @@ class SMC:
 
     @torch.no_grad()
     def run(
-        self, model: GuidedModel, x: Tensor, levels: list[float], noise: CaseNoise, on_step: Callable[[], object] | None = None
+        self,
+        model: GuidedModel,
+        x: Tensor,
+        levels: list[float],
+        noise: CaseNoise,
+        on_step: Callable[[], object] | None = None,
     ) -> Populations:
         """`x` holds the particles at `levels[0]`, in rows ordered `(case, draw, particle)`."""
         shape = (len(x) // noise.particles, noise.particles)
@@ -71,7 +76,9 @@ class SMC:
         guide = self.proposal.starts_in_place and sigma > 0
         return model.evaluate(x, sigma, guide) if guide or self.weighting else None
 
-    def _resample(self, x: Tensor, here: Evaluation, log_weights: Tensor, noise: CaseNoise) -> tuple[Tensor, Evaluation, Tensor]:
+    def _resample(
+        self, x: Tensor, here: Evaluation, log_weights: Tensor, noise: CaseNoise
+    ) -> tuple[Tensor, Evaluation, Tensor]:
         uniforms = noise.uniform().to(log_weights)  # drawn in any case, so that no case depends on its neighbours
         due = (effective_share(log_weights) <= self.threshold + 1e-12)[:, None]
         if not due.any():
@@ -84,4 +91,6 @@ class SMC:
     @staticmethod
     def _check(healthy: Tensor, what: str, sigma: float, model: GuidedModel) -> None:
         if not healthy:
-            raise DivergenceError(f"The sampler diverged: {what} blew up at noise level {sigma:.3g}. {model.guidance.remedy}")
+            raise DivergenceError(
+                f"The sampler diverged: {what} blew up at noise level {sigma:.3g}. {model.guidance.remedy}"
+            )

@@ -143,7 +143,11 @@ class SensorSystem:
 def _inverse(matrix: Tensor) -> Operator:
     factor, failed = torch.linalg.cholesky_ex(matrix)
     if failed:
-        raise DivergenceError("The readings' covariance is singular. Raise --nugget, or give the readings a noise level.")
-    return lambda rows: torch.linalg.solve_triangular(
-        factor.T, torch.linalg.solve_triangular(factor, rows.T, upper=False), upper=True
-    ).T
+        raise DivergenceError(
+            "The readings' covariance is singular. Raise --nugget, or give the readings a noise level."
+        )
+    return lambda rows: (
+        torch.linalg.solve_triangular(
+            factor.T, torch.linalg.solve_triangular(factor, rows.T, upper=False), upper=True
+        ).T
+    )

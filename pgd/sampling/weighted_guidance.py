@@ -9,7 +9,6 @@ from pgd.sampling.guidance import Denoise, Evaluation, Guidance, Physics
 from pgd.sampling.sensors import Sensors
 
 
-
 @dataclass
 class MeanSquaredGuidance(Guidance):
     """`l = -sum_j weight_j mean((y - H D)_j^2) - residual_weight mean(f(D)^2)`, and the shift is `d grad l`.

@@ -1,0 +1,34 @@
+"""Timing, and the stored tables that the results page is made from."""
+
+import json
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+
+from pgd.files import write_whole
+from pgd.reporting.tables import Table
+
+FOLDER = Path("runs/benchmarks")
+
+
+def seconds(work: Callable[[], object], repeats: int = 3, warm_up: bool = True) -> float:
+    """The median time."""
+    if warm_up:
+        work()
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return statistics.median(times)
+
+
+def publish(name: str, table: Table) -> None:
+    print(f"\n{table.title}\n{table.terminal()}", flush=True)
+    write_whole(FOLDER / f"{name}.json", json.dumps(asdict(table)))
+
+
+def stored(name: str) -> Table:
+    return Table(**json.loads((FOLDER / f"{name}.json").read_text()))

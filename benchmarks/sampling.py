@@ -1,0 +1,137 @@
+"""The sampler's speed, as ratios in one run: against the reference set-up, azula's TDS and the bare denoiser."""
+
+import copy
+import sys
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from azula.guidance.tds import TDSSampler
+from torch import Tensor
+
+import pgd
+from benchmarks.common import publish, seconds
+from data_gen.cases import CaseGenerator
+from pgd.cli import keep_freed_memory
+from pgd.inference.assembly import make_guidance, make_smc
+from pgd.inference.batch import Batch
+from pgd.inference.engine import Engine
+from pgd.inference.settings import choose_settings
+from pgd.presets import problem_names
+from pgd.prior.denoiser import Architecture, Denoiser, fast_bfloat16
+from pgd.reporting.tables import Table
+from pgd.sampling.guidance import GuidedModel
+from pgd.sampling.randomness import CaseNoise, generator
+from pgd.sampling.schedule import noise_levels
+from pgd.sampling.system import SensorSystem
+
+REFERENCE_STEPS, STEPS, PARTICLES = 2000, 20, 4
+
+
+class FreshCase:
+    """One generated case, with the part of a dataset that `ObservedCases` uses."""
+
+    def __init__(self, problem: pgd.Problem) -> None:
+        self.problem, self.arrays = problem, next(CaseGenerator(problem, seed=3).batches(0, 1))
+
+    def __len__(self) -> int:
+        return 1
+
+    def __getitem__(self, index: int) -> Tensor:
+        return torch.cat([self.arrays[name] for name in self.problem.fields])
+
+    def parameters(self, index: int) -> dict[str, Tensor]:
+        return {name: self.arrays[f"parameters/{name}"][0] for name in self.problem.parameter_shapes}
+
+
+def reference_seconds() -> float:
+    """A Heun step of the DDPM++ preset in float32, with a backward pass for each of the three loss terms."""
+    prior = pgd.load_prior("darcy")
+    denoiser = Denoiser(prior.fit, prior.grid, Architecture("ddpm++", "edm")).eval().requires_grad_(False)
+
+    def step() -> None:
+        x = torch.randn(1, 2, 128, 128, requires_grad=True)
+        denoised = denoiser(torch.lerp(x, denoiser(x, 1.0), 0.01), 0.99)
+        for loss in (denoised[:, 0].norm(), denoised[:, 1].norm(), denoised.diff().norm()):
+            torch.autograd.grad(loss, x, retain_graph=True)
+
+    with torch.no_grad():
+        denoiser(prior.fit.mean[None], 1.0)
+    return REFERENCE_STEPS * seconds(step, 2, warm_up=False)
+
+
+def solve_table() -> Table:
+    """One case alone, with nothing cached, so the time includes the sensor system's factorisations."""
+    reference = reference_seconds()
+    rows: list[list[Any]] = [["reference", None, round(reference), 1, None]]
+    for name in problem_names():
+        prior = pgd.load_prior(name)
+        problem, data = prior.problem(), FreshCase(prior.problem())
+        for task in problem.tasks[:2]:
+            case, _ = pgd.ObservedCases(data, task)[0]
+            engines = (Engine(prior, problem, choose_settings(problem, task, draws=draws)) for draws in (1, None))
+            one, whole = (engine([case])[0].diagnostics["seconds_per_case"] for engine in engines)
+            rows.append([name, task, one, round(reference / one), whole])
+    return Table(
+        "Solving one case with auto", ["problem", "task", "one draw (s)", "times faster", "default draws (s)"], rows
+    )
+
+
+def step_table(with_compile: bool) -> Table:
+    prior = pgd.load_prior("darcy")
+    problem, single = prior.problem(), copy.deepcopy(prior.denoiser)
+    denoiser = prior.denoiser
+    denoiser.network.to(torch.bfloat16 if fast_bfloat16(torch.device("cpu")) else torch.float32)
+    case, _ = pgd.ObservedCases(FreshCase(problem), "forward")[0]
+    batch, levels = Batch([case], [case.readings], problem, prior.fit), noise_levels(STEPS, 80, 0.05)
+    system, noise = SensorSystem(prior.fit.covariance, batch.sensors), CaseNoise([generator(0)], 1, PARTICLES)
+    start = prior.fit.covariance.colour(noise.normal(prior.fit.mean[None]), levels[0])
+
+    def bare(model: Callable[..., Tensor]) -> Callable[[], object]:
+        x = start.clone().requires_grad_()
+        return lambda: [torch.autograd.grad(model(x * (s / 80), s), x, start) and None for s in levels[:-1]]
+
+    def ours(guidance: str) -> Callable[[], object]:
+        weights = {"coefficient_weight": 1.0, "residual_weight": 0.0}
+        settings = choose_settings(problem, "forward", sampler="gem-tds", guidance=guidance, steps=STEPS, **weights)
+        model = GuidedModel(denoiser, make_guidance(settings, batch, system, levels, 1.0), noise.cases)
+        return lambda: make_smc(settings, batch).run(model, start, levels, noise)
+
+    class Wrapped:
+        def schedule(self, t: Tensor) -> tuple[Tensor, Tensor]:
+            return torch.ones_like(t), 0.05 * 1600**t
+
+        def __call__(self, x: Tensor, t: Tensor) -> SimpleNamespace:
+            return SimpleNamespace(mean=denoiser(x, self.schedule(t)[1]))
+
+    def twist(denoised: Tensor, _: Tensor) -> Tensor:
+        return -(batch.values.float() - batch.sensors.read(denoised)).square().mean(1)
+
+    theirs = TDSSampler(Wrapped(), twist, steps=STEPS, silent=True)  # type: ignore[arg-type]
+    work = {
+        "bare forward and backward pass": bare(denoiser),
+        "GEM-TDS, mean-squared likelihood": ours("mse"),
+        "azula's TDSSampler, the same likelihood": lambda: theirs(start),
+        "GEM-TDS, covariance guidance, factors cached": ours("covariance"),
+        "bare pass in float32": bare(single),
+    }
+    if with_compile:
+        compiled = copy.deepcopy(denoiser)
+        compiled.network.compile()
+        start_up = seconds(bare(compiled), 1, warm_up=False)
+        work[f"bare pass under torch.compile, after {start_up:.0f} s of start-up"] = bare(compiled)
+    # Taking turns keeps a drift in the machine's speed out of the ratios.
+    times = (
+        torch.tensor([[seconds(run, 1, warm_up=False) for run in work.values()] for _ in range(12)])[1:]
+        .median(0)
+        .values
+    )
+    rows = [[name, 1e3 * time / STEPS, time / times[0].item()] for name, time in zip(work, times.tolist(), strict=True)]
+    return Table(f"One step with {PARTICLES} particles on Darcy", ["what", "ms", "times the bare pass"], rows)
+
+
+if __name__ == "__main__":
+    keep_freed_memory()
+    publish("step", step_table(with_compile="--compile" in sys.argv))
+    publish("solve", solve_table())

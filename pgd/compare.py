@@ -1,0 +1,26 @@
+"""`python -m pgd.compare`: run a grid of predictions on the same cases, readings and noise."""
+
+from pathlib import Path
+
+from pgd import cli
+from pgd.jobs.comparison import compare
+from pgd.presets import read_yaml
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = cli.Parser(
+        prog="python -m pgd.compare",
+        description="Compare samplers. Run it again to go on from the cells that finished.",
+    )
+    parser.add_argument("--config", type=str, required=True, help="The grid, such as conf/compare/quick.yaml.")
+    parser.add_argument("--out", type=str | None, help="The comparison's folder (default: runs/compare/NAME).")
+    parser.add_argument("--resume", action="store_true", help="Go on from the finished cells, which is the default.")
+    parser.add_argument("--overwrite", action="store_true", help="Discard the finished cells.")
+    args = parser.parse(argv)
+    config = read_yaml(Path(args.config))
+    name = str(config.get("name", Path(args.config).stem))
+    compare(config, name, Path(args.out or f"runs/compare/{Path(args.config).stem}"), args.overwrite)
+
+
+if __name__ == "__main__":
+    cli.run(main)

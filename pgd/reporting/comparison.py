@@ -1,0 +1,102 @@
+"""The tables, the page and the W&B summary run of a comparison."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pgd.reporting.figures import error_against_time, ess_curves, to_bytes
+from pgd.reporting.page import Page
+from pgd.reporting.prediction import time_point, wandb_images
+from pgd.reporting.summary import SCORE_COLUMNS, Summary
+from pgd.reporting.tables import Table
+
+
+@dataclass
+class Cell:
+    summary: Summary
+    variant: str
+    panels: dict[str, bytes]
+
+    @property
+    def method(self) -> str:
+        return f"{self.summary.config['sampler']} {self.variant}".strip()
+
+
+def case_label(config: dict[str, Any]) -> str:
+    """What the methods that are compared have in common."""
+    noise = f"noise {config['noise']:g}" if isinstance(config.get("noise"), float) and config["noise"] else ""
+    return " ".join(str(part) for part in (config.get("problem"), config.get("task"), noise) if part)
+
+
+def cell_label(config: dict[str, Any], variant: str) -> str:
+    return f"{case_label(config)} {config.get('sampler', 'auto')} {variant}".strip()
+
+
+def results_table(cells: list[Cell]) -> Table:
+    keys = ("problem", "task", "noise", "sampler")
+    rows = [
+        [
+            *(cell.summary.config[key] for key in keys),
+            cell.variant or None,
+            field,
+            *cell.summary.scores(field),
+            *(cell.summary.metrics[key] for key in ("ess_mean", "seconds_per_case", "cases")),
+            cell.summary.config["draws"],
+        ]
+        for group in _groups(cells).values()
+        for field in group[0].summary.scored
+        for cell in group
+    ]
+    columns = [*keys, "settings", "field", *SCORE_COLUMNS, "ESS", "seconds a case", "cases", "draws"]
+    return Table("Results, ± standard error over cases", columns, rows).without_empty_columns()
+
+
+def write_comparison(
+    folder: Path, name: str, cells: list[Cell], failures: list[str], config: dict[str, Any]
+) -> dict[str, bytes]:
+    """Returns the error-against-time charts, which W&B shows too."""
+    table = results_table(cells)
+    table.save(folder / "results")
+    timing, ess = {}, []
+    for label, group in _groups(cells).items():
+        series = defaultdict(list)
+        for cell in group:
+            series[cell.summary.config["sampler"]].append(time_point(cell.summary, draw=True))
+        timing[label] = to_bytes(error_against_time(series, f"{label}: one draw"))
+        if curves := {cell.method: cell.summary.ess_curve for cell in group if cell.summary.config["particles"] > 1}:
+            ess.append(to_bytes(ess_curves(curves, label)))
+    notes = [f"{len(cells)} cells. Within a problem, task and noise level, all get the same cases, readings and noise."]
+    doubts = failures + [f"{cell.method}: {message}" for cell in cells for message in cell.summary.warnings[:1]]
+    priors = {f"prior {cell.summary.config['prior']}": cell.summary.config["prior_sha256"] for cell in cells}
+    plots = {"Error against time": list(timing.values()), "Effective sample size": ess}
+    Page(f"Comparison: {name}", notes, doubts, [table], _panels(cells), plots, {**config, **priors}).save(
+        folder / "report.html"
+    )
+    return timing
+
+
+def log_comparison(cells: list[Cell], charts: dict[str, bytes], wandb: Any, run: Any) -> None:
+    table = results_table(cells).numeric()
+    media = {"results": wandb.Table(list(table.columns), [list(row) for row in table.rows])}
+    for label, group in _groups(cells).items():
+        bars = wandb.Table(
+            ["method", "error"], [[cell.method, time_point(cell.summary, draw=True)[1]] for cell in group]
+        )
+        media[f"bars/{label}"] = wandb.plot.bar(bars, "method", "error", title=f"{label}: error of one draw")
+    run.log({**media, "panels": wandb_images(wandb, _panels(cells)), "error_against_time": wandb_images(wandb, charts)})
+
+
+def _groups(cells: list[Cell]) -> dict[str, list[Cell]]:
+    groups = defaultdict(list)
+    for cell in cells:
+        groups[case_label(cell.summary.config)].append(cell)
+    return groups
+
+
+def _panels(cells: list[Cell]) -> dict[str, bytes]:
+    return {
+        f"{cell_label(cell.summary.config, cell.variant)}, {case}": png
+        for cell in cells
+        for case, png in cell.panels.items()
+    }

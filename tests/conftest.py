@@ -1,0 +1,25 @@
+import os
+
+os.environ.update(WANDB_MODE="disabled", WANDB_ERROR_REPORTING="false", OMP_NUM_THREADS="1")
+
+import pytest  # noqa: E402
+from helpers import generate, train  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def darcy(tmp_path_factory):
+    """A folder with 16 x 16 Darcy data, `train.h5` and `test.h5`, and a briefly trained prior in `run`."""
+    folder = tmp_path_factory.mktemp("darcy")
+    generate("darcy", folder / "train.h5", 600, 16)
+    generate("darcy", folder / "test.h5", 8, 16, seed=2)
+    train(folder / "train.h5", folder / "run", steps=60)
+    return folder
+
+
+@pytest.fixture
+def offline_wandb(monkeypatch):
+    import wandb
+
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    yield
+    wandb.teardown()

@@ -1,0 +1,158 @@
+import lightning
+import numpy as np
+import pytest
+import torch
+import xarray
+from helpers import generate, on_darcy, predict, read, relative_error, train, wandb_runs
+from lightning.pytorch.loggers import CSVLogger
+
+import pgd
+from pgd.errors import DivergenceError
+from pgd.inference.engine import Engine
+from pgd.inference.settings import choose_settings
+from pgd.presets import problem_names
+
+PAPER = ["diffpde", "gem", "gem-tds", "gem-pbs", "sosag", "sosag-pbs"]
+
+
+def mean_field_error(prior, dataset, channel, cases):
+    return np.mean([relative_error(prior.fit.mean[channel], dataset[index][channel]) for index in range(cases)])
+
+
+@pytest.mark.parametrize("sampler", [*PAPER, "auto", "gaussian", "interpolate"])
+def test_every_sampler_halves_the_error_of_the_mean_field(darcy, tmp_path, sampler):
+    metrics = predict(tmp_path, *on_darcy(darcy, "--sampler", sampler, "--steps", 24, "--observed", 100))
+    assert metrics["rel_l2_draw/u"] < 0.5 * mean_field_error(
+        pgd.load_prior(darcy / "run"), pgd.FieldDataset(darcy / "test.h5"), 1, 8
+    )
+    assert metrics["residual_relative"] < 1e-4
+
+
+@pytest.mark.parametrize("guidance", ["covariance", "jacobian", "solver", "mse", "step", "whitened"])
+def test_every_guidance_fits_the_readings_better_than_none(darcy, tmp_path, guidance):
+    options = on_darcy(
+        darcy, "--task", "inverse", "--sampler", "gem-pbs", "--steps", 60, "--cases", 3, "--final_solve", False
+    )
+    guided, blind = (predict(tmp_path / name, *options, "--guidance", name)["misfit"] for name in (guidance, "none"))
+    assert guided < 0.5 * blind
+
+
+@pytest.mark.parametrize("name", problem_names())
+def test_every_problem_works_with_every_sampler_and_task(tmp_path, name):
+    size = 24 if name == "ns-bounded" else 12
+    prior = pgd.load_prior(train(generate(name, tmp_path / "train.h5", 96, size), tmp_path / "run", steps=2))
+    dataset = pgd.FieldDataset(generate(name, tmp_path / "test.h5", 1, size, seed=2))
+    for task in dataset.problem.tasks:
+        case, _ = pgd.ObservedCases(dataset, task, observed=30)[0]
+        for sampler in PAPER:
+            for guidance in (None, "step"):
+                settings = choose_settings(dataset.problem, task, sampler=sampler, guidance=guidance, steps=16, draws=1)
+                (result,) = Engine(prior, dataset.problem, settings)([case])
+                assert result.diagnostics["misfit"] < (1.5 if guidance else 0.5), (task, sampler, guidance)
+
+
+def test_the_files_hold_what_the_metrics_say(darcy, tmp_path):
+    metrics = predict(tmp_path, *on_darcy(darcy, "--cases", 3, "--draws", 4, "--sampler", "gem-pbs"))
+    with xarray.open_datatree(tmp_path / "predictions.h5", engine="h5netcdf") as tree:
+        assert tree["samples/u"].dims == ("case", "draw", "x", "y") and tree["ess"].shape == (3, 4, 8)
+        assert np.allclose(tree["std/u"], tree["samples/u"].std("draw", ddof=1))
+        assert np.allclose(tree["probability/a"], (tree["samples/a"] > 7.5).mean("draw"))
+        assert metrics["ess_mean"] == pytest.approx(float(tree["ess"].mean()), rel=1e-5)
+        nodes = [np.rint(15 * tree[f"observations/point_{axis}"][1].values).astype(int) for axis in "xy"]
+        assert np.array_equal(tree["observations/value"][1], read(darcy / "test.h5", "a")[1][*nodes])
+    with xarray.open_dataset(tmp_path / "predictions.h5", group="mean", engine="h5netcdf") as mean:
+        errors = [relative_error(mean["u"].values[i], read(darcy / "test.h5", "u")[i]) for i in range(3)]
+        assert mean["x"][-1] == 1
+    assert metrics["rel_l2/u"] == pytest.approx(np.mean(errors), rel=1e-5)
+    assert {"error_rate/a", "error_rate_draw/a", "brier/a", "coverage90/u", "crps/u", "residual"} <= set(metrics)
+    assert metrics["denoiser_calls"] == 4 * 4 * 8
+
+
+def test_the_stored_config_reproduces_the_run_at_any_batch_size(darcy, tmp_path):
+    predict(
+        tmp_path / "a", *on_darcy(darcy, "--cases", 5, "--precision", "float32", "--noise", 0.1, "--sampler", "gem-pbs")
+    )
+    predict(tmp_path / "b", "--config", tmp_path / "a" / "config.yaml", "--batch_size", 2, "--chunk", 3)
+    assert relative_error(*(read(tmp_path / name / "predictions.h5", "samples/u") for name in "ab")) < 1e-4
+
+
+def test_a_default_trainer_can_guide_and_log(darcy, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module = pgd.PosteriorModule(
+        pgd.load_prior(darcy / "run"), "inverse", sampler="gem-tds", guidance="solver", steps=10
+    )
+    cases = pgd.ObservedCases(pgd.FieldDataset(darcy / "test.h5"), "inverse", observed=60, cases=3)
+    trainer = lightning.Trainer(accelerator="cpu", logger=CSVLogger(tmp_path))
+    results = [result for batch in trainer.predict(module, pgd.case_loader(cases, 2)) for result in batch]
+    assert [result.index for result in results] == [0, 1, 2]
+    assert module.scoreboard.compute()["error_rate/a"] < 0.3
+    assert "rel_l2/u" in next(tmp_path.rglob("metrics.csv")).read_text()
+
+
+def test_the_sampler_never_sees_the_truth(darcy):
+    module = pgd.PosteriorModule(pgd.load_prior(darcy / "run"), "forward", sampler="gem-pbs", steps=6)
+    case, truth = pgd.ObservedCases(pgd.FieldDataset(darcy / "test.h5"), "forward", observed=20)[0]
+    trainer = lightning.Trainer(accelerator="cpu", logger=False)
+    ((seen, unseen),) = trainer.predict(module, pgd.case_loader([(case, truth), (case, None)]))
+    assert np.allclose(seen.samples["u"], unseen.samples["u"])
+
+
+def test_wandb_holds_the_error_the_ess_and_the_panels(darcy, tmp_path, offline_wandb):
+    metrics = predict(tmp_path, *on_darcy(darcy, "--sampler", "gem-tds", "--cases", 2))
+    (run,) = wandb_runs(tmp_path)
+    assert (run["history"][-1]["rel_l2/u"], run["history"][-1]["ess_mean"]) == (
+        metrics["rel_l2/u"],
+        metrics["ess_mean"],
+    )
+    curve = [row["ess"] for row in run["history"] if "ess" in row]
+    assert curve == pytest.approx(read(tmp_path / "predictions.h5", "ess").mean((0, 1)), rel=1e-5) and min(curve) < 1
+    assert len(list(run["folder"].glob("files/media/images/panels*.png"))) == 2
+
+
+def test_a_diverging_sampler_writes_no_result(darcy, tmp_path):
+    with pytest.raises(DivergenceError, match="Lower --coefficient_weight"):
+        predict(tmp_path, *on_darcy(darcy, "--guidance", "mse", "--coefficient_weight", 1e12))
+    assert not (tmp_path / "predictions.h5").exists() and not (tmp_path / "metrics.json").exists()
+
+
+@pytest.mark.parametrize("factor", [1000, 0.001])
+def test_readings_in_the_wrong_units_raise_a_warning(darcy, factor):
+    readings = pgd.ObservedCases(pgd.FieldDataset(darcy / "test.h5"), "inverse", observed=40)[0][0].readings
+    with pytest.warns(pgd.PgdWarning, match="units"):
+        pgd.recover(
+            darcy / "run", {"x": readings.points[:, 0], "y": readings.points[:, 1], "u": factor * readings.value}
+        )
+
+
+def test_the_python_api_agrees_with_the_command(darcy, tmp_path, recwarn):
+    columns = {"x": [0.2, 0.5, 0.83], "y": [0.2, 0.41, 0.6], "field": "a", "value": [3, 12, 12]}
+    (tmp_path / "s.csv").write_text("x,y,field,value\n0.2,0.2,a,3\n0.5,0.41,a,12\n0.83,0.6,a,12\n")
+    metrics = predict(tmp_path / "out", "--prior", darcy / "run", "--sensors", tmp_path / "s.csv")
+    posterior = pgd.recover(pgd.load_prior(darcy / "run"), columns)
+    assert np.array_equal(posterior.samples["u"], read(tmp_path / "out" / "predictions.h5", "samples/u")[0])
+    assert posterior.mean["a"][3, 3] == 3 and posterior.std["u"].max() > 0 and len(posterior.plot().axes) == 10
+    assert not any(key.startswith(("rel_l2", "crps", "coverage")) for key in metrics)
+    assert not [warning for warning in recwarn if warning.category is pgd.PgdWarning]
+
+
+def test_the_cylinder_is_at_rest_and_forward_samples_have_no_divergence(tmp_path):
+    data = generate("ns-bounded", tmp_path / "test.h5", 1, 128, seed=3)
+    metrics = predict(tmp_path / "out", "--data", data, "--steps", 10, "--draws", 2)
+    dataset = pgd.FieldDataset(data)
+    inside = dataset.problem.known_zeros(dataset.head(1)[1])[0]
+    assert torch.from_numpy(read(tmp_path / "out" / "predictions.h5", "samples/vx"))[..., inside].abs().max() == 0
+    assert metrics["residual"] < 1e-4 and metrics["rel_l2/speed"] < 0.05
+
+
+@pytest.mark.parametrize("observed", [5000, 128 * 128])
+def test_many_readings_and_a_fully_observed_field(tmp_path, observed):
+    data = generate("poisson", tmp_path / "test.h5", 1, 128, seed=3)
+    metrics = predict(tmp_path / "out", "--data", data, "--observed", observed, "--draws", 2, "--steps", 12)
+    assert metrics["rel_l2/u"] < 0.005 and metrics["rel_l2/a"] < 0.04
+
+
+@pytest.mark.parametrize("name", problem_names())
+def test_each_problem_ships_a_small_prior(name):
+    prior = pgd.load_prior(name)
+    assert prior.path.stat().st_size <= 8e6
+    assert (prior.problem_name, prior.grid.shape, prior.training["data_seed"]) == (name, (128, 128), 0)

@@ -1,0 +1,85 @@
+import csv
+import json
+import re
+
+import numpy as np
+import pytest
+import yaml
+from helpers import predict, read, train, wandb_runs, words
+
+import pgd.compare
+from pgd import load_prior
+from pgd.jobs.grid import expand, prediction_options
+from pgd.jobs.prediction_options import prediction_parser
+from pgd.presets import CONF, read_yaml
+
+
+def compare(darcy, folder, **grid):
+    config = {
+        "name": "trial",
+        "data": str(darcy / "test.h5"),
+        "prior": str(darcy / "run"),
+        "cases": 2,
+        "steps": 6,
+        **grid,
+    }
+    (folder / "grid.yaml").write_text(yaml.safe_dump(config))
+    pgd.compare.main(words("--config", folder / "grid.yaml", "--out", folder / "out"))
+    return sorted((folder / "out/cells").iterdir())
+
+
+def test_a_comparisons_wandb_runs(darcy, tmp_path, offline_wandb):
+    cells = compare(darcy, tmp_path, sampler=["gem-pbs", "gaussian"], noise=0.1)
+    runs = wandb_runs(tmp_path / "out")
+    assert len(runs) == 3 and {run["run"].run_group for run in runs} == {"trial"}
+    by_sampler = {run["config"].get("sampler"): run for run in runs}
+    for cell, sampler in zip(cells, ("gem-pbs", "gaussian"), strict=True):
+        run, metrics = by_sampler[sampler], json.loads((cell / "metrics.json").read_text())
+        assert {"darcy", "forward", sampler} <= set(run["run"].tags)
+        assert run["config"]["prior_sha256"] == load_prior(darcy / "run").sha256 and run["config"]["noise"] == 0.1
+        assert not any(isinstance(value, dict) for key, value in run["config"].items() if key != "_wandb")
+        assert run["history"][-1]["rel_l2/u"] == metrics["rel_l2/u"] and "ess" in run["history"][0]
+        assert list(run["folder"].glob("files/media/images/panels*"))
+    assert by_sampler["gem-pbs"]["history"][-1].keys() == by_sampler["gaussian"]["history"][-1].keys()
+    media = by_sampler[None]["folder"] / "files/media"
+    assert len(json.loads(next(media.glob("table/results*")).read_text())["data"]) == 2
+    assert list(media.glob("table/bars/*")) and len(list(media.glob("images/panels*"))) == 2
+    assert np.array_equal(*(read(cell / "predictions.h5", "observations/value") for cell in cells))
+
+
+def test_a_comparison_goes_on_from_its_finished_cells(darcy, tmp_path):
+    first, second = compare(darcy, tmp_path, sampler=["gem", "sosag"])
+    written = (first / "predictions.h5").stat().st_mtime_ns
+    (second / "metrics.json").unlink()
+    compare(darcy, tmp_path, sampler=["gem", "sosag"])
+    assert (first / "predictions.h5").stat().st_mtime_ns == written and (second / "metrics.json").exists()
+
+
+def test_a_diverged_cell_is_reported_and_the_others_are_kept(darcy, tmp_path):
+    compare(darcy, tmp_path, guidance="mse", coefficient_weight=[1e12, 1.0])
+    assert "diverged" in (tmp_path / "out/report.html").read_text()
+    assert len((tmp_path / "out/results.csv").read_text().splitlines()) == 2
+
+
+@pytest.mark.parametrize("path", sorted((CONF / "compare").glob("*.yaml")), ids=lambda path: path.stem)
+def test_each_preset_is_valid(path):
+    parser, cells = prediction_parser(), expand(read_yaml(path))
+    for cell in cells[:: max(1, len(cells) // 8)]:
+        assert parser.parse_object(prediction_options({**cell, "data": "cases.h5"})).problem == cell["problem"]
+
+
+def test_users_text_stays_text(tmp_path):
+    first, second = np.random.default_rng(0).standard_normal((2, 30, 8, 8))
+    np.savez(tmp_path / "data.npz", **{"<i>$\\k$": first, "=1+1": second})
+    prior = train(tmp_path / "data.npz", tmp_path / "run")
+    (tmp_path / "s.csv").write_text("case,x,y,field,value\n<b>x</b>,0,0,=1+1,1\n=2+2,0,1,=1+1,0.5\n")
+    predict(tmp_path / "table", "--prior", prior, "--sensors", tmp_path / "s.csv", "--steps", 4)
+    predict(tmp_path / "data", "--prior", prior, "--data", tmp_path / "data.npz", "--steps", 4, "--cases", 2)
+    pages = "".join((tmp_path / name / "report.html").read_text() for name in ("table", "data"))
+    assert "&lt;b&gt;x&lt;/b&gt;" in pages and "&lt;i&gt;" in pages and "<b>" not in pages and "<i>" not in pages
+    assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)"', pages)} == {"data:"}
+    assert [row[0] for row in csv.reader((tmp_path / "table/cases.csv").open())] == ["case", "<b>x</b>", "'=2+2"]
+    assert (
+        "'=1+1" in (tmp_path / "data/errors.csv").read_text() and "<b>" not in (tmp_path / "table/cases.md").read_text()
+    )
+    assert read(tmp_path / "table/predictions.h5", "case_name").tolist() == [b"<b>x</b>", b"=2+2"]

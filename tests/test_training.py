@@ -1,0 +1,95 @@
+import pytest
+import torch
+from helpers import generate, predict, train, wandb_runs
+
+from pgd import FieldDataset, Grid, PgdError, load_prior
+from pgd.errors import DivergenceError
+from pgd.prior.ddpm import DDPMUNet
+from pgd.prior.denoiser import Architecture, Denoiser
+from pgd.prior.gaussian import GaussianFit
+from pgd.prior.layers import Conv
+from pgd.prior.muon import orthogonalise
+from pgd.sampling.randomness import generator
+from pgd.spectral import SpectralCovariance
+
+
+def test_with_white_covariance_the_preconditioning_is_edms():
+    eye, ones = torch.eye(4)[None], torch.ones(1, 4, 4)
+    tail = ones.clone()
+    tail[0, 0, 0] = 0
+    dense = {"dense_index": torch.tensor([0]), "dense_vectors": torch.ones(1, 1), "dense_variance": torch.ones(1)}
+    covariance = SpectralCovariance(basis_x=eye, basis_y=eye, tail_variance=tail, **dense)
+    denoiser = Denoiser(
+        GaussianFit(covariance, 0 * ones, torch.ones(1), torch.zeros(1, 2), ones > 0),
+        Grid((4, 4)),
+        Architecture(widths=[4]),
+    )
+    x, sigma = torch.randn(2, 1, 4, 4, generator=generator(0)), torch.tensor([0.5, 3.0])
+    assert torch.allclose(denoiser(x, sigma), x / (1 + sigma.view(2, 1, 1, 1) ** 2))
+    assert torch.allclose(denoiser.output_scale(sigma).flatten(), sigma / (1 + sigma**2).sqrt())
+
+
+@pytest.mark.parametrize("periodic", [(True, True), (True, False)])
+def test_wrapped_convolution_matches_torchs_padding(periodic):
+    conv, x = Conv(2, 3, periodic), torch.randn(2, 2, 5, 6, generator=generator(0), requires_grad=True)
+    padded = torch.nn.functional.pad(x, (0, 0, 1, 1), "circular")
+    padded = torch.nn.functional.pad(padded, (1, 1, 0, 0), "circular" if periodic[1] else "constant")
+    outputs = conv(x), torch.nn.functional.conv2d(padded, conv.weight, conv.bias)
+    assert torch.allclose(*outputs, atol=1e-6)
+    assert torch.allclose(*(torch.autograd.grad(output.square().sum(), x)[0] for output in outputs), atol=1e-5)
+
+
+def test_orthogonalise_flattens_the_singular_values():
+    values = torch.linalg.svdvals(
+        orthogonalise(torch.randn(40, 16, generator=generator(0)) * torch.logspace(0, 1.5, 16))
+    )
+    assert values.min() > 0.6 and values.max() < 1.25
+
+
+def test_ddpm_preset_has_the_papers_size():
+    with torch.device("meta"):
+        assert 50e6 < sum(weight.numel() for weight in DDPMUNet(2, 2, Grid((128, 128))).parameters()) < 58e6
+
+
+def test_training_beats_the_gaussian_fit_on_unseen_cases(darcy):
+    trained, untrained = (load_prior(darcy / "run" / f"{name}.safetensors") for name in ("prior", "untrained"))
+    clean = trained.fit.normalise(torch.stack(list(FieldDataset(darcy / "test.h5"))))
+    noise, sigma = torch.randn(clean.shape, generator=generator(0)), torch.tensor([2.0])
+    assert (
+        trained.denoiser.loss(clean, sigma, noise).mean() < 0.95 * untrained.denoiser.loss(clean, sigma, noise).mean()
+    )
+    assert trained.training["steps"] == 60 and trained.fit.two_valued == {0: (3.0, 12.0)}
+
+
+@pytest.mark.parametrize("options", [["--model.preconditioning", "edm"], ["--model.network", "ddpm++"]])
+def test_other_denoisers_train_and_predict(darcy, tmp_path, options):
+    prior = train(darcy / "train.h5", tmp_path / "run", *options)
+    assert (
+        predict(tmp_path / "out", "--data", darcy / "test.h5", "--prior", prior, "--cases", 2, "--steps", 8)["rel_l2/u"]
+        < 0.5
+    )
+
+
+def test_the_time_budget_ends_training(darcy, tmp_path):
+    training = load_prior(train(darcy / "train.h5", tmp_path, "--minutes", 0.01, steps=-1)).training
+    assert training["seconds"] >= 0.6 and training["steps"] > 0
+
+
+def test_a_diverging_loss_stops_with_the_setting_to_change(darcy, tmp_path):
+    with pytest.raises(DivergenceError, match="learning_rate"):
+        train(darcy / "train.h5", tmp_path, "--optimiser.learning_rate", 1e12, steps=50)
+    assert not (tmp_path / "prior.safetensors").exists()
+
+
+def test_a_run_is_not_overwritten_or_resumed_on_other_data(darcy, tmp_path):
+    with pytest.raises(PgdError, match="--overwrite"):
+        train(darcy / "train.h5", darcy / "run")
+    with pytest.raises(PgdError, match="other settings"):
+        train(generate("poisson", tmp_path / "other.h5", 8, 16), darcy / "run", "--resume")
+
+
+def test_wandb_gets_losses_by_noise_level_and_samples(darcy, tmp_path, offline_wandb):
+    (run,) = wandb_runs(train(darcy / "train.h5", tmp_path, steps=10))
+    logged = {key for row in run["history"] for key in row}
+    assert {"train/loss", "val/loss", "val/loss_sigma_0.05", "val/loss_sigma_80"} <= logged
+    assert list(run["folder"].glob("files/media/images/samples*.png"))
