@@ -14,10 +14,16 @@ samplers:
   sosag: {proposal: heun, weighting: none}
   sosag-pbs: {proposal: heun, weighting: pbs, particles: 4}
 
+# The Gaussian baseline solves once, in float64, so it needs almost no nugget.
+baseline: {nugget: 1.0e-7}
+
 # What the paper's six samplers share.
-paper: {network: true, antithetic: false, draws: 2}
+paper: {network: true, antithetic: false, draws: 2, steps: 40}
 
 guidance:
-  mse: {steps: 200, spacing: edm, sigma_max: 80.0, sigma_min: 0.002, coefficient_weight: 30.0, solution_weight: 30.0}
-  step: {steps: 100, spacing: edm, sigma_max: 80.0, sigma_min: 0.002, tempering: 100.0}
-  whitened: {steps: 100, spacing: edm, sigma_max: 80.0, sigma_min: 0.002, tempering: 100.0}
+  mse:
+    {steps: 200, spacing: edm, sigma_max: 80.0, sigma_min: 0.002, coefficient_weight: 30.0, solution_weight: 30.0, residual_weight: 0.01}
+  # With few steps, a shift of fixed length leaves spikes at the sensors unless the last level is high.
+  step: &fixed_length
+    {steps: 100, sigma_max: 60.0, sigma_min: 1.0, coefficient_weight: 2.0, solution_weight: 2.0, residual_weight: 10.0, tempering: 100.0}
+  whitened: *fixed_length

@@ -121,7 +121,7 @@ def _dimensions(file: h5py.File, name: str, shape: tuple[int, ...], generator: C
 
 
 def _fill(path: Path, record: Path, progress: dict[str, Any], generator: CaseGenerator, cases: range) -> None:
-    saved_at = time.monotonic()
+    saved_at = float("-inf")
     bar = tqdm(total=len(cases), initial=progress["done"], unit="case", desc=generator.problem.name, mininterval=1)
     with bar, path.open("rb+") as file:
         for batch in generator.batches(cases.start + progress["done"], cases.stop):

@@ -3,6 +3,7 @@
 import ctypes
 import errno
 import logging
+import re
 import signal
 import sys
 import warnings
@@ -20,7 +21,12 @@ STOPPED = "Stopped. Run the same command with --resume to go on."
 
 class Parser(jsonargparse.ArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise PgdError(f"{' '.join(message.split())[:400].rstrip('.')}. See --help.")
+        message = " ".join(message.split())
+        # jsonargparse lists every type of a union that a value failed; the first is the one that helps.
+        if union := re.search(r'key "(.+?)": Does not validate.*?Errors: - (.+?) - .*Given value: (.*)', message):
+            expected = re.sub(r"a typing.Literal|<class |>", "", union[2].split(". Got")[0])
+            message = f"--{union[1]} cannot be {union[3]!r}. {expected}"
+        raise PgdError(f"{message[:400].rstrip('.')}. See --help.")
 
     def parse(self, argv: list[str] | None) -> jsonargparse.Namespace:
         """Parse, finding `--config conf/...` among the packaged presets when there is no checkout."""

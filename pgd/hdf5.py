@@ -25,7 +25,7 @@ def add_array(file: h5py.Group, name: str, dimensions: Sequence[str], dtype: Any
 
 def open_to_read(path: Path) -> h5py.File:
     try:
-        return h5py.File(path, "r", locking=False)
+        return h5py.File(path, "r")
     except OSError as error:
         raise PgdError(f"{path} is truncated or is not an HDF5 file. Copy or generate it again.") from error
 

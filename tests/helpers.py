@@ -85,8 +85,10 @@ def wait_for(condition, process):
 
 def wandb_runs(folder):
     """Each offline run's record, config, history rows and folder, read from its transaction log."""
+    import wandb
     from wandb.proto.wandb_internal_pb2 import Record
 
+    wandb.teardown()  # flushes the logs of runs made in this process
     runs = []
     for path in sorted(folder.glob("wandb/offline-run-*/*.wandb")):
         records = [Record.FromString(data) for data in _log_entries(path.read_bytes())]

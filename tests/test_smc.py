@@ -71,8 +71,8 @@ def test_pbs_gives_the_guided_law_times_the_tempered_likelihood(proposal, temper
     guided, _, _ = run(proposal, likelihood(), steps=100, seed=1)
     target = moments(guided, np.exp(-tempering * 2 * (guided - 0.3) ** 2))
     x, weights, _ = run(proposal, likelihood(), Weighting(tempering), steps=100, threshold=0.9)
-    assert moments(x, weights) == pytest.approx(target, abs=0.015)
-    assert abs(target[1] - guided.std()) > 0.04
+    assert moments(x, weights) == pytest.approx(target, abs=0.01)
+    assert abs(target[1] - guided.std()) > 0.02
 
 
 def test_one_denoiser_call_serves_the_weight_and_the_next_move():

@@ -3,3 +3,8 @@ recipe:
   spectrum: {smoothness: 2.0, inverse_length: 3.0}
 cases: {train: 10000, validation: 100, test: 1000}
 prior_steps: 3000
+auto:
+  forward: {steps: 16, sigma_max: 100.0, sigma_min: 0.4, spread: 0.0, draws: 16}
+  inverse: &solver
+    {guidance: solver, krylov: 6, nugget: 0.001, steps: 16, sigma_max: 50.0, sigma_min: 0.6, spread: 0.0, final_solve: true}
+  joint: *solver

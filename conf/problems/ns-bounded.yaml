@@ -7,3 +7,7 @@ recipe:
   start_up: 1.0
 cases: {train: 2000, validation: 40, test: 100}
 prior_steps: 2400
+auto:
+  forward: {steps: 14, sigma_max: 100.0, sigma_min: 0.05, spread: 0.2}
+  inverse: &plain {steps: 14, sigma_max: 100.0, sigma_min: 0.05, spread: 0.0}
+  joint: *plain

@@ -9,3 +9,5 @@ recipe:
   noise: 0.01
 cases: {train: 10000, validation: 100, test: 1000}
 prior_steps: 800
+auto:
+  joint: {steps: 18, sigma_max: 100.0, sigma_min: 0.001}

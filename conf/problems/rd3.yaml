@@ -12,3 +12,5 @@ recipe:
   noise: 0.01
 cases: {train: 5000, validation: 100, test: 200}
 prior_steps: 800
+auto:
+  joint: {steps: 18, sigma_max: 100.0, sigma_min: 0.001}

@@ -88,14 +88,16 @@ class Engine(nn.Module):
 
     def _solve(self, batch: Batch) -> list[CaseResult]:
         started, count = time.perf_counter(), len(batch.cases)
-        doubts = [reading_warnings(batch, position, self._node_variance) for position in range(count)]
+        # Checks look at the user's readings alone, without the nodes that the problem adds.
+        measured = [Batch([case], [case.readings], self.problem, batch.fit) for case in batch.cases]
+        doubts = [reading_warnings(own, self._node_variance) for own in measured]
         for case, messages in zip(batch.cases, doubts, strict=True):
             _warn(case, messages)
         x, ess, calls = self._sample(batch)
-        results = [
-            self._result(batch, position, draws, curves, doubts[position])
-            for position, (draws, curves) in enumerate(zip(x.chunk(count), ess.chunk(count), strict=True))
-        ]
+        results = []
+        for position, (draws, curves) in enumerate(zip(x.chunk(count), ess.chunk(count), strict=True)):
+            fields = self._finish(batch, position, draws)
+            results.append(self._result(measured[position], fields, curves, doubts[position]))
         for result in results:
             result.diagnostics |= {
                 "denoiser_calls": calls / count,
@@ -124,9 +126,10 @@ class Engine(nn.Module):
         populations = make_smc(settings, batch).run(model, start, levels, noise, lambda: self.on_progress(share))
         return populations.draw(noise), populations.ess, model.calls
 
-    def _finish(self, batch: Batch, position: int, x: Tensor, parameters: Fields) -> Fields:
+    def _finish(self, batch: Batch, position: int, x: Tensor) -> Fields:
         """Physical fields that hold what is known exactly: fixed nodes, two-valued fields, obstacles, the PDE."""
         problem, fields = self.problem, batch.fields(x * batch.fit.varying)
+        parameters = batch.parameters_of(torch.full((len(x),), position))
         for channel, (low, high) in batch.fit.two_valued.items():
             fields[problem.fields[channel]] = torch.where(fields[problem.fields[channel]] > (low + high) / 2, high, low)
         if (zeros := problem.known_zeros(parameters)) is not None:
@@ -146,17 +149,14 @@ class Engine(nn.Module):
         fields = batch.fields(x + shift * batch.fit.varying)
         return {name: fields[name] for name in self.problem.outputs}
 
-    def _result(self, batch: Batch, position: int, x: Tensor, ess: Tensor, doubts: list[str]) -> CaseResult:
-        problem, case = self.problem, batch.cases[position]
-        parameters = batch.parameters_of(torch.full((len(x),), position))
-        fields = self._finish(batch, position, x, parameters)
-        x = batch.state(fields)
-        misfit = batch.sensors.read(x) - batch.values[position]
+    def _result(self, batch: Batch, fields: Fields, ess: Tensor, doubts: list[str]) -> CaseResult:
+        """`batch` holds the one case."""
+        problem, case, x = self.problem, batch.cases[0], batch.state(fields)
+        parameters = batch.parameters_of(torch.zeros(len(x), dtype=torch.long))
+        misfit = batch.sensors.read(x) - batch.values
         diagnostics = {"misfit": rms(misfit)}
-        for channel in np.unique(case.readings.field).tolist():
-            diagnostics[f"misfit/{problem.fields[channel]}"] = rms(
-                (misfit * batch.scale)[:, batch.sensors.blocks[channel]]
-            )
+        for channel, block in batch.sensors.blocks.items():
+            diagnostics[f"misfit/{problem.fields[channel]}"] = rms((misfit * batch.scale)[:, block])
         if problem.has_residual:
             diagnostics["residual"] = rms(problem.residual(fields, parameters))
             diagnostics["residual_relative"] = diagnostics["residual"] / self.prior.residual_scale
@@ -165,7 +165,8 @@ class Engine(nn.Module):
                 f"Case {case.name}: the samples or their residual are not finite. Check the readings' units, "
                 "or raise --nugget."
             )
-        later = [] if doubts else sample_warnings(batch, x, misfit)[:1]
+        unguided = self.settings.guidance == "none" and self.settings.sampler not in BASELINES
+        later = [] if doubts or unguided else sample_warnings(batch, x, misfit)[:1]
         if self.settings.final_solve and not batch.solvable:
             later.append(f"No final solve: it needs --parameters ({', '.join(problem.parameter_shapes)}).")
         _warn(case, later)

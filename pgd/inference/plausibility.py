@@ -13,13 +13,13 @@ def rms(values: Tensor) -> float:
     return values.double().square().mean().sqrt().item()
 
 
-def reading_warnings(batch: Batch, position: int, node_variance: Tensor) -> list[str]:
+def reading_warnings(batch: Batch, node_variance: Tensor) -> list[str]:
     """Compares the size of one case's readings with what the prior expects at the same places."""
     sensors, messages = batch.sensors, []
     variance = sensors.read(node_variance[None])[0] + sensors.noise**2 + 1e-4
     mean = (batch.mean / batch.scale)[0]
     for channel, block in sensors.blocks.items():
-        name, values, spread = batch.problem.fields[channel], batch.values[position, block], rms(variance[block].sqrt())
+        name, values, spread = batch.problem.fields[channel], batch.values[0, block], rms(variance[block].sqrt())
         distance, size = rms(values) / spread, rms(values + mean[block]) / rms(torch.sqrt(mean**2 + variance)[block])
         if distance > TOO_FAR:
             cause = f"they lie {distance:.3g} standard deviations from its mean"
@@ -43,6 +43,6 @@ def sample_warnings(batch: Batch, draws: Tensor, misfit: Tensor) -> list[str]:
         else:
             continue
         messages.append(
-            f"The prior cannot explain the readings: {cause}. Check units and positions, or state the --noise."
+            f"The prior cannot explain the readings: {cause}. Check units, positions, --noise and any weights."
         )
     return messages

@@ -86,13 +86,12 @@ def choose_settings(problem: Problem, task: str, **options: Any) -> Settings:
         require(key in SETTING_NAMES, f"Unknown sampler option {key!r}. The options are {', '.join(SETTING_NAMES)}.")
     shared, own = read_yaml(CONF / "samplers.yaml"), problem_preset(problem.name)
     sampler = options.get("sampler", "auto")
-    chosen = dict(shared["auto"][task])
+    preset = {**shared["auto"][task], **own.get("auto", {}).get(task, {})}
     if sampler in BASELINES:
-        single = {"draws": 1} if sampler == "interpolate" else {}
-        chosen |= {"draws": own.get("auto", {}).get(task, {}).get("draws", Settings.draws), **options, **single}
-        chosen |= {"particles": 1, "guidance": "none"}
+        chosen = {**shared["auto"][task], **shared["baseline"], "draws": preset.get("draws", Settings.draws), **options}
+        chosen |= {"particles": 1, "guidance": "none", **({"draws": 1} if sampler == "interpolate" else {})}
     else:
-        chosen |= own.get("auto", {}).get(task, {})
+        chosen = preset
         if sampler in shared["samplers"]:
             chosen |= {**shared["paper"], **shared["samplers"][sampler]}
         elif options.get("particles", 1) > 1:

@@ -1,7 +1,7 @@
 """A run's folder: never overwritten by accident, and resumed only with the settings it began with."""
 
 import shutil
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ def claim(
     products: Iterable[str],
     resume: bool,
     overwrite: bool,
-    may_change: Iterable[str] = (),
+    may_change: Collection[str] = (),
 ) -> None:
     """Make `folder` ready for a run that writes `products`, and record its `config`."""
     require(not folder.is_file(), f"--out {folder} is a file. Name a folder.")
@@ -28,9 +28,8 @@ def claim(
     present = [folder / name for name in products if (folder / name).exists()]
     config = yaml.safe_load(yaml.safe_dump(config))
     if resume and record.exists():
-        free = {"out", *may_change}
         old, new = (
-            flatten({key: value for key, value in side.items() if key not in free})
+            flatten({key: value for key, value in side.items() if key not in may_change})
             for side in (read_yaml(record), config)
         )
         # An option that a later release adds is no change.

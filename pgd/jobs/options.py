@@ -34,8 +34,8 @@ def resolve(parser: Parser, argv: list[str] | None) -> tuple[Any, dict[str, Any]
 
 def build(parser: Parser, parsed: Any) -> tuple[Any, dict[str, Any]]:
     """The options with their classes built, and the plain values that reproduce the run."""
-    config = yaml.safe_load(parser.dump(parsed, skip_none=False))
-    for key in ("resume", "overwrite"):
+    config = yaml.safe_load(parser.dump(parsed, skip_unset=False))
+    for key in ("out", "resume", "overwrite"):  # repeating a run must not touch its folder
         del config[key]
     try:
         return parser.instantiate(parsed), config

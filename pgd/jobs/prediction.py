@@ -40,6 +40,7 @@ class Prediction(PosteriorModule):
             inputs.prior, inputs.task, inputs.problem, args.seed, **{name: args[name] for name in SETTING_NAMES}
         )
         self.args, self.inputs = args, inputs
+        self.allow_zero_length_dataloader_with_multiple_devices = True
         self.folder = Path(args.out or f"runs/predict/{inputs.problem.name or 'fields'}")
         self.config = {**config, **inputs.resolved, **asdict(self.engine.settings)}
         self.writer = CaseWriter(self.folder / "parts")

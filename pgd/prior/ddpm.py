@@ -44,15 +44,15 @@ class DDPMUNet(nn.Module):
     """The defaults are the paper's size. Residual blocks also do the resampling; attention acts at the bottom."""
 
     def __init__(
-        self, inputs: int, outputs: int, grid: Grid, widths: Sequence[int] = (128, 256, 256), blocks: int = 4
+        self, inputs: int, outputs: int, grid: Grid, widths: Sequence[int] = (256, 256, 256), blocks: int = 4
     ) -> None:
         super().__init__()
 
         def residual(before: int, after: int) -> Residual:
-            return Residual(before, after, 4 * widths[0], grid.periodic, dropout=0.1)
+            return Residual(before, after, 2 * widths[0], grid.periodic, dropout=0.1)
 
         self.blocks = blocks
-        self.embedding = NoiseEmbedding(128, 4 * widths[0])
+        self.embedding = NoiseEmbedding(128, 2 * widths[0])
         self.stem = Conv(inputs, widths[0], grid.periodic)
         self.encoder, self.decoder = nn.ModuleList(), nn.ModuleList()
         skips = [widths[0]]

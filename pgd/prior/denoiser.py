@@ -39,7 +39,7 @@ class Architecture:
 
     def bytes_per_case(self, grid: Grid, channels: int) -> int:
         """Roughly the memory of one case's forward and backward pass."""
-        width = self.widths[0] if self.widths else 128
+        width = self.widths[0] if self.widths else 256
         return grid.nodes * (150 * channels + (1000 if self.network == "compact" else 700 * width))
 
 

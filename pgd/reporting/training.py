@@ -31,7 +31,10 @@ class BudgetBar(lightning.Callback):
         self.bar.update(module.progress - self.bar.n)
 
     def on_train_end(self, *_: Any) -> None:
-        self.bar.close()
+        if hasattr(self, "bar"):
+            self.bar.close()
+
+    on_exception = on_train_end
 
 
 class SampleImages(lightning.Callback):

@@ -24,7 +24,7 @@ def log_density_ratio(move: Move) -> Tensor | float:
     """Log of the unguided over the guided kernel at the new point: `-z . g / scale - |g|^2 / (2 scale^2)`."""
     if move.shift is None or move.noise is None:
         raise ValueError("TDS needs a Gaussian proposal")
-    if move.scale == 0:  # the last ancestral step only denoises
+    if move.scale == 0:  # the last step only denoises
         return 0.0
     terms = move.noise.add(move.shift, alpha=0.5 / move.scale).mul_(move.shift)
     return -terms.sum(-1).flatten(1).double().sum(1) / move.scale
