@@ -59,3 +59,4 @@ benchmark-sampling: .venv/azula
 
 results: install
 	$(BIN)/python -m benchmarks.results
+	$(BIN)/python -m benchmarks.pictures

@@ -7,10 +7,21 @@ from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
+from data_gen.cases import CaseGenerator
+from data_gen.writer import write_dataset
+from pgd.data.dataset import FieldDataset
 from pgd.files import write_whole
+from pgd.pdes import built_in
 from pgd.reporting.tables import Table
 
 FOLDER = Path("runs/benchmarks")
+
+
+def fresh_cases(name: str) -> FieldDataset:
+    """Eight cases with a seed of their own."""
+    path = FOLDER / f"{name}.h5"
+    write_dataset(CaseGenerator(built_in(name, (128, 128)), seed=3), range(8), path, resume=True)
+    return FieldDataset(path)
 
 
 def seconds(work: Callable[[], object], repeats: int = 3, warm_up: bool = True) -> float:

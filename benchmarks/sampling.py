@@ -11,8 +11,7 @@ from azula.guidance.tds import TDSSampler
 from torch import Tensor
 
 import pgd
-from benchmarks.common import publish, seconds
-from data_gen.cases import CaseGenerator
+from benchmarks.common import fresh_cases, publish, seconds
 from pgd.cli import keep_freed_memory
 from pgd.inference.assembly import make_guidance, make_smc
 from pgd.inference.batch import Batch
@@ -27,22 +26,6 @@ from pgd.sampling.schedule import noise_levels
 from pgd.sampling.system import SensorSystem
 
 REFERENCE_STEPS, STEPS, PARTICLES = 2000, 20, 4
-
-
-class FreshCase:
-    """One generated case, with the part of a dataset that `ObservedCases` uses."""
-
-    def __init__(self, problem: pgd.Problem) -> None:
-        self.problem, self.arrays = problem, next(CaseGenerator(problem, seed=3).batches(0, 1))
-
-    def __len__(self) -> int:
-        return 1
-
-    def __getitem__(self, index: int) -> Tensor:
-        return torch.cat([self.arrays[name] for name in self.problem.fields])
-
-    def parameters(self, index: int) -> dict[str, Tensor]:
-        return {name: self.arrays[f"parameters/{name}"][0] for name in self.problem.parameter_shapes}
 
 
 def reference_seconds() -> float:
@@ -67,7 +50,7 @@ def solve_table() -> Table:
     rows: list[list[Any]] = [["reference", None, round(reference), 1, None]]
     for name in problem_names():
         prior = pgd.load_prior(name)
-        problem, data = prior.problem(), FreshCase(prior.problem())
+        problem, data = prior.problem(), fresh_cases(name)
         for task in problem.tasks[:2]:
             case, _ = pgd.ObservedCases(data, task)[0]
             engines = (Engine(prior, problem, choose_settings(problem, task, draws=draws)) for draws in (1, None))
@@ -83,7 +66,7 @@ def step_table(with_compile: bool) -> Table:
     problem, single = prior.problem(), copy.deepcopy(prior.denoiser)
     denoiser = prior.denoiser
     denoiser.network.to(torch.bfloat16 if fast_bfloat16(torch.device("cpu")) else torch.float32)
-    case, _ = pgd.ObservedCases(FreshCase(problem), "forward")[0]
+    case, _ = pgd.ObservedCases(fresh_cases("darcy"), "forward")[0]
     batch, levels = Batch([case], [case.readings], problem, prior.fit), noise_levels(STEPS, 80, 0.05)
     system, noise = SensorSystem(prior.fit.covariance, batch.sensors), CaseNoise([generator(0)], 1, PARTICLES)
     start = prior.fit.covariance.colour(noise.normal(prior.fit.mean[None]), levels[0])

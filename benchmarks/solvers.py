@@ -8,10 +8,10 @@ import scipy.sparse
 import torch
 from scipy.sparse.linalg import spsolve
 
-from benchmarks.common import publish, seconds
-from data_gen.cases import BLOCK, CaseGenerator
+from benchmarks.common import fresh_cases, publish, seconds
+from data_gen.cases import BLOCK
 from pgd.cli import keep_freed_memory
-from pgd.pdes import Fields, Problem, built_in
+from pgd.pdes import Fields, Problem
 from pgd.pdes.ns import NavierStokes, SpectralVorticity
 from pgd.pdes.reaction_diffusion import ReactionDiffusion
 from pgd.presets import problem_names
@@ -60,9 +60,8 @@ def explicit(problem: Problem, fields: Fields, parameters: Fields) -> float:
 
 
 def measure(name: str) -> list[object]:
-    problem = built_in(name, (128, 128))
-    fields = next(CaseGenerator(problem, seed=3).batches(0, BLOCK))
-    parameters = {key: fields[f"parameters/{key}"] for key in problem.parameter_shapes}
+    dataset = fresh_cases(name)
+    problem, (fields, parameters) = dataset.problem, dataset.head(BLOCK)
     ours, steady = seconds(lambda: problem.solve(fields, parameters), 7) / BLOCK, "duration" not in problem.constants
     baseline = sparse_direct(problem, fields) if steady else explicit(problem, fields, parameters)
     return [

@@ -25,5 +25,5 @@ guidance:
     {steps: 200, spacing: edm, sigma_max: 80.0, sigma_min: 0.002, coefficient_weight: 30.0, solution_weight: 30.0, residual_weight: 0.01}
   # With few steps, a shift of fixed length leaves spikes at the sensors unless the last level is high.
   step: &fixed_length
-    {steps: 100, sigma_max: 60.0, sigma_min: 1.0, coefficient_weight: 2.0, solution_weight: 2.0, residual_weight: 10.0, tempering: 100.0}
+    {steps: 100, sigma_max: 60.0, sigma_min: 1.0, coefficient_weight: 1.0, solution_weight: 1.0, residual_weight: 0.05, tempering: 1000.0}
   whitened: *fixed_length

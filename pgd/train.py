@@ -1,19 +1,23 @@
 """`python -m pgd.train`: train a diffusion prior on a dataset."""
 
+from pathlib import Path
 from typing import Any
 
 from pgd import cli
+from pgd.errors import require
 from pgd.jobs.options import add_data_options, add_run_options, resolve
 from pgd.jobs.trainer import add_trainer_options
 from pgd.jobs.training import train
 from pgd.prior.denoiser import Architecture
 from pgd.prior.module import Optimisation
 
+BARE_DATA = "data/rd2_train.h5"
+
 
 def parser() -> cli.Parser:
     parser = cli.Parser(prog="python -m pgd.train", description="Train a diffusion prior on joint PDE fields.")
     add_run_options(parser, "runs/train/PROBLEM")
-    add_data_options(parser, default="data/rd2_train.h5")
+    add_data_options(parser, default=BARE_DATA)
     parser.add_argument(
         "--inputs",
         type=str,
@@ -33,7 +37,12 @@ def parser() -> cli.Parser:
 
 
 def main(argv: list[str] | None = None) -> None:
-    train(*resolve(parser(), argv))
+    args, config = resolve(parser(), argv)
+    require(
+        args.data != [BARE_DATA] or Path(BARE_DATA).exists(),
+        f"{BARE_DATA} does not exist. Run `make data-rd2`, or pass --data.",
+    )
+    train(args, config)
 
 
 if __name__ == "__main__":

@@ -80,6 +80,16 @@ def test_results_are_replaced_only_on_request(darcy, refusal, tmp_path):
     assert predict(tmp_path / "out", *on_darcy(darcy, "--cases", 2, "--overwrite"))["cases"] == 2
 
 
+def test_a_failed_run_blocks_nothing_and_destroys_nothing(darcy, refusal, tmp_path):
+    diverging = on_darcy(darcy, "--cases", 1, "--guidance", "mse", "--coefficient_weight", 1e12, "--out", "out")
+    assert "diverged" in refusal(pgd.predict, *diverging)
+    predict(tmp_path / "out", *on_darcy(darcy, "--cases", 1))
+    files = [tmp_path / "out" / name for name in ("predictions.h5", "metrics.json", "config.yaml", "report.html")]
+    before = [file.read_bytes() for file in files]
+    assert "diverged" in refusal(pgd.predict, *diverging, "--overwrite")
+    assert [file.read_bytes() for file in files] == before
+
+
 def test_a_bad_cell_stops_a_comparison_before_any_work(darcy, refusal, tmp_path):
     (tmp_path / "grid.yaml").write_text(f"data: {darcy}/test.h5\nprior: {darcy}/run\nsampler: [gem, gme]\n")
     assert "Cell 2" in refusal(pgd.compare, "--config", "grid.yaml")

@@ -59,7 +59,7 @@ def test_without_its_correction_tds_misses_the_posterior():
 
 
 @pytest.mark.parametrize("proposal", [GuidedEuler(), GuidedHeun(0.1), GuidedHeun()])
-@pytest.mark.parametrize("guidance", [likelihood(), likelihood(0.01, FixedStepGuidance)])
+@pytest.mark.parametrize("guidance", [likelihood(), likelihood(0.1, FixedStepGuidance)])
 def test_guidance_pulls_towards_the_reading(proposal, guidance):
     x, _, _ = run(proposal, guidance, particles=2000, steps=100)
     assert np.mean((x - 0.3) ** 2) < 0.8  # the prior gives 1.18

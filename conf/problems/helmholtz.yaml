@@ -5,6 +5,6 @@ cases: {train: 10000, validation: 100, test: 1000}
 prior_steps: 200
 # The fields are Gaussian, so the network has nothing to add.
 auto:
-  forward: &linear {network: false, steps: 30, sigma_min: 0.003, draws: 16, nugget: 1.0e-6}
+  forward: &linear {network: false, steps: 30, sigma_min: 0.001, spread: 0.55, draws: 16, nugget: 1.0e-6}
   inverse: *linear
   joint: *linear

@@ -12,5 +12,6 @@ recipe:
   noise: 0.01
 cases: {train: 5000, validation: 100, test: 200}
 prior_steps: 800
+# At low noise levels the network adds more error than it removes.
 auto:
-  joint: {steps: 18, sigma_max: 100.0, sigma_min: 0.001}
+  joint: {steps: 18, sigma_max: 100.0, sigma_min: 0.001, network_above: 0.6}

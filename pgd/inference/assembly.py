@@ -1,7 +1,5 @@
 """Builds the parts of the SMC loop that the settings name."""
 
-import math
-
 from pgd.inference.batch import Batch
 from pgd.inference.settings import Settings
 from pgd.sampling.covariance_guidance import CovarianceGuidance
@@ -52,15 +50,12 @@ def make_guidance(
         (slice(inputs, len(batch.sensors)), settings.solution_weight),
     )
     terms = [(side, weight) for side, weight in sides if side.stop > side.start]
-    residual = batch.residual if batch.problem.has_residual else None
-    residual_weight = settings.residual_weight / residual_scale
+    residual = (lambda x, cases: batch.residual(x, cases) / residual_scale) if batch.problem.has_residual else None
+    likelihood = (batch.sensors, batch.values, terms, residual, settings.residual_weight)
     if settings.guidance == "mse":
-        return MeanSquaredGuidance(batch.sensors, batch.values, terms, residual, residual_weight / residual_scale)
-
-    # A shift of fixed length moves a smooth field by weight * sqrt(readings) / nodes at each node. With this
-    # factor the whole path moves it equally far at any resolution, number of readings and number of steps.
-    reach = 10 * batch.fit.mean.numel() / settings.steps
-    terms = [(side, weight * reach / math.sqrt(side.stop - side.start)) for side, weight in terms]
+        return MeanSquaredGuidance(*likelihood)
     whitener = system.whitener(WHITENING_POWER) if settings.guidance == "whitened" else None
-    late_sigma = levels[int(LATE_SHARE * settings.steps)]
-    return FixedStepGuidance(batch.sensors, batch.values, terms, residual, residual_weight, whitener, late_sigma)
+    # The gradient of an RMS misfit moves a smooth field by 1 / nodes at each node. With this reach the whole
+    # path moves it equally far at any resolution, number of readings and number of steps.
+    reach = 10 * batch.fit.mean.numel() / settings.steps
+    return FixedStepGuidance(*likelihood, whitener, levels[int(LATE_SHARE * settings.steps)], reach)

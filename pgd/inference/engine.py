@@ -119,12 +119,15 @@ class Engine(nn.Module):
             return x, x.new_ones(len(x), 1), 0
         levels = noise_levels(settings.steps, settings.sigma_max, settings.sigma_min, settings.spacing)
         guidance = make_guidance(settings, batch, self._system, levels, self.prior.residual_scale)
-        denoise = self.denoiser if settings.network else self.denoiser.linear
-        model = GuidedModel(denoise, guidance, noise.cases.to(fit.mean.device), settings.chunk)
+        model = GuidedModel(self._denoise, guidance, noise.cases.to(fit.mean.device), settings.chunk)
         start = fit.covariance.colour(noise.normal(fit.mean[None]), levels[0])
         share = len(batch.cases) / settings.steps
         populations = make_smc(settings, batch).run(model, start, levels, noise, lambda: self.on_progress(share))
         return populations.draw(noise), populations.ess, model.calls
+
+    def _denoise(self, x: Tensor, sigma: float) -> Tensor:
+        with_network = self.settings.network and sigma > self.settings.network_above
+        return self.denoiser(x, sigma) if with_network else self.denoiser.linear(x, sigma)
 
     def _finish(self, batch: Batch, position: int, x: Tensor) -> Fields:
         """Physical fields that hold what is known exactly: fixed nodes, two-valued fields, obstacles, the PDE."""

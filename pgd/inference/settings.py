@@ -37,6 +37,7 @@ class Settings:
     sigma_min: float = _option(0.01, "The last noise level before zero.", 1e-6)
     spacing: Literal["log", "edm"] = _option("log", "How noise levels are spaced.")
     network: bool = _option(True, "Use the network; false leaves the Gaussian part of the denoiser.")
+    network_above: float = _option(0.0, "Use the network only above this noise level.", 0)
     antithetic: bool = _option(True, "Draw in mirrored pairs, which cancels most sampling error of the mean.")
     final_solve: bool = _option(False, "Replace each sample's outputs by the solution for its inputs.")
     nugget: float = _option(1e-5, "Extra variance of the readings, as a share of the fields' remaining variance.", 0)

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,38 +14,67 @@ from pgd.presets import read_yaml
 from pgd.reporting.tracking import flatten
 
 
-def claim(
-    folder: Path,
-    config: dict[str, Any],
-    products: Iterable[str],
-    resume: bool,
-    overwrite: bool,
-    may_change: Collection[str] = (),
-) -> None:
-    """Make `folder` ready for a run that writes `products`, and record its `config`."""
-    require(not folder.is_file(), f"--out {folder} is a file. Name a folder.")
-    require(not (resume and overwrite), "Pass --resume or --overwrite, not both.")
-    record = folder / "config.yaml"
-    present = [folder / name for name in products if (folder / name).exists()]
-    config = yaml.safe_load(yaml.safe_dump(config))
-    if resume and record.exists():
+@dataclass
+class RunFolder:
+    """`results` are patterns of the files that are worth protecting, and `work` is what a new run clears.
+
+    Finished results, and the `config.yaml` that made them, stay until the new run has its own to put in their place.
+    """
+
+    path: Path
+    results: tuple[str, ...]
+    work: tuple[str, ...]
+
+    @property
+    def unfinished(self) -> Path:
+        """The settings of a run that has begun and not ended."""
+        return self.path / "unfinished.yaml"
+
+    @property
+    def config(self) -> Path:
+        return self.path / "config.yaml"
+
+    def check(self, config: dict[str, Any], resume: bool, overwrite: bool, may_change: Collection[str] = ()) -> bool:
+        """Refuse a run that would lose or mix results. True if it goes on from earlier work."""
+        require(not self.path.is_file(), f"--out {self.path} is a file. Name a folder.")
+        require(not (resume and overwrite), "Pass --resume or --overwrite, not both.")
+        record = self.unfinished if self.unfinished.exists() else self.config
+        occupied = any(any(self.path.glob(pattern)) for pattern in self.results) or (
+            record == self.config and record.exists()
+        )
+        if overwrite or not occupied:
+            return False
+        require(
+            resume and record.exists(),
+            f"{self.path} already holds results. Pass --overwrite, --resume or another --out.",
+        )
         old, new = (
             flatten({key: value for key, value in side.items() if key not in may_change})
-            for side in (read_yaml(record), config)
+            for side in (read_yaml(record), yaml.safe_load(yaml.safe_dump(config)))
         )
         # An option that a later release adds is no change.
         changed = [f"{key} was {old[key]!r}" for key in old if old[key] != new.get(key)]
         require(
             not changed,
-            f"{folder} was begun with other settings ({', '.join(changed[:3])}). Repeat them, "
-            "or pass --overwrite in place of --resume.",
+            f"{self.path} was begun with other settings ({', '.join(changed[:3])[:200]}). "
+            "Repeat them, choose another --out, or pass --overwrite and no --resume.",
         )
-    elif overwrite:
-        for path in present:
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
-    else:
-        other_run = record.exists() and read_yaml(record) != config
-        require(
-            not (present or other_run), f"{folder} already holds results. Pass --overwrite, --resume or another --out."
-        )
-    write_whole(record, yaml.safe_dump(config, sort_keys=False))
+        return True
+
+    def begin(self, config: dict[str, Any], going_on: bool) -> None:
+        if not going_on:
+            self.remove(self.work)
+        text = yaml.safe_dump(config, sort_keys=False)
+        write_whole(self.unfinished, text)
+        if not self.config.exists():
+            write_whole(self.config, text)
+
+    def end(self) -> None:
+        self.unfinished.replace(self.config)
+
+    def remove(self, names: Iterable[str]) -> None:
+        for path in (self.path / name for name in names):
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)

@@ -1,6 +1,7 @@
 """What a prediction works on: the prior, the problem and the cases, found from the options and checked."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,11 @@ from pgd.data.sensors import read_sensors
 from pgd.errors import PgdError, PgdWarning, require
 from pgd.inference.matching import checked_parameters, mismatch, physics_note, problem_for
 from pgd.pdes import Problem
-from pgd.prior.file import Prior, load_prior, shipped_priors
+from pgd.prior.file import PRETRAINED, Prior, load_prior, shipped_priors
 
 BARE_DATA, BARE_CASES = "data/rd2_test.h5", 10
 TRAINING_RUNS = Path("runs/train")
+Loader = Callable[[Any], Prior]
 
 
 @dataclass
@@ -30,23 +32,21 @@ class Inputs:
     resolved: dict[str, Any]
 
 
-def gather_inputs(args: Any) -> Inputs:
+def gather_inputs(args: Any, load: Loader = load_prior) -> Inputs:
     require(not (args.sensors and args.data), "Pass --data or --sensors, not both.")
-    inputs = _from_sensors(args) if args.sensors else _from_dataset(args)
+    inputs = _from_sensors(args, load) if args.sensors else _from_dataset(args, load)
     prior = inputs.prior
     inputs.notes = [f"prior: {prior.path} (sha256 {str(prior.sha256)[:12]})", *inputs.notes]
     inputs.notes += filter(None, [physics_note(prior, inputs.problem)])
-    shipped = [
-        name for name in shipped_priors() if prior.path and prior.path.name == f"{name}.safetensors" and not args.prior
-    ]
-    inputs.resolved |= {"prior": args.prior or (shipped[0] if shipped else str(prior.path)), "task": inputs.task}
+    source = prior.problem_name if prior.path and prior.path.parent == PRETRAINED else str(prior.path)
+    inputs.resolved |= {"prior": args.prior or source, "task": inputs.task}
     return inputs
 
 
-def _from_sensors(args: Any) -> Inputs:
+def _from_sensors(args: Any, load: Loader) -> Inputs:
     require(args.prior, f"--sensors needs --prior: a file, or one of {', '.join(shipped_priors())}.")
     require(args.observed is None, "--observed goes with --data; a table's readings are all used.")
-    prior = load_prior(args.prior)
+    prior = load(args.prior)
     problem = problem_for(prior, args.problem, args.constants)
     table = read_sensors(args.sensors, problem.fields, problem.grid, args.noise, args.encoding, args.decimal)
     require(args.cases is None or 1 <= args.cases <= len(table.cases), f"--cases must be from 1 to {len(table.cases)}.")
@@ -58,7 +58,7 @@ def _from_sensors(args: Any) -> Inputs:
     return Inputs(prior, problem, task, cases, readings, [f"sensors: {args.sensors} ({table.describe()})"], {})
 
 
-def _from_dataset(args: Any) -> Inputs:
+def _from_dataset(args: Any, load: Loader) -> Inputs:
     require(not args.parameters, "--parameters goes with --sensors; a dataset holds its own.")
     bare = not args.data
     require(
@@ -66,7 +66,7 @@ def _from_dataset(args: Any) -> Inputs:
         f"{BARE_DATA} does not exist. Run `make data-rd2`, or pass --data or --sensors.",
     )
     dataset = FieldDataset(args.data or BARE_DATA, args.fields, args.problem, args.constants)
-    prior = load_prior(args.prior) if args.prior else _default_prior(dataset.problem, own_first=bare)
+    prior = load(args.prior) if args.prior else _default_prior(dataset.problem, load, own_first=bare)
     if reason := mismatch(prior, dataset.problem):
         raise PgdError(
             f"The prior {prior.path} does not match the data: {reason}. Train one on such data, or map its --fields."
@@ -97,12 +97,12 @@ def _from_dataset(args: Any) -> Inputs:
     )
 
 
-def _default_prior(problem: Problem, own_first: bool) -> Prior:
+def _default_prior(problem: Problem, load: Loader, own_first: bool) -> Prior:
     trained = sorted(TRAINING_RUNS.glob("*/prior.safetensors"), key=lambda path: -path.stat().st_mtime)
     shipped: list[Any] = [problem.name] if problem.name in shipped_priors() else []
     reason = "none is shipped for it"
     for source in [*trained, *shipped] if own_first else [*shipped, *trained]:
-        prior = load_prior(source)
+        prior = load(source)
         if not mismatch(prior, problem) and prior.problem_name == problem.name:
             return prior
         if source in shipped:

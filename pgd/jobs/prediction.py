@@ -17,7 +17,7 @@ from pgd.files import write_whole
 from pgd.inference.module import PosteriorModule, case_loader
 from pgd.inference.settings import SETTING_NAMES
 from pgd.inference.writer import CaseWriter, write_predictions
-from pgd.jobs.folder import claim
+from pgd.jobs.folder import RunFolder
 from pgd.jobs.inputs import Inputs, gather_inputs
 from pgd.jobs.trainer import make_trainer
 from pgd.reporting.figures import field_panels, to_bytes
@@ -28,7 +28,8 @@ from pgd.reporting.tracking import Tracker, flatten, sync_hint
 
 METRICS_VERSION = 1
 TABLES = [f"{name}.{kind}" for name in ("errors", "checks", "cases") for kind in ("csv", "md")]
-PRODUCTS = ("metrics.json", "predictions.h5", "summary.json", "report.html", "parts", "panels", "wandb", *TABLES)
+RESULTS = ("metrics.json", "predictions.h5", "report.html", "parts/*.npz")
+MAY_CHANGE = ("trainer", "batch_size", "chunk")
 BATCH_BYTES, MOST_CASES_A_BATCH = 1e9, 10
 
 
@@ -43,6 +44,7 @@ class Prediction(PosteriorModule):
         self.allow_zero_length_dataloader_with_multiple_devices = True
         self.folder = Path(args.out or f"runs/predict/{inputs.problem.name or 'fields'}")
         self.config = {**config, **inputs.resolved, **asdict(self.engine.settings)}
+        self.state = RunFolder(self.folder, RESULTS, work=("parts", "wandb"))
         self.writer = CaseWriter(self.folder / "parts")
         require(args.batch_size is None or args.batch_size > 0, "--batch_size must be positive.")
         fitting = max(1, min(MOST_CASES_A_BATCH, int(BATCH_BYTES // self.engine.bytes_per_case)))
@@ -61,9 +63,14 @@ class Prediction(PosteriorModule):
     def run(self, label: str = "sampling", panels: int = 3) -> Summary | None:
         """The summary on the first rank, and None on the others. A finished run is only read back."""
         trainer = make_trainer(dict(self.args.trainer), [self.writer], use_distributed_sampler=False)
+        finished = self.args.resume and (self.folder / "metrics.json").exists() and not self.state.unfinished.exists()
         if trainer.is_global_zero:
-            self._claim()
-        finished = self.args.resume and (self.folder / "metrics.json").exists()
+            going_on = self.state.check(self.config, self.args.resume, self.args.overwrite, MAY_CHANGE)
+            if going_on:
+                self._check_prior(finished)
+            if not finished:
+                self.state.begin(self.config, going_on)
+                write_whole(self.writer.folder / "prior.sha256", str(self.inputs.prior.sha256))
         if not finished:
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
             with tqdm(
@@ -87,29 +94,23 @@ class Prediction(PosteriorModule):
         tracker = Tracker(run.pop("folder", self.folder), job_type="predict", config=summary.config, **run)
         tracker.log_once(self.folder / "wandb" / "logged", partial(log_prediction, summary, self.panels(summary)))
 
-    def _claim(self) -> None:
-        claim(
-            self.folder,
-            self.config,
-            PRODUCTS,
-            self.args.resume,
-            self.args.overwrite,
-            ("trainer", "batch_size", "chunk"),
-        )
-        record, digest = self.writer.folder / "prior.sha256", str(self.inputs.prior.sha256)
+    def _check_prior(self, finished: bool) -> None:
+        """The file under the prior's name may have been trained again since the run began."""
+        record = self.writer.folder / "prior.sha256"
+        digest = record.read_text() if record.exists() else None
+        if finished:
+            digest = Summary.load(self.folder / "summary.json").config["prior_sha256"]
         require(
-            not record.exists() or record.read_text() == digest,
-            f"{self.folder} was begun with another prior. Pass --overwrite.",
+            digest in (None, self.inputs.prior.sha256), f"{self.folder} was begun with another prior. Pass --overwrite."
         )
-        write_whole(record, digest)
 
     def _gather(self, panels: int) -> None:
-        """`metrics.json` comes last, and marks the run as finished."""
         inputs, problem, count = self.inputs, self.problem, len(self.inputs.cases)
         scoreboard = Scoreboard(problem.unobserved)
         identity = {"problem": problem.name or "", "task": inputs.task, "prior_sha256": inputs.prior.sha256}
         results = (scoreboard.update(self.writer.read(index)) for index in range(count))
         write_predictions(self.folder / "predictions.h5", results, count, inputs.readings, identity)
+        self.state.remove(["panels", "report.html", *TABLES])
         for index in range(min(panels, count)):
             write_whole(self.folder / "panels" / f"{index}.png", to_bytes(field_panels(self.writer.read(index))))
         scored = problem.scored(inputs.task)
@@ -126,6 +127,7 @@ class Prediction(PosteriorModule):
             scoreboard.warnings,
         ).save(self.folder / "summary.json")
         write_whole(self.folder / "metrics.json", json.dumps({**metrics, "format_version": METRICS_VERSION}, indent=1))
+        self.state.end()
 
 
 def predict(args: Any, config: dict[str, Any]) -> None:

@@ -13,7 +13,7 @@ from pgd.data.module import FieldDataModule
 from pgd.errors import require
 from pgd.files import write_whole
 from pgd.jobs.checkpoints import TimedCheckpoint, WholeCheckpoints
-from pgd.jobs.folder import claim
+from pgd.jobs.folder import RunFolder
 from pgd.jobs.trainer import make_trainer
 from pgd.limits import check_memory
 from pgd.prior.denoiser import Denoiser, fast_bfloat16
@@ -49,11 +49,10 @@ def train(args: Any, config: dict[str, Any]) -> None:
     )
     tracker = Tracker(out, job_type="train", name=f"train {out.name}", config=flatten(config), resume="allow")
     trainer = _make_trainer(args, tracker, out)
+    folder = RunFolder(out, results=(PRIOR, CHECKPOINT), work=(CHECKPOINT, UNTRAINED, RUN_ID, "wandb"))
     if trainer.is_global_zero:
-        products = (PRIOR, CHECKPOINT, UNTRAINED, RUN_ID, "wandb")
-        claim(
-            out, config, products, args.resume, args.overwrite, ("minutes", "trainer", "workers", "checkpoint_seconds")
-        )
+        may_change = ("minutes", "trainer", "workers", "checkpoint_seconds")
+        folder.begin(config, going_on=folder.check(config, args.resume, args.overwrite, may_change))
         if not (out / RUN_ID).exists():
             write_whole(out / RUN_ID, uuid.uuid4().hex[:12])
         tracker.options["id"] = (out / RUN_ID).read_text()
@@ -75,6 +74,7 @@ def train(args: Any, config: dict[str, Any]) -> None:
             "devices": trainer.world_size,
         }
         module.best.save(out / PRIOR)
+        folder.end()
         tracker.finish()
         print(
             f"prior: {out / PRIOR} ({trainer.global_step} steps, {module.seconds:.0f} s, "

@@ -140,3 +140,4 @@ class PriorModule(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         for name in ("seconds", "best_loss", "best_step"):
             setattr(self, name, checkpoint["pgd"][name])
+        torch.manual_seed(self.seed + checkpoint["global_step"])  # or every resume would start on the same cases

@@ -1,4 +1,4 @@
-"""The paper's likelihood, whose terms have weights, in its two forms."""
+"""The paper's likelihood, whose terms have weights, and its two forms of guidance."""
 
 from dataclasses import dataclass
 
@@ -8,13 +8,17 @@ from torch import Tensor
 from pgd.sampling.guidance import Denoise, Evaluation, Guidance, Physics
 from pgd.sampling.sensors import Sensors
 
+Terms = list[tuple[float, Tensor]]
+"""Weights, each with its errors `(B, count)`."""
+
 
 @dataclass
 class MeanSquaredGuidance(Guidance):
     """`l = -sum_j weight_j mean((y - H D)_j^2) - residual_weight mean(f(D)^2)`, and the shift is `d grad l`.
 
-    `values` is `y`, `(case, M)`. `terms` pairs each group `j` of readings, the coefficient's and the
-    solution's, with its weight. `f` is the PDE's `residual`. One backward pass serves all terms.
+    `values` is `y`, `(case, M)`. `terms` pairs each group `j` of readings, the coefficient's and the solution's,
+    with its weight. `f` is the PDE's `residual`, which counts at levels up to `late_sigma`. With a `whitener`, the
+    misfit is multiplied by it first. One backward pass serves all terms.
     """
 
     sensors: Sensors
@@ -23,6 +27,7 @@ class MeanSquaredGuidance(Guidance):
     residual: Physics | None = None
     residual_weight: float = 0.0
     whitener: Tensor | None = None
+    late_sigma: float = float("inf")
 
     remedy = "Lower --coefficient_weight, --solution_weight and --residual_weight, or use --guidance covariance."
 
@@ -33,44 +38,34 @@ class MeanSquaredGuidance(Guidance):
             misfit = self.values[cases].to(x.dtype) - self.sensors.read(denoised)
             if self.whitener is not None:
                 misfit = misfit @ self.whitener
-            data = torch.stack([weight * self.size(misfit[:, group]) for group, weight in self.terms]).sum(0)
-            data_share, physics_share = self.shares(sigma)
-            physics = torch.zeros_like(data)
-            if self.residual and self.residual_weight and physics_share:
-                physics = self.residual_weight * self.residual_size(self.residual(denoised, cases).flatten(1))
-            objective = (data_share * data + physics).sum()
-            direction = torch.autograd.grad(-objective, x)[0] if guide else None
-        return Evaluation(denoised.detach(), -(data + physics).detach().double(), direction)
+            data = [(weight, misfit[:, group]) for group, weight in self.terms]
+            physics = []
+            if self.residual and self.residual_weight and sigma <= self.late_sigma:
+                physics.append((self.residual_weight, self.residual(denoised, cases).flatten(1)))
+            penalty = torch.stack([weight * error.square().mean(1) for weight, error in data + physics]).sum(0)
+            direction = torch.autograd.grad(-self.objective(penalty, data, physics, sigma), x)[0] if guide else None
+        return Evaluation(denoised.detach(), -penalty.detach().double(), direction)
 
-    def size(self, misfit: Tensor) -> Tensor:
-        return misfit.square().mean(1)
-
-    def residual_size(self, residual: Tensor) -> Tensor:
-        return residual.square().mean(1)
-
-    def shares(self, sigma: float) -> tuple[float, bool]:
-        """The factor on the readings' gradient, and whether the PDE term acts."""
-        return 1.0, True
+    def objective(self, penalty: Tensor, data: Terms, physics: Terms, sigma: float) -> Tensor:
+        """The scalar that guidance descends."""
+        return penalty.sum()
 
 
 @dataclass
 class FixedStepGuidance(MeanSquaredGuidance):
-    """`l = -sum_j weight_j |(y - H D)_j| - residual_weight rms(f(D))`, and the shift is `grad l`, with no `d`.
+    """The same `l` weights the particles, but the shift descends plain norms and has no factor `d`:
 
-    The PDE term acts only at levels up to `late_sigma`, where the readings' shift drops tenfold.
-    With a `whitener`, the misfit is multiplied by it first.
+    `g = -reach grad(sum_j weight_j rms((y - H D)_j) + residual_weight rms(f(D)))`.
+
+    From `late_sigma` down, where the PDE term starts, the readings' terms drop tenfold.
     """
 
-    late_sigma: float = 0.0
+    reach: float = 1.0
 
-    def size(self, misfit: Tensor) -> Tensor:
-        return misfit.norm(dim=1)
-
-    def residual_size(self, residual: Tensor) -> Tensor:
-        return residual.norm(dim=1) / residual.shape[1] ** 0.5
-
-    def shares(self, sigma: float) -> tuple[float, bool]:
-        return (0.1, True) if sigma <= self.late_sigma else (1.0, False)
+    def objective(self, penalty: Tensor, data: Terms, physics: Terms, sigma: float) -> Tensor:
+        share = 0.1 if sigma <= self.late_sigma else 1.0
+        terms = [(share * weight, error) for weight, error in data] + physics
+        return torch.stack([weight * error.norm(dim=1) / error.shape[1] ** 0.5 for weight, error in terms]).sum()
 
     def step_size(self, variance: float) -> float:
-        return 1.0
+        return self.reach

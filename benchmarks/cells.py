@@ -1,0 +1,28 @@
+"""The finished cells of the comparisons in `runs/compare/`."""
+
+from pathlib import Path
+from typing import Any
+
+from pgd.reporting.summary import Summary
+
+
+class Cells(list[Summary]):
+    @classmethod
+    def load(cls, name: str) -> "Cells":
+        paths = sorted(Path("runs/compare", name, "cells").glob("*/summary.json"))
+        if not paths:
+            raise SystemExit(f"The comparison {name} has no results. Run `make compare-{name}`.")
+        return cls(map(Summary.load, paths))
+
+    def where(self, **wanted: Any) -> "Cells":
+        return Cells(cell for cell in self if all(cell.config[key] == value for key, value in wanted.items()))
+
+    def one(self, **wanted: Any) -> Summary:
+        (cell,) = self.where(**wanted)
+        return cell
+
+    def by(self, *keys: str) -> dict[tuple[Any, ...], "Cells"]:
+        groups: dict[tuple[Any, ...], Cells] = {}
+        for cell in self:
+            groups.setdefault(tuple(cell.config[key] for key in keys), Cells()).append(cell)
+        return groups

@@ -1,0 +1,72 @@
+"""The files in `formats/` were written by the release that introduced their version, and must go on opening."""
+
+import json
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+import xarray
+from helpers import ROOT, predict, read, relative_error, words
+
+import pgd
+import pgd.train
+from pgd.inference.writer import CaseWriter
+from pgd.reporting.summary import Summary
+
+
+@pytest.fixture
+def stored(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "tests/formats/1", tmp_path / "1"))
+    return tmp_path / "1"
+
+
+def test_dataset(stored):
+    dataset = pgd.FieldDataset("cases.h5")
+    assert (len(dataset), dataset.problem.name) == (24, "darcy")
+    assert dataset.problem.residual(*dataset.head(24)).abs().max() < 1e-4
+
+
+def test_prior_denoises_as_it_did(stored):
+    x, expected = torch.from_numpy(np.load("denoised.npy"))
+    assert relative_error(pgd.load_prior("train").denoiser(x, 1.0), expected) < 1e-5
+
+
+def test_checkpoint_resumes(stored):
+    pgd.train.main(
+        words(
+            "--config",
+            "train/config.yaml",
+            "--out",
+            "train",
+            "--resume",
+            "--trainer.max_steps",
+            41,
+            "--trainer.precision",
+            32,
+        )
+    )
+    optimiser = torch.load("train/last.ckpt")["optimizer_states"][0]
+    assert pgd.load_prior("train").training["steps"] == optimiser["state"][0]["step"] == 41
+
+
+def test_predictions_and_their_config(stored):
+    metrics = json.loads((stored / "predict/metrics.json").read_text())
+    with xarray.open_datatree("predict/predictions.h5", engine="h5netcdf") as tree:
+        assert relative_error(tree["mean/u"].values[0], read("cases.h5", "u")[0]) == pytest.approx(
+            metrics["rel_l2/u"], rel=1e-4
+        )
+        assert np.array_equal(CaseWriter(stored / "parts").read(0).samples["u"], tree["samples/u"][0])
+    assert Summary.load(stored / "predict/summary.json").metrics["rel_l2/u"] == metrics["rel_l2/u"]
+    assert set(metrics) <= set(predict(stored / "again", "--config", "predict/config.yaml"))
+
+
+def test_newer_versions_are_refused_by_name(stored):
+    with h5py.File("cases.h5", "r+") as file:
+        file.attrs["format_version"] = 99
+    safetensors.torch.save_file({}, "newer.safetensors", {"format_version": "99"})
+    for load, path in ((pgd.FieldDataset, "cases.h5"), (pgd.load_prior, "newer.safetensors")):
+        with pytest.raises(pgd.PgdError, match=f"{path} has format_version 99"):
+            load(path)
