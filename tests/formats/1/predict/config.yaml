@@ -1,0 +1,86 @@
+prior: train
+seed: 0
+noise: 0.0
+batch_size: null
+data:
+- cases.h5
+fields: null
+problem: null
+constants: {}
+task: forward
+observed: 16
+cases: 1
+layout: random
+cases_per_layout: 10
+sensors: null
+parameters: {}
+encoding: null
+decimal: null
+sampler: auto
+guidance: covariance
+steps: 4
+draws: 2
+particles: 1
+tempering: 1.0
+proposal: ancestral
+weighting: none
+resampling: systematic
+ess_threshold: 0.5
+churn: 0.2
+spread: 0.0
+sigma_max: 100.0
+sigma_min: 0.4
+spacing: log
+network: true
+network_above: 0.0
+antithetic: true
+final_solve: true
+nugget: 1.0e-05
+krylov: 3
+coefficient_weight: 1.0
+solution_weight: 1.0
+residual_weight: 0.01
+precision: auto
+chunk: 16
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: false
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: null
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: null
+  log_every_n_steps: null
+  enable_checkpointing: false
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null

@@ -1,0 +1,65 @@
+data:
+- cases.h5
+fields: null
+problem: null
+constants: {}
+inputs: null
+validation: null
+minutes: 10.0
+seed: 0
+workers: 0
+checkpoint_seconds: 30.0
+model:
+  network: compact
+  preconditioning: covariance
+  widths:
+  - 2
+  dense_modes: 1024
+optimiser:
+  batch_size: 4
+  learning_rate: 0.006
+  log_sigma_mean: 0.5
+  log_sigma_std: 1.7
+  averaging: 16.0
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: 32
+  logger: false
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: -1
+  min_epochs: null
+  max_steps: 40
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: 200
+  check_val_every_n_epoch: null
+  num_sanity_val_steps: 0
+  log_every_n_steps: 10
+  enable_checkpointing: false
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
