@@ -2,6 +2,7 @@
 
 import ctypes
 import errno
+import io
 import logging
 import re
 import signal
@@ -40,6 +41,8 @@ class Parser(jsonargparse.ArgumentParser):
 def run(command: Callable[[], Any]) -> None:
     """Run a command. A user's mistake or a failing disk ends it with one message and exit status 2."""
     _quiet_frameworks()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal that lacks a character must not end the run
     keep_freed_memory()
     signal.signal(signal.SIGTERM, _stop)
     try:

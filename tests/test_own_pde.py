@@ -22,7 +22,7 @@ def folder(tmp_path_factory):
 def test_burgers_is_recovered_from_five_sensors(folder, tmp_path):
     metrics = predict(tmp_path, "--prior", folder / "run", "--sensors", folder / "sensors.csv", "--problem", NAME)
     assert relative_error(read(tmp_path / "predictions.h5", "mean/u")[0], np.load(folder / "truth.npy")) < 0.25
-    assert metrics["residual"] > 0 and pgd.load_prior(folder / "run").grid.periodic == (True, False)
+    assert 0 < metrics["residual_relative"] < 1 and pgd.load_prior(folder / "run").grid.periodic == (True, False)
 
 
 def test_the_users_residual_guides_the_sampler(folder):

@@ -72,8 +72,8 @@ def test_a_workbook_equals_the_clean_table(tmp_path):
 
 
 def test_missing_values_are_skipped_and_counted(tmp_path):
-    result = table(tmp_path, CLEAN + "0.1,0.1,a,\n0.2,0.1,u,NaN\n0.3,0.1,u,#N/A\n")
-    assert result.missing == 3 and rows(result) == rows(table(tmp_path, CLEAN))
+    result = table(tmp_path, CLEAN + "0.1,0.1,a,\n0.2,0.1,u,NaN\n0.3,0.1,u,#N/A\n#DIV/0!,0,u,1\n")
+    assert result.missing == 4 and rows(result) == rows(table(tmp_path, CLEAN))
 
 
 def test_repeated_readings_are_weighted_by_precision(tmp_path):
@@ -83,8 +83,8 @@ def test_repeated_readings_are_weighted_by_precision(tmp_path):
 
 
 def test_cases_keep_the_order_in_which_they_first_appear(tmp_path):
-    cases = table(tmp_path, "case,x,y,u\nz,0,0,1\n10,0,0,2\nz,1,0,3\n2,0,0,4\n").cases
-    assert [(case.name, len(case.readings)) for case in cases] == [("z", 2), ("10", 1), ("2", 1)]
+    cases = table(tmp_path, "case,x,y,u\nz 1,0,0,1\n10,0,0,2\nz\u00a01,1,0,3\n2,0,0,4\n").cases
+    assert [(case.name, len(case.readings)) for case in cases] == [("z 1", 2), ("10", 1), ("2", 1)]
 
 
 def test_thousands_are_read_only_where_the_decimal_mark_is_clear(tmp_path):

@@ -1,5 +1,5 @@
 # The auto presets, untouched but for fewer draws, on other readings than they were chosen for.
-cases: 10
+cases: 6
 draws: 4
 sampler: [auto, gaussian]
 problem: [darcy, poisson, ns]

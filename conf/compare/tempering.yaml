@@ -1,5 +1,5 @@
 # The paper's tempering sweep.
-problem: [darcy, poisson]
+problem: darcy
 task: [forward, inverse]
 cases: 10
 guidance: step

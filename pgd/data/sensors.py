@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pgd.data.tables import Cell, Numbers, Rows, read_table
+from pgd.data.tables import MISSING, Cell, Numbers, Rows, read_table
 from pgd.errors import PgdError, require
 from pgd.pdes import Grid
 from pgd.results import Case, Readings
@@ -130,7 +130,7 @@ def _body(path: Path, rows: Rows) -> Iterator[tuple[int, list[Cell]]]:
     header = rows[0][1]
     for row, cells in rows[1:]:
         comment = str(cells[0]).startswith("#") and (_heading(header[0]).lower() in ("x", "y") or not any(cells[1:]))
-        if cells == header or (comment and str(cells[0]).upper() != "#N/A"):
+        if cells == header or (comment and str(cells[0]).lower() not in MISSING):
             continue
         require(
             all(cell == "" for cell in cells[len(header) :]),

@@ -20,7 +20,26 @@ MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-MISSING = {"", "nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "–", "—", "?", "missing"}
+MISSING = {
+    "",
+    "nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "#nv",
+    "#div/0!",
+    "#value!",
+    "#num!",
+    "#ref!",
+    "null",
+    "none",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    "missing",
+}
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
@@ -45,7 +64,7 @@ def read_table(path: Path, is_header: Callable[[list[Cell]], bool], encoding: st
 
 def _decode(path: Path, content: bytes, encoding: str | None) -> str:
     marked = [name for mark, name in MARKS if content.startswith(mark)]
-    if not marked and b"\0" in content[:400]:
+    if not marked and 4 * content[:400].count(0) > len(content[:400]):
         marked = ["utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"]
     # Digits and separators are the same in all Windows code pages, so a wrong one can only misspell a label.
     for name in [encoding] if encoding else marked or ["utf-8", "cp1252", "latin-1"]:
@@ -63,7 +82,7 @@ def _splits(path: Path, text: str) -> dict[str, Rows]:
     for separator in "\t;,| ":
         reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
         try:
-            splits[separator] = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+            splits[separator] = [(reader.line_num, [" ".join(cell.split()) for cell in cells]) for cells in reader]
         except csv.Error as error:
             raise PgdError(f"{path}, row {reader.line_num}: {error}. Check its quotation marks.") from error
     return splits

@@ -133,10 +133,15 @@ def _write_untrained(data: FieldDataModule, args: Any, path: Path) -> None:
 
 
 def _residual_scale(dataset: FieldDataset) -> float:
-    """The RMS residual when inputs, outputs and parameters come from different cases."""
+    """The RMS residual of mismatched cases: outputs from another case or, with one side only, half of each field."""
     problem = dataset.problem
     if not problem.has_residual:
         return 1.0
     fields, parameters = dataset.head(16)
     mismatched = {**fields, **{name: fields[name].roll(1, 0) for name in problem.outputs}}
+    if not (problem.inputs and problem.outputs):
+        half = problem.grid.shape[1] // 2
+        mismatched = {
+            name: torch.cat([field[..., :half], field.roll(1, 0)[..., half:]], 2) for name, field in fields.items()
+        }
     return problem.residual(mismatched, parameters).square().mean().sqrt().item() or 1.0

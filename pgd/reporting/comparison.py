@@ -56,21 +56,25 @@ def write_comparison(
     folder: Path, name: str, cells: list[Cell], failures: list[str], config: dict[str, Any]
 ) -> dict[str, bytes]:
     """Returns the error-against-time charts, which W&B shows too."""
-    table = results_table(cells)
-    table.save(folder / "results")
-    timing, ess = {}, []
+    results_table(cells).save(folder / "results")
+    tables, timing, ess = [], {}, []
     for label, group in _groups(cells).items():
+        table = results_table(group)
+        tables.append(Table(label, table.columns[3:], [row[3:] for row in table.rows]))  # the title has the first three
         series = defaultdict(list)
         for cell in group:
             series[cell.summary.config["sampler"]].append(time_point(cell.summary, draw=True))
         timing[label] = to_bytes(error_against_time(series, f"{label}: one draw"))
         if curves := {cell.method: cell.summary.ess_curve for cell in group if cell.summary.config["particles"] > 1}:
             ess.append(to_bytes(ess_curves(curves, label)))
-    notes = [f"{len(cells)} cells. Within a problem, task and noise level, all get the same cases, readings and noise."]
+    notes = [
+        f"{len(cells)} cells. Within a problem, task and noise level, all get the same cases, readings and noise.",
+        "Scores are means over cases, ± standard error.",
+    ]
     doubts = failures + [f"{cell.method}: {message}" for cell in cells for message in cell.summary.warnings[:1]]
     priors = {f"prior {cell.summary.config['prior']}": cell.summary.config["prior_sha256"] for cell in cells}
     plots = {"Error against time": list(timing.values()), "Effective sample size": ess}
-    Page(f"Comparison: {name}", notes, doubts, [table], _panels(cells), plots, {**config, **priors}).save(
+    Page(f"Comparison: {name}", notes, doubts, tables, _panels(cells), plots, {**config, **priors}).save(
         folder / "report.html"
     )
     return timing
