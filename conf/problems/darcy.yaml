@@ -8,3 +8,7 @@ auto:
   inverse: &solver
     {guidance: solver, krylov: 6, nugget: 0.001, steps: 16, sigma_max: 50.0, sigma_min: 0.6, spread: 0.0, final_solve: true}
   joint: *solver
+# The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
+tuned:
+  forward: {diffpde: 1.0, gem: 2.0, gem-tds: 2.0, gem-pbs: 2.0, sosag: 1.0, sosag-pbs: 2.0}
+  inverse: {diffpde: 1.0, gem: 1.0, gem-tds: 1.0, gem-pbs: 1.0, sosag: 1.0, sosag-pbs: 2.0}

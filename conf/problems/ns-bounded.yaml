@@ -11,3 +11,7 @@ auto:
   forward: {steps: 14, sigma_max: 100.0, sigma_min: 0.05, spread: 0.2}
   inverse: &plain {steps: 14, sigma_max: 100.0, sigma_min: 0.05, spread: 0.0}
   joint: *plain
+# The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
+tuned:
+  forward: {diffpde: 0.2, gem: 0.2, gem-tds: 0.2, gem-pbs: 0.2, sosag: 0.2, sosag-pbs: 0.1}
+  inverse: {diffpde: 0.2, gem: 0.2, gem-tds: 0.2, gem-pbs: 0.2, sosag: 0.2, sosag-pbs: 0.2}

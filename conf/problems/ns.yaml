@@ -8,3 +8,7 @@ auto:
   forward: {network: false, steps: 25, sigma_min: 0.01, spread: 0.3, draws: 16}
   inverse: &solver {network: false, guidance: solver, krylov: 3, steps: 16, sigma_max: 100.0, sigma_min: 0.02, final_solve: true}
   joint: *solver
+# The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
+tuned:
+  forward: {diffpde: 0.4, gem: 0.4, gem-tds: 0.4, gem-pbs: 0.4, sosag: 0.4, sosag-pbs: 0.4}
+  inverse: {diffpde: 0.4, gem: 0.4, gem-tds: 1.6, gem-pbs: 0.8, sosag: 0.4, sosag-pbs: 0.4}

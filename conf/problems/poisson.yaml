@@ -8,3 +8,7 @@ auto:
   forward: &linear {network: false, steps: 30, sigma_min: 0.001, spread: 0.55, draws: 16, nugget: 1.0e-6}
   inverse: *linear
   joint: *linear
+# The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
+tuned:
+  forward: {diffpde: 0.4, gem: 0.8, gem-tds: 0.8, gem-pbs: 0.4, sosag: 0.4, sosag-pbs: 0.4}
+  inverse: {diffpde: 0.4, gem: 0.8, gem-tds: 1.6, gem-pbs: 0.4, sosag: 0.4, sosag-pbs: 0.8}

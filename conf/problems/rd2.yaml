@@ -11,3 +11,6 @@ cases: {train: 10000, validation: 100, test: 1000}
 prior_steps: 800
 auto:
   joint: {steps: 18, sigma_max: 100.0, sigma_min: 0.001}
+# The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
+tuned:
+  joint: {diffpde: 0.2, gem-tds: 0.4, gem-pbs: 0.2, sosag-pbs: 0.2}

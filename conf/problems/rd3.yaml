@@ -15,3 +15,6 @@ prior_steps: 800
 # At low noise levels the network adds more error than it removes.
 auto:
   joint: {steps: 18, sigma_max: 100.0, sigma_min: 0.001, network_above: 0.6}
+# The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
+tuned:
+  joint: {diffpde: 0.2, gem-tds: 0.2, gem-pbs: 0.2, sosag-pbs: 0.2}

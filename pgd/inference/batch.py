@@ -82,4 +82,8 @@ class Batch:
         """`x` with its outputs replaced by a quick solve from its inputs."""
         require(self.solvable, f"--guidance solver needs --parameters: {', '.join(self.problem.parameter_shapes)}.")
         fields = self.fields(x)
-        return self.state({**fields, **self.problem.solve_estimate(fields, self.parameters_of(cases))})
+        mixed = dict(fields)
+        for channel, (low, high) in self.fit.two_valued.items():
+            name = self.problem.fields[channel]
+            mixed[name] = self.problem.mixture(low, high, ((fields[name] - low) / (high - low)).clamp(-0.25, 1.25))
+        return self.state({**fields, **self.problem.solve_estimate(mixed, self.parameters_of(cases))})

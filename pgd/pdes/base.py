@@ -52,6 +52,10 @@ class Problem:
         """`solve` for guidance: the inputs are a blurred estimate, and speed counts for more than digits."""
         return self.solve(self.admissible(fields, parameters), parameters)
 
+    def mixture(self, low: float, high: float, share: Tensor) -> Tensor:
+        """What `solve_estimate` should see where a two-valued input is `high` with probability `share`."""
+        return low + (high - low) * share
+
     def admissible(self, fields: Fields, parameters: Fields) -> Fields:
         """Sampled fields, moved into the range that the solver accepts."""
         return fields

@@ -39,13 +39,15 @@ class Darcy(Problem):
         return {"u": self._solve(a, tolerance, tolerance)}
 
     def solve_estimate(self, fields: Fields, parameters: Fields) -> Fields:
-        # A blurred value stands for a mix of the two phases, which conducts like their geometric mean.
-        low, high = self.constants["low"], self.constants["high"]
-        share = ((fields["a"] - low) / (high - low)).clamp(-0.25, 1.25)
-        return {"u": self._solve(low * (high / low) ** share, 1e-4, 3e-2)}
+        return {"u": self._solve(self.admissible(fields, parameters)["a"], 1e-4, 3e-2)}
+
+    def mixture(self, low: float, high: float, share: Tensor) -> Tensor:
+        # In two dimensions, a fine mix of two phases conducts like their geometric mean.
+        return low * (high / low) ** share
 
     def admissible(self, fields: Fields, parameters: Fields) -> Fields:
-        return {**fields, "a": fields["a"].clamp(min=0.1 * self.constants["low"])}
+        a = fields["a"]
+        return {**fields, "a": a.clamp(min=1e-2 * a.detach().abs().mean((-2, -1), keepdim=True))}
 
     def _operator(self, a: Tensor) -> Operator:
         """`u -> -div(a grad u)`, from all nodes to interior nodes."""
