@@ -140,10 +140,9 @@ def main() -> None:
         **{name: stored(name) for name in ("solve", "step", "solvers", "growth")},
     }
     template = jinja2.Template((HERE / "results.md.j2").read_text(), undefined=jinja2.StrictUndefined)
-    write_whole(
-        Path("docs/results.md"),
-        template.render({name: table.markdown().strip() for name, table in tables.items()}) + "\n",
-    )
+    coverage = accuracy.one(problem="darcy", task="forward", sampler="gaussian").metrics["coverage90/u"]
+    texts = {name: table.markdown().strip() for name, table in tables.items()}
+    write_whole(Path("docs/results.md"), template.render(texts, gaussian_coverage=round(100 * coverage)) + "\n")
     series = {
         name: [time_point(cell, draw=True) for cell in cells]
         for (name,), cells in Cells.load("speed").by("sampler").items()

@@ -34,7 +34,8 @@ class BudgetBar(lightning.Callback):
         if hasattr(self, "bar"):
             self.bar.close()
 
-    on_exception = on_train_end
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()
 
 
 class SampleImages(lightning.Callback):
