@@ -45,7 +45,13 @@ def claims_table() -> Table:
             for other in ("diffpde", "gem-tds", "gem-pbs")
         ),
     ]:
-        pairs = [(cells.one(**{key: first}), cells.one(**{key: second})) for cells in groups]
+        # A cell that diverged has no errors to pair.
+        pairs = [
+            (one, other)
+            for cells in groups
+            for one in cells.where(**{key: first})
+            for other in cells.where(**{key: second})
+        ]
         rows.append([claim, f"{first} against {second}", *judge(pairs)])
     return Table(
         "Claims", ["claim", "comparison", "settings better / level / worse", "change in error (%)", "verdict"], rows

@@ -95,16 +95,16 @@ def robustness_table(cells: Cells) -> Table:
 
 
 def pivot(name: str, down: Sequence[str], across: Sequence[str], draw: bool = True, key: str | None = None) -> Table:
-    """The error of each scored field, or the metric `key`. A cell that diverged stays empty."""
+    """The error of each scored field, or the metric `key`."""
     cells, rows = Cells.load(name), []
-    columns = list(cells.by(*across))
+    columns = list(max(cells.by(*down).values(), key=len).by(*across))
     for labels, group in cells.by(*down).items():
         found = group.by(*across)
         for field in group[0].scored:
             values: list[Any] = [
                 (estimate(found[column][0].metrics, key) if key else error(found[column][0], field, draw))
                 if column in found
-                else None
+                else "diverged"
                 for column in columns
             ]
             rows.append([*labels, field, *values])
