@@ -1,7 +1,6 @@
 """The sampler's speed, as ratios in one run: against the reference set-up, azula's TDS and the bare denoiser."""
 
 import copy
-import sys
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -61,7 +60,7 @@ def solve_table() -> Table:
     )
 
 
-def step_table(with_compile: bool) -> Table:
+def step_table() -> Table:
     prior = pgd.load_prior("darcy")
     problem, single = prior.problem(), copy.deepcopy(prior.denoiser)
     denoiser = prior.denoiser
@@ -99,11 +98,10 @@ def step_table(with_compile: bool) -> Table:
         "GEM-TDS, covariance guidance, factors cached": ours("covariance"),
         "bare pass in float32": bare(single),
     }
-    if with_compile:
-        compiled = copy.deepcopy(denoiser)
-        compiled.network.compile()
-        start_up = seconds(bare(compiled), 1, warm_up=False)
-        work[f"bare pass under torch.compile, after {start_up:.0f} s of start-up"] = bare(compiled)
+    compiled = copy.deepcopy(denoiser)
+    compiled.network.compile()
+    start_up = seconds(bare(compiled), 1, warm_up=False)
+    work[f"bare pass under torch.compile, after {start_up:.0f} s of start-up"] = bare(compiled)
     # Taking turns keeps a drift in the machine's speed out of the ratios.
     times = (
         torch.tensor([[seconds(run, 1, warm_up=False) for run in work.values()] for _ in range(12)])[1:]
@@ -116,5 +114,5 @@ def step_table(with_compile: bool) -> Table:
 
 if __name__ == "__main__":
     keep_freed_memory()
-    publish("step", step_table(with_compile="--compile" in sys.argv))
+    publish("step", step_table())
     publish("solve", solve_table())
