@@ -84,6 +84,18 @@ def test_sensor_system_matches_the_dense_one(monkeypatch, sigma, limit):
     assert relative_error(system.solve(misfit, sigma) @ expected, misfit) < (0.05 if limit == 1 else 1e-4)
 
 
+@pytest.mark.parametrize("sigma", [0.3, math.inf])
+@pytest.mark.parametrize("counts", [(20, 20), (2, 26)], ids=["even", "fewer readings than modes"])
+def test_factoring_by_channel_matches_the_dense_inverse(monkeypatch, sigma, counts):
+    monkeypatch.delattr(SensorSystem, "matrix")  # the point is never to form it
+    fit, count = fitted(8), sum(counts)
+    channel = torch.arange(2).repeat_interleave(torch.tensor(counts))
+    operator = Sensors(channel, sensors(count).position, torch.full((count,), 0.1), SHAPE)
+    reading, identity = operator.read(IDENTITY).T.double(), torch.eye(count).double()
+    expected = torch.linalg.inv(reading @ dense(fit, sigma) @ reading.T + 0.01 * identity)
+    assert relative_error(SensorSystem(fit.covariance, operator, nugget=0).solve(identity, sigma), expected) < 1e-4
+
+
 def test_whitener_is_a_power_of_the_readings_covariance():
     system = SensorSystem(fitted().covariance, sensors())
     product = torch.linalg.matrix_power(system.whitener(0.25).double(), 4) @ system.matrix(math.inf)

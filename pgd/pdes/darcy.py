@@ -1,17 +1,16 @@
 """`-div(a grad u) = source` on the unit square, `u = 0` on the boundary, with arithmetic face means."""
 
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from pgd.errors import DivergenceError, require
+from pgd.krylov import Operator, conjugate_gradients
 from pgd.pdes.base import Fields, Problem
 from pgd.pdes.laplacian import InverseLaplacian, interior, with_wall_values, with_walls
 
-Operator = Callable[[Tensor], Tensor]
 MAX_ITERATIONS = 2000
 
 
@@ -61,16 +60,23 @@ class Darcy(Problem):
     def _solve(self, a: Tensor, tolerance: float, gradient_tolerance: float) -> Tensor:
         operator = self._operator(a.detach())
         source = torch.zeros_like(interior(a)) + self.constants["source"]
-        u = with_walls(_conjugate_gradients(operator, self._preconditioner, source, tolerance))
+        u = with_walls(self._invert(operator, tolerance, source))
         if not (a.requires_grad and torch.is_grad_enabled()):
             return u
         # du = -A^-1 (dA) u: the term added is zero, and carries that derivative.
-        return u - with_walls(
-            _ImplicitDerivative.apply(
-                self._operator(a)(u),
-                lambda f: _conjugate_gradients(operator, self._preconditioner, f, gradient_tolerance),
-            )
+        solve = partial(self._invert, operator, gradient_tolerance)
+        return u - with_walls(_ImplicitDerivative.apply(self._operator(a)(u), solve))
+
+    def _invert(self, operator: Operator, tolerance: float, f: Tensor) -> Tensor:
+        scale = f.abs().amax((-2, -1), keepdim=True).clamp(min=1e-30)
+        u, converged = conjugate_gradients(
+            lambda v: operator(with_walls(v)), self._preconditioner, f / scale, MAX_ITERATIONS, tolerance, axes=2
         )
+        if not converged:
+            raise DivergenceError(
+                f"The Darcy solver did not converge in {MAX_ITERATIONS} iterations. Lower the contrast of a."
+            )
+        return u * scale
 
 
 class _SymmetricSolve(torch.autograd.Function):
@@ -93,31 +99,6 @@ class _ImplicitDerivative(_SymmetricSolve):
     def forward(ctx: Any, f: Tensor, solve: Operator) -> Tensor:
         ctx.solve = solve
         return torch.zeros_like(f)
-
-
-def _conjugate_gradients(operator: Operator, precondition: Operator, f: Tensor, tolerance: float) -> Tensor:
-    """Each case stops on its own, so its solution does not depend on the rest of the batch."""
-
-    def dot(left: Tensor, right: Tensor) -> Tensor:
-        return (left * right).sum((-2, -1), keepdim=True)
-
-    scale = f.abs().amax((-2, -1), keepdim=True).clamp(min=1e-30)
-    u, remainder = torch.zeros_like(f), f / scale
-    direction = precondition(remainder)
-    energy = dot(remainder, direction)
-    goal = tolerance**2 * energy
-    for _ in range(MAX_ITERATIONS):
-        active = energy > goal
-        if not active.any():
-            return u * scale
-        image = operator(with_walls(direction))
-        step = torch.where(active, energy / dot(direction, image), 0)
-        u.addcmul_(step, direction)
-        remainder.addcmul_(step, image, value=-1)
-        smoothed = precondition(remainder)
-        energy, previous = dot(remainder, smoothed), energy
-        direction = smoothed.addcmul_(torch.where(active, energy / previous, 0), direction)
-    raise DivergenceError(f"The Darcy solver did not converge in {MAX_ITERATIONS} iterations. Lower the contrast of a.")
 
 
 PROBLEM = Darcy

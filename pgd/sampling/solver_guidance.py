@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pgd.krylov import conjugate_gradients
 from pgd.sampling.covariance_guidance import CovarianceGuidance
 from pgd.sampling.guidance import Denoise, Evaluation, Physics
-from pgd.sampling.krylov import conjugate_gradients
 from pgd.spectral import posterior_variance
 
 
@@ -46,5 +46,5 @@ class SolverGuidance(CovarianceGuidance):
             return torch.autograd.grad(transposed, probe, lift(weights), retain_graph=True)[0] + noise * weights
 
         misfit, noise = self.values[cases] - predicted.detach(), system.noise_variance(level)
-        weights = conjugate_gradients(operator, system.rough_inverse(level), misfit, self.iterations)
+        weights, _ = conjugate_gradients(operator, system.rough_inverse(level), misfit, self.iterations)
         return Evaluation(denoised, -0.5 * (misfit * weights).sum(1), lift(weights) / sigma**2 if guide else None)

@@ -6,14 +6,15 @@
 import copy
 import math
 from functools import cached_property
+from itertools import combinations
 
 import torch
 from torch import Tensor
 
-from pgd.errors import DivergenceError
-from pgd.sampling.krylov import Operator, conjugate_gradients
+from pgd.krylov import Operator, conjugate_gradients
+from pgd.sampling.inverses import coupled_inverse, inverse
 from pgd.sampling.sensors import Sensors
-from pgd.spectral import Gain, SpectralCovariance, posterior_variance
+from pgd.spectral import SpectralCovariance, posterior_variance
 
 DIRECT_LIMIT = 4200
 """Up to this many readings `K` is factored; above it, solves are iterative and `K` is never formed."""
@@ -50,18 +51,11 @@ class SensorSystem:
 
     def matrix(self, sigma: float) -> Tensor:
         """`K`, `(M, M)`."""
-        gain, blocks = posterior_variance(sigma), self.sensors.blocks
-        dense = gain(self.covariance.dense_variance.double())
-        matrix = self.noise_variance(sigma).diag()
-        for channel, rows in blocks.items():
-            matrix[rows, rows] += self._tail(channel, gain)
-            scaled = self._vectors[channel] * dense
-            for other, columns in blocks.items():
-                if other <= channel:
-                    coupling = self._modes[channel] @ (scaled @ self._vectors[other].T)
-                    matrix[rows, columns] += coupling @ self._modes[other].T
-                if other < channel:
-                    matrix[columns, rows] = matrix[rows, columns].T
+        blocks = self.sensors.blocks
+        matrix = torch.block_diag(*self._own_blocks(sigma))
+        for channel, other in combinations(blocks, 2):
+            shared = self._modes[channel] @ self._coupling(channel, other, sigma) @ self._modes[other].T
+            matrix[blocks[channel], blocks[other]], matrix[blocks[other], blocks[channel]] = shared, shared.T
         return matrix
 
     def solve(self, misfit: Tensor, sigma: float) -> Tensor:
@@ -76,7 +70,7 @@ class SensorSystem:
             rough,
             misfit,
             *((400, 1e-4) if math.isinf(sigma) else (12, 3e-2)),
-        )
+        )[0]
 
     def rough_inverse(self, sigma: float) -> Operator:
         """`K^-1` itself up to `DIRECT_LIMIT` readings, and a preconditioner above."""
@@ -85,7 +79,7 @@ class SensorSystem:
             size = len(self.sensors) if direct else len(self.covariance.dense_index)
             if len(self._factors) > max(1, CACHE_BYTES // (8 * size**2)):
                 self._factors.popitem()  # levels recur in order, so the earliest are the ones worth keeping
-            self._factors[sigma] = _inverse(self.matrix(sigma)) if direct else self._white_tail_inverse(sigma)
+            self._factors[sigma] = self._direct_inverse(sigma) if direct else self._white_tail_inverse(sigma)
         return self._factors[sigma]
 
     def lift(self, weights: Tensor, sigma: float, exact: bool = False) -> Tensor:
@@ -102,21 +96,58 @@ class SensorSystem:
             self._whiteners[power] = ((vectors * gains) @ vectors.T).float()
         return self._whiteners[power]
 
-    def _tail(self, channel: int, gain: Gain) -> Tensor:
-        """The diagonal modes' part of one channel's block, one grid row of sensors at a time.
+    def _coupling(self, channel: int, other: int, sigma: float) -> Tensor:
+        """The covariance of two channels' dense modes."""
+        variance = posterior_variance(sigma)(self.covariance.dense_variance.double())
+        return (self._vectors[channel] * variance) @ self._vectors[other].T
+
+    def _own_blocks(self, sigma: float) -> list[Tensor]:
+        """The diagonal blocks of `K`, one for each channel."""
+        noise, own = self.noise_variance(sigma), []
+        for channel, rows in self.sensors.blocks.items():
+            modes = self._modes[channel]
+            block = (modes @ self._coupling(channel, channel, sigma) @ modes.T).add_(self._tail(channel, sigma))
+            block.diagonal().add_(noise[rows])
+            own.append(block)
+        return own
+
+    def _tail(self, channel: int, sigma: float) -> Tensor:
+        """The diagonal modes' part of one channel's block: its upper triangle by grid rows, then the mirror image.
 
         These modes are well conditioned among themselves, so float32 is enough.
         """
         along_x, along_y = self._bases[channel]
-        basis, variance = self.covariance.basis_x[channel], gain(self.covariance.tail_variance[channel])
-        block = self.sensors.blocks[channel]
-        neighbours, shares = self.sensors.neighbours[block, 0], self.sensors.shares[block, 0].float()
+        basis = self.covariance.basis_x[channel]
+        variance = posterior_variance(sigma)(self.covariance.tail_variance[channel])
         tail = along_x.new_zeros(len(along_x), len(along_x))
-        for row in neighbours[shares > 0].unique().tolist():
-            members, side = ((neighbours == row) & (shares > 0)).nonzero(as_tuple=True)
-            across = (along_x @ (basis[row, :, None] * variance)).mul_(along_y)
-            tail.index_add_(0, members, (along_y[members] * shares[members, side, None]) @ across.T)
-        return tail
+        for row, first, members, weighted in self._grid_rows[channel]:
+            across = ((along_x[first:] * basis[row]) @ variance).mul_(along_y[first:])
+            tail[:, first:].index_add_(0, members, weighted @ across.T)
+        return tail.triu() + tail.triu(1).T
+
+    @cached_property
+    def _grid_rows(self) -> dict[int, list[tuple[int, int, Tensor, Tensor]]]:
+        """Each grid row that a channel's sensors touch, the first of those sensors, all of them, and their y modes."""
+        found: dict[int, list[tuple[int, int, Tensor, Tensor]]] = {}
+        for channel, block in self.sensors.blocks.items():
+            neighbours, shares = self.sensors.neighbours[block, 0], self.sensors.shares[block, 0].float()
+            for row in neighbours[shares > 0].unique().tolist():
+                members, side = ((neighbours == row) & (shares > 0)).nonzero(as_tuple=True)
+                weighted = self._bases[channel][1][members] * shares[members, side, None]
+                found.setdefault(channel, []).append((row, int(members[0]), members, weighted))
+        return found
+
+    def _direct_inverse(self, sigma: float) -> Operator:
+        """Channels meet only in their dense modes. Where those are few, each channel is factored on its own."""
+        channels, modes = list(self._modes), list(self._modes.values())
+        widths = [own.shape[1] for own in modes]
+        if len(channels) == 1 or 2 * sum(widths) > len(self.sensors):
+            return inverse(self.matrix(sigma))
+        coupling = modes[0].new_zeros(sum(widths), sum(widths))
+        cells = [row.split(widths, 1) for row in coupling.split(widths)]
+        for one, other in combinations(range(len(channels)), 2):
+            cells[one][other].copy_(self._coupling(channels[one], channels[other], sigma))
+        return coupled_inverse(self._own_blocks(sigma), modes, coupling + coupling.T)
 
     def _white_tail_inverse(self, sigma: float) -> Operator:
         """Woodbury's inverse of `K`, with the diagonal modes replaced by white noise of their mean variance."""
@@ -128,7 +159,7 @@ class SensorSystem:
         for channel, rows in blocks.items():
             modes, vectors = self._modes[channel], self._vectors[channel] * root
             core += vectors.T @ ((modes.T * precision[rows]) @ modes) @ vectors
-        core_inverse = _inverse(core)
+        core_inverse = inverse(core)
         modes_of, vectors_of = self._modes, self._vectors
 
         def apply(misfit: Tensor) -> Tensor:
@@ -138,16 +169,3 @@ class SensorSystem:
             return weighted - precision * torch.cat([solved @ vectors_of[c].T @ modes_of[c].T for c in blocks], 1)
 
         return apply
-
-
-def _inverse(matrix: Tensor) -> Operator:
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    if failed:
-        raise DivergenceError(
-            "The readings' covariance is singular. Raise --nugget, or give the readings a noise level."
-        )
-    return lambda rows: (
-        torch.linalg.solve_triangular(
-            factor.T, torch.linalg.solve_triangular(factor, rows.T, upper=False), upper=True
-        ).T
-    )

@@ -1,0 +1,38 @@
+"""Preconditioned conjugate gradients, for a batch of systems."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+
+
+def conjugate_gradients(
+    operator: Operator, precondition: Operator, target: Tensor, iterations: int, tolerance: float = 0.0, axes: int = 1
+) -> tuple[Tensor, bool]:
+    """Solve `operator(w) = target` over the last `axes` axes, and say whether all systems met the tolerance.
+
+    Every system stops on its own, so its solution does not depend on the rest of the batch.
+    """
+
+    def dot(left: Tensor, right: Tensor) -> Tensor:
+        return (left * right).sum(tuple(range(-axes, 0)), keepdim=True)
+
+    solution, remainder = torch.zeros_like(target), target
+    direction = precondition(remainder)
+    energy = dot(remainder, direction)
+    goal = tolerance**2 * energy
+    for _ in range(iterations):
+        if not (energy > goal).any():
+            break
+        image = operator(direction)
+        curvature = dot(direction, image)
+        active = (energy > goal) & (curvature > 0)
+        step = torch.where(active, energy / curvature, 0)
+        solution.addcmul_(step, direction)
+        remainder = torch.addcmul(remainder, step, image, value=-1)
+        smoothed = precondition(remainder)
+        energy, previous = dot(remainder, smoothed), energy
+        direction = torch.addcmul(smoothed, torch.where(active, energy / previous, 0), direction)
+    return solution, not (energy > goal).any()
