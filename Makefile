@@ -49,7 +49,7 @@ $(COMPARISONS:%=compare-%): compare-%: $$(call data_of,conf/compare/$$*.yaml) | 
 $(BENCHMARKS:%=benchmark-%): benchmark-%: | $(INSTALLED)
 	$(BIN)/python -m benchmarks.$*
 
-benchmark-exact: data/poisson_test.h5 data/helmholtz_test.h5
+benchmark-exact: data/darcy_test.h5 data/poisson_test.h5 data/helmholtz_test.h5
 benchmark-sampling: .venv/azula
 
 # azula's samplers need only torch and einops; its other requirements would replace the pinned torch.

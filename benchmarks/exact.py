@@ -1,9 +1,13 @@
-"""The closed-form posterior of the linear problems, from the true covariance, on the accuracy preset's readings."""
+"""Exact posteriors under the distributions that the data is drawn from, on the accuracy preset's readings."""
+
+from collections.abc import Iterator
 
 import numpy as np
+import torch
 from scipy import fft
 
 from benchmarks.common import publish
+from benchmarks.truncated import given_signs
 from data_gen.random_fields import cosine_spectrum
 from pgd import FieldDataset, ObservedCases
 from pgd.presets import CONF, problem_preset, read_yaml
@@ -14,7 +18,7 @@ DRAWS, AXES = 32, (-2, -1)
 
 
 class LinearModel:
-    """`a` and `u` as linear maps of the white noise that the recipe draws."""
+    """`a` and `u` as linear maps of the white noise that the recipe draws. For Darcy, `a` before its threshold."""
 
     def __init__(self, name: str, n: int) -> None:
         preset = problem_preset(name)
@@ -31,37 +35,63 @@ class LinearModel:
         a = self.mask * fft.idctn(self.spectrum * white.reshape(-1, *self.mask.shape), axes=AXES, norm="ortho")
         return a if name == "a" else self.solve(a)
 
-    def reading_matrix(self, name: str, nodes: np.ndarray) -> np.ndarray:
-        """By the transposes of the maps in `field`; the solve is symmetric."""
+    def conditioning(self, name: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The readings' matrix `A`, by the transposes of the maps in `field`, and the gain `(A A')^-1 A`."""
+        nodes = np.rint(points * (len(self.mask) - 1)).astype(int)
         spikes = np.zeros((len(nodes), *self.mask.shape))
         spikes[np.arange(len(nodes)), *nodes.T] = 1
         on_a = self.mask * (spikes if name == "a" else self.solve(spikes))
-        return (self.spectrum * fft.dctn(on_a, axes=AXES, norm="ortho")).reshape(len(nodes), -1)
+        matrix = (self.spectrum * fft.dctn(on_a, axes=AXES, norm="ortho")).reshape(len(nodes), -1)
+        return matrix, np.linalg.pinv(matrix @ matrix.T, rcond=1e-13, hermitian=True) @ matrix
 
 
-def errors(name: str, task: str, count: int, split: str = "test") -> list[float]:
-    """Errors (%) of the mean and of one draw, each with its standard error."""
-    cases = ObservedCases(FieldDataset(f"data/{name}_{split}.h5"), task, cases=count)
+def linear_posterior(cases: ObservedCases, name: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each case's mean and draws of the scored field, in closed form."""
     n, rng = cases.dataset.problem.grid.shape[0], np.random.default_rng(0)
-    model, (seen, scored) = LinearModel(name, n), "au" if task == "forward" else "ua"
-    of_mean, of_draw = [], []
-    for index in range(count):
-        case, truth = cases[index]
-        assert truth is not None
+    model, (seen, scored) = LinearModel(name, n), "au" if cases.task == "forward" else "ua"
+    for index in range(len(cases)):
+        readings = cases[index][0].readings
         if index % cases.cases_per_layout == 0:
-            matrix = model.reading_matrix(seen, np.rint(case.readings.points * (n - 1)).astype(int))
-            gain = np.linalg.pinv(matrix @ matrix.T, rcond=1e-13, hermitian=True) @ matrix
+            matrix, gain = model.conditioning(seen, readings.points)
         white = np.concatenate([np.zeros((1, n * n)), rng.standard_normal((DRAWS, n * n))])
-        fields = model.field(scored, white + (case.readings.value - white @ matrix.T) @ gain)
-        relative = np.linalg.norm(fields - truth[scored], axis=AXES) / np.linalg.norm(truth[scored])
-        of_mean.append(relative[0])
-        of_draw.append(relative[1:].mean())
+        fields = model.field(scored, white + (readings.value - white @ matrix.T) @ gain)
+        yield fields[0], fields[1:]
+
+
+def darcy_posterior(cases: ObservedCases, name: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Readings of `a` are signs of the recipe's Gaussian field. Given its values at the sensors, the rest is linear."""
+    problem, rng = cases.dataset.problem, np.random.default_rng(0)
+    model, low, high = LinearModel(name, problem.grid.shape[0]), problem.constants["low"], problem.constants["high"]
+    for first in range(0, len(cases), cases.cases_per_layout):
+        group = [cases[index][0].readings for index in range(first, min(len(cases), first + cases.cases_per_layout))]
+        matrix, gain = model.conditioning("a", group[0].points)
+        signs = np.sign([readings.value - (low + high) / 2 for readings in group]).repeat(DRAWS, 0)
+        for values in np.split(given_signs(matrix @ matrix.T, signs, rng), len(group)):
+            white = rng.standard_normal((DRAWS, problem.grid.nodes))
+            a = np.where(model.field("a", white + (values - white @ matrix.T) @ gain) >= 0, high, low)
+            u = problem.solve({"a": torch.from_numpy(a)}, {})["u"].numpy()
+            yield u.mean(0), u
+
+
+POSTERIORS = {
+    **{(name, task): linear_posterior for name in ("poisson", "helmholtz") for task in ("forward", "inverse")},
+    ("darcy", "forward"): darcy_posterior,
+}
+
+
+def errors(name: str, task: str, count: int) -> list[float]:
+    """Errors (%) of the mean and of one draw, each with its standard error."""
+    cases = ObservedCases(FieldDataset(f"data/{name}_test.h5"), task, cases=count)
+    (scored,) = cases.dataset.problem.scored(task)
+    of_mean, of_draw = [], []
+    for index, (mean, draws) in enumerate(POSTERIORS[name, task](cases, name)):
+        truth = cases.dataset[index][cases.dataset.problem.fields.index(scored)].numpy()
+        of_mean.append(float(np.linalg.norm(mean - truth) / np.linalg.norm(truth)))
+        of_draw.append(np.linalg.norm(draws - truth, axis=AXES).mean() / np.linalg.norm(truth))
     return [float(part) for values in (of_mean, of_draw) for part in vars(mean_of(values, 100)).values()]
 
 
 if __name__ == "__main__":
     count = read_yaml(CONF / "compare/accuracy.yaml")["cases"]
-    rows = [
-        [name, task, *errors(name, task, count)] for name in ("poisson", "helmholtz") for task in ("forward", "inverse")
-    ]
+    rows = [[name, task, *errors(name, task, count)] for name, task in POSTERIORS]
     publish("exact", Table("Exact posterior", ["problem", "task", "mean (%)", "s.e.", "one draw (%)", "s.e."], rows))
