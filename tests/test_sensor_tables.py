@@ -114,3 +114,9 @@ def test_thousands_are_read_only_where_the_decimal_mark_is_clear(tmp_path):
 def test_what_is_wrong_is_refused_with_its_row_and_cause(tmp_path, content, message):
     with pytest.raises(PgdError, match=message):
         table(tmp_path, content)
+
+
+@pytest.mark.parametrize("mark", [b"", b"\xef\xbb\xbf"], ids=["plain", "with a mark"])
+def test_a_row_in_a_windows_code_page_leaves_the_utf8_labels_whole(tmp_path, mark):
+    content = mark + "x,y,a,case\n0,0,1,Süd\n".encode() + "0,1,2,Süd\n1,1,3,Höhe\n".encode("cp1252")
+    assert [(case.name, len(case.readings)) for case in table(tmp_path, content).cases] == [("Süd", 2), ("Höhe", 1)]

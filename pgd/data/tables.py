@@ -20,6 +20,8 @@ MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+"""For bytes that are not UTF-8. Windows code pages share digits and separators, so only a label can be misspelt."""
 MISSING = {
     "",
     "nan",
@@ -66,15 +68,12 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> str:
     marked = [name for mark, name in MARKS if content.startswith(mark)]
     if not marked and 4 * content[:400].count(0) > len(content[:400]):
         marked = ["utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"]
-    # Digits and separators are the same in all Windows code pages, so a wrong one can only misspell a label.
-    for name in [encoding] if encoding else marked or ["utf-8", "cp1252", "latin-1"]:
-        try:
-            return content.decode(name).replace("\ufeff", "").rstrip("\x1a")
-        except (UnicodeError, LookupError):
-            continue
-    raise PgdError(
-        f"{path} is truncated or is not text in {encoding or marked[0]}. Save it as UTF-8, or set --encoding."
-    )
+    name = encoding or next(iter(marked), None)
+    try:
+        text = content.decode(name) if name else content.decode(errors="surrogateescape").translate(WESTERN)
+    except (UnicodeError, LookupError) as error:
+        raise PgdError(f"{path} is truncated or is not text in {name}. Save it as UTF-8, or set --encoding.") from error
+    return text.replace("\ufeff", "").rstrip("\x1a")
 
 
 def _splits(path: Path, text: str) -> dict[str, Rows]:
