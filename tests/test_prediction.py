@@ -97,6 +97,24 @@ def test_the_sampler_never_sees_the_truth(darcy):
     assert np.allclose(seen.samples["u"], unseen.samples["u"])
 
 
+def test_scores_are_kept_without_a_logger(darcy):
+    module = pgd.PosteriorModule(pgd.load_prior(darcy / "run"), "forward", steps=4, draws=2)
+    cases = pgd.ObservedCases(pgd.FieldDataset(darcy / "test.h5"), "forward", observed=20, cases=1)
+    ((result,),) = lightning.Trainer(accelerator="cpu", logger=False).predict(module, pgd.case_loader(cases))
+    expected = relative_error(result.mean["u"], result.truth["u"])
+    assert module.scoreboard.compute()["rel_l2/u"] == pytest.approx(expected, rel=1e-5)
+
+
+def test_data_on_other_coordinates_than_the_priors_raises_a_warning(tmp_path):
+    u = np.random.default_rng(0).standard_normal((20, 8, 8))
+    for name, side in (("unit", 1), ("wide", 5)):
+        axes = {f"{axis}-coordinate": np.linspace(0, side, 8) for axis in "xy"}
+        np.savez(tmp_path / name, u=u, **axes)
+    prior = train(tmp_path / "unit.npz", tmp_path / "run")
+    with pytest.warns(pgd.PgdWarning, match="data spans x 0 to 5, y 0 to 5"):
+        predict(tmp_path / "out", "--prior", prior, "--data", tmp_path / "wide.npz", "--steps", 4, "--cases", 1)
+
+
 def test_wandb_holds_the_error_the_ess_and_the_panels(darcy, tmp_path, offline_wandb):
     metrics = predict(tmp_path, *on_darcy(darcy, "--sampler", "gem-tds", "--cases", 2))
     (run,) = wandb_runs(tmp_path)

@@ -14,6 +14,7 @@ from pgd.errors import DivergenceError, PgdWarning, require
 from pgd.inference import baselines
 from pgd.inference.assembly import make_guidance, make_smc
 from pgd.inference.batch import Batch, conditioning_readings, same_layout
+from pgd.inference.finishing import finish
 from pgd.inference.plausibility import reading_warnings, rms, sample_warnings
 from pgd.inference.settings import BASELINES, Settings
 from pgd.limits import MAX_READINGS, MAX_WHITENED_READINGS, check_memory
@@ -26,7 +27,6 @@ from pgd.sampling.randomness import CaseNoise, generator
 from pgd.sampling.schedule import noise_levels
 from pgd.sampling.system import DIRECT_LIMIT, SensorSystem
 
-REFIT_SIGMA = 1.0
 STATE_COPIES = 12
 """About how many arrays of the particles' size are alive during a step."""
 
@@ -38,7 +38,7 @@ class Engine(nn.Module):
         self.prior, self.problem, self.settings, self.seed = prior, problem, settings, seed
         self.denoiser = copy.deepcopy(prior.denoiser).eval().requires_grad_(False)
         self.on_progress: Callable[[float], object] = lambda cases: None
-        self._system: SensorSystem | None = None
+        self._latest: tuple[Readings, SensorSystem] | None = None
 
     @property
     def bytes_per_case(self) -> int:
@@ -93,10 +93,11 @@ class Engine(nn.Module):
         doubts = [reading_warnings(own, self._node_variance) for own in measured]
         for case, messages in zip(batch.cases, doubts, strict=True):
             _warn(case, messages)
-        x, ess, calls = self._sample(batch)
+        system = self._system_for(batch)
+        x, ess, calls = self._sample(batch, system)
         results = []
         for position, (draws, curves) in enumerate(zip(x.chunk(count), ess.chunk(count), strict=True)):
-            fields = self._finish(batch, position, draws)
+            fields = finish(batch, position, draws, system, self.settings.final_solve)
             results.append(self._result(measured[position], fields, curves, doubts[position]))
         for result in results:
             result.diagnostics |= {
@@ -105,20 +106,27 @@ class Engine(nn.Module):
             }
         return results
 
-    def _sample(self, batch: Batch) -> tuple[Tensor, Tensor, int]:
+    def _system_for(self, batch: Batch) -> SensorSystem:
+        """The last batch's system, with its factors, for as long as the sensors and the device stay the same."""
+        if self._latest:
+            layout, system = self._latest
+            if same_layout(layout, batch.readings[0]) and system.sensors.noise.device == batch.values.device:
+                return system
+        self._latest = batch.readings[0], SensorSystem(batch.fit.covariance, batch.sensors, self.settings.nugget)
+        return self._latest[1]
+
+    def _sample(self, batch: Batch, system: SensorSystem) -> tuple[Tensor, Tensor, int]:
         """Normalised draws in rows ordered `(case, draw)`, their ESS curves, and the denoiser calls made."""
         settings, fit = self.settings, batch.fit
-        if self._system is None or not self._system.sensors.same_as(batch.sensors):
-            self._system = SensorSystem(fit.covariance, batch.sensors, settings.nugget)
         generators = [generator(self.seed, case.index) for case in batch.cases]
         noise = CaseNoise(generators, settings.draws, settings.particles, settings.antithetic)
         if settings.sampler in BASELINES:
             gaussian = settings.sampler == "gaussian"
-            x = baselines.condition_gaussian(batch, self._system, noise) if gaussian else baselines.interpolate(batch)
+            x = baselines.condition_gaussian(batch, system, noise) if gaussian else baselines.interpolate(batch)
             self.on_progress(len(batch.cases))
             return x, x.new_ones(len(x), 1), 0
         levels = noise_levels(settings.steps, settings.sigma_max, settings.sigma_min, settings.spacing)
-        guidance = make_guidance(settings, batch, self._system, levels, self.prior.residual_scale)
+        guidance = make_guidance(settings, batch, system, levels, self.prior.residual_scale)
         model = GuidedModel(self._denoise, guidance, noise.cases.to(fit.mean.device), settings.chunk)
         start = fit.covariance.colour(noise.normal(fit.mean[None]), levels[0])
         share = len(batch.cases) / settings.steps
@@ -128,29 +136,6 @@ class Engine(nn.Module):
     def _denoise(self, x: Tensor, sigma: float) -> Tensor:
         with_network = self.settings.network and sigma > self.settings.network_above
         return self.denoiser(x, sigma) if with_network else self.denoiser.linear(x, sigma)
-
-    def _finish(self, batch: Batch, position: int, x: Tensor) -> Fields:
-        """Physical fields that hold what is known exactly: fixed nodes, two-valued fields, obstacles, the PDE."""
-        problem, fields = self.problem, batch.fields(x * batch.fit.varying)
-        parameters = batch.parameters_of(torch.full((len(x),), position))
-        for channel, (low, high) in batch.fit.two_valued.items():
-            fields[problem.fields[channel]] = torch.where(fields[problem.fields[channel]] > (low + high) / 2, high, low)
-        if (zeros := problem.known_zeros(parameters)) is not None:
-            fields = {name: field * ~zeros for name, field in fields.items()}
-        if self.settings.final_solve and batch.solvable:
-            fields = problem.admissible(fields, parameters)
-            fields = {**fields, **problem.solve(fields, parameters)}
-            if batch.cases[position].readings.field.max() >= len(problem.inputs):
-                fields |= self._refit_outputs(batch, position, batch.state(fields))
-        return fields
-
-    def _refit_outputs(self, batch: Batch, position: int, x: Tensor) -> Fields:
-        """A solve leaves the outputs a little off their own exact readings; kriging that misfit puts them back."""
-        assert self._system is not None
-        misfit = (batch.values[position] - batch.sensors.read(x)) * (batch.sensors.noise == 0)
-        shift = self._system.lift(self._system.solve(misfit, REFIT_SIGMA), REFIT_SIGMA)
-        fields = batch.fields(x + shift * batch.fit.varying)
-        return {name: fields[name] for name in self.problem.outputs}
 
     def _result(self, batch: Batch, fields: Fields, ess: Tensor, doubts: list[str]) -> CaseResult:
         """`batch` holds the one case."""

@@ -36,6 +36,10 @@ class PosteriorModule(lightning.LightningModule):
         self.engine = Engine(prior, self.problem, choose_settings(self.problem, task, **options), seed)
         self.scoreboard = Scoreboard(self.problem.unobserved)
 
+    @property
+    def keeps_scores(self) -> bool:
+        return True
+
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch
 
@@ -48,7 +52,7 @@ class PosteriorModule(lightning.LightningModule):
             if truth is not None:
                 derived = self.problem.derived({name: torch.from_numpy(field)[None] for name, field in truth.items()})
                 result.truth = {**truth, **{name: field[0].numpy() for name, field in derived.items()}}
-            if self.trainer.loggers:
+            if self.keeps_scores:
                 self.scoreboard.update(result)
         return results
 

@@ -1,7 +1,7 @@
 """What a prediction works on: the prior, the problem and the cases, found from the options and checked."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from pgd.data.observing import Item, ObservedCases
 from pgd.data.sensors import read_sensors
 from pgd.errors import PgdError, PgdWarning, require
 from pgd.inference.matching import checked_parameters, mismatch, physics_note, problem_for
-from pgd.pdes import Problem
+from pgd.pdes import Grid, Problem
 from pgd.prior.file import PRETRAINED, Prior, load_prior, shipped_priors
 
 BARE_DATA, BARE_CASES = "data/rd2_test.h5", 10
@@ -74,19 +74,8 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
     own = dataset.problem if dataset.problem.name and not args.problem else None
     constants = dataset.problem.constants or args.constants
     problem = dataset.problem = problem_for(prior, own or args.problem, constants)
-    if problem.name == prior.problem_name and problem.constants != prior.constants:
-        warnings.warn(
-            f"The prior was trained with {prior.constants}, and the data has {problem.constants}.",
-            PgdWarning,
-            stacklevel=2,
-        )
-    seed = dataset.sources[0].seed
-    if seed is not None and seed == prior.training.get("data_seed"):
-        warnings.warn(
-            f"The prior was trained on cases of this seed ({seed}), so errors will look too good.",
-            PgdWarning,
-            stacklevel=2,
-        )
+    for doubt in _doubts(prior, dataset):
+        warnings.warn(doubt, PgdWarning, stacklevel=2)
     task = args.task or problem.tasks[0]
     observed = min(500, problem.grid.nodes // 4) if args.observed is None else args.observed
     count = min(BARE_CASES, len(dataset)) if bare and args.cases is None else args.cases
@@ -95,6 +84,22 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
     return Inputs(
         prior, problem, task, cases, observed * len(cases.channels), [f"data: {dataset.describe()}"], resolved
     )
+
+
+def _doubts(prior: Prior, dataset: FieldDataset) -> Iterator[str]:
+    """Ways in which data can run with a prior and still give misleading figures."""
+    problem, source = dataset.problem, dataset.sources[0]
+    if problem.name == prior.problem_name and problem.constants != prior.constants:
+        yield f"The prior was trained with {prior.constants}, and the data has {problem.constants}."
+    if source.seed is not None and source.seed == prior.training.get("data_seed"):
+        yield f"The prior was trained on cases of this seed ({source.seed}), so errors will look too good."
+    if not prior.problem_name and not problem.name and _span(source.grid) != _span(prior.grid):
+        yield f"The data spans {_span(source.grid)}. Results are on the prior's coordinates, {_span(prior.grid)}."
+
+
+def _span(grid: Grid) -> str:
+    sides = zip("xy", grid.origin, grid.size, strict=True)
+    return ", ".join(f"{axis} {low:.5g} to {low + size:.5g}" for axis, low, size in sides)
 
 
 def _default_prior(problem: Problem, load: Loader, own_first: bool) -> Prior:

@@ -51,6 +51,11 @@ class Prediction(PosteriorModule):
         self.batch_size = min(args.batch_size or fitting, len(inputs.cases))
         self.engine.check_limits(inputs.readings, self.batch_size)
 
+    @property
+    def keeps_scores(self) -> bool:
+        """The run's own scores are taken later, from the cases on disk."""
+        return bool(self.trainer.loggers)
+
     def predict_dataloader(self) -> Any:
         """Each rank takes one run of the cases, less those already on disk. Nothing is padded or repeated."""
         count, rank, ranks = len(self.inputs.cases), self.trainer.global_rank, self.trainer.world_size

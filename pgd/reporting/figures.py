@@ -19,9 +19,9 @@ class NotebookFigure(Figure):
         return to_bytes(self)
 
 
-def to_bytes(figure: Figure, kind: str = "png") -> bytes:
+def to_bytes(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=90)
+    figure.savefig(buffer, format="png", dpi=90)
     return buffer.getvalue()
 
 

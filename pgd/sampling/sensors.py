@@ -29,9 +29,6 @@ class Sensors:
     def __len__(self) -> int:
         return len(self.channel)
 
-    def same_as(self, other: "Sensors") -> bool:
-        return all(torch.equal(getattr(self, name), getattr(other, name)) for name in ("channel", "position", "noise"))
-
     def read(self, x: Tensor) -> Tensor:
         """`H x`: `(B, C, X, Y)` to `(B, M)`."""
         return (x.flatten(1)[:, self._nodes] * self._weights.to(x.dtype)).sum(-1)

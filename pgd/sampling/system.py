@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pgd.krylov import Operator, conjugate_gradients
+from pgd.sampling.channel_modes import ChannelModes
 from pgd.sampling.inverses import coupled_inverse, inverse
 from pgd.sampling.sensors import Sensors
 from pgd.spectral import SpectralCovariance, posterior_variance
@@ -29,16 +30,10 @@ class SensorSystem:
         self.covariance, self.sensors, self.nugget = covariance, sensors, nugget
         self._factors: dict[float, Operator] = {}
         self._whiteners: dict[float, Tensor] = {}
-        _, nx, ny = sensors.shape
-        self._bases, self._modes, self._vectors = {}, {}, {}
-        for channel, block in sensors.blocks.items():
-            along_x = sensors.read_basis(covariance.basis_x[channel].double(), 0, block)
-            along_y = sensors.read_basis(covariance.basis_y[channel].double(), 1, block)
-            own = covariance.dense_index // (nx * ny) == channel
-            index = covariance.dense_index[own] % (nx * ny)
-            self._bases[channel] = along_x.float(), along_y.float()
-            self._modes[channel] = along_x[:, index // ny] * along_y[:, index % ny]
-            self._vectors[channel] = covariance.dense_vectors[own].double()
+
+    @cached_property
+    def _channels(self) -> list[ChannelModes]:
+        return [ChannelModes(self.covariance, self.sensors, channel) for channel in self.sensors.blocks]
 
     @cached_property
     def exact_covariance(self) -> SpectralCovariance:
@@ -51,11 +46,10 @@ class SensorSystem:
 
     def matrix(self, sigma: float) -> Tensor:
         """`K`, `(M, M)`."""
-        blocks = self.sensors.blocks
         matrix = torch.block_diag(*self._own_blocks(sigma))
-        for channel, other in combinations(blocks, 2):
-            shared = self._modes[channel] @ self._coupling(channel, other, sigma) @ self._modes[other].T
-            matrix[blocks[channel], blocks[other]], matrix[blocks[other], blocks[channel]] = shared, shared.T
+        for one, other in combinations(self._channels, 2):
+            shared = one.modes @ one.coupling(other, sigma) @ other.modes.T
+            matrix[one.rows, other.rows], matrix[other.rows, one.rows] = shared, shared.T
         return matrix
 
     def solve(self, misfit: Tensor, sigma: float) -> Tensor:
@@ -96,76 +90,39 @@ class SensorSystem:
             self._whiteners[power] = ((vectors * gains) @ vectors.T).float()
         return self._whiteners[power]
 
-    def _coupling(self, channel: int, other: int, sigma: float) -> Tensor:
-        """The covariance of two channels' dense modes."""
-        variance = posterior_variance(sigma)(self.covariance.dense_variance.double())
-        return (self._vectors[channel] * variance) @ self._vectors[other].T
-
     def _own_blocks(self, sigma: float) -> list[Tensor]:
         """The diagonal blocks of `K`, one for each channel."""
-        noise, own = self.noise_variance(sigma), []
-        for channel, rows in self.sensors.blocks.items():
-            modes = self._modes[channel]
-            block = (modes @ self._coupling(channel, channel, sigma) @ modes.T).add_(self._tail(channel, sigma))
-            block.diagonal().add_(noise[rows])
-            own.append(block)
-        return own
-
-    def _tail(self, channel: int, sigma: float) -> Tensor:
-        """The diagonal modes' part of one channel's block: its upper triangle by grid rows, then the mirror image.
-
-        These modes are well conditioned among themselves, so float32 is enough.
-        """
-        along_x, along_y = self._bases[channel]
-        basis = self.covariance.basis_x[channel]
-        variance = posterior_variance(sigma)(self.covariance.tail_variance[channel])
-        tail = along_x.new_zeros(len(along_x), len(along_x))
-        for row, first, members, weighted in self._grid_rows[channel]:
-            across = ((along_x[first:] * basis[row]) @ variance).mul_(along_y[first:])
-            tail[:, first:].index_add_(0, members, weighted @ across.T)
-        return tail.triu() + tail.triu(1).T
-
-    @cached_property
-    def _grid_rows(self) -> dict[int, list[tuple[int, int, Tensor, Tensor]]]:
-        """Each grid row that a channel's sensors touch, the first of those sensors, all of them, and their y modes."""
-        found: dict[int, list[tuple[int, int, Tensor, Tensor]]] = {}
-        for channel, block in self.sensors.blocks.items():
-            neighbours, shares = self.sensors.neighbours[block, 0], self.sensors.shares[block, 0].float()
-            for row in neighbours[shares > 0].unique().tolist():
-                members, side = ((neighbours == row) & (shares > 0)).nonzero(as_tuple=True)
-                weighted = self._bases[channel][1][members] * shares[members, side, None]
-                found.setdefault(channel, []).append((row, int(members[0]), members, weighted))
-        return found
+        noise = self.noise_variance(sigma)
+        return [own.block(sigma) + noise[own.rows].diag() for own in self._channels]
 
     def _direct_inverse(self, sigma: float) -> Operator:
         """Channels meet only in their dense modes. Where those are few, each channel is factored on its own."""
-        channels, modes = list(self._modes), list(self._modes.values())
+        channels, modes = self._channels, [own.modes for own in self._channels]
         widths = [own.shape[1] for own in modes]
         if len(channels) == 1 or 2 * sum(widths) > len(self.sensors):
             return inverse(self.matrix(sigma))
         coupling = modes[0].new_zeros(sum(widths), sum(widths))
         cells = [row.split(widths, 1) for row in coupling.split(widths)]
         for one, other in combinations(range(len(channels)), 2):
-            cells[one][other].copy_(self._coupling(channels[one], channels[other], sigma))
+            cells[one][other].copy_(channels[one].coupling(channels[other], sigma))
         return coupled_inverse(self._own_blocks(sigma), modes, coupling + coupling.T)
 
     def _white_tail_inverse(self, sigma: float) -> Operator:
         """Woodbury's inverse of `K`, with the diagonal modes replaced by white noise of their mean variance."""
-        gain, blocks = posterior_variance(sigma), self.sensors.blocks
+        gain, channels = posterior_variance(sigma), self._channels
         tail = gain(self.covariance.tail_variance).mean((1, 2)).double()
         precision = 1 / (self.noise_variance(sigma) + tail[self.sensors.channel])
         root = gain(self.covariance.dense_variance.double()).sqrt()
         core = torch.eye(len(root)).to(root)
-        for channel, rows in blocks.items():
-            modes, vectors = self._modes[channel], self._vectors[channel] * root
-            core += vectors.T @ ((modes.T * precision[rows]) @ modes) @ vectors
+        for own in channels:
+            vectors = own.vectors * root
+            core += vectors.T @ ((own.modes.T * precision[own.rows]) @ own.modes) @ vectors
         core_inverse = inverse(core)
-        modes_of, vectors_of = self._modes, self._vectors
 
         def apply(misfit: Tensor) -> Tensor:
             weighted = misfit * precision
-            projected = sum(weighted[:, rows] @ modes_of[c] @ vectors_of[c] for c, rows in blocks.items())
+            projected = sum(weighted[:, own.rows] @ own.modes @ own.vectors for own in channels)
             solved = root * core_inverse(root * projected)
-            return weighted - precision * torch.cat([solved @ vectors_of[c].T @ modes_of[c].T for c in blocks], 1)
+            return weighted - precision * torch.cat([solved @ own.vectors.T @ own.modes.T for own in channels], 1)
 
         return apply
