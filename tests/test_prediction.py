@@ -5,12 +5,16 @@ import torch
 import xarray
 from helpers import generate, on_darcy, predict, read, relative_error, train, wandb_runs
 from lightning.pytorch.loggers import CSVLogger
+from scipy.ndimage import distance_transform_edt
 
 import pgd
 from pgd.errors import DivergenceError
+from pgd.inference import finishing
+from pgd.inference.batch import Batch
 from pgd.inference.engine import Engine
 from pgd.inference.settings import choose_settings
 from pgd.presets import problem_names
+from pgd.sampling.system import SensorSystem
 
 PAPER = ["diffpde", "gem", "gem-tds", "gem-pbs", "sosag", "sosag-pbs"]
 
@@ -49,6 +53,27 @@ def test_every_problem_works_with_every_sampler_and_task(tmp_path, name):
                 settings = choose_settings(dataset.problem, task, sampler=sampler, guidance=guidance, steps=16, draws=1)
                 (result,) = Engine(prior, dataset.problem, settings)([case])
                 assert result.diagnostics["misfit"] < (1.5 if guidance else 0.5), (task, sampler, guidance)
+
+
+def test_the_refit_meets_exact_readings_and_stays_near_the_interfaces(tmp_path, monkeypatch):
+    dataset, prior = pgd.FieldDataset(generate("darcy", tmp_path / "test.h5", 1, 128, seed=3)), pgd.load_prior("darcy")
+    case, _ = pgd.ObservedCases(dataset, "inverse")[0]
+    batch = Batch([case], [case.readings], dataset.problem, prior.fit)
+    system = SensorSystem(prior.fit.covariance, batch.sensors)
+    displaced = prior.fit.normalise(dataset[0].roll(1, 1))[None]
+    upper = dataset[0][0].roll(1, 0).numpy() > 7.5
+    far = np.maximum(distance_transform_edt(upper), distance_transform_edt(~upper)) > 12
+
+    def refit():
+        fields = finishing.finish(batch, 0, displaced, system, final_solve=True)
+        solved = {**fields, **dataset.problem.solve(fields, {})}
+        before, after = ((batch.sensors.read(batch.state(state)) - batch.values).norm() for state in (solved, fields))
+        assert after < 0.02 * before
+        return dataset.problem.residual(fields, {})[0].abs().numpy()[far].mean()
+
+    local = refit()
+    monkeypatch.setattr(finishing, "NEARNESS_FLOOR", 100.0)  # a stationary covariance
+    assert local < 0.7 * refit()
 
 
 def test_the_files_hold_what_the_metrics_say(darcy, tmp_path):

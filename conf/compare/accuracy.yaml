@@ -7,4 +7,3 @@ grid:
   - problem: [rd2, rd3]
     task: joint
     noise: [0.0, 0.005, 0.01, 0.02]
-    draws: 4  # half the default, to halve the time

@@ -2,7 +2,7 @@
 cases: 6
 draws: 4
 sampler: [auto, gaussian]
-problem: [darcy, poisson, ns]
+problem: [darcy, poisson, helmholtz, ns, ns-bounded]
 task: [forward, inverse]
 grid:
   - {observed: [50, 500, 2000]}
@@ -10,6 +10,10 @@ grid:
   - {task: joint}
   # Noise of about 3 % of the observed field's standard deviation.
   - {problem: [darcy], task: forward, noise: 0.15}
-  - {problem: [poisson], task: forward, noise: 0.01}
-  - {problem: [darcy, poisson], task: inverse, noise: 0.0001}
+  - {problem: [poisson, helmholtz], task: forward, noise: 0.01}
+  - {problem: [darcy, poisson, helmholtz], task: inverse, noise: 0.0001}
   - {problem: [ns], noise: 0.01}
+  - {problem: [ns-bounded], noise: 0.005}
+  # These are always observed on both sides, and accuracy.yaml has their noise levels.
+  - {problem: [rd2, rd3], task: joint, observed: [50, 500, 2000]}
+  - {problem: [rd2, rd3], task: joint, layout: lines}
