@@ -1,6 +1,7 @@
 """Writes `docs/results.md` and its plot from the output of the comparisons and benchmarks."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from pgd.files import write_whole
 from pgd.presets import read_yaml
 from pgd.reporting.figures import error_against_time, to_bytes
 from pgd.reporting.prediction import time_point
-from pgd.reporting.summary import Summary
+from pgd.reporting.summary import Summary, mean_of
 from pgd.reporting.tables import Estimate, Table, estimate
 
 HERE = Path(__file__).parent
@@ -77,21 +78,26 @@ def calibration_table(accuracy: Cells) -> Table:
 
 
 def robustness_table(cells: Cells) -> Table:
-    rows = []
+    def mean_error(cell: Summary, fields: list[str]) -> Estimate:
+        return mean_of(replace(cell, scored=fields).case_errors(draw=False), 100)
+
+    def lowest_coverage(cell: Summary) -> str:
+        return f"{100 * min(value for key, value in cell.metrics.items() if key.startswith('coverage90/')):.0f}"
+
+    rows: list[list[Any]] = []
     for (problem, task), group in cells.by("problem", "task").items():
-        if task == "joint":
+        if len(group.by("observed")) == 1:  # the joint runs that fill the last column
             continue
-        field, clean = group[0].scored[0], group.where(noise=0, layout="random")
-        settings = [clean.where(observed=count) for count in (50, 500, 2000)]
-        noisy = Cells(cell for cell in group if cell.config["noise"])
-        settings += [group.where(layout="lines"), noisy, cells.where(problem=problem, task="joint")]
+        settings = [group.where(noise=0, layout="random", observed=count) for count in (50, 500, 2000)]
+        settings += [group.where(layout="lines"), Cells(cell for cell in group if cell.config["noise"])]
+        settings.append(Cells() if task == "joint" else cells.where(problem=problem, task="joint"))
+        label, fields = f"{problem} {task}", group[0].scored
         for sampler in ("auto", "gaussian"):
-            rows.append(
-                [f"{problem} {task}", sampler, *(error(chosen.one(sampler=sampler), field) for chosen in settings)]
-            )
-    return Table(
-        "", ["task", "sampler", "50 readings", "500", "2,000", "500 on lines", "with noise", "both sides"], rows
-    )
+            errors = [mean_error(chosen.one(sampler=sampler), fields) if chosen else None for chosen in settings]
+            rows.append([label, sampler, *errors])
+        coverages = [lowest_coverage(chosen.one(sampler="auto")) if chosen else None for chosen in settings]
+        rows.append([label, "auto's coverage", *coverages])
+    return Table("", ["task", "", "50 readings", "500", "2,000", "500 on lines", "with noise", "both sides"], rows)
 
 
 def pivot(name: str, down: Sequence[str], across: Sequence[str], draw: bool = True, key: str | None = None) -> Table:
