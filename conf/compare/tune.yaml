@@ -5,10 +5,13 @@ guidance: step
 steps: 20
 draws: 1
 final_solve: false
+# Set here for the unobserved side too, so that the cells do not depend on an earlier tuning.
+coefficient_weight: 1.0
+solution_weight: 1.0
 sampler: [diffpde, gem, gem-tds, gem-pbs, sosag, sosag-pbs]
 grid:
-  - {problem: [darcy], task: forward, coefficient_weight: [1.0, 2.0, 4.0]}
-  - {problem: [darcy], task: inverse, solution_weight: [1.0, 2.0, 4.0]}
+  - {problem: [darcy], task: forward, cases: 8, coefficient_weight: [0.7, 1.2, 2.0]}
+  - {problem: [darcy], task: inverse, cases: 8, solution_weight: [0.7, 1.2, 2.0]}
   - {problem: [poisson, helmholtz, ns], task: forward, coefficient_weight: [0.4, 0.8, 1.6]}
   - {problem: [poisson, helmholtz, ns], task: inverse, solution_weight: [0.4, 0.8, 1.6]}
   - {problem: [ns-bounded], task: forward, coefficient_weight: [0.05, 0.1, 0.2]}
