@@ -18,13 +18,14 @@ from pgd.inference.engine import Engine
 from pgd.inference.settings import choose_settings
 from pgd.presets import problem_names
 from pgd.prior.denoiser import Architecture, Denoiser, fast_bfloat16
+from pgd.reporting.summary import mean_of
 from pgd.reporting.tables import Table
 from pgd.sampling.guidance import GuidedModel
 from pgd.sampling.randomness import CaseNoise, generator
 from pgd.sampling.schedule import noise_levels
 from pgd.sampling.system import SensorSystem
 
-REFERENCE_STEPS, STEPS, PARTICLES = 2000, 20, 4
+REFERENCE_STEPS, STEPS, PARTICLES, ROUNDS = 2000, 20, 4, 24
 
 
 def reference_seconds() -> float:
@@ -102,13 +103,15 @@ def step_table() -> Table:
     compiled.network.compile()
     start_up = seconds(bare(compiled), 1, warm_up=False)
     work[f"bare pass under torch.compile, after {start_up:.0f} s of start-up"] = bare(compiled)
-    # Taking turns keeps a drift in the machine's speed out of the ratios.
-    times = (
-        torch.tensor([[seconds(run, 1, warm_up=False) for run in work.values()] for _ in range(12)])[1:]
-        .median(0)
-        .values
-    )
-    rows = [[name, 1e3 * time / STEPS, time / times[0].item()] for name, time in zip(work, times.tolist(), strict=True)]
+    # Taking turns, in changing order, and comparing within a round keeps the machine's drift out of the ratios.
+    runs, times = list(work.values()), torch.zeros(1 + ROUNDS, len(work))
+    for number, row in enumerate(times):
+        for index in torch.randperm(len(runs), generator=generator(number)).tolist():
+            row[index] = seconds(runs[index], 1, warm_up=False)
+    rows = [
+        [name, 1e3 * own.median().item() / STEPS, str(mean_of((own / times[1:, 0]).tolist()))]
+        for name, own in zip(work, times[1:].T, strict=True)
+    ]
     return Table(f"One step with {PARTICLES} particles on Darcy", ["what", "ms", "times the bare pass"], rows)
 
 
