@@ -9,9 +9,8 @@ from scipy import fft
 from benchmarks.common import publish
 from benchmarks.truncated import given_signs
 from data_gen.random_fields import cosine_spectrum
-from pgd import FieldDataset, ObservedCases
+from pgd import FieldDataset, ObservedCases, RelativeL2
 from pgd.presets import CONF, problem_preset, read_yaml
-from pgd.reporting.summary import mean_of
 from pgd.reporting.tables import Table
 
 DRAWS, AXES = 32, (-2, -1)
@@ -83,12 +82,11 @@ def errors(name: str, task: str, count: int) -> list[float]:
     """Errors (%) of the mean and of one draw, each with its standard error."""
     cases = ObservedCases(FieldDataset(f"data/{name}_test.h5"), task, cases=count)
     (scored,) = cases.dataset.problem.scored(task)
-    of_mean, of_draw = [], []
-    for index, (mean, draws) in enumerate(POSTERIORS[name, task](cases, name)):
-        truth = cases.dataset[index][cases.dataset.problem.fields.index(scored)].numpy()
-        of_mean.append(float(np.linalg.norm(mean - truth) / np.linalg.norm(truth)))
-        of_draw.append(np.linalg.norm(draws - truth, axis=AXES).mean() / np.linalg.norm(truth))
-    return [float(part) for values in (of_mean, of_draw) for part in vars(mean_of(values, 100)).values()]
+    channel, scores = cases.dataset.problem.fields.index(scored), (RelativeL2(), RelativeL2())
+    for index, estimates in enumerate(POSTERIORS[name, task](cases, name)):
+        for score, estimate in zip(scores, estimates, strict=True):
+            score.update(torch.from_numpy(estimate)[None], cases.dataset[index][None, channel])
+    return [100 * part for score in scores for part in (score.compute().item(), score.standard_error())]
 
 
 if __name__ == "__main__":
