@@ -10,9 +10,9 @@ from pathlib import Path
 from data_gen.cases import CaseGenerator
 from data_gen.writer import write_dataset
 from pgd.data.dataset import FieldDataset
-from pgd.files import write_whole
 from pgd.pdes import built_in
 from pgd.reporting.tables import Table
+from pgd.storage.files import write_whole
 
 FOLDER = Path("runs/benchmarks")
 

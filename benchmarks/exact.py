@@ -10,8 +10,8 @@ from benchmarks.common import publish
 from benchmarks.truncated import given_signs
 from data_gen.random_fields import cosine_spectrum
 from pgd import FieldDataset, ObservedCases, RelativeL2
-from pgd.presets import CONF, problem_preset, read_yaml
 from pgd.reporting.tables import Table
+from pgd.storage.presets import CONF, problem_preset, read_yaml
 
 DRAWS, AXES = 32, (-2, -1)
 

@@ -6,11 +6,11 @@ from matplotlib.figure import Figure
 
 import pgd
 from benchmarks.common import fresh_cases
-from pgd.files import write_whole
 from pgd.inference.engine import Engine
 from pgd.inference.settings import choose_settings
-from pgd.presets import problem_names
 from pgd.reporting.figures import field_panels, to_bytes
+from pgd.storage.files import write_whole
+from pgd.storage.presets import problem_names
 
 IMAGES = Path("docs/images")
 

@@ -10,12 +10,12 @@ import jinja2
 from benchmarks.cells import Cells
 from benchmarks.claims import claims_table
 from benchmarks.common import stored
-from pgd.files import write_whole
-from pgd.presets import read_yaml
 from pgd.reporting.figures import error_against_time, to_bytes
 from pgd.reporting.prediction import time_point
 from pgd.reporting.summary import Summary, mean_of
 from pgd.reporting.tables import Estimate, Table, estimate
+from pgd.storage.files import write_whole
+from pgd.storage.presets import read_yaml
 
 HERE = Path(__file__).parent
 PUBLISHED = read_yaml(HERE / "published.yaml")

@@ -11,12 +11,11 @@ from torch import Tensor
 
 import pgd
 from benchmarks.common import fresh_cases, publish, seconds
-from pgd.cli import keep_freed_memory
+from pgd.commands.cli import keep_freed_memory
 from pgd.inference.assembly import make_guidance, make_smc
 from pgd.inference.batch import Batch
 from pgd.inference.engine import Engine
 from pgd.inference.settings import choose_settings
-from pgd.presets import problem_names
 from pgd.prior.denoiser import Architecture, Denoiser, fast_bfloat16
 from pgd.reporting.summary import mean_of
 from pgd.reporting.tables import Table
@@ -24,6 +23,7 @@ from pgd.sampling.guidance import GuidedModel
 from pgd.sampling.randomness import CaseNoise, generator
 from pgd.sampling.schedule import noise_levels
 from pgd.sampling.system import SensorSystem
+from pgd.storage.presets import problem_names
 
 REFERENCE_STEPS, STEPS, PARTICLES, ROUNDS = 2000, 20, 4, 24
 

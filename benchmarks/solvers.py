@@ -10,12 +10,12 @@ from scipy.sparse.linalg import spsolve
 
 from benchmarks.common import fresh_cases, publish, seconds
 from data_gen.cases import BLOCK
-from pgd.cli import keep_freed_memory
+from pgd.commands.cli import keep_freed_memory
 from pgd.pdes import Fields, Problem
 from pgd.pdes.ns import NavierStokes, SpectralVorticity
 from pgd.pdes.reaction_diffusion import ReactionDiffusion
-from pgd.presets import problem_names
 from pgd.reporting.tables import Table
+from pgd.storage.presets import problem_names
 
 SMALL_STEP, TIMED_STEPS = 1e-4, 300
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from data_gen.cases import CaseGenerator
 from data_gen.writer import write_dataset
-from pgd import cli
+from pgd.commands import cli
 from pgd.errors import require
 from pgd.pdes import built_in
-from pgd.presets import problem_names, problem_preset
+from pgd.storage.presets import problem_names, problem_preset
 
 SEEDS = {"train": 0, "validation": 1, "test": 2}
 

@@ -10,7 +10,7 @@ import torch
 from pgd.errors import DivergenceError, require
 from pgd.pdes import Fields, Problem
 from pgd.pdes.reaction_diffusion import ReactionDiffusion
-from pgd.presets import problem_preset
+from pgd.storage.presets import problem_preset
 
 BLOCK = 8
 """A solver fits its step to its batch, so the same aligned block is solved whichever of its cases are wanted."""

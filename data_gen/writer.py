@@ -16,11 +16,11 @@ import numpy as np
 from tqdm import tqdm
 
 from data_gen.cases import CaseGenerator
-from pgd import hdf5
 from pgd.data.native import FORMAT_VERSION
 from pgd.errors import require
-from pgd.files import write_whole
 from pgd.pdes import Fields
+from pgd.storage import hdf5
+from pgd.storage.files import write_whole
 
 SAVE_EVERY_SECONDS = 5.0
 

@@ -1,7 +1,12 @@
 """Whole PDE fields, with uncertainty, from sparse readings. These names are the public API."""
 
+import sys
 from importlib import import_module
 from typing import Any
+
+from pgd.storage.moved import MovedModules
+
+sys.meta_path.append(MovedModules())
 
 # Loaded on first use, so that generating data does not wait for Lightning and matplotlib.
 _HOMES = {

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from pgd.data.cases import CaseResult
 from pgd.data.sensors import parse_rows, read_sensors
 from pgd.data.tables import Rows
 from pgd.errors import PgdError, PgdWarning, require
@@ -18,7 +19,6 @@ from pgd.inference.settings import choose_settings
 from pgd.pdes import Problem
 from pgd.prior.file import Prior, load_prior
 from pgd.reporting.figures import field_panels
-from pgd.results import CaseResult
 
 
 class Posterior(CaseResult):

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from pgd import cli
+from pgd.commands import cli
 from pgd.jobs.comparison import compare
-from pgd.presets import read_yaml
+from pgd.storage.presets import read_yaml
 
 
 def main(argv: list[str] | None = None) -> None:

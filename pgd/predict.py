@@ -1,6 +1,6 @@
 """`python -m pgd.predict`: recover whole fields from a dataset's simulated readings or from a sensor table."""
 
-from pgd import cli
+from pgd.commands import cli
 from pgd.jobs.options import resolve
 from pgd.jobs.prediction import predict
 from pgd.jobs.prediction_options import prediction_parser

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from pgd import cli
+from pgd.commands import cli
 from pgd.errors import require
 from pgd.jobs.options import add_data_options, add_run_options, resolve
 from pgd.jobs.trainer import add_trainer_options

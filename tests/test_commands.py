@@ -8,7 +8,7 @@ from helpers import SMALL, finish, generate, on_darcy, predict, start, words
 import pgd.compare
 import pgd.predict
 import pgd.train
-from pgd import cli
+from pgd.commands import cli
 
 
 @pytest.fixture

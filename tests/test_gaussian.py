@@ -8,6 +8,7 @@ import torch
 from helpers import relative_error
 from scipy.ndimage import map_coordinates
 
+from pgd.numerics.spectral import posterior_variance
 from pgd.prior.gaussian import GaussianFit, fit_gaussian
 from pgd.sampling import system as system_module
 from pgd.sampling.covariance_guidance import CovarianceGuidance
@@ -20,7 +21,6 @@ from pgd.sampling.smc import SMC
 from pgd.sampling.solver_guidance import SolverGuidance
 from pgd.sampling.system import SensorSystem
 from pgd.sampling.weights import Weighting
-from pgd.spectral import posterior_variance
 
 SHAPE = (2, 6, 5)
 IDENTITY = torch.eye(60).view(60, *SHAPE)

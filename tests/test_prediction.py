@@ -13,8 +13,8 @@ from pgd.inference import finishing
 from pgd.inference.batch import Batch
 from pgd.inference.engine import Engine
 from pgd.inference.settings import choose_settings
-from pgd.presets import problem_names
 from pgd.sampling.system import SensorSystem
+from pgd.storage.presets import problem_names
 
 PAPER = ["diffpde", "gem", "gem-tds", "gem-pbs", "sosag", "sosag-pbs"]
 

@@ -4,7 +4,7 @@ from helpers import solved_cases
 
 from pgd import PgdError
 from pgd.pdes import built_in
-from pgd.presets import problem_names
+from pgd.storage.presets import problem_names
 
 
 @pytest.mark.parametrize("name", problem_names())

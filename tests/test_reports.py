@@ -11,7 +11,7 @@ import pgd.compare
 from pgd import load_prior
 from pgd.jobs.grid import expand, prediction_options
 from pgd.jobs.prediction_options import prediction_parser
-from pgd.presets import CONF, read_yaml
+from pgd.storage.presets import CONF, read_yaml
 
 
 def compare(darcy, folder, **grid):

@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgd import hdf5
 from pgd.data.containers import hdf5_arrays, open_arrays
 from pgd.data.layouts import parse_mapping, read_foreign
 from pgd.data.native import is_native, read_native
 from pgd.data.source import Reader, Source
 from pgd.errors import PgdError, PgdWarning, require
-from pgd.files import existing_file
 from pgd.pdes import Fields, NoEquation, Problem, built_in, make_problem
+from pgd.storage import hdf5
+from pgd.storage.files import existing_file
 
 Paths = str | Path | Sequence[str | Path]
 EQUATION_TOLERANCE = 0.1

@@ -6,9 +6,9 @@ import h5py
 
 from pgd.data.source import Source
 from pgd.errors import require
-from pgd.files import check_version
 from pgd.pdes import built_in
-from pgd.presets import problem_names, problem_preset
+from pgd.storage.files import check_version
+from pgd.storage.presets import problem_names, problem_preset
 
 FORMAT_VERSION = 1
 

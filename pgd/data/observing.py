@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 import torch
 
+from pgd.data.cases import Case, Readings
 from pgd.data.dataset import FieldDataset
 from pgd.errors import require
-from pgd.results import Case, Readings
 
 Item = tuple[Case, dict[str, np.ndarray] | None]
 """A case, and beside it the truth, if that is known."""

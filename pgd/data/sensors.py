@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from pgd.data.cases import Case, Readings
 from pgd.data.tables import MISSING, Cell, Numbers, Rows, read_table
 from pgd.errors import PgdError, require
 from pgd.pdes import Grid
-from pgd.results import Case, Readings
 
 COLUMNS = ("x", "y", "field", "value", "sigma", "case")
 EDGE_TOLERANCE = 1e-6

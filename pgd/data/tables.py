@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from pgd.errors import PgdError, require
-from pgd.files import existing_file
+from pgd.storage.files import existing_file
 
 Cell = str | float
 Rows = list[tuple[int, list[Cell]]]

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgd.data.cases import Case, Readings
 from pgd.errors import require
 from pgd.pdes import Fields, Problem
 from pgd.prior.gaussian import GaussianFit
-from pgd.results import Case, Readings
 from pgd.sampling.sensors import Sensors
 
 KNOWN_ZEROS_KEPT = 48

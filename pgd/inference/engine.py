@@ -10,18 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from pgd.data.cases import Case, CaseResult, Readings
 from pgd.errors import DivergenceError, PgdWarning, require
 from pgd.inference import baselines
 from pgd.inference.assembly import make_guidance, make_smc
 from pgd.inference.batch import Batch, conditioning_readings, same_layout
 from pgd.inference.finishing import finish
+from pgd.inference.limits import MAX_READINGS, MAX_WHITENED_READINGS, check_memory
 from pgd.inference.plausibility import reading_warnings, rms, sample_warnings
 from pgd.inference.settings import BASELINES, Settings
-from pgd.limits import MAX_READINGS, MAX_WHITENED_READINGS, check_memory
 from pgd.pdes import Fields, Problem
 from pgd.prior.denoiser import fast_bfloat16
 from pgd.prior.file import Prior
-from pgd.results import Case, CaseResult, Readings
 from pgd.sampling.guidance import GuidedModel
 from pgd.sampling.randomness import CaseNoise, generator
 from pgd.sampling.schedule import noise_levels

@@ -7,8 +7,8 @@ import numpy as np
 
 from pgd.errors import PgdError, require
 from pgd.pdes import NoEquation, Problem, make_problem
-from pgd.presets import problem_names
 from pgd.prior.file import Prior
+from pgd.storage.presets import problem_names
 
 
 def problem_for(prior: Prior, named: str | Problem | None, constants: Mapping[str, Any] | None = None) -> Problem:

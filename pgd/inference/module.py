@@ -7,13 +7,13 @@ import lightning
 import torch
 from torch.utils.data import DataLoader, Subset
 
+from pgd.data.cases import CaseResult
 from pgd.data.observing import Item
 from pgd.inference.engine import Engine
 from pgd.inference.settings import choose_settings
 from pgd.pdes import Problem
 from pgd.prior.file import Prior
 from pgd.reporting.scoreboard import Scoreboard
-from pgd.results import CaseResult
 
 
 class Results(list[CaseResult]):

@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from pgd.errors import require
 from pgd.pdes import Problem
-from pgd.presets import CONF, problem_preset, read_yaml
+from pgd.storage.presets import CONF, problem_preset, read_yaml
 
 SamplerName = Literal["auto", "diffpde", "gem", "gem-tds", "gem-pbs", "sosag", "sosag-pbs", "interpolate", "gaussian"]
 GuidanceName = Literal["covariance", "jacobian", "solver", "mse", "step", "whitened", "none"]

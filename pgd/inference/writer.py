@@ -14,10 +14,10 @@ import h5py
 import numpy as np
 from lightning.pytorch.callbacks import BasePredictionWriter
 
-from pgd import hdf5
-from pgd.files import atomic, check_version, write_whole
+from pgd.data.cases import CaseResult, Readings
 from pgd.pdes import Grid
-from pgd.results import CaseResult, Readings
+from pgd.storage import hdf5
+from pgd.storage.files import atomic, check_version, write_whole
 
 FORMAT_VERSION = 1
 

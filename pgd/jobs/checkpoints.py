@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from pgd.errors import PgdError
-from pgd.files import check_version, write_whole
+from pgd.storage.files import check_version, write_whole
 
 FORMAT_VERSION = 1
 

@@ -9,9 +9,9 @@ from typing import Any
 import yaml
 
 from pgd.errors import require
-from pgd.files import write_whole
-from pgd.presets import read_yaml
 from pgd.reporting.tracking import flatten
+from pgd.storage.files import write_whole
+from pgd.storage.presets import read_yaml
 
 
 @dataclass

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pgd.errors import require
-from pgd.presets import problem_names
+from pgd.storage.presets import problem_names
 
 RESERVED = ("out", "resume", "overwrite", "config", "sensors")
 

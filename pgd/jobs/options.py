@@ -4,7 +4,7 @@ from typing import Any
 
 import yaml
 
-from pgd.cli import Parser
+from pgd.commands.cli import Parser
 from pgd.errors import PgdError
 
 

@@ -13,7 +13,6 @@ from lightning.pytorch.utilities import rank_zero_only
 from tqdm import tqdm
 
 from pgd.errors import require
-from pgd.files import write_whole
 from pgd.inference.module import PosteriorModule, case_loader
 from pgd.inference.settings import SETTING_NAMES
 from pgd.inference.writer import CaseWriter, write_predictions
@@ -25,6 +24,7 @@ from pgd.reporting.prediction import log_prediction, write_report
 from pgd.reporting.scoreboard import Scoreboard
 from pgd.reporting.summary import Summary
 from pgd.reporting.tracking import Tracker, flatten, sync_hint
+from pgd.storage.files import write_whole
 
 METRICS_VERSION = 1
 TABLES = [f"{name}.{kind}" for name in ("errors", "checks", "cases") for kind in ("csv", "md")]

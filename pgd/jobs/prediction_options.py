@@ -3,7 +3,7 @@
 from dataclasses import fields
 from typing import Any, Literal
 
-from pgd.cli import Parser
+from pgd.commands.cli import Parser
 from pgd.inference.settings import Settings
 from pgd.jobs.options import add_data_options, add_run_options
 from pgd.jobs.trainer import add_trainer_options

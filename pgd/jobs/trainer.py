@@ -7,7 +7,7 @@ import lightning
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
-from pgd.cli import Parser
+from pgd.commands.cli import Parser
 from pgd.errors import PgdError
 
 

@@ -11,17 +11,17 @@ from tqdm import tqdm
 from pgd.data.dataset import FieldDataset
 from pgd.data.module import FieldDataModule
 from pgd.errors import require
-from pgd.files import write_whole
+from pgd.inference.limits import check_memory
 from pgd.jobs.checkpoints import TimedCheckpoint, WholeCheckpoints
 from pgd.jobs.folder import RunFolder
 from pgd.jobs.trainer import make_trainer
-from pgd.limits import check_memory
 from pgd.prior.denoiser import Denoiser, fast_bfloat16
 from pgd.prior.file import Prior, load_prior
 from pgd.prior.gaussian import fit_gaussian
 from pgd.prior.module import PriorModule
 from pgd.reporting.tracking import Tracker, flatten, sync_hint
 from pgd.reporting.training import BudgetBar, SampleImages
+from pgd.storage.files import write_whole
 
 PRIOR, CHECKPOINT, UNTRAINED, RUN_ID = "prior.safetensors", "last.ckpt", "untrained.safetensors", "run_id.txt"
 

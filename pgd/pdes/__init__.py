@@ -6,7 +6,7 @@ from typing import Any
 from pgd.errors import PgdError, require
 from pgd.pdes.base import Fields, NoEquation, Problem
 from pgd.pdes.grid import Grid
-from pgd.presets import problem_names, problem_preset
+from pgd.storage.presets import problem_names, problem_preset
 
 __all__ = ["Fields", "Grid", "NoEquation", "Problem", "built_in", "make_problem"]
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pgd.errors import DivergenceError, require
-from pgd.krylov import Operator, conjugate_gradients
+from pgd.numerics.krylov import Operator, conjugate_gradients
 from pgd.pdes.base import Fields, Problem
 from pgd.pdes.laplacian import InverseLaplacian, interior, with_wall_values, with_walls
 

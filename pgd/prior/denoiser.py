@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from pgd.errors import require
+from pgd.numerics.spectral import posterior_variance
 from pgd.pdes import Grid
 from pgd.prior.compact import CompactUNet
 from pgd.prior.ddpm import DDPMUNet
 from pgd.prior.gaussian import GaussianFit
-from pgd.spectral import posterior_variance
 
 OUTPUT_LIMIT = 50.0
 """The network's target has unit RMS. The limit keeps readings far outside the prior from running away."""

@@ -10,11 +10,11 @@ import safetensors.torch
 from torch import Tensor
 
 from pgd.errors import PgdError, require
-from pgd.files import check_version, sha256, write_whole
 from pgd.pdes import Grid, NoEquation, Problem, built_in
-from pgd.presets import problem_names
 from pgd.prior.denoiser import Architecture, Denoiser
 from pgd.prior.gaussian import GaussianFit
+from pgd.storage.files import check_version, sha256, write_whole
+from pgd.storage.presets import problem_names
 
 FORMAT_VERSION = 1
 PRETRAINED = Path(__file__).parents[1] / "pretrained"

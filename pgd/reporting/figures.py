@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 if TYPE_CHECKING:
-    from pgd.results import CaseResult
+    from pgd.data.cases import CaseResult
 
 
 class NotebookFigure(Figure):

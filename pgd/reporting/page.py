@@ -7,8 +7,8 @@ from typing import Any
 
 import jinja2
 
-from pgd.files import write_whole
 from pgd.reporting.tables import Table
+from pgd.storage.files import write_whole
 
 
 @dataclass

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgd.data.cases import CaseResult
 from pgd.reporting.metrics import CRPS, Brier, CaseMean, Coverage, EffectiveSampleSize, ErrorRate, RelativeL2
-from pgd.results import CaseResult
 
 
 class Scoreboard:

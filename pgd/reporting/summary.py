@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from pgd.files import check_version, write_whole
 from pgd.reporting.tables import Estimate, Table, estimate
+from pgd.storage.files import check_version, write_whole
 
 FORMAT_VERSION = 1
 SCORE_COLUMNS = ["measure", "mean (%)", "one draw (%)", "90 % coverage (%)", "CRPS", "Brier"]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pgd.files import write_whole
+from pgd.storage.files import write_whole
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 
 from pgd.errors import PgdWarning
-from pgd.files import write_whole
+from pgd.storage.files import write_whole
 
 
 def wandb_mode() -> str:

@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from pgd.numerics.spectral import SpectralCovariance, posterior_variance
 from pgd.sampling.sensors import Sensors
-from pgd.spectral import SpectralCovariance, posterior_variance
 
 
 class ChannelModes:

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from pgd.errors import DivergenceError
-from pgd.krylov import Operator
+from pgd.numerics.krylov import Operator
 
 
 def inverse(matrix: Tensor) -> Operator:

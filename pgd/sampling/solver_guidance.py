@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pgd.krylov import conjugate_gradients
+from pgd.numerics.krylov import conjugate_gradients
+from pgd.numerics.spectral import posterior_variance
 from pgd.sampling.covariance_guidance import CovarianceGuidance
 from pgd.sampling.guidance import Denoise, Evaluation, Physics
-from pgd.spectral import posterior_variance
 
 
 @dataclass(kw_only=True)

@@ -6,9 +6,9 @@ from typing import Any
 import yaml
 
 from pgd.errors import PgdError, require
-from pgd.files import existing_file
+from pgd.storage.files import existing_file
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 

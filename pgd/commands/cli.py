@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 import jsonargparse
 
 from pgd.errors import PgdError, PgdWarning
-from pgd.presets import locate
+from pgd.storage.presets import locate
 
 STOPPED = "Stopped. Run the same command with --resume to go on."
 

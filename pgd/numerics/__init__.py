@@ -1,0 +1,1 @@
+"""Linear algebra that the prior, the samplers and the solvers share."""

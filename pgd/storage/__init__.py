@@ -1,0 +1,1 @@
+"""Files on disk: whole writes, HDF5 with named dimensions, and the presets."""
