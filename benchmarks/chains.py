@@ -5,6 +5,7 @@ The chains move the leading cosine coefficients of the Gaussian field whose sign
 
 import sys
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import torch
@@ -17,13 +18,16 @@ from pgd import FieldDataset
 from pgd.commands.cli import keep_freed_memory
 from pgd.data.cases import Case, Readings
 from pgd.pdes import built_in
+from pgd.pdes.darcy import Darcy
 from pgd.sampling.sensors import Sensors
 from pgd.storage.files import atomic
 from pgd.storage.presets import problem_preset
 
 NODES, COARSE, MODES, LATTICE, NOISE = 128, 64, 48, 4, 3e-4
 CHAINS, STEPS, THINNING, ACCEPTANCE = 12, 6000, 10, 0.25
-CASES = {"validation": 10, "test": 16}
+TOLERANCE = 5e-3
+"""Of the solver. It leaves errors of a few hundredths of the noise."""
+CASES = {"validation": 6, "test": 14}
 
 
 def pcn(
@@ -71,7 +75,7 @@ def probabilities(split: str, index: int) -> np.ndarray:
 
 @torch.inference_mode()
 def _run(case: Case) -> np.ndarray:
-    problem, readings = built_in("darcy", (COARSE, COARSE)), case.readings
+    problem, readings = cast(Darcy, built_in("darcy", (COARSE, COARSE))), case.readings
     spectrum = torch.tensor(cosine_spectrum((NODES, NODES), **problem_preset("darcy")["recipe"]["spectrum"])).float()
     beyond = ((spectrum.square().sum() - spectrum[:MODES, :MODES].square().sum()) / NODES**2).sqrt()
     position, values = torch.tensor(readings.points) * (COARSE - 1), torch.tensor(readings.value).float()
@@ -84,7 +88,7 @@ def _run(case: Case) -> np.ndarray:
 
     def log_likelihood(white: Tensor) -> Tensor:
         a = torch.where(level(white, COARSE) >= 0, problem.constants["high"], problem.constants["low"])
-        u = problem.solve_estimate({"a": a}, {})["u"]
+        u = problem._solve(a, TOLERANCE, TOLERANCE)
         return -0.5 * ((sensors.read(u[:, None]) - values) / NOISE).square().sum(1)
 
     def upper(white: Tensor) -> Tensor:

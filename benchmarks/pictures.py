@@ -8,7 +8,8 @@ import pgd
 from benchmarks.common import fresh_cases
 from pgd.inference.engine import Engine
 from pgd.inference.settings import choose_settings
-from pgd.reporting.figures import field_panels, to_bytes
+from pgd.reporting.fields import field_panels
+from pgd.reporting.figures import to_bytes
 from pgd.storage.files import write_whole
 from pgd.storage.presets import problem_names
 

@@ -16,7 +16,8 @@ from pgd.inference.assembly import make_guidance, make_smc
 from pgd.inference.batch import Batch
 from pgd.inference.engine import Engine
 from pgd.inference.settings import choose_settings
-from pgd.prior.denoiser import Architecture, Denoiser, fast_bfloat16
+from pgd.numerics.precision import fast_bfloat16
+from pgd.prior.denoiser import Architecture, Denoiser
 from pgd.reporting.summary import mean_of
 from pgd.reporting.tables import Table
 from pgd.sampling.guidance import GuidedModel

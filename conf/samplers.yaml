@@ -1,5 +1,6 @@
-# Sampler settings are laid over one another in this order: the defaults in `--help`, `auto` here, the problem's
-# `auto`, the named sampler, the guidance, the problem's `tuned` weights, and the user's options.
+# Sampler settings are laid over one another in this order: the defaults in `--help`, `auto` here, `archive`, the
+# problem's `auto`, the named sampler or else the first rule under `when` that fits the readings, `direct`, the guidance,
+# the problem's `tuned` weights, and the user's options.
 
 auto:
   forward: {final_solve: true}
@@ -14,16 +15,25 @@ samplers:
   sosag: {proposal: heun, weighting: none}
   sosag-pbs: {proposal: heun, weighting: pbs, particles: 4}
 
-# The Gaussian baseline solves once, in float64, so it needs almost no nugget.
-baseline: {nugget: 1.0e-7}
+# For an archive's prior whose network did not beat its Gaussian fit.
+archive: {direct: true, network: false, draws: 16}
+
+# Direct draws solve once, in float64, so they need almost no nugget.
+direct: &once {nugget: 1.0e-7}
+baseline: *once
 
 # What the paper's six samplers share.
-paper: {network: true, antithetic: false, draws: 2, steps: 40}
+paper: {direct: false, network: true, antithetic: false, draws: 2, steps: 40}
 
 guidance:
   mse:
     {steps: 200, spacing: edm, sigma_max: 80.0, sigma_min: 0.002, coefficient_weight: 30.0, solution_weight: 30.0, residual_weight: 0.01}
-  # With few steps, a shift of fixed length leaves spikes at the sensors unless the last level is high.
+  # A shift of fixed length needs many steps where the fields take shape, and leaves spikes at the sensors below that.
   step: &fixed_length
-    {steps: 100, sigma_max: 60.0, sigma_min: 1.0, coefficient_weight: 1.0, solution_weight: 1.0, residual_weight: 0.05, tempering: 1000.0}
-  whitened: *fixed_length
+    {steps: 400, sigma_max: 20.0, sigma_min: 0.5, coefficient_weight: 1.0, solution_weight: 1.0, residual_weight: 0.05, tempering: 1000.0}
+  whitened: {<<: *fixed_length, steps: 100, sigma_max: 60.0, sigma_min: 1.0}
+
+# A converted network is large, and with the paper's guidance it takes the paper's levels and conf/snapshots.yaml's weights.
+converted:
+  any: {chunk: 2}
+  step: {spacing: edm, sigma_max: 80.0, sigma_min: 0.002}

@@ -12,6 +12,8 @@ sys.meta_path.append(MovedModules())
 _HOMES = {
     "load_prior": "pgd.prior.file",
     "recover": "pgd.api",
+    "place_sensors": "pgd.api",
+    "Placement": "pgd.api",
     "Posterior": "pgd.api",
     "Problem": "pgd.pdes",
     "Grid": "pgd.pdes",

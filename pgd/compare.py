@@ -1,9 +1,9 @@
 """`python -m pgd.compare`: run a grid of predictions on the same cases, readings and noise."""
 
 from pathlib import Path
+from typing import Any
 
 from pgd.commands import cli
-from pgd.jobs.comparison import compare
 from pgd.storage.presets import read_yaml
 
 
@@ -16,8 +16,15 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--out", type=str | None, help="The comparison's folder (default: runs/compare/NAME).")
     parser.add_argument("--resume", action="store_true", help="Go on from the finished cells, which is the default.")
     parser.add_argument("--overwrite", action="store_true", help="Discard the finished cells.")
+    parser.add_argument(
+        "--trainer", type=dict[str, Any], default={}, help="Spread the cells, as with --trainer.devices 4."
+    )
     args = parser.parse(argv)
     config = read_yaml(Path(args.config))
+    if args.trainer:
+        config["trainer"] = {**(config.get("trainer") or {}), **args.trainer}
+    from pgd.jobs.comparison import compare
+
     name = str(config.get("name", Path(args.config).stem))
     compare(config, name, Path(args.out or f"runs/compare/{Path(args.config).stem}"), args.overwrite)
 

@@ -1,16 +1,16 @@
 """`python -m pgd.train`: train a diffusion prior on a dataset."""
 
-from pathlib import Path
-from typing import Any
-
 from pgd.commands import cli
-from pgd.errors import require
-from pgd.jobs.options import add_data_options, add_run_options, resolve
-from pgd.jobs.trainer import add_trainer_options
-from pgd.jobs.training import train
-from pgd.prior.denoiser import Architecture
-from pgd.prior.module import Optimisation
+from pgd.commands.common import add_data_options, add_run_options, add_trainer_options, resolve
+from pgd.commands.model import Architecture, Optimisation
 
+TRAINER = {
+    "max_epochs": -1,
+    "check_val_every_n_epoch": None,
+    "val_check_interval": 200,
+    "num_sanity_val_steps": 0,
+    "log_every_n_steps": 10,
+}
 BARE_DATA = "data/rd2_train.h5"
 
 
@@ -31,17 +31,14 @@ def parser() -> cli.Parser:
     parser.add_argument("--checkpoint_seconds", type=float, default=30.0, help="Time between checkpoints.")
     parser.add_class_arguments(Architecture, "model")
     parser.add_class_arguments(Optimisation, "optimiser")
-    defaults: dict[str, Any] = {"max_epochs": -1, "check_val_every_n_epoch": None, "val_check_interval": 200}
-    add_trainer_options(parser, **defaults, num_sanity_val_steps=0, log_every_n_steps=10)
+    add_trainer_options(parser)
     return parser
 
 
 def main(argv: list[str] | None = None) -> None:
-    args, config = resolve(parser(), argv)
-    require(
-        args.data != [BARE_DATA] or Path(BARE_DATA).exists(),
-        f"{BARE_DATA} does not exist. Run `make data-rd2`, or pass --data.",
-    )
+    args, config = resolve(parser(), argv, **TRAINER)
+    from pgd.jobs.training import train
+
     train(args, config)
 
 

@@ -9,8 +9,8 @@ from helpers import predict, read, train, wandb_runs, words
 
 import pgd.compare
 from pgd import load_prior
+from pgd.commands.prediction import prediction_parser
 from pgd.jobs.grid import expand, prediction_options
-from pgd.jobs.prediction_options import prediction_parser
 from pgd.storage.presets import CONF, read_yaml
 
 

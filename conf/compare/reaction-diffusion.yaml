@@ -1,11 +1,10 @@
-# The paper's reaction-diffusion table. The residual term is off, as its solves would double the time.
+# The paper's reaction-diffusion table, with its residual term, at the lowest and highest of its noise levels.
 problem: [rd2, rd3]
 task: joint
-noise: [0.0, 0.005, 0.01, 0.02]
-cases: 20
+noise: [0.0, 0.02]
+cases: 10
 guidance: step
-steps: 12
+steps: 40
 draws: 1
 final_solve: false
-residual_weight: 0.0
 sampler: [diffpde, gem-tds, gem-pbs, sosag-pbs]

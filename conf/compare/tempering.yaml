@@ -1,10 +1,10 @@
-# The paper's tempering sweep.
+# The two ends of the paper's tempering sweep. The main table has the upper one.
 problem: darcy
 task: [forward, inverse]
 cases: 10
 guidance: step
-steps: 20
+steps: 80
 draws: 1
 final_solve: false
-sampler: [gem-pbs, sosag-pbs]
-tempering: [1.0, 10.0, 100.0, 1000.0]
+sampler: gem-pbs
+tempering: 1.0

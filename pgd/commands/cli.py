@@ -10,6 +10,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, NoReturn
 
 import jsonargparse
@@ -18,6 +19,7 @@ from pgd.errors import PgdError, PgdWarning
 from pgd.storage.presets import locate
 
 STOPPED = "Stopped. Run the same command with --resume to go on."
+MOST_CASE_WARNINGS = 10
 
 
 class Parser(jsonargparse.ArgumentParser):
@@ -44,7 +46,7 @@ def run(command: Callable[[], Any]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal that lacks a character must not end the run
     keep_freed_memory()
-    signal.signal(signal.SIGTERM, _stop)
+    signal.signal(signal.SIGTERM, stop)
     try:
         command()
     except PgdError as error:
@@ -57,7 +59,7 @@ def run(command: Callable[[], Any]) -> None:
             else str(error)
         )
     except KeyboardInterrupt:
-        _stop(signal.SIGINT, None)
+        stop(signal.SIGINT)
 
 
 def keep_freed_memory() -> None:
@@ -74,7 +76,7 @@ def _fail(message: str) -> NoReturn:
     raise SystemExit(2)
 
 
-def _stop(number: int, frame: Any) -> NoReturn:
+def stop(number: int, frame: Any = None) -> NoReturn:
     print(f"\n{STOPPED}", file=sys.stderr)
     raise SystemExit(128 + number)
 
@@ -84,4 +86,20 @@ def _quiet_frameworks() -> None:
         logging.getLogger(name).setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module=r"(lightning|torchmetrics|wandb|pydantic)")
     warnings.filterwarnings("default", category=PgdWarning)
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    warnings.showwarning = partial(_show_warning, [])
+
+
+def _show_warning(shown: list[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    """Each once, on a line of its own above any progress bar. Those of further cases are left to the report."""
+    text = f"warning: {message}"
+    if (
+        text.startswith("warning: Case ")
+        and sum(old.startswith("warning: Case ") for old in shown) >= MOST_CASE_WARNINGS
+    ):
+        text = "warning: More cases have warnings. The report and summary.json list them."
+    if text not in shown:
+        from tqdm import tqdm
+
+        shown.append(text)
+        # In a file, a bar that tqdm has wiped still shares its line with what follows.
+        tqdm.write(text if sys.stderr.isatty() or not tqdm._instances else f"\n{text}", sys.stderr)  # type: ignore[attr-defined]

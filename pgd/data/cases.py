@@ -36,12 +36,26 @@ class Readings:
 
 @dataclass
 class Case:
-    """All that a sampler may see. `index` picks the case's random numbers."""
+    """All that a sampler may see. `index` picks the case's random numbers.
+
+    Readings from a table come with their `rows` in it, and with a `sigma` of NaN where their noise is not stated.
+    Screening them gives the rest: which are set `aside`, the `factor` by which they scale the prior's variance, and
+    the `checks` and `warnings` that join the result.
+    """
 
     index: int
     name: str
     readings: Readings
     parameters: dict[str, np.ndarray] = field(default_factory=dict)
+    rows: np.ndarray | None = None
+    aside: np.ndarray | None = None
+    factor: float = 1.0
+    checks: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def used(self) -> Readings:
+        return self.readings if self.aside is None else self.readings.select(~self.aside)
 
 
 @dataclass
@@ -50,7 +64,7 @@ class CaseResult:
 
     `samples[field]` is `(draw, x, y)`, and also holds the problem's derived quantities. `ess (draw, step)` is a
     share of the population. `levels` gives the two values of each two-valued field. `diagnostics` holds the
-    figures that need no truth.
+    figures that need no truth. Nodes outside the domain are NaN. `set_aside` marks the `readings` that were not used.
     """
 
     index: int
@@ -64,6 +78,8 @@ class CaseResult:
     diagnostics: dict[str, float]
     warnings: list[str] = field(default_factory=list)
     truth: dict[str, np.ndarray] | None = None
+    units: dict[str, str] = field(default_factory=dict)
+    set_aside: np.ndarray | None = None
 
     @cached_property
     def mean(self) -> dict[str, np.ndarray]:
@@ -77,4 +93,11 @@ class CaseResult:
     @cached_property
     def probability(self) -> dict[str, np.ndarray]:
         """For each two-valued field, the share of draws nearer to its upper value."""
-        return {name: (self.samples[name] > sum(pair) / 2).mean(0, np.float32) for name, pair in self.levels.items()}
+        return {
+            name: (self.samples[name] > sum(pair) / 2).mean(0, np.float32) + 0 * self.mean[name]
+            for name, pair in self.levels.items()
+        }
+
+
+Item = tuple[Case, dict[str, np.ndarray] | None]
+"""A case, and beside it the truth, if that is known."""

@@ -1,73 +1,101 @@
-"""Where a foreign array's values sit: netCDF conventions, coordinate arrays and cell centres."""
+"""The arrays that say where a file's values sit, and the grid that they make."""
 
+import math
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import h5py
 import numpy as np
-from scipy.ndimage import map_coordinates
 
-from pgd.data.containers import Arrays
-from pgd.data.source import Reader
+from pgd.data.arrays import Array, Arrays, leaf
+from pgd.data.conventions import declared_role, in_degrees, text
+from pgd.data.headings import is_geographic, role_of
 from pgd.errors import require
-from pgd.pdes import Grid
+from pgd.pdes.grid import ON_THE_GLOBE, Grid
 
 
-def oriented(path: Path, array: Any, raw: Reader, arrays: Arrays) -> tuple[Reader, Grid]:
-    """A reader of unpacked values indexed `(x, y)` with rising coordinates, and their grid."""
-    require(array.shape[0] > 0, f"{path} holds no cases.")
-    axes = _axes(array, arrays)
-    transposed = [name.lower() for name, _ in axes] in (["y", "x"], ["lat", "lon"], ["latitude", "longitude"])
-    shape = raw(0).shape
-    coordinates = [
-        np.linspace(0, 1, n) if values is None else values for n, (_, values) in zip(shape, axes, strict=True)
-    ]
-    for (name, _), values in zip(axes, coordinates, strict=True):
-        steps = np.diff(values)
-        require(
-            np.allclose(steps, steps[:1], rtol=1e-2, atol=0),
-            f"The axis {name} of {path} is not evenly spaced. Regrid it.",
-        )
-    falling = tuple(axis for axis, values in enumerate(coordinates) if values[0] > values[-1])
-    attributes = dict(getattr(array, "attrs", {}))
+@dataclass
+class Coordinate:
+    """A vector, or a mesh that changes along its `axis` alone."""
 
-    def read(case: int) -> np.ndarray:
-        values = np.flip(_unpack(np.asarray(raw(case)), attributes), falling)
-        return values.T if transposed else values
+    key: str
+    array: Array
+    role: str | None
+    axis: int
 
-    x, y = coordinates[::-1] if transposed else coordinates
-    return read, Grid((len(x), len(y)), (float(np.ptp(x)), float(np.ptp(y))), origin=(x.min(), y.min()))
+    @property
+    def size(self) -> int:
+        return self.array.shape[self.axis]
 
+    @property
+    def dim(self) -> str | None:
+        return self.array.dims[self.axis] if self.array.dims else None
 
-def cell_centres_to_nodes(reader: Reader) -> Reader:
-    """Bilinear interpolation from `(i + 1/2) / n` to `i / (n - 1)`, of a field that is zero on the walls."""
+    @property
+    def is_mesh(self) -> bool:
+        return math.prod(self.array.shape) > self.size
 
-    def read(case: int) -> np.ndarray:
-        centres = np.asarray(reader(case), np.float64)
-        inner = np.meshgrid(*(np.linspace(0, 1, n)[1:-1] * n - 0.5 for n in centres.shape), indexing="ij")
-        return np.pad(map_coordinates(centres, inner, order=1), 1)
+    @property
+    def geographic(self) -> bool:
+        unit = text(self.array.attrs, "units").lower()
+        return in_degrees(self.array.attrs) or (is_geographic(leaf(self.key)) and unit[:3] in ("", "deg"))
 
-    return read
+    def values(self) -> np.ndarray:
+        axes = range(len(self.array.shape))
+        return self.array.values(tuple(slice(None) if axis == self.axis else 0 for axis in axes))
 
 
-def _axes(array: Any, arrays: Arrays) -> list[tuple[str, np.ndarray | None]]:
-    if isinstance(array, h5py.Dataset) and array.ndim == 3 and all(len(array.dims[axis]) for axis in (1, 2)):
-        scales = [array.dims[axis][0] for axis in (1, 2)]
-        # netCDF stores a dimension that has no coordinate as a scale full of zeros.
-        return [(scale.name.rpartition("/")[2], _numbers(scale)) for scale in scales]
-    if {"x-coordinate", "y-coordinate"} <= set(arrays):
-        return [(name, _numbers(arrays[f"{name}-coordinate"])) for name in "xy"]
-    return [("x", None), ("y", None)]
+def find_coordinates(arrays: Arrays) -> list[Coordinate]:
+    """Those that a dimension is named after come first."""
+    found = []
+    for key, array in arrays.items():
+        role = declared_role(array.attrs) or role_of(leaf(key))
+        long = [axis for axis, size in enumerate(array.shape) if size > 1]
+        if len(long) <= 1 and (role or array.dims == (leaf(key),)) and (array.real or array.dims):
+            found.append(Coordinate(key, array, role, long[0] if long else 0))
+        elif array.real and role == "time" and len(array.shape) == 2 and not array.dims:
+            found.append(Coordinate(key, array, role, 1))  # a row of times for each case
+        elif array.real and role in ("x", "y") and (axis := _only_changing_axis(array)) is not None:
+            found.append(Coordinate(key, array, role, axis))
+    return sorted(found, key=lambda coordinate: coordinate.dim != leaf(coordinate.key))
 
 
-def _numbers(scale: Any) -> np.ndarray | None:
-    return np.asarray(scale[:], np.float64) if scale.dtype.kind in "iuf" and np.ptp(scale[:]) > 0 else None
+def _only_changing_axis(array: Array) -> int | None:
+    """Judged on the first and last place of the leading axis, so that a mesh saved with every case is cheap."""
+    if len(array.shape) not in (2, 3):
+        return None
+    ends = np.stack([array.values((end, *[slice(None)] * (len(array.shape) - 1))) for end in (0, array.shape[0] - 1)])
+    changes = np.array([np.ptp(ends.astype(float), axis).max() for axis in range(ends.ndim)])
+    changing = np.flatnonzero(changes > 1e-5 * changes.max())
+    return int(changing[0]) if len(changing) == 1 else None
 
 
-def _unpack(values: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
-    for key in ("_FillValue", "missing_value"):
-        if key in attributes:
-            values = np.where(np.isin(values, attributes[key]), np.nan, values)
-    if "scale_factor" in attributes or "add_offset" in attributes:
-        values = values * attributes.get("scale_factor", 1.0) + attributes.get("add_offset", 0.0)
-    return values
+def make_grid(
+    path: Path, shape: tuple[int, int], coordinates: list[Coordinate | None]
+) -> tuple[Grid, list[np.ndarray]]:
+    """The grid, and the order in which each stored axis rises. An axis without coordinates spans 0 to 1."""
+    known = [own if own and own.array.real and np.ptp(own.values()) != 0 else None for own in coordinates]
+    values = [own.values().astype(float) if own else np.linspace(0, 1, n) for own, n in zip(known, shape, strict=True)]
+    globe = all(own and own.geographic for own in known) and np.abs(values[1]).max() <= 90.001
+    if globe and not _even(np.sort(values[0])):
+        values[0] = np.unwrap(values[0], period=360)  # a region across the seam of its longitudes
+    names = [leaf(own.key) if own else axis for own, axis in zip(known, "xy", strict=True)]
+    for name, axis in zip(names, values, strict=True):
+        require(_even(np.sort(axis)), f"The axis {name} of {path} is not evenly spaced. Regrid it.")
+    size = [np.ptp(axis) for axis in values]
+    wraps = globe and abs(size[0] * shape[0] / (shape[0] - 1) - 360) < 18 / shape[0]
+    units = [text(own.array.attrs, "units") if own and not in_degrees(own.array.attrs) else "" for own in known]
+    grid = Grid(
+        shape,
+        (360 if wraps else size[0], size[1]),
+        (wraps, False),
+        (values[0].min(), values[1].min()),
+        ("longitude", "latitude") if globe else (names[0], names[1]),
+        ON_THE_GLOBE if globe else (units[0], units[1]),
+    )
+    return grid, [np.argsort(axis) for axis in values]
+
+
+def _even(values: np.ndarray) -> bool:
+    """Loose enough for coordinates printed to a few digits, and for Gaussian latitudes."""
+    steps, line = np.diff(values), np.linspace(values[0], values[-1], len(values))
+    return np.allclose(steps, steps[:1], rtol=1e-2, atol=0) or np.allclose(values, line, 0, 0.05 * steps.mean())

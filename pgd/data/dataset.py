@@ -1,36 +1,37 @@
 """Cases from one or more files, read on demand, and the PDE that they obey."""
 
 import bisect
-import glob
 import itertools
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import torch
 from torch import Tensor
 
-from pgd.data.containers import hdf5_arrays, open_arrays
-from pgd.data.layouts import parse_mapping, read_foreign
+from pgd.data.axes import Roles, parse_dims
+from pgd.data.containers import naming_damage, open_arrays
+from pgd.data.equation import find_problem
+from pgd.data.foreign import parse_mapping, read_foreign
 from pgd.data.native import is_native, read_native
+from pgd.data.sentinels import Gaps, Missing
+from pgd.data.shards import Paths, check_shards, expand
 from pgd.data.source import Reader, Source
-from pgd.errors import PgdError, PgdWarning, require
-from pgd.pdes import Fields, NoEquation, Problem, built_in, make_problem
-from pgd.storage import hdf5
-from pgd.storage.files import existing_file
+from pgd.errors import counted, require, warn
+from pgd.pdes import Fields
 
-Paths = str | Path | Sequence[str | Path]
-EQUATION_TOLERANCE = 0.1
+MASK_SEARCH_VALUES, LARGEST_VALUE = 2e8, 1e30
 
 
 class FieldDataset(torch.utils.data.Dataset[Tensor]):
     """Item `i` is the fields of case `i`, `(C, X, Y)` float32, in the order of `problem.fields`.
 
-    `paths` are files, folders of `.h5` shards or glob patterns. `problem` names the PDE (built in, or an import
-    path, or `none`) where the files do not; without one, `inputs` names the input side.
+    `paths` are files, folders of files or glob patterns. `problem` names the PDE (built in, or an import path, or
+    `none`) where the files do not; without one, `inputs` names the input side. `dims` is the stored order of axes
+    that carry no labels, and `missing` a number that stands for no value. Nodes that are missing in every case are
+    outside the domain: false in `inside`, and NaN in every item.
     """
 
     def __init__(
@@ -40,40 +41,72 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
         problem: str | None = None,
         constants: dict[str, Any] | None = None,
         inputs: Sequence[str] | None = None,
+        dims: str | Sequence[str] | None = None,
+        missing: Missing = None,
     ) -> None:
-        self._arguments = (paths, fields, problem, constants, inputs)
-        self.sources = [_open(path, parse_mapping(fields)) for path in _expand(paths)]
-        _check_shards(self.sources)
+        self._arguments = (paths, fields, problem, constants, inputs, dims, missing)
+        self.sources = [_open(path, parse_mapping(fields), parse_dims(dims)) for path in expand(paths)]
+        check_shards(self.sources)
         self._starts = [0, *itertools.accumulate(source.cases for source in self.sources)]
-        self.problem = self._find_problem(problem, constants or {}, inputs)
+        self._gaps, self._masks = Gaps.parse(missing), dict[str, np.ndarray]()
+        self.doubts = list(self.sources[0].doubts)
+        if not self.sources[0].certain:
+            self._find_masks()
+        self.problem, doubts = find_problem(self.sources[0], self._sample, problem, constants or {}, inputs)
+        self.doubts += doubts
+        for doubt in self.doubts:
+            warn(doubt)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FieldDataset, self._arguments  # open files cannot be sent to a worker process
+        return _reopen, self._arguments  # open files cannot be sent to a worker process
 
     def __len__(self) -> int:
         return self._starts[-1]
 
     def __getitem__(self, index: int) -> Tensor:
+        values = self.with_gaps(index)
+        for name, field in zip(self.problem.fields, values, strict=True):
+            if (np.isnan(field) & self._masks.get(name, True)).any():
+                source, case = self._locate(index)
+                require(
+                    False, f"{name} has NaN or unwritten values in case {case} of {source.path}. Remove or fill them."
+                )
+        return torch.from_numpy(values)
+
+    def with_gaps(self, index: int) -> np.ndarray:
+        """Item `index` with NaN wherever a value is missing."""
+        return np.stack([self._field(name, index) for name in self.problem.fields])
+
+    @property
+    def inside(self) -> np.ndarray:
+        """`(C, X, Y)`, false on the nodes outside each field's domain."""
+        whole = np.ones(self.problem.grid.shape, bool)
+        return np.stack([self._masks.get(name, whole) for name in self.problem.fields])
+
+    def label(self, index: int) -> str:
+        """The case's time or name, if the file gives one, and else its index."""
         source, case = self._locate(index)
-        return torch.from_numpy(np.stack([_read(source, source.fields, name, case) for name in self.problem.fields]))
+        return source.labels[case] if source.labels else str(index)
 
     def parameters(self, index: int) -> Fields:
         source, case = self._locate(index)
-        return {name: torch.from_numpy(_read(source, source.parameters, name, case)) for name in source.parameters}
+        values = {name: torch.from_numpy(_read(source, read, name, case)) for name, read in source.parameters.items()}
+        for name, value in values.items():
+            require(value.isfinite().all(), f"{name} is not finite in case {case} of {source.path}. Remove that case.")
+        return values
 
     def head(self, cases: int) -> tuple[Fields, Fields]:
-        """The fields and parameters of the first cases, as a problem takes them."""
-        indices = range(min(cases, len(self)))
-        fields = torch.stack([self[index] for index in indices]).unbind(1)
-        parameters = torch.utils.data.default_collate([self.parameters(index) for index in indices])
-        return dict(zip(self.problem.fields, fields, strict=True)), parameters
+        """The fields and parameters of the first cases without gaps, as a problem takes them."""
+        return self._sample(self.problem.fields, cases)
 
     def describe(self) -> str:
         first, problem = self.sources[0], self.problem
         files = str(first.path) + (f" and {len(self.sources) - 1} more" if len(self.sources) > 1 else "")
-        sides = f"{', '.join(problem.inputs) or 'none'} -> {', '.join(problem.outputs)}"
-        equation = problem.name or "no equation"
-        return f"{files} ({len(self)} cases, {problem.grid}, {equation}: {sides}) {first.note}".strip()
+        sides = " -> ".join(", ".join(side) for side in (problem.inputs, problem.outputs) if side)
+        times = f" from {self.label(0)} to {self.label(len(self) - 1)}" if first.in_time else ""
+        parts = [f"{counted(len(self), 'case')}{times}", f"{problem.name or 'no equation'}: {sides}"]
+        parts += [f"{problem.grid} nodes, {problem.grid.describe_span()}", first.note]
+        return f"{files} ({'; '.join(filter(None, parts))})"
 
     def _locate(self, index: int) -> tuple[Source, int]:
         if not 0 <= index < len(self):
@@ -81,88 +114,61 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
         number = bisect.bisect_right(self._starts, index) - 1
         return self.sources[number], index - self._starts[number]
 
-    def _find_problem(self, name: str | None, constants: dict[str, Any], inputs: Sequence[str] | None) -> Problem:
+    def _field(self, name: str, index: int) -> np.ndarray:
+        source, case = self._locate(index)
+        values = _read(source, source.fields[name], name, case)
+        known = (np.abs(values) < LARGEST_VALUE) & ~self._gaps.among(values) & self._masks.get(name, True)
+        return values if known.all() else np.where(known, values, np.nan)
+
+    def _sample(self, names: Sequence[str], count: int) -> tuple[Fields, Fields]:
+        cases = (
+            ({name: self._field(name, index) for name in names}, self.parameters(index))
+            for index in range(min(len(self), 4 * count))
+        )
+        whole = (case for case in cases if not any(np.isnan(field).any() for field in case[0].values()))
+        found = list(itertools.islice(whole, count))
+        fields, parameters = torch.utils.data.default_collate(found) if found else ({}, {})
+        return fields, parameters
+
+    def _find_masks(self) -> None:
+        """Reading stops as soon as every node has shown a value, which is mostly at the first case."""
         source = self.sources[0]
-        names = tuple(source.fields)
-        if name not in (None, "none"):
-            problem = make_problem(
-                name, source.grid.shape, **{**(source.constants if name == source.problem else {}), **constants}
-            )
+        most = min(len(self), max(16, int(MASK_SEARCH_VALUES / source.grid.nodes)))
+        for name in source.fields:
+            first = self._field(name, 0)
+            mark = self._gaps.suspect(first)
             require(
-                set(problem.fields) <= set(names),
-                f"{name} has the fields {', '.join(problem.fields)}, and {source.path} has {', '.join(names)}. "
-                "Map them with --fields.",
+                mark is None,
+                f"{name} in {source.path} holds {mark or 0:g}, which looks like the mark of a gap. "
+                f"Pass --missing {mark or 0:g}, or --missing none if it is a value.",
             )
-            return problem
-        if source.problem:
-            self.problem = built_in(source.problem, source.grid.shape, **{**source.constants, **constants})
-            if name is None and (source.certain or self._obeys_equation()):
-                return self.problem
-            inputs = inputs or self.problem.inputs
-        inputs = names[:-1] if inputs is None else tuple(inputs)
-        require(set(inputs) <= set(names), f"--inputs must be among the fields {', '.join(names)}.")
-        return NoEquation(source.grid, tuple(inputs), tuple(key for key in names if key not in inputs))
-
-    def _obeys_equation(self) -> bool:
-        """Published files store no constants, so a guess from the layout is tried on a few cases."""
-        fields, parameters = self.head(4)
-        solved = self.problem.solve(self.problem.admissible(fields, parameters), parameters)
-        error = max(((solved[name] - fields[name]).norm() / fields[name].norm()).item() for name in solved)
-        if not error < EQUATION_TOLERANCE:
-            warnings.warn(
-                f"{self.sources[0].path} looks like {self.problem.name} data but is {error:.0%} off its equation, so "
-                f"none is used. Pass --problem {self.problem.name} with the right --constants to use it.",
-                PgdWarning,
-                stacklevel=2,
+            inside = np.isfinite(first)
+            for index in np.linspace(0, len(self) - 1, most).astype(int)[1:].tolist():
+                if inside.all():
+                    break
+                inside |= np.isfinite(self._field(name, index))
+            require(inside.any(), f"{name} in {source.path} has no values. Choose other arrays with --fields.")
+            if not inside.all():
+                self._masks[name] = inside
+        if self._masks:
+            counts = ", ".join(f"{(~inside).sum():,} of {name}" for name, inside in self._masks.items())
+            self.doubts.append(
+                f"{source.path}: cells that are missing in every case are masked, as outside the domain: {counts}."
             )
-        return error < EQUATION_TOLERANCE
 
 
-def _expand(paths: Paths) -> list[Path]:
-    found: list[Path] = []
-    for path in map(Path, [paths] if isinstance(paths, str | Path) else paths):
-        matches = (
-            [path]
-            if path.is_file()
-            else sorted(path.glob("*.h5") if path.is_dir() else map(Path, glob.glob(str(path))))
-        )
-        found += matches or [existing_file(path, "dataset")]
-    require(found, "--data names no file.")
-    return found
+def _reopen(*arguments: Any) -> FieldDataset:
+    with warnings.catch_warnings(action="ignore"):
+        return FieldDataset(*arguments)
 
 
-def _open(path: Path, mapping: dict[str, str] | None) -> Source:
-    if not h5py.is_hdf5(path):
-        return read_foreign(path, open_arrays(path), mapping)
-    file = hdf5.open_to_read(path)
-    return (
-        read_native(path, file)
-        if is_native(path, file) and not mapping
-        else read_foreign(path, hdf5_arrays(file), mapping)
-    )
+def _open(path: Path, mapping: dict[str, str] | None, dims: Roles | None) -> Source:
+    with naming_damage(path):
+        if is_native(path) and not mapping:
+            return read_native(path)
+        return read_foreign(path, open_arrays(path), mapping, dims)
 
 
-def _check_shards(sources: list[Source]) -> None:
-    def kind(source: Source) -> tuple[Any, ...]:
-        return source.grid, tuple(source.fields), tuple(source.parameters), source.problem, source.constants
-
-    for one, other in itertools.combinations(sources, 2):
-        require(
-            kind(one) == kind(other),
-            f"{one.path} and {other.path} differ in fields, grid or constants. Pass files of one kind.",
-        )
-        overlap = one.first_case < other.first_case + other.cases and other.first_case < one.first_case + one.cases
-        repeated = overlap and one.seed is not None and one.seed == other.seed
-        require(not repeated, f"{one.path} and {other.path} hold the same cases. Use --shard or separate seeds.")
-
-
-def _read(source: Source, readers: dict[str, Reader], name: str, case: int) -> np.ndarray:
-    try:
-        values = np.asarray(readers[name](case), np.float32)
-    except OSError as error:
-        raise PgdError(f"Cannot read {name} of case {case} in {source.path}: {error}.") from error
-    require(
-        np.isfinite(values).all(),
-        f"{name} has NaN or infinite values in case {case} of {source.path}. Remove or fill that case.",
-    )
-    return values
+def _read(source: Source, reader: Reader, name: str, case: int) -> np.ndarray:
+    with naming_damage(source.path, f" in {name} of case {case}"), np.errstate(all="ignore"):
+        return np.asarray(reader(case), np.float32)

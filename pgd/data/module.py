@@ -1,22 +1,25 @@
 """The DataModule for training."""
 
+import itertools
 from collections.abc import Callable, Iterator
 
 import lightning
-import torch
+import numpy as np
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Subset
+from torch.utils.data import DataLoader, Subset
 
+from pgd.data.cleaning import CleanCases
 from pgd.data.dataset import FieldDataset
 from pgd.errors import require
 
-MIN_CASES = 4
+MIN_CASES, FEW_CASES, TIME_BLOCKS = 4, 500, 3
 VALIDATION_NODES = 2**19
-PASS_VALUES = 2**21
 
 
 class FieldDataModule(lightning.LightningDataModule):
-    """Without a validation set, the last tenth of the cases (at most 128) is held out.
+    """Without a validation set, a tenth of the cases (at most 128) is held out: the last ones or, from an archive,
+    three blocks, as cases close in time are alike. An archive is data without an equation that has times, a mask or
+    few cases.
 
     `prepare` runs once, on the first rank, before any rank sets up its model.
     """
@@ -28,42 +31,82 @@ class FieldDataModule(lightning.LightningDataModule):
         validation: FieldDataset | None = None,
         workers: int = 0,
         prepare: Callable[["FieldDataModule"], None] | None = None,
+        seed: int = 0,
     ) -> None:
         super().__init__()
-        require(
-            len(dataset) >= MIN_CASES, f"Training needs at least {MIN_CASES} cases, and the data has {len(dataset)}."
+        self.dataset, self.batch_size, self.workers, self._prepare, self.seed = (
+            dataset,
+            batch_size,
+            workers,
+            prepare,
+            seed,
         )
-        self.dataset, self.batch_size, self.workers, self._prepare = dataset, batch_size, workers, prepare
         self.prepare_data_per_node = False
-        wanted = min(128, max(16, VALIDATION_NODES // dataset.problem.grid.nodes))
-        self.training_cases = len(dataset) - (0 if validation else max(1, min(wanted, len(dataset) // 10)))
-        self.validation: Dataset[Tensor] = Subset(dataset, range(self.training_cases, len(dataset)))
+        self.cases, problem = CleanCases(dataset), dataset.problem
+        count, self.doubts = len(self.cases), list(self.cases.doubts)
+        require(count >= MIN_CASES, " ".join([*self.doubts, f"Training needs {MIN_CASES} cases, and has {count}."]))
+        self.is_archive = not problem.name and (
+            dataset.sources[0].in_time or not self.cases.inside.all() or count < FEW_CASES
+        )
+        wanted = min(128, max(16, VALIDATION_NODES // problem.grid.nodes))
+        held = [] if validation else _held_out(count, wanted, TIME_BLOCKS if self.is_archive else 1)
+        self.training = Subset(self.cases, np.setdiff1d(np.arange(count), held).tolist())
+        self.validation = Subset(self.cases, held)
         if validation:
-            same = (validation.problem.fields, validation.problem.grid) == (
-                dataset.problem.fields,
-                dataset.problem.grid,
+            same = (validation.problem.fields, validation.problem.grid) == (problem.fields, problem.grid)
+            require(
+                same and (validation.inside >= dataset.inside).all(),
+                "The validation data has other fields, another grid or another mask than the training data.",
             )
-            require(same, "The validation data has other fields or another grid than the training data.")
-            self.validation = Subset(validation, range(min(wanted, len(validation))))
+            own = CleanCases(validation)
+            self.validation, self.doubts = Subset(own, range(min(wanted, len(own)))), self.doubts + own.doubts
+
+    @property
+    def training_cases(self) -> int:
+        return len(self.training)
 
     def prepare_data(self) -> None:
         if self._prepare:
             self._prepare(self)
 
-    def one_pass(self, most: int) -> Iterator[Tensor]:
-        """At most `most` evenly spread training cases, in batches."""
-        indices = torch.linspace(0, self.training_cases - 1, min(most, self.training_cases), dtype=torch.float64)
-        for batch in indices.round().long().split(max(1, PASS_VALUES // self.dataset[0].numel())):
-            yield torch.stack([self.dataset[index] for index in batch.tolist()])
-
     def train_dataloader(self) -> DataLoader[Tensor]:
+        assert self.trainer is not None
         return DataLoader(
-            Subset(self.dataset, range(self.training_cases)),
-            batch_size=self.batch_size,
-            shuffle=True,
+            self.training,
+            batch_sampler=EpochOrder(len(self.training), self.batch_size, self.seed, self.trainer),
             num_workers=self.workers,
             persistent_workers=self.workers > 0,
         )
 
     def val_dataloader(self) -> DataLoader[Tensor]:
-        return DataLoader(self.validation, batch_size=self.batch_size)
+        assert self.trainer is not None
+        rank, ranks, count = self.trainer.global_rank, self.trainer.world_size, len(self.validation)
+        own = [index % count for index in range(rank, -(-count // ranks) * ranks, ranks)]
+        return DataLoader(Subset(self.validation, own), batch_size=self.batch_size)
+
+
+def _held_out(count: int, most: int, blocks: int) -> list[int]:
+    size = max(1, min(most, count // 10))
+    blocks = blocks if count >= 10 * blocks else 1
+    length = max(size // blocks, 2 if blocks > 1 else 1)
+    return [count * (block + 1) // blocks - length + offset for block in range(blocks) for offset in range(length)]
+
+
+class EpochOrder:
+    """One rank's batches. They follow from the seed and the step alone, so a resumed run goes on where it stopped."""
+
+    def __init__(self, count: int, batch_size: int, seed: int, trainer: lightning.Trainer) -> None:
+        self.count, self.batch_size, self.seed, self.ranks = count, batch_size, seed, trainer.world_size
+        self.rank, self._trainer = trainer.global_rank, trainer
+
+    def __len__(self) -> int:
+        return -(-self.count // (self.ranks * self.batch_size))
+
+    def __iter__(self) -> Iterator[list[int]]:
+        epoch, done = divmod(self._trainer.global_step * self._trainer.accumulate_grad_batches, len(self))
+        return itertools.islice(itertools.chain(self._epoch(epoch), self._epoch(epoch + 1)), done, done + len(self))
+
+    def _epoch(self, epoch: int) -> Iterator[list[int]]:
+        order = np.random.default_rng([self.seed % 2**32, epoch]).permutation(self.count)
+        own = np.resize(order, -(-self.count // self.ranks) * self.ranks)[self.rank :: self.ranks].tolist()
+        return (own[start : start + self.batch_size] for start in range(0, len(own), self.batch_size))

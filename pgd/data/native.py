@@ -3,22 +3,30 @@
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 from pgd.data.source import Source
 from pgd.errors import require
 from pgd.pdes import built_in
 from pgd.storage.files import check_version
+from pgd.storage.hdf5 import open_to_read
 from pgd.storage.presets import problem_names, problem_preset
 
 FORMAT_VERSION = 1
 
 
-def is_native(path: Path, file: h5py.File) -> bool:
-    check_version(path, int(file.attrs.get("format_version", 0)), FORMAT_VERSION)
-    return str(file.attrs.get("problem")) in problem_names()
+def is_native(path: Path) -> bool:
+    if not h5py.is_hdf5(path):
+        return False
+    with open_to_read(path) as file:
+        problem, version = str(file.attrs.get("problem")), file.attrs.get("format_version")
+    if isinstance(version, np.integer) and problem != "None":  # other formats have a format_version too
+        check_version(path, int(version), FORMAT_VERSION)
+    return problem in problem_names()
 
 
-def read_native(path: Path, file: h5py.File) -> Source:
+def read_native(path: Path) -> Source:
+    file = open_to_read(path)
     name = str(file.attrs["problem"])
     constants = {key: file.attrs[key].item() for key in problem_preset(name)["constants"] if key in file.attrs}
     arrays = {key: array for key, array in file.items() if getattr(array, "ndim", 0) == 3}

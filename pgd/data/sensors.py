@@ -1,168 +1,246 @@
-"""Sensor tables: `x,y,field,value` or one column a field, with optional `sigma` and `case`."""
+"""From a sensor table to each case's readings on the prior's grid."""
 
-import re
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pgd.data.cases import Case, Readings
-from pgd.data.tables import MISSING, Cell, Numbers, Rows, read_table
-from pgd.errors import PgdError, require
+from pgd.data.columns import Columns, Vocabulary
+from pgd.data.foreign import parse_mapping
+from pgd.data.headings import same_unit, without_unit
+from pgd.data.rows import ANY_FIELD, Rows, labels
+from pgd.data.sentinels import Gaps, Missing
+from pgd.data.tables import read_table
+from pgd.data.tables.table import Table
+from pgd.errors import PgdError, counted, listed, require, warn
 from pgd.pdes import Grid
 
-COLUMNS = ("x", "y", "field", "value", "sigma", "case")
 EDGE_TOLERANCE = 1e-6
 
 
 @dataclass
 class SensorTable:
+    """A reading whose noise nobody has stated has a `sigma` of NaN. Without `has_values`, the table gives sites alone."""
+
     cases: list[Case]
     missing: int
     repeated: int
     ignored: list[str]
+    meanings: str
+    doubts: list[str]
+    has_values: bool
 
     def describe(self) -> str:
-        readings = sum(len(case.readings) for case in self.cases)
-        ignored = f"; ignored columns: {', '.join(self.ignored)}" if self.ignored else ""
-        return (
-            f"{len(self.cases)} cases, {readings} readings; {self.missing} missing values skipped, "
-            f"{self.repeated} repeated readings combined{ignored}"
-        )
+        readings = counted(sum(len(case.readings) for case in self.cases), "reading" if self.has_values else "site")
+        return f"{counted(len(self.cases), 'case')}, {readings}; {self.meanings}"
+
+    def pick(self, name: object) -> Case:
+        """The case of that name, or the only one."""
+        chosen = [case for case in self.cases if name is None or case.name == str(name)]
+        if not chosen and not pd.isna(number := pd.to_numeric(str(name), errors="coerce")):
+            chosen = [case for case in self.cases if pd.to_numeric(case.name, errors="coerce") == number]
+        names = listed([case.name for case in self.cases], 10)
+        require(len(chosen) == 1, f"Choose one case with case= (--case in a command), among: {names}.")
+        return chosen[0]
 
 
 def read_sensors(
-    path: str | Path,
+    source: Any,
     fields: Sequence[str],
     grid: Grid,
-    noise: float = 0.0,
+    noise: float | None = 0.0,
     encoding: str | None = None,
     decimal: str | None = None,
+    *,
+    columns: str | Mapping[str, Any] | None = None,
+    stations: Any = None,
+    missing: Missing = None,
+    units: Mapping[str, str] | None = None,
+    sites: bool = False,
 ) -> SensorTable:
-    """`noise` is the `sigma` of readings that state none."""
-    rows = read_table(Path(path), lambda cells: {"x", "y"} <= {_heading(cell).lower() for cell in cells}, encoding)
-    return parse_rows(Path(path), rows, fields, grid, noise, decimal)
-
-
-def parse_rows(
-    path: Path, rows: Rows, fields: Sequence[str], grid: Grid, noise: float, decimal: str | None = None
-) -> SensorTable:
-    require(0 <= noise < np.inf, f"--noise must be zero or more, not {noise}.")
-    columns, field_columns, ignored = _columns(path, *rows[0], fields)
-    body = list(_body(path, rows))
-    numeric = [index for name, index in columns.items() if name not in ("field", "case")] + list(field_columns.values())
-    numbers = Numbers(path, [(row, cells[index]) for row, cells in body for index in numeric], decimal)
-    cases: dict[str, list[tuple[float, ...]]] = defaultdict(list)
-    missing = 0
-    for row, cells in body:
-        where = f"{path}, row {row}"
-        name = _label(cells[columns["case"]]) if "case" in columns else "0"
-        for field, index in field_columns.items() or [(_label(cells[columns["field"]]), columns["value"])]:
-            value = numbers.read(cells[index], row, field if field_columns else "value")
-            x, y, sigma = (
-                numbers.read(cells[columns[key]], row, key) if key in columns else None for key in ("x", "y", "sigma")
-            )
-            if value is None or x is None or y is None:
-                missing += 1
-                if name:
-                    cases.setdefault(name, [])
-                continue
-            known = _match(field, fields)
-            require(known, f"{where}: unknown field {field!r}. The prior's fields are {', '.join(fields)}.")
-            require(name, f"{where}: the case is empty. Name it in every row.")
-            require(sigma is None or sigma >= 0, f"{where}: sigma is {sigma}, and must not be negative.")
-            cases[name].append(
-                (fields.index(known), *_inside(x, y, grid, where), value, noise if sigma is None else sigma)
-            )
-    require(any(cases.values()), f"{path} holds no readings ({missing} missing values).")
-    for name, entries in cases.items():
-        require(entries, f"{path}: case {name!r} has no readings, only missing values. Remove its rows.")
-    combined = [Case(index, name, _combine(np.array(entries))) for index, (name, entries) in enumerate(cases.items())]
-    repeated = sum(map(len, cases.values())) - sum(len(case.readings) for case in combined)
-    return SensorTable(combined, missing, repeated, ignored)
-
-
-def _label(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
-
-
-def _heading(cell: Cell) -> str:
-    """Without a comment sign, a unit in brackets, or a trailing colon."""
-    return re.sub(r"^#\s*|\s*[(\[].*[)\]]$|\s*[:*]$", "", _label(cell))
-
-
-def _match(name: str, fields: Sequence[str]) -> str:
-    """The field of that name, in any letter case if only one fits; otherwise empty."""
-    fitting = [field for field in fields if field == name] or [
-        field for field in fields if field.lower() == name.lower()
-    ]
-    return fitting[0] if len(fitting) == 1 else ""
-
-
-def _columns(
-    path: Path, row: int, header: list[Cell], fields: Sequence[str]
-) -> tuple[dict[str, int], dict[str, int], list[str]]:
-    """The positions of the fixed columns and of the one-per-field columns, and the headings of the rest."""
-    columns: dict[str, int] = {}
-    field_columns: dict[str, int] = {}
-    ignored = []
-    long = {"field", "value"} <= {_heading(cell).lower() for cell in header}
-    for index, cell in enumerate(header):
-        field = "" if long else _match(_label(cell), fields) or _match(_heading(cell), fields)
-        name, target = (field, field_columns) if field else (_heading(cell).lower(), columns)
-        if field or name in COLUMNS:
-            require(name not in target, f"{path}, row {row}: the column {name} appears twice. Keep one.")
-            target[name] = index
-        elif cell != "":
-            ignored.append(_label(cell))
-    require(
-        long or (field_columns and not {"field", "value"} & set(columns)),
-        f"{path}, row {row}: expected the columns field and value, "
-        f"or columns named after fields ({', '.join(fields)}), "
-        f"and found {', '.join(map(_label, header))}.",
+    """`noise` is the `sigma` of readings that state none. With `sites`, a table without values is accepted too."""
+    require(noise is None or 0 <= noise < np.inf, f"--noise must be zero or more, not {noise}.")
+    given, gaps = (
+        parse_mapping(dict(columns) if isinstance(columns, Mapping) else columns, "--columns") or {},
+        Gaps.parse(missing),
     )
-    return columns, field_columns, ignored
+    known = None
+    if stations is not None:
+        own = {key: given.pop(key) for key in ("x", "y", "station") if key in given}
+        known = _stations(stations, Vocabulary(fields, own, (), grid.spherical), encoding, decimal)
+    vocabulary = Vocabulary(fields, given, () if known is None else set(known.index), grid.spherical)
+    table = read_table(source, vocabulary.rate, encoding, decimal)
+    found = vocabulary.assign(table)
+    _check_columns(table, found, fields, known, sites)
+    rows = Rows(table, found, gaps, decimal)
+    rows.refuse_upright_plane()
+    frame = rows.build(fields, known)
+    whole, absent = _without_gaps(table, frame, found, gaps, grid)
+    cases, place = _combine(_inside(table, whole, grid), noise)
+    repeated = len(whole) - sum(len(case.readings) for case in cases)
+    ignored = [table.headings[at] or f"number {at + 1}" for at in rows.ignored()]
+    if repeated:
+        rows.refuse_merging(whole, place)
+        again = listed(whole["row"][pd.Series(place).duplicated().to_numpy()].tolist(), 5)
+        table.doubt(f"{counted(repeated, 'repeated reading')} combined with others at the same place (row {again})")
+    if ignored:
+        table.doubt(f"ignored {counted(len(ignored), 'column')}: {listed(ignored)}")
+    _compare_units(
+        table, found, {**(units or {}), **({} if grid.spherical else dict(zip("xy", grid.units, strict=True)))}
+    )
+    doubts = [f"{table.source}: {doubt}." for doubt in table.doubts]
+    for doubt in doubts:
+        warn(doubt)
+    return SensorTable(
+        cases, absent, repeated, ignored, _meanings(table, found, rows.ignored()), doubts, bool(rows.values)
+    )
 
 
-def _body(path: Path, rows: Rows) -> Iterator[tuple[int, list[Cell]]]:
-    header = rows[0][1]
-    for row, cells in rows[1:]:
-        comment = str(cells[0]).startswith("#") and (_heading(header[0]).lower() in ("x", "y") or not any(cells[1:]))
-        if cells == header or (comment and str(cells[0]).lower() not in MISSING):
-            continue
+def _stations(source: Any, vocabulary: Vocabulary, encoding: str | None, decimal: str | None) -> pd.DataFrame:
+    """`x`, `y`, `sigma` and perhaps `field`, by station."""
+    table = read_table(source, vocabulary.rate, encoding, decimal)
+    found = vocabulary.assign(table)
+    require(
+        {"station", "x", "y"} <= set(found.roles),
+        f"{table.source} must have the columns station, x, y and field, and has {listed(table.headings)}.",
+    )
+    rows = Rows(table, Columns({key: at for key, at in found.roles.items() if key != "value"}), Gaps([], []), decimal)
+    frame = rows.build(vocabulary.fields, None).set_axis(np.asarray(labels(rows.cells[found.roles["station"]])))
+    frame = frame[["x", "y", "sigma", *(["field"] if (frame["field"] != ANY_FIELD).all() else [])]]
+    for name in frame.index[frame.index.duplicated()][:1]:
+        raise PgdError(f"{table.source}: the station {name} appears twice. Keep one.")
+    return frame
+
+
+def _check_columns(
+    table: Table, found: Columns, fields: Sequence[str], known: pd.DataFrame | None, sites: bool
+) -> None:
+    roles, headings = found.roles, listed(table.headings, 10)
+    if known is not None:
         require(
-            all(cell == "" for cell in cells[len(header) :]),
-            f"{path}, row {row}: {len(cells)} cells under {len(header)} headings. With decimal commas, "
-            "separate by semicolons.",
+            found.stations or "station" in roles,
+            f"{table.source} has no column named after a station of --stations. It has {headings}.",
         )
-        yield row, [*cells, *[""] * (len(header) - len(cells))]
+        require(
+            "field" in known or "field" in roles or found.fields or len(fields) == 1,
+            f"The table of --stations needs a field for each station: {' or '.join(fields)}.",
+        )
+    elif not {"x", "y"} <= set(roles):
+        raise PgdError(
+            f"{table.source} has no header row with the columns x and y. Found: {headings}. Name them, as in --columns "
+            f"x=HEADING,y=HEADING,{fields[-1]}=HEADING, or, with one column a station, pass --stations FILE."
+        )
+    long = "value" in roles and ("field" in roles or len(fields) == 1 or known is not None)
+    wide = found.fields and not {"field", "value"} & set(roles)
+    require(
+        (long and not found.fields) or wide or found.stations or (sites and not found.fields and "value" not in roles),
+        f"{table.source}, row {table.header_row}: expected the columns field and value, or columns named after fields "
+        f"({', '.join(fields)}), and found {headings}. Name one, as in --columns {fields[-1]}=HEADING.",
+    )
 
 
-def _inside(x: float, y: float, grid: Grid, where: str) -> list[float]:
-    point = []
-    for axis, value in enumerate((x, y)):
-        low, size = grid.origin[axis], grid.size[axis]
-        if not -EDGE_TOLERANCE <= (value - low) / size <= 1 + EDGE_TOLERANCE:
-            raise PgdError(
-                f"{where}: {'xy'[axis]} = {value:g} is outside the domain, {low:g} to {low + size:g}. Check its units."
+def _without_gaps(
+    table: Table, frame: pd.DataFrame, found: Columns, gaps: Gaps, grid: Grid
+) -> tuple[pd.DataFrame, int]:
+    absent = frame[["x", "y", "value"]].isna().any(axis=1).to_numpy(copy=True)
+    for axis, name in enumerate("xy"):  # a mark of a gap may be a coordinate, as 0 is
+        beyond = np.abs((frame[name].to_numpy() - grid.origin[axis]) / grid.size[axis] - 0.5) > 1
+        absent |= gaps.among(frame[name].to_numpy()) & beyond & (np.abs(frame[name].to_numpy()) > 360 * grid.spherical)
+    whole, count = frame[~absent] if absent.any() else frame, int(absent.sum())
+    require(len(whole), f"{table.source} holds no readings ({counted(count, 'missing value')}).")
+    if count:
+        table.doubt(
+            f"{counted(count, 'missing value')} skipped (row {listed(frame['row'][absent].unique().tolist(), 5)})"
+        )
+        if empty := sorted(set(frame["case"].unique()) - set(whole["case"].unique()) - {""}):
+            require(
+                "case" not in found.roles,
+                f"{table.source}: case {empty[0]!r} has no readings, only missing values. Remove its rows.",
             )
-        value = min(max(value, low), low + size)
-        point.append(low if grid.periodic[axis] and value == low + size else value)
-    return point
+            table.doubt(f"left out the times that have no readings: {listed(empty, 5)}")
+    whole = whole.assign(sigma=whole["sigma"].mask(gaps.among(whole["sigma"].to_numpy()) & (whole["sigma"] != 0)))
+    for row in whole["row"][whole["case"] == ""][:1]:
+        raise PgdError(f"{table.source}, row {row}: the case is empty. Name it in every row.")
+    for row, sigma in whole[["row", "sigma"]][whole["sigma"] < 0].to_numpy()[:1]:
+        raise PgdError(f"{table.source}, row {row:.0f}: sigma is {sigma}, and must not be negative.")
+    return whole, count
 
 
-def _combine(entries: np.ndarray) -> Readings:
-    """Readings at one point become their precision-weighted mean. Exact ones outrank noisy ones.
+def _inside(table: Table, frame: pd.DataFrame, grid: Grid) -> pd.DataFrame:
+    """Longitudes take the grid's own range. On the globe a node stands for its cell, and the last row for the pole."""
+    moved = {}
+    for axis, name in enumerate("xy"):
+        given, low, size = frame[name].to_numpy(), grid.origin[axis], grid.size[axis]
+        reach = EDGE_TOLERANCE * size
+        if grid.spherical and not grid.periodic[axis]:
+            polar = axis == 1 and max(-low, low + size) + grid.spacing[1] >= 90
+            reach = grid.spacing[axis] * (1 if polar else 0.5)
+        values = given
+        if grid.spherical and axis == 0:
+            values = given - 360 * np.floor((given - low + reach) / 360) * (np.abs(given) <= 720)
+        for at in np.flatnonzero((values < low - reach) | (values > low + size + reach))[:1]:
+            raise PgdError(
+                f"{table.source}, row {frame['row'].iloc[at]}: {grid.names[axis]} = {given[at]:g} is outside the "
+                f"domain, {low:g} to {low + size:g}. Check its units, or remove the row."
+            )
+        moved[name] = values.clip(low, low + size)
+        if beyond := frame["row"][np.abs(moved[name] - values) > EDGE_TOLERANCE * size].tolist():
+            table.doubt(f"readings just beyond the last nodes were moved onto the edge (row {listed(beyond, 5)})")
+        if grid.periodic[axis]:
+            moved[name][moved[name] == low + size] = low
+    return frame.assign(**moved)
 
-    Exact readings that disagree show their own noise, and get the standard error of their mean.
+
+def _combine(frame: pd.DataFrame, noise: float | None) -> tuple[list[Case], np.ndarray]:
+    """Each case's readings, sorted by field and place, and for each row the number of its place.
+
+    Readings at one place become their precision-weighted mean, and exact ones outrank noisy ones. Exact readings that
+    disagree show their own noise, and get the standard error of their mean.
     """
-    places, group = np.unique(entries[:, :3], axis=0, return_inverse=True)
-    value, sigma = entries[:, 3], entries[:, 4]
-    exact = np.bincount(group, sigma == 0)
-    weight = np.where(exact[group] > 0, sigma == 0, np.maximum(sigma, 1e-100) ** -2.0)
-    total = np.bincount(group, weight)
-    mean = np.bincount(group, weight / total[group] * value)
-    scatter = np.bincount(group, (sigma == 0) * (value - mean[group]) ** 2) / np.maximum(exact * (exact - 1), 1)
-    return Readings(places[:, 0].astype(int), places[:, 1:], mean, np.sqrt(np.where(exact > 0, scatter, 1 / total)))
+    case, names = pd.factorize(frame["case"])
+    keys = np.column_stack([case, frame["field"], frame["x"], frame["y"]])
+    order = np.lexsort(keys.T[::-1])
+    starts = np.diff(keys[order], axis=0, prepend=np.nan).any(1)
+    place = np.empty(len(order), int)
+    place[order] = starts.cumsum() - 1
+    first = order[starts]
+    value, sigma = frame["value"].to_numpy(), frame["sigma"].fillna(np.nan if noise is None else noise).to_numpy()
+    if len(first) < len(order):
+        sharp = ~(sigma > 0)
+        exact, unstated = np.bincount(place, sharp), np.bincount(place, np.isnan(sigma)) > 0
+        weight = np.where(exact[place] > 0, sharp, np.fmax(sigma, 1e-100) ** -2.0)
+        total, offset = np.bincount(place, weight), value - value[first][place]
+        shift = np.bincount(place, weight / total[place] * offset)
+        scatter = np.bincount(place, sharp * (offset - shift[place]) ** 2) / np.maximum(exact * (exact - 1), 1)
+        value, sigma = (
+            value[first] + shift,
+            np.where(unstated, np.nan, np.sqrt(np.where(exact > 0, scatter, 1 / total))),
+        )
+    else:
+        value, sigma = value[first], sigma[first]
+    readings, rows = Readings(keys[first, 1].astype(int), keys[first, 2:], value, sigma), frame["row"].to_numpy()[first]
+    ends = np.searchsorted(case[first], np.arange(len(names) + 1))
+    spans = [np.arange(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+    return [
+        Case(index, str(names[index]), readings.select(own), rows=rows[own]) for index, own in enumerate(spans)
+    ], place
+
+
+def _compare_units(table: Table, found: Columns, expected: Mapping[str, str]) -> None:
+    for name, at in {**found.roles, **found.fields}.items():
+        unit = without_unit(table.headings[at])[1]
+        if unit and expected.get(name) and not same_unit(unit, expected[name]):
+            table.doubt(f"{name} is headed {unit} and the prior has it in {expected[name]}, but no unit is converted")
+
+
+def _meanings(table: Table, found: Columns, ignored: list[int]) -> str:
+    named = [(role, at) for role, at in {**found.roles, **found.fields}.items() if at not in ignored]
+    named += [("case", at) for at in found.time]
+    parts = [
+        role if table.headings[at] == role else f"{table.headings[at] or at + 1} as {role}"
+        for role, at in sorted(named, key=lambda pair: pair[1])
+    ]
+    return "columns " + ", ".join(parts + [counted(len(found.stations), "station")] * bool(found.stations))

@@ -15,7 +15,10 @@ Reader = Callable[[int], np.ndarray]
 
 @dataclass
 class Source:
-    """`problem` is only ever the name of a built-in problem; `certain` is false if it was guessed from the layout."""
+    """`problem` is only ever the name of a built-in problem; `certain` is false if it was guessed from the layout.
+
+    `note` says how the file was understood, and `doubts` what was left out or assumed.
+    """
 
     path: Path
     cases: int
@@ -28,3 +31,7 @@ class Source:
     seed: int | None = None
     first_case: int = 0
     note: str = ""
+    doubts: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)
+    labels: list[str] | None = None
+    in_time: bool = False

@@ -1,27 +1,15 @@
-"""The baselines that need no network. Both return normalised fields, one row a draw."""
+"""The spline baseline."""
 
 import itertools
-import math
 
 import numpy as np
 import torch
-from scipy.interpolate import RBFInterpolator
 from torch import Tensor
 
 from pgd.inference.batch import Batch
 from pgd.pdes import Grid
-from pgd.sampling.randomness import CaseNoise
-from pgd.sampling.system import SensorSystem
 
 WRAP_MARGIN, GLOBAL_SPLINE_LIMIT = 0.1, 3000
-
-
-def condition_gaussian(batch: Batch, system: SensorSystem, noise: CaseNoise) -> Tensor:
-    """Exact draws from the Gaussian fit's posterior: `x + C H' (H C H' + R)^-1 (y - H x - e)`, `x` from the prior."""
-    prior = batch.fit.covariance.colour(noise.normal(batch.fit.mean[None]))
-    errors = noise.normal(batch.values) * system.noise_variance(math.inf).sqrt()
-    weights = system.solve(batch.values[noise.cases] - system.sensors.read(prior) - errors, math.inf)
-    return prior + torch.cat([system.lift(rows, math.inf, exact=True).float() for rows in weights.split(16)])
 
 
 def interpolate(batch: Batch) -> Tensor:
@@ -35,6 +23,8 @@ def interpolate(batch: Batch) -> Tensor:
 
 def _spline(points: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
     """`values (M, case)` to `(case, X, Y)`. Readings near a periodic edge are repeated beyond the other."""
+    from scipy.interpolate import RBFInterpolator
+
     unit = (points - grid.origin) / grid.size
     shifts = list(itertools.product(*((-1, 0, 1) if periodic else (0,) for periodic in grid.periodic)))
     unit, values = np.concatenate([unit + shift for shift in shifts]), np.tile(values, (len(shifts), 1))

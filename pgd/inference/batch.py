@@ -6,8 +6,9 @@ from torch import Tensor
 
 from pgd.data.cases import Case, Readings
 from pgd.errors import require
-from pgd.pdes import Fields, Problem
+from pgd.pdes import Fields, Grid, Problem
 from pgd.prior.gaussian import GaussianFit
+from pgd.sampling.randomness import CaseNoise
 from pgd.sampling.sensors import Sensors
 
 KNOWN_ZEROS_KEPT = 48
@@ -15,7 +16,7 @@ KNOWN_ZEROS_KEPT = 48
 
 def conditioning_readings(case: Case, problem: Problem) -> Readings:
     """A case's readings and a spread of the nodes that its parameters force to zero, sorted by field and place."""
-    readings = case.readings
+    readings = case.used
     mask = problem.known_zeros({name: torch.as_tensor(value)[None] for name, value in case.parameters.items()})
     if mask is not None and mask.any():
         inside = mask[0]
@@ -38,19 +39,24 @@ def same_layout(one: Readings, other: Readings) -> bool:
     return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in ("field", "points", "sigma"))
 
 
+def locate(readings: Readings, grid: Grid, fit: GaussianFit) -> Sensors:
+    device = fit.mean.device
+    channel = torch.as_tensor(readings.field, device=device)
+    position = grid.to_index(torch.as_tensor(readings.points, dtype=torch.float64, device=device))
+    # Coordinates printed to a few digits still mean their node.
+    position = torch.where((position - position.round()).abs() < 1e-3, position.round(), position)
+    noise = torch.as_tensor(readings.sigma, device=device) / fit.scale[channel].double()
+    return Sensors(channel, position, noise, (len(fit.scale), *grid.shape), fit.inside if fit.masked else None)
+
+
 class Batch:
     """`values (case, M)` are the normalised readings at `sensors`."""
 
     def __init__(self, cases: list[Case], readings: list[Readings], problem: Problem, fit: GaussianFit) -> None:
         self.cases, self.readings, self.problem, self.fit = cases, readings, problem, fit
-        device, layout = fit.mean.device, readings[0]
-        channel = torch.as_tensor(layout.field, device=device)
-        position = problem.grid.to_index(torch.as_tensor(layout.points, dtype=torch.float64, device=device))
-        # Coordinates printed to a few digits still mean their node.
-        position = torch.where((position - position.round()).abs() < 1e-3, position.round(), position)
-        self.scale = fit.scale[channel].double()
-        noise = torch.as_tensor(layout.sigma, device=device) / self.scale
-        self.sensors = Sensors(channel, position, noise, (len(fit.scale), *problem.grid.shape))
+        device = fit.mean.device
+        self.sensors = locate(readings[0], problem.grid, fit)
+        self.scale = fit.scale[self.sensors.channel].double()
         self.mean = self.sensors.read(fit.mean[None].double())
         self.values = (
             torch.as_tensor(np.stack([case.value for case in readings]), device=device) - self.mean
@@ -65,6 +71,14 @@ class Batch:
     @property
     def solvable(self) -> bool:
         return self.problem.has_solver and set(self.problem.parameter_shapes) <= set(self.parameters)
+
+    @property
+    def reads_outputs(self) -> bool:
+        return max(self.sensors.blocks) >= len(self.problem.inputs)
+
+    def of_rows(self, noise: CaseNoise) -> Tensor:
+        """`values` for each row of draws."""
+        return self.values.repeat_interleave(noise.draws * noise.particles, 0)
 
     def fields(self, x: Tensor) -> Fields:
         return dict(zip(self.problem.fields, self.fit.physical(x).unbind(1), strict=True))

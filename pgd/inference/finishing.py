@@ -17,7 +17,7 @@ INTERFACE_REACH, NEARNESS_FLOOR = 1 / 32, 0.2
 def finish(batch: Batch, position: int, x: Tensor, system: SensorSystem, final_solve: bool) -> Fields:
     """Imposes fixed nodes, two-valued fields, obstacles and the PDE on one case's draws, `x (draw, C, X, Y)`."""
     problem, fields = batch.problem, batch.fields(x * batch.fit.varying)
-    parameters = batch.parameters_of(torch.full((len(x),), position))
+    parameters = batch.parameters_of(torch.full((len(x),), position, device=x.device))
     for channel, (low, high) in batch.fit.two_valued.items():
         fields[problem.fields[channel]] = torch.where(fields[problem.fields[channel]] > (low + high) / 2, high, low)
     if (zeros := problem.known_zeros(parameters)) is not None:
@@ -25,7 +25,7 @@ def finish(batch: Batch, position: int, x: Tensor, system: SensorSystem, final_s
     if final_solve and batch.solvable:
         fields = problem.admissible(fields, parameters)
         fields = {**fields, **problem.solve(fields, parameters)}
-        if batch.cases[position].readings.field.max() >= len(problem.inputs):
+        if batch.cases[position].used.field.max() >= len(problem.inputs):
             fields |= _refit_outputs(batch, position, fields, system)
     return fields
 

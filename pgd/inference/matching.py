@@ -16,7 +16,7 @@ def problem_for(prior: Prior, named: str | Problem | None, constants: Mapping[st
     if isinstance(named, Problem):
         problem = named
     elif named == "none" or (named is None and prior.problem_name not in problem_names()):
-        problem = NoEquation(prior.grid, prior.inputs, prior.outputs)
+        problem = NoEquation(prior.grid, prior.inputs, prior.outputs, prior.units)
     else:
         name = (named or str(prior.problem_name)).replace(":", ".")
         stored = prior.constants if name == prior.problem_name else {}

@@ -1,5 +1,6 @@
 """The LightningModule whose `predict_step` samples."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,10 +8,10 @@ import lightning
 import torch
 from torch.utils.data import DataLoader, Subset
 
-from pgd.data.cases import CaseResult
-from pgd.data.observing import Item
+from pgd.data.cases import CaseResult, Item
 from pgd.inference.engine import Engine
 from pgd.inference.settings import choose_settings
+from pgd.numerics.precision import with_float64
 from pgd.pdes import Problem
 from pgd.prior.file import Prior
 from pgd.reporting.scoreboard import Scoreboard
@@ -25,38 +26,45 @@ class Results(list[CaseResult]):
 class PosteriorModule(lightning.LightningModule):
     """Predicts under any `Trainer`. A batch is a list of `(case, truth or None)`, and gives a list of results.
 
-    `options` are sampler settings. `self.log` does not work in prediction, so this process's scores go straight
+    `options` are sampler settings. `self.log` does not work in prediction, so the scores of all ranks go straight
     to the trainer's loggers at the end, and stay in `scoreboard`.
     """
 
+    engine: Engine
+
     def __init__(self, prior: Prior, task: str, problem: Problem | None = None, seed: int = 0, **options: Any) -> None:
         super().__init__()
-        self.problem = problem or prior.problem()
+        self.problem, self.task, self.options = problem or prior.problem(), task, options
         self.problem.observed(task)
-        self.engine = Engine(prior, self.problem, choose_settings(self.problem, task, **options), seed)
-        self.scoreboard = Scoreboard(self.problem.unobserved)
-
-    @property
-    def keeps_scores(self) -> bool:
-        return True
+        # Not a submodule, so that no Trainer casts the prior to half precision or loads a checkpoint over it.
+        vars(self)["engine"] = Engine(prior, self.problem, choose_settings(self.problem, task, prior, **options), seed)
+        self.strict_loading, self.keeps_scores = False, True
+        self.scoreboard = Scoreboard(self.problem.unobserved, prior.mean_fields())
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch
 
     def on_predict_start(self) -> None:
-        self.scoreboard = Scoreboard(self.problem.unobserved)
+        self.scoreboard = Scoreboard(self.problem.unobserved, self.scoreboard.baseline)
 
     def predict_step(self, batch: list[Item], batch_idx: int = 0) -> Results:
-        results = Results(self.engine([case for case, _ in batch]))
-        for result, (_, truth) in zip(results, batch, strict=True):
-            if truth is not None:
-                derived = self.problem.derived({name: torch.from_numpy(field)[None] for name, field in truth.items()})
-                result.truth = {**truth, **{name: field[0].numpy() for name, field in derived.items()}}
-            if self.keeps_scores:
-                self.scoreboard.update(result)
+        engine = self.engine.moved(with_float64(self.device))
+        with warnings.catch_warnings(action="ignore"):  # they were given at construction
+            engine.settings = choose_settings(self.problem, self.task, engine.prior, batch[0][0].used, **self.options)
+        results = Results(engine.beside_truth(batch))
+        for result in results if self.keeps_scores else ():
+            self.scoreboard.update(result)
         return results
 
     def on_predict_end(self) -> None:
+        if not self.keeps_scores:
+            return
+        if self.trainer.world_size > 1:
+            gathered: list[Any] = [None] * self.trainer.world_size
+            torch.distributed.all_gather_object(gathered, self.scoreboard.entries)
+            self.scoreboard.entries = sorted(
+                (entry for own in gathered for entry in own), key=lambda entry: entry.index
+            )
         for logger in self.trainer.loggers:
             logger.log_metrics(self.scoreboard.compute(), step=0)
             logger.save()

@@ -12,34 +12,34 @@ from typing import Any
 
 import h5py
 import numpy as np
-from lightning.pytorch.callbacks import BasePredictionWriter
 
 from pgd.data.cases import CaseResult, Readings
 from pgd.pdes import Grid
 from pgd.storage import hdf5
 from pgd.storage.files import atomic, check_version, write_whole
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-class CaseWriter(BasePredictionWriter):
+class CaseWriter:
     def __init__(self, folder: Path) -> None:
-        super().__init__("batch")
         self.folder = folder
 
     def path(self, index: int) -> Path:
         return self.folder / f"{index:07d}.npz"
 
-    def write_on_batch_end(self, trainer: Any, module: Any, prediction: list[CaseResult], *_: Any) -> None:
-        for result in prediction:
+    def write(self, results: list[CaseResult]) -> None:
+        for result in results:
             plain = {
-                key: getattr(result, key) for key in ("index", "name", "fields", "levels", "diagnostics", "warnings")
+                key: getattr(result, key)
+                for key in ("index", "name", "fields", "levels", "diagnostics", "warnings", "units")
             }
             description = {**plain, "grid": asdict(result.grid), "format_version": FORMAT_VERSION}
             groups = {"readings": result.readings.arrays(), "samples": result.samples, "truth": result.truth or {}}
             arrays: dict[str, Any] = {
                 f"{group}/{name}": array for group, members in groups.items() for name, array in members.items()
             }
+            arrays |= {} if result.set_aside is None else {"set_aside": result.set_aside}
             buffer = io.BytesIO()
             np.savez(buffer, description=json.dumps(description), ess=result.ess, **arrays)
             write_whole(self.path(result.index), buffer.getvalue())
@@ -52,7 +52,11 @@ class CaseWriter(BasePredictionWriter):
                 {key.removeprefix(prefix): file[key] for key in file if key.startswith(prefix)}
                 for prefix in ("readings/", "samples/", "truth/")
             )
-            description |= {"grid": Grid(**description["grid"]), "fields": tuple(description["fields"])}
+            description |= {
+                "grid": Grid(**description["grid"]),
+                "fields": tuple(description["fields"]),
+                "set_aside": file.get("set_aside"),
+            }
             return CaseResult(
                 **description, readings=Readings(**readings), samples=samples, ess=file["ess"], truth=truth or None
             )
@@ -74,6 +78,7 @@ def write_predictions(
             for name, (dimensions, values) in _arrays(result, readings).items():
                 if name not in arrays:
                     arrays[name] = _create(file, name, ("case", *dimensions), values.dtype, coordinates)
+                    _label(arrays[name], result)
                 arrays[name][position] = values
         _create(file, "case_name", ("case",), h5py.string_dtype(), coordinates)[:] = names
 
@@ -92,11 +97,22 @@ def _arrays(result: CaseResult, readings: int) -> dict[str, tuple[tuple[str, ...
         "point_y": used.points[:, 1],
         "value": used.value,
         "sigma": used.sigma,
+        "set_aside": np.zeros(len(used), np.int8) if result.set_aside is None else result.set_aside.astype(np.int8),
     }
     for name, column in columns.items():
         padded = np.pad(column, (0, readings - len(used)), constant_values=-1 if name == "field" else 0)
         arrays[f"observations/{name}"] = (("reading",), padded)
     return arrays
+
+
+def _label(array: h5py.Dataset, result: CaseResult) -> None:
+    """The units of a field's array and of its axes, as the CF conventions write them."""
+    group, name = array.parent, array.name.rpartition("/")[2]
+    if name in result.units and group.name in ("/mean", "/std", "/samples", "/truth"):
+        array.attrs["units"] = result.units[name]
+    for axis, long_name, unit in zip("xy", result.grid.names, result.grid.units, strict=True):
+        if axis in group:
+            group[axis].attrs.update({"long_name": long_name, **({"units": unit} if unit else {})})
 
 
 def _create(

@@ -44,5 +44,8 @@ class TimedCheckpoint(lightning.Callback):
             self.on_train_end(trainer, module)
 
     def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        trainer.save_checkpoint(self.path, weights_only=False)
+        self.save(trainer)
         self.saved_at = module.seconds
+
+    def save(self, trainer: lightning.Trainer) -> None:
+        trainer.save_checkpoint(self.path, weights_only=False)

@@ -34,8 +34,13 @@ class RunFolder:
     def config(self) -> Path:
         return self.path / "config.yaml"
 
-    def check(self, config: dict[str, Any], resume: bool, overwrite: bool, may_change: Collection[str] = ()) -> bool:
-        """Refuse a run that would lose or mix results. True if it goes on from earlier work."""
+    def check(
+        self, config: dict[str, Any], resume: bool | None, overwrite: bool, may_change: Collection[str] = ()
+    ) -> bool:
+        """Refuse a run that would lose or mix results. True if it goes on from earlier work.
+
+        `resume` is None for a command that cannot.
+        """
         require(not self.path.is_file(), f"--out {self.path} is a file. Name a folder.")
         require(not (resume and overwrite), "Pass --resume or --overwrite, not both.")
         record = self.unfinished if self.unfinished.exists() else self.config
@@ -46,7 +51,7 @@ class RunFolder:
             return False
         require(
             resume and record.exists(),
-            f"{self.path} already holds results. Pass --overwrite, --resume or another --out.",
+            f"{self.path} already holds results. Pass --overwrite{'' if resume is None else ', --resume'} or another --out.",
         )
         old, new = (
             flatten({key: value for key, value in side.items() if key not in may_change})

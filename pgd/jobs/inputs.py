@@ -1,39 +1,52 @@
 """What a prediction works on: the prior, the problem and the cases, found from the options and checked."""
 
-import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from pgd.commands.common import LAYOUTS
+from pgd.data.cases import Item, Readings
 from pgd.data.dataset import FieldDataset
-from pgd.data.observing import Item, ObservedCases
-from pgd.data.sensors import read_sensors
-from pgd.errors import PgdError, PgdWarning, require
-from pgd.inference.matching import checked_parameters, mismatch, physics_note, problem_for
-from pgd.pdes import Grid, Problem
+from pgd.data.headings import same_unit
+from pgd.data.observing import ObservedCases
+from pgd.data.sites import read_sites, task_shown
+from pgd.errors import PgdError, counted, require, warn
+from pgd.inference.matching import mismatch, physics_note, problem_for
+from pgd.inference.measured import TABLE_OPTIONS, prepare, read_for
+from pgd.inference.screening import describe_noise
+from pgd.pdes import Problem
 from pgd.prior.file import PRETRAINED, Prior, load_prior, shipped_priors
 
 BARE_DATA, BARE_CASES = "data/rd2_test.h5", 10
+FOR_DATA, FOR_SENSORS = ("fields", "dims"), ("parameters", "columns", "stations", "case")
 TRAINING_RUNS = Path("runs/train")
 Loader = Callable[[Any], Prior]
 
 
 @dataclass
 class Inputs:
-    """`readings` is the most that any case has. `resolved` holds the options whose defaults were worked out."""
+    """`readings` is the most that any case has, and `typical` are those of a typical case. `resolved` holds the
+    options whose defaults were worked out, and `doubts` the warnings that reading the input gave.
+    """
 
     prior: Prior
     problem: Problem
     task: str
     cases: ObservedCases | list[Item]
     readings: int
+    typical: Readings
     notes: list[str]
     resolved: dict[str, Any]
+    doubts: list[str]
 
 
 def gather_inputs(args: Any, load: Loader = load_prior) -> Inputs:
     require(not (args.sensors and args.data), "Pass --data or --sensors, not both.")
+    for key in FOR_DATA if args.sensors else FOR_SENSORS:
+        require(not args[key], f"--{key} goes with --{'data' if args.sensors else 'sensors'}.")
     inputs = _from_sensors(args, load) if args.sensors else _from_dataset(args, load)
     prior = inputs.prior
     inputs.notes = [f"prior: {prior.path} (sha256 {str(prior.sha256)[:12]})", *inputs.notes]
@@ -48,24 +61,29 @@ def _from_sensors(args: Any, load: Loader) -> Inputs:
     require(args.observed is None, "--observed goes with --data; a table's readings are all used.")
     prior = load(args.prior)
     problem = problem_for(prior, args.problem, args.constants)
-    table = read_sensors(args.sensors, problem.fields, problem.grid, args.noise, args.encoding, args.decimal)
+    table = read_for(prior, problem, args.sensors, args.noise, **{key: args[key] for key in TABLE_OPTIONS})
     require(args.cases is None or 1 <= args.cases <= len(table.cases), f"--cases must be from 1 to {len(table.cases)}.")
-    task = problem.task_of({problem.fields[index] for case in table.cases for index in case.readings.field})
+    chosen = table.cases[: args.cases] if args.case is None else [table.pick(args.case)]
+    task = task_shown(Readings.join([case.readings for case in chosen]), problem)
     require(args.task in (None, task), f"The table's fields pose the {task} task, not {args.task}. Drop --task.")
-    parameters = checked_parameters(problem, args.parameters)
-    cases: list[Item] = [(replace(case, parameters=parameters), None) for case in table.cases[: args.cases]]
-    readings = max(len(case.readings) for case, _ in cases)
-    return Inputs(prior, problem, task, cases, readings, [f"sensors: {args.sensors} ({table.describe()})"], {})
+    cases = prepare(chosen, prior, problem, args.parameters, args.keep_outliers)
+    notes = [f"sensors: {args.sensors} ({table.describe()})", *filter(None, [describe_noise(cases, prior.units)])]
+    sizes = sorted(cases, key=lambda case: len(case.readings))
+    items: list[Item] = [(case, None) for case in cases]
+    return Inputs(
+        prior, problem, task, items, len(sizes[-1].readings), sizes[len(sizes) // 2].used, notes, {}, table.doubts
+    )
 
 
 def _from_dataset(args: Any, load: Loader) -> Inputs:
-    require(not args.parameters, "--parameters goes with --sensors; a dataset holds its own.")
     bare = not args.data
     require(
         not bare or Path(BARE_DATA).exists(),
         f"{BARE_DATA} does not exist. Run `make data-rd2`, or pass --data or --sensors.",
     )
-    dataset = FieldDataset(args.data or BARE_DATA, args.fields, args.problem, args.constants)
+    dataset = FieldDataset(
+        args.data or BARE_DATA, args.fields, args.problem, args.constants, None, args.dims, args.missing
+    )
     prior = load(args.prior) if args.prior else _default_prior(dataset.problem, load, own_first=bare)
     if reason := mismatch(prior, dataset.problem):
         raise PgdError(
@@ -74,16 +92,25 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
     own = dataset.problem if dataset.problem.name and not args.problem else None
     constants = dataset.problem.constants or args.constants
     problem = dataset.problem = problem_for(prior, own or args.problem, constants)
-    for doubt in _doubts(prior, dataset):
-        warnings.warn(doubt, PgdWarning, stacklevel=2)
-    task = args.task or problem.tasks[0]
-    observed = min(500, problem.grid.nodes // 4) if args.observed is None else args.observed
+    doubts = list(_doubts(prior, dataset))
+    for doubt in doubts:
+        warn(doubt)
+    layout = args.layout if args.layout in LAYOUTS else read_sites(args.layout, problem, args.task)
+    inside = prior.fit.inside.numpy()
+    if isinstance(layout, Readings):
+        task, observed = args.task or task_shown(layout, problem), len(layout)
+        require(
+            (args.observed or 0) <= observed, f"--observed is {args.observed}, and {args.layout} has {observed} sites."
+        )
+    else:
+        task, observed = args.task or problem.tasks[0], min(500, int((inside & dataset.inside).sum((1, 2)).min()) // 4)
+    observed, noise = observed if args.observed is None else args.observed, args.noise or 0.0
     count = min(BARE_CASES, len(dataset)) if bare and args.cases is None else args.cases
-    cases = ObservedCases(dataset, task, observed, args.noise, count, args.seed, args.layout, args.cases_per_layout)
-    resolved = {"data": args.data or [BARE_DATA], "observed": observed, "cases": len(cases)}
-    return Inputs(
-        prior, problem, task, cases, observed * len(cases.channels), [f"data: {dataset.describe()}"], resolved
-    )
+    cases = ObservedCases(dataset, task, observed, noise, count, args.seed, layout, args.cases_per_layout, inside)
+    resolved = {"data": args.data or [BARE_DATA], "observed": observed, "cases": len(cases), "noise": noise}
+    sites = cases.sites(0)
+    notes = [f"data: {dataset.describe()}; {counted(len(sites), 'reading')} a case"]
+    return Inputs(prior, problem, task, cases, len(sites), sites, notes, resolved, dataset.doubts + doubts)
 
 
 def _doubts(prior: Prior, dataset: FieldDataset) -> Iterator[str]:
@@ -93,13 +120,16 @@ def _doubts(prior: Prior, dataset: FieldDataset) -> Iterator[str]:
         yield f"The prior was trained with {prior.constants}, and the data has {problem.constants}."
     if source.seed is not None and source.seed == prior.training.get("data_seed"):
         yield f"The prior was trained on cases of this seed ({source.seed}), so errors will look too good."
-    if not prior.problem_name and not problem.name and _span(source.grid) != _span(prior.grid):
-        yield f"The data spans {_span(source.grid)}. Results are on the prior's coordinates, {_span(prior.grid)}."
-
-
-def _span(grid: Grid) -> str:
-    sides = zip("xy", grid.origin, grid.size, strict=True)
-    return ", ".join(f"{axis} {low:.5g} to {low + size:.5g}" for axis, low, size in sides)
+    theirs, ours = source.grid, prior.grid
+    if (
+        not prior.problem_name
+        and not problem.name
+        and not np.allclose(theirs.origin + theirs.size, ours.origin + ours.size, 1e-4, 1e-4 * min(ours.size))
+    ):
+        yield f"The data spans {theirs.describe_span()}. Results are on the prior's coordinates, {ours.describe_span()}."
+    for name, unit in source.units.items():
+        if not same_unit(unit, prior.units.get(name, unit)):
+            yield f"The data has {name} in {unit} and the prior in {prior.units[name]}, but no unit is converted."
 
 
 def _default_prior(problem: Problem, load: Loader, own_first: bool) -> Prior:

@@ -1,35 +1,128 @@
-"""The `--trainer.*` options, and the Trainer that they describe."""
+"""The Trainer that the `--trainer.*` options describe, and how it stops on a signal."""
 
-from collections.abc import Iterable
+import os
+import signal
+import subprocess
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
+from lightning.fabric.plugins.environments import ClusterEnvironment, LightningEnvironment, SLURMEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
-from pgd.commands.cli import Parser
-from pgd.errors import PgdError
-
-
-def add_trainer_options(parser: Parser, **defaults: Any) -> None:
-    parser.add_class_arguments(lightning.Trainer, "trainer", instantiate=False)
-    own = {"devices": 1, "logger": False, "enable_checkpointing": False, "enable_model_summary": False}
-    parser.set_defaults({f"trainer.{key}": value for key, value in {**own, **defaults}.items()})
+from pgd.commands.cli import stop
+from pgd.errors import PgdError, require, warn
+from pgd.jobs.cluster import slurm_tasks, with_ranks
 
 
 def make_trainer(
-    options: dict[str, Any], callbacks: Iterable[lightning.Callback] = (), **fixed: Any
+    options: dict[str, Any], callbacks: Iterable[lightning.Callback], folder: Path, alone: bool = False, **fixed: Any
 ) -> lightning.Trainer:
-    """`options` are the user's. Their callbacks run beside ours, and our progress bar replaces Lightning's."""
-    options = {"devices": 1, "logger": False, "enable_checkpointing": False, **options, **fixed}
-    theirs = options.get("callbacks") or []
+    """`options` are the user's. Their callbacks and plugins run beside ours, and our progress bar replaces Lightning's.
+
+    With `alone`, this process takes no notice of the others that a cluster started.
+    """
+    options = {"devices": 1, "logger": False, "enable_checkpointing": False, **options}
+    plugins = as_list(options.get("plugins")) + fixed.pop("plugins", [])
+    options = (options if alone else with_ranks(options)) | fixed
     options |= {
-        "callbacks": [*(theirs if isinstance(theirs, list) else [theirs]), *callbacks],
+        "callbacks": [*as_list(options.get("callbacks")), *callbacks],
         "enable_progress_bar": False,
+        "use_distributed_sampler": False,
+        # Under SLURM, Lightning loads any hpc_ckpt_*.ckpt in its root, so that is a folder where none is written.
+        "default_root_dir": fixed.get("default_root_dir") or options.get("default_root_dir") or folder / "lightning",
     }
-    if options.get("accelerator", "auto") == "auto" and not torch.cuda.is_available():
-        options["accelerator"] = "cpu"  # Apple's GPUs have no float64, which the sensor system needs
+    with lightning_refusals():
+        trainer = lightning.Trainer(**placed({**options, "plugins": plugins}, alone))
+    strategy = trainer.strategy
+    require(
+        "MultiProcessing" not in type(strategy.launcher).__name__,
+        "A strategy that spawns or forks cannot hand its results back. Use --trainer.strategy ddp, or leave it out.",
+    )
+    return trainer
+
+
+def placed(options: dict[str, Any], alone: bool = False) -> dict[str, Any]:
+    """With an accelerator that has float64, and a cluster environment that leaves signals to `StopOnSignal`."""
+    plugins = as_list(options.get("plugins"))
+    if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
+        if alone or (SLURMEnvironment.detect() and slurm_tasks() == 1 and "TORCHELASTIC_RUN_ID" not in os.environ):
+            plugins.append(LightningEnvironment())
+        elif slurm_tasks() > 1 and "TORCHELASTIC_RUN_ID" not in os.environ:
+            plugins.append(SLURMEnvironment(auto_requeue=False))
+    accelerator = options.get("accelerator", "auto")
+    return options | {
+        "plugins": plugins,
+        "accelerator": "cpu" if accelerator == "auto" and not torch.cuda.is_available() else accelerator,
+    }
+
+
+@contextmanager
+def lightning_refusals() -> Iterator[None]:
     try:
-        return lightning.Trainer(**options)
-    except (MisconfigurationException, ValueError, TypeError) as error:
+        yield
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
         raise PgdError(f"Lightning refuses the --trainer options: {' '.join(str(error).split())[:300]}") from error
+
+
+def as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list) else [value] if value else []
+
+
+def wait_for_all(strategy: Any) -> None:
+    try:
+        strategy.barrier()
+    except RuntimeError as error:
+        raise PgdError("Another rank has stopped. Finished work is kept: pass --resume to go on.") from error
+
+
+class StopOnSignal(lightning.Callback):
+    """SIGTERM ends the run, and so does SLURM's warning SIGUSR1, which also puts the job back in the queue.
+
+    Lightning's own handlers run collectives wherever the signal finds each rank, which can hang. Here training only
+    notes the signal; before each step the ranks agree on it, `save`, and stop together. Prediction has no
+    collectives, and stops at once.
+    """
+
+    def __init__(self, save: Callable[[lightning.Trainer], object] = lambda trainer: None) -> None:
+        self.save, self.received = save, 0
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        self._listen(lambda number, _: setattr(self, "received", number))
+
+    def on_train_batch_start(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
+        if number := int(trainer.strategy.reduce(torch.tensor(self.received, device=module.device), reduce_op="max")):
+            self.save(trainer)
+            _leave(trainer, number)
+
+    def on_predict_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        def handle(number: int, _: Any) -> None:
+            if trainer.strategy.launcher:
+                trainer.strategy.launcher.kill(signal.SIGTERM)
+            _leave(trainer, number)
+
+        self._listen(handle)
+
+    def _listen(self, handler: Callable[[int, Any], object]) -> None:
+        """Lightning puts the earlier handlers back when the run ends."""
+        for name in ("SIGTERM", "SIGUSR1")[: 1 + ("SLURM_JOB_ID" in os.environ)]:
+            try:
+                signal.signal(getattr(signal, name), handler)
+            except ValueError:  # not the main thread
+                return
+
+
+def _leave(trainer: lightning.Trainer, number: int) -> None:
+    if number == signal.SIGTERM:
+        stop(number)
+    if trainer.is_global_zero:
+        job = os.environ["SLURM_JOB_ID"]
+        try:
+            subprocess.run(["scontrol", "requeue", job], check=True, timeout=60)
+            print(f"\nJob {job} is back in the queue, and --resume will go on from here.", flush=True)
+        except (OSError, subprocess.SubprocessError) as error:
+            warn(f"Job {job} could not be put back in the queue ({error}). Submit it again, with --resume.")
+    raise SystemExit(0)  # srun may end the other tasks of one that fails

@@ -8,79 +8,96 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
+from pgd.data.cleaning import batches_of
 from pgd.data.dataset import FieldDataset
+from pgd.data.equation import mismatched
 from pgd.data.module import FieldDataModule
-from pgd.errors import require
+from pgd.errors import counted, require, warn
 from pgd.inference.limits import check_memory
+from pgd.jobs.archives import add_archive
 from pgd.jobs.checkpoints import TimedCheckpoint, WholeCheckpoints
 from pgd.jobs.folder import RunFolder
-from pgd.jobs.trainer import make_trainer
-from pgd.prior.denoiser import Denoiser, fast_bfloat16
+from pgd.jobs.trainer import StopOnSignal, make_trainer
+from pgd.numerics.precision import fast_bfloat16
+from pgd.prior.denoiser import Denoiser
 from pgd.prior.file import Prior, load_prior
 from pgd.prior.gaussian import fit_gaussian
 from pgd.prior.module import PriorModule
-from pgd.reporting.tracking import Tracker, flatten, sync_hint
-from pgd.reporting.training import BudgetBar, SampleImages
+from pgd.reporting.tracking import Tracker, flatten
+from pgd.reporting.training import BudgetBar, SampleImages, TrackerLogger
 from pgd.storage.files import write_whole
 
 PRIOR, CHECKPOINT, UNTRAINED, RUN_ID = "prior.safetensors", "last.ckpt", "untrained.safetensors", "run_id.txt"
+PRECISIONS = ("32", "32-true", "16", "16-mixed", "bf16", "bf16-mixed")
 
 
 def train(args: Any, config: dict[str, Any]) -> None:
     """`args` are the options of `pgd.train` with their classes built, and `config` the same as plain values."""
     require(0 < args.minutes < float("inf"), f"--minutes must be positive, not {args.minutes}.")
-    reading = (args.fields, args.problem, args.constants, args.inputs)
+    reading = (args.fields, args.problem, args.constants, args.inputs, args.dims, args.missing)
     dataset = FieldDataset(args.data, *reading)
-    problem, out = (
-        dataset.problem,
-        Path(args.out or f"runs/train/{(dataset.problem.name or dataset.sources[0].path.stem)}"),
-    )
+    problem = dataset.problem
+    out = Path(args.out or f"runs/train/{problem.name or dataset.sources[0].path.stem}")
     check_memory(
         args.optimiser.batch_size * args.model.bytes_per_case(problem.grid, len(problem.fields)),
         "A training batch",
         "Lower --optimiser.batch_size",
     )
+    tracker = Tracker(out, job_type="train", name=f"train {out.name}", config=flatten(config), resume="allow")
+    trainer = _make_trainer(args, tracker, out)
+    folder = RunFolder(out, results=(PRIOR, CHECKPOINT), work=(CHECKPOINT, UNTRAINED, RUN_ID, "wandb"))
+    # Every rank checks, or the others would wait for one that has refused.
+    going_on = folder.check(
+        config, args.resume, args.overwrite, ("minutes", "trainer", "workers", "checkpoint_seconds")
+    )
+    if trainer.is_global_zero:
+        print(f"data: {dataset.describe()}", flush=True)
     data = FieldDataModule(
         dataset,
         args.optimiser.batch_size,
         FieldDataset(args.validation, *reading) if args.validation else None,
         args.workers,
         prepare=lambda module: _write_untrained(module, args, out / UNTRAINED),
+        seed=args.seed,
     )
-    tracker = Tracker(out, job_type="train", name=f"train {out.name}", config=flatten(config), resume="allow")
-    trainer = _make_trainer(args, tracker, out)
-    folder = RunFolder(out, results=(PRIOR, CHECKPOINT), work=(CHECKPOINT, UNTRAINED, RUN_ID, "wandb"))
     if trainer.is_global_zero:
-        may_change = ("minutes", "trainer", "workers", "checkpoint_seconds")
-        folder.begin(config, going_on=folder.check(config, args.resume, args.overwrite, may_change))
+        folder.begin(config, going_on)
         if not (out / RUN_ID).exists():
             write_whole(out / RUN_ID, uuid.uuid4().hex[:12])
         tracker.options["id"] = (out / RUN_ID).read_text()
-        print(f"data: {dataset.describe()}", flush=True)
+        for doubt in data.doubts:
+            warn(doubt)
         if not problem.has_residual:
             print("The data has no known equation: no physics will be used with this prior.")
 
     torch.manual_seed(args.seed)
     module = PriorModule(lambda: load_prior(out / UNTRAINED), args.optimiser, args.minutes, args.seed)
-    trainer.fit(module, data, ckpt_path=out / CHECKPOINT if args.resume and (out / CHECKPOINT).exists() else None)
-    if trainer.is_global_zero:
-        module.best.training |= {
-            **asdict(args.optimiser),
-            "seconds": round(module.seconds, 1),
-            "steps": trainer.global_step,
-            "kept_step": module.best_step,
-            "validation_loss": module.best_loss if module.best_loss < float("inf") else None,
-            "precision": trainer.precision,
-            "devices": trainer.world_size,
-        }
-        module.best.save(out / PRIOR)
-        folder.end()
+    try:
+        trainer.fit(module, data, ckpt_path=out / CHECKPOINT if going_on and (out / CHECKPOINT).exists() else None)
+    finally:
         tracker.finish()
-        print(
-            f"prior: {out / PRIOR} ({trainer.global_step} steps, {module.seconds:.0f} s, "
-            f"validation loss {module.best_loss:.3f})"
-        )
-        print(sync_hint(out))
+    if not trainer.is_global_zero:
+        return
+    prior = module.best
+    prior.training |= {
+        **asdict(args.optimiser),
+        "seconds": round(module.seconds, 1),
+        "steps": trainer.global_step,
+        "kept_step": module.best_step,
+        "validation_loss": module.best_loss if module.best_loss < float("inf") else None,
+        "precision": trainer.precision,
+        "devices": trainer.world_size,
+    }
+    if data.is_archive and prior.fit.varying.any() and not prior.fit.two_valued:
+        print("Fitting the archive's covariance, and comparing the network with it.", flush=True)
+        print(add_archive(prior, data))
+    prior.save(out / PRIOR)
+    folder.end()
+    print(
+        f"prior: {out / PRIOR} ({counted(trainer.global_step, 'step')}, {module.seconds:.0f} s, "
+        f"validation loss {module.best_loss:.3f})"
+    )
+    tracker.print_sync_hint()
 
 
 def _make_trainer(args: Any, tracker: Tracker, out: Path) -> Any:
@@ -88,14 +105,19 @@ def _make_trainer(args: Any, tracker: Tracker, out: Path) -> Any:
     if options["precision"] is None:
         on_gpu = torch.cuda.is_available() and options["accelerator"] != "cpu"
         options["precision"] = "bf16-mixed" if fast_bfloat16(torch.device("cuda" if on_gpu else "cpu")) else "32-true"
-    plugins = options["plugins"] or []
-    callbacks = [BudgetBar(), SampleImages(tracker), TimedCheckpoint(out / CHECKPOINT, args.checkpoint_seconds)]
+    require(
+        str(options["precision"]) in PRECISIONS,
+        f"--trainer.precision {options['precision']} would cast the Gaussian fit, which must stay in float32. "
+        "Use 32, bf16-mixed or 16-mixed.",
+    )
+    logger, checkpoint = TrackerLogger(tracker), TimedCheckpoint(out / CHECKPOINT, args.checkpoint_seconds)
     return make_trainer(
         options,
-        callbacks,
-        logger=options["logger"] or tracker,
-        plugins=[*(plugins if isinstance(plugins, list) else [plugins]), WholeCheckpoints()],
-        default_root_dir=out,
+        [BudgetBar(), SampleImages(logger), StopOnSignal(checkpoint.save), checkpoint],
+        out,
+        logger=options["logger"] or logger,
+        plugins=[WholeCheckpoints()],
+        default_root_dir=out / "lightning",
     )
 
 
@@ -107,7 +129,7 @@ def _write_untrained(data: FieldDataModule, args: Any, path: Path) -> None:
     with tqdm(desc="Gaussian fit", unit=" cases read", mininterval=2) as bar:
 
         def batches(most: int) -> Any:
-            for batch in data.one_pass(most):
+            for batch in batches_of(data.training, most):
                 bar.update(len(batch))
                 yield batch
 
@@ -127,21 +149,18 @@ def _write_untrained(data: FieldDataModule, args: Any, path: Path) -> None:
         problem.outputs,
         problem.name,
         problem.constants,
-        _residual_scale(data.dataset),
+        _residual_scale(data),
         training,
+        units=sources[0].units,
     ).save(path)
 
 
-def _residual_scale(dataset: FieldDataset) -> float:
-    """The RMS residual of mismatched cases: outputs from another case or, with one side only, half of each field."""
-    problem = dataset.problem
+def _residual_scale(data: FieldDataModule) -> float:
+    """The RMS residual of mismatched cases."""
+    problem = data.dataset.problem
     if not problem.has_residual:
         return 1.0
-    fields, parameters = dataset.head(16)
-    mismatched = {**fields, **{name: fields[name].roll(1, 0) for name in problem.outputs}}
-    if not (problem.inputs and problem.outputs):
-        half = problem.grid.shape[1] // 2
-        mismatched = {
-            name: torch.cat([field[..., :half], field.roll(1, 0)[..., half:]], 2) for name, field in fields.items()
-        }
-    return problem.residual(mismatched, parameters).square().mean().sqrt().item() or 1.0
+    kept = data.cases.kept[:16].tolist()
+    fields = dict(zip(problem.fields, torch.stack([data.dataset[index] for index in kept]).unbind(1), strict=True))
+    parameters = torch.utils.data.default_collate([data.dataset.parameters(index) for index in kept])
+    return problem.residual(mismatched(problem, fields), parameters).square().mean().sqrt().item() or 1.0

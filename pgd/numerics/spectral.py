@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from pgd.numerics.precision import full_precision
+
 Gain = Callable[[Tensor], Tensor]
 """A function of the variances `lam`."""
 
@@ -39,6 +41,7 @@ class SpectralCovariance(nn.Module):
         share.index_add_(0, self.dense_index // self.tail_variance[0].numel(), self.dense_vectors**2)
         self.register_buffer("channel_share", share, persistent=False)
 
+    @full_precision()
     def filter(self, x: Tensor, gain: Gain) -> Tensor:
         """`T' gain(lam) T x` for `x (B, C, X, Y)`. `gain` maps `(1, modes)` to that or to `(B, modes)`."""
         modes = to_modes(x, self.basis_x, self.basis_y).flatten(1)
@@ -55,6 +58,48 @@ class SpectralCovariance(nn.Module):
     def colour(self, white: Tensor, sigma: float = 0.0) -> Tensor:
         """White noise as a draw from `N(0, T' (lam + sigma^2) T)`."""
         return self.filter(white, lambda variance: (variance + sigma**2).sqrt())
+
+    def of_channels(self, count: int, cases: float) -> "SpectralCovariance":
+        """The covariance of the first channels alone, fitted to so many `cases`.
+
+        The correlations of their dense modes are shrunk by the share of their squares that chance explains.
+        """
+        own = self.dense_index < count * self.tail_variance[0].numel()
+        vectors = self.dense_vectors[own].double()
+        dense = (vectors * self.dense_variance) @ vectors.T
+        spread = dense.diagonal().clamp(min=1e-30).sqrt()
+        squares = (dense / spread / spread[:, None]).square().sum() - len(dense)
+        chance = (len(dense) * (len(dense) - 1) / cases / squares.clamp(min=1e-12)).clamp(max=1)
+        return self._with(torch.lerp(dense, dense.diagonal().diag(), chance), self.tail_variance[:count])
+
+    def scaled(self, factors: Tensor) -> "SpectralCovariance":
+        """The covariance of fields whose channels are multiplied by `factors (C,)`."""
+        vectors = self.dense_vectors.double() * factors[self.dense_index // self.tail_variance[0].numel(), None]
+        return self._with((vectors * self.dense_variance) @ vectors.T, self.tail_variance * factors[:, None, None] ** 2)
+
+    def _with(self, dense: Tensor, tail: Tensor) -> "SpectralCovariance":
+        """Other variances on the first channels' bases."""
+        variance, rotation = torch.linalg.eigh(dense)
+        return SpectralCovariance(
+            basis_x=self.basis_x[: len(tail)],
+            basis_y=self.basis_y[: len(tail)],
+            dense_index=self.dense_index[: len(dense)],
+            dense_vectors=rotation.flip(1).float(),
+            dense_variance=variance.flip(0).clamp(min=0).float(),
+            tail_variance=tail,
+        )
+
+    def to_white(self, x: Tensor) -> Tensor:
+        """`sqrt(lam) T x`: `(B, C, X, Y)` to `(B, modes)`."""
+        modes = to_modes(x, self.basis_x, self.basis_y).flatten(1)
+        dense = (modes[:, self.dense_index] @ self.dense_vectors) * self.dense_variance.sqrt()
+        return modes.mul_(self.tail_variance.flatten().sqrt()).index_copy_(1, self.dense_index, dense)
+
+    def from_white(self, white: Tensor) -> Tensor:
+        """The transpose of `to_white`, which turns white noise into draws."""
+        modes = white * self.tail_variance.flatten().sqrt()
+        modes[:, self.dense_index] = (white[:, self.dense_index] * self.dense_variance.sqrt()) @ self.dense_vectors.T
+        return to_modes(modes.view(-1, *self.tail_variance.shape), self.basis_x.mT, self.basis_y.mT)
 
 
 def to_modes(x: Tensor, basis_x: Tensor, basis_y: Tensor) -> Tensor:

@@ -26,6 +26,9 @@ class Problem:
     """Fields that no task observes or scores."""
     parameter_shapes: dict[str, tuple[int, ...]] = {}
     periodic: tuple[bool, bool] = (False, False)
+    units: dict[str, str] = {}
+    linear: bool = False
+    """Whether `solve` is linear in the inputs, up to a constant."""
 
     def __init__(self, shape: tuple[int, int], **constants: Any) -> None:
         self.constants = constants
@@ -39,6 +42,10 @@ class Problem:
 
     def check_constants(self) -> None:
         """Raise `PgdError` for constants that the solver cannot handle."""
+
+    def constants_shown(self, fields: Fields) -> dict[str, Any]:
+        """The constants that can be read off a few cases, for files that store none."""
+        return {}
 
     def residual(self, fields: Fields, parameters: Fields) -> Tensor:
         """`(case, ...)`, zero where the fields satisfy the discrete equations."""
@@ -111,6 +118,8 @@ class Problem:
 class NoEquation(Problem):
     """Fields whose equation is not known: only the readings guide the sampler."""
 
-    def __init__(self, grid: Grid, inputs: tuple[str, ...], outputs: tuple[str, ...]) -> None:
-        self.grid, self.constants = grid, {}
+    def __init__(
+        self, grid: Grid, inputs: tuple[str, ...], outputs: tuple[str, ...], units: dict[str, str] | None = None
+    ) -> None:
+        self.grid, self.constants, self.units = grid, {}, units or {}
         self.inputs, self.outputs = tuple(inputs), tuple(outputs)

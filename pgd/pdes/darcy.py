@@ -27,6 +27,11 @@ class Darcy(Problem):
         self.require_positive("low", "high")
         require(self.constants["low"] < self.constants["high"], "darcy needs low < high.")
 
+    def constants_shown(self, fields: Fields) -> dict[str, Any]:
+        low, high = (ends.median().item() for ends in fields["a"].flatten(1).aminmax(dim=1))
+        two_valued = ((fields["a"] == low) | (fields["a"] == high)).float().mean() > 0.5
+        return {"low": low, "high": high} if two_valued and 0 < low < high else {}
+
     def residual(self, fields: Fields, parameters: Fields) -> Tensor:
         u = fields["u"]
         return with_wall_values(self._operator(fields["a"])(u) - self.constants["source"], u)

@@ -1,6 +1,7 @@
 """A regular two-dimensional grid."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -8,19 +9,26 @@ from torch import Tensor
 from pgd.errors import require
 
 MIN_NODES, MAX_NODES = 4, 512
+ON_THE_GLOBE = ("degrees_east", "degrees_north")
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Nodes `origin + i size / (n - 1)` on an axis with walls, `origin + i size / n` on a periodic one."""
+    """Nodes `origin + i size / (n - 1)` on an axis with walls, `origin + i size / n` on a periodic one.
+
+    `names` and `units` label the axes. With the units `ON_THE_GLOBE`, x is the longitude and y the latitude.
+    """
 
     shape: tuple[int, int]
     size: tuple[float, float] = (1.0, 1.0)
     periodic: tuple[bool, bool] = (False, False)
     origin: tuple[float, float] = (0.0, 0.0)
+    names: tuple[str, str] = field(default=("x", "y"), compare=False)
+    units: tuple[str, str] = field(default=("", ""), compare=False)
 
     def __post_init__(self) -> None:
-        for name, kind in (("shape", int), ("size", float), ("periodic", bool), ("origin", float)):
+        kinds = {"shape": int, "size": float, "periodic": bool, "origin": float, "names": str, "units": str}
+        for name, kind in kinds.items():
             object.__setattr__(self, name, tuple(kind(value) for value in getattr(self, name)))
         require(
             all(MIN_NODES <= n <= MAX_NODES for n in self.shape),
@@ -30,6 +38,14 @@ class Grid:
 
     def __str__(self) -> str:
         return f"{self.shape[0]} x {self.shape[1]}"
+
+    def describe_span(self) -> str:
+        sides = zip(self.names, self.origin, self.size, strict=True)
+        return ", ".join(f"{name} {low:.5g} to {low + size:.5g}" for name, low, size in sides)
+
+    @property
+    def spherical(self) -> bool:
+        return self.units == ON_THE_GLOBE
 
     @property
     def nodes(self) -> int:
@@ -54,3 +70,21 @@ class Grid:
 
     def to_coordinates(self, indices: Tensor) -> Tensor:
         return indices * indices.new_tensor(self.spacing) + indices.new_tensor(self.origin)
+
+    def places(self) -> tuple[Tensor, Tensor]:
+        """The nodes in two spaces `(node, D)`, whose straight lines give distances in units of one spacing.
+
+        They are x and y, with a periodic axis rolled into a circle. On the globe they are the chord and the latitude.
+        """
+        indices = torch.cartesian_prod(*(torch.arange(n, dtype=torch.float64) for n in self.shape)).T
+        spaces = []
+        for index, n, periodic in zip(indices, self.shape, self.periodic, strict=True):
+            angle = 2 * math.pi * index / n
+            spaces.append(
+                n / (2 * math.pi) * torch.stack([angle.cos(), angle.sin()], 1) if periodic else index[:, None]
+            )
+        if self.spherical:
+            longitude, latitude = (angle.deg2rad().flatten() for angle in self.mesh())
+            unit = [latitude.cos() * longitude.cos(), latitude.cos() * longitude.sin(), latitude.sin()]
+            spaces[0] = torch.stack(unit, 1) / math.radians(self.spacing[1])
+        return spaces[0], spaces[1]

@@ -15,6 +15,7 @@ class Helmholtz(Problem):
     name = "helmholtz"
     inputs = ("a",)
     outputs = ("u",)
+    linear = True
 
     @property
     def wavenumber(self) -> float:

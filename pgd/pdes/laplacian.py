@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from pgd.numerics.precision import full_precision
 from pgd.pdes.grid import Grid
 
 
@@ -39,6 +40,7 @@ class InverseLaplacian:
         self._exact = (vectors_x.contiguous(), vectors_y.contiguous(), 1 / self.eigenvalues)
         self._cast: dict[tuple[torch.dtype, torch.device], list[Tensor]] = {}
 
+    @full_precision()
     def __call__(self, f: Tensor) -> Tensor:
         key = (f.dtype, f.device)
         if key not in self._cast:

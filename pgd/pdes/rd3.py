@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from pgd.errors import require
+from pgd.numerics.precision import full_precision
 from pgd.pdes.base import Fields
 from pgd.pdes.reaction_diffusion import Operator, ReactionDiffusion
 
@@ -32,6 +33,7 @@ class Competition(ReactionDiffusion):
 
         return apply
 
+    @full_precision()
     def reaction(self, state: Tensor, parameters: Fields) -> Tensor:
         crowding = state + (parameters["competition"].to(state) @ state.flatten(2)).view_as(state)
         return torch.addcmul(state, state, crowding, value=-1)

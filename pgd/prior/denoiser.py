@@ -1,12 +1,11 @@
 """The EDM denoiser, preconditioned with the data's covariance."""
 
-from dataclasses import dataclass
-from typing import Literal
+import copy
 
 import torch
 from torch import Tensor, nn
 
-from pgd.errors import require
+from pgd.commands.model import Architecture
 from pgd.numerics.spectral import posterior_variance
 from pgd.pdes import Grid
 from pgd.prior.compact import CompactUNet
@@ -17,32 +16,6 @@ OUTPUT_LIMIT = 50.0
 """The network's target has unit RMS. The limit keeps readings far outside the prior from running away."""
 
 
-@dataclass
-class Architecture:
-    """The denoiser.
-
-    Args:
-        network: The compact U-Net, or the DDPM++ U-Net for GPUs.
-        preconditioning: The data's covariance, or plain EDM.
-        widths: Channels at each level of the U-Net (default: the network's own).
-        dense_modes: The most modes, over all fields, that the Gaussian fit gives a full covariance.
-    """
-
-    network: Literal["compact", "ddpm++"] = "compact"
-    preconditioning: Literal["covariance", "edm"] = "covariance"
-    widths: list[int] | None = None
-    dense_modes: int = 1024
-
-    def __post_init__(self) -> None:
-        require(self.widths is None or min(self.widths, default=0) > 0, "--model.widths must be positive.")
-        require(1 <= self.dense_modes <= 8192, "--model.dense_modes must be from 1 to 8192.")
-
-    def bytes_per_case(self, grid: Grid, channels: int) -> int:
-        """Roughly the memory of one case's forward and backward pass."""
-        width = self.widths[0] if self.widths else 256
-        return grid.nodes * (150 * channels + (1000 if self.network == "compact" else 700 * width))
-
-
 class Denoiser(nn.Module):
     """`D(x, s) = W + c_out(s) F(W, (x - W) / s, s)` on normalised fields `(B, C, X, Y)`.
 
@@ -50,6 +23,9 @@ class Denoiser(nn.Module):
     Plain EDM takes `lam = 1`. For a two-valued channel, `F` gives instead the log odds of the upper value
     from all but the node's own noisy value, whose evidence is added in closed form.
     """
+
+    halvable = True
+    """Whether bfloat16 is accurate enough for the network, which here only corrects `W`."""
 
     def __init__(self, fit: GaussianFit, grid: Grid, architecture: Architecture) -> None:
         super().__init__()
@@ -59,6 +35,10 @@ class Denoiser(nn.Module):
         options = {"widths": architecture.widths} if architecture.widths else {}
         self.network: nn.Module = network(channels * (1 if self.plain else 2), channels, grid, **options)
         self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def for_sampling(self) -> "Denoiser":
+        """A copy, on fields that are centred on their mean."""
+        return copy.deepcopy(self)
 
     def linear(self, x: Tensor, sigma: Tensor | float) -> Tensor:
         """`W`, the Gaussian part alone."""
@@ -96,13 +76,7 @@ class Denoiser(nn.Module):
     def loss(self, clean: Tensor, sigma: Tensor, noise: Tensor) -> Tensor:
         """`mean((D(clean + s noise, s) - clean)^2 / c_out^2)` for each case. The Gaussian part alone scores about 1."""
         error = self(torch.addcmul(clean, sigma.view(-1, 1, 1, 1), noise), sigma) - clean
+        error = error * self.fit.inside if self.fit.masked else error
         return (error.square().mean((2, 3), keepdim=True) / self.output_scale(sigma).square().clamp(min=1e-12)).mean(
             (1, 2, 3)
         )
-
-
-def fast_bfloat16(device: torch.device) -> bool:
-    """Whether the hardware multiplies bfloat16 natively. Emulated, it is slower than float32."""
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and (torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported())

@@ -7,22 +7,29 @@ from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from pgd.errors import PgdError, require
+from pgd.numerics.precision import plain_torch
+from pgd.numerics.tapered import TaperedCovariance
 from pgd.pdes import Grid, NoEquation, Problem, built_in
 from pgd.prior.denoiser import Architecture, Denoiser
 from pgd.prior.gaussian import GaussianFit
+from pgd.prior.song import SnapshotDenoiser
 from pgd.storage.files import check_version, sha256, write_whole
-from pgd.storage.presets import problem_names
+from pgd.storage.presets import PRETRAINED, find_prior, problem_names, shipped_priors
 
-FORMAT_VERSION = 1
-PRETRAINED = Path(__file__).parents[1] / "pretrained"
+__all__ = ["PRETRAINED", "Prior", "load_prior", "shipped_priors"]
+FORMAT_VERSION = 2
 
 
 @dataclass
 class Prior:
-    """`residual_scale` is the RMS residual of inputs paired with another case's outputs, or 1 without one."""
+    """`residual_scale` is the RMS residual of inputs paired with another case's outputs, or 1 without one.
+
+    A prior of a short archive also has that `archive`'s own covariance, which is better than the denoiser's.
+    """
 
     denoiser: Denoiser
     architecture: Architecture
@@ -35,6 +42,8 @@ class Prior:
     training: dict[str, Any] = field(default_factory=dict)
     path: Path | None = None
     sha256: str | None = None
+    units: dict[str, str] = field(default_factory=dict)
+    archive: TaperedCovariance | None = None
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -44,15 +53,41 @@ class Prior:
     def fit(self) -> GaussianFit:
         return self.denoiser.fit
 
+    @property
+    def network_kept(self) -> bool:
+        return self.training.get("kept", "network") == "network"
+
+    @property
+    def fitted(self) -> bool:
+        """False only for a converted network that came without a Gaussian fit."""
+        return self.training.get("fit", True) is not None
+
+    def mean(self) -> Tensor:
+        """The mean fields, `(C, X, Y)`. An archive's is of all its cases, and the fit's only of those for training."""
+        x = self.fit.mean.new_zeros(self.fit.mean.numel())
+        if self.archive:
+            x[self.archive.values] = self.archive.offset
+        return self.fit.physical(x.view_as(self.fit.mean) + getattr(self.denoiser, "centre", 0))
+
+    def mean_fields(self) -> dict[str, Any]:
+        return dict(zip(self.fields, self.mean().cpu().numpy(), strict=True))
+
     def problem(self) -> Problem:
         """The prior's PDE if it is built in. A file never makes pgd import the code that it names."""
         if self.problem_name in problem_names():
             return built_in(self.problem_name, self.grid.shape, **self.constants)
-        return NoEquation(self.grid, self.inputs, self.outputs)
+        return NoEquation(self.grid, self.inputs, self.outputs, self.units)
 
     def save(self, path: Path) -> None:
         tensors = {f"gaussian.{name}": value for name, value in self.fit.pack().items()}
-        tensors |= {f"network.{name}": value.half() for name, value in self.denoiser.network.state_dict().items()}
+        stored, converted = (
+            torch.half if self.denoiser.halvable else torch.float,
+            isinstance(self.denoiser, SnapshotDenoiser),
+        )
+        tensors |= {f"network.{name}": value.to(stored) for name, value in self.denoiser.network.state_dict().items()}
+        tensors |= {f"snapshot.{name}": value for name, value in self.denoiser.named_buffers(recurse=False)}
+        if self.archive:
+            tensors |= {f"archive.{name}": getattr(self.archive, name) for name in self.archive.STORED}
         require(
             all(value.isfinite().all() for value in tensors.values()),
             "The weights are not finite. Lower --optimiser.learning_rate.",
@@ -66,6 +101,8 @@ class Prior:
             "constants": self.constants,
             "residual_scale": self.residual_scale,
             "training": self.training,
+            "units": self.units,
+            "snapshot": self.denoiser.plan if converted else None,
         }
         metadata = {
             "format_version": str(FORMAT_VERSION),
@@ -76,23 +113,22 @@ class Prior:
         )
 
 
-def shipped_priors() -> list[str]:
-    return sorted(path.stem for path in PRETRAINED.glob("*.safetensors"))
-
-
+@plain_torch()
 def load_prior(source: str | Path) -> Prior:
     """Load a shipped prior by its problem's name, a prior file, or a training run's folder."""
-    path = PRETRAINED / f"{source}.safetensors" if source in shipped_priors() else Path(source)
-    path = path / "prior.safetensors" if path.is_dir() else path
-    require(path.is_file(), f"The prior {path} does not exist. Give a file, or one of: {', '.join(shipped_priors())}.")
+    path = find_prior(source)
     try:
         with safetensors.safe_open(path, "pt") as file:
             check_version(path, int(file.metadata()["format_version"]), FORMAT_VERSION)
             meta = {key: json.loads(value) for key, value in file.metadata().items()}
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
         grid, architecture = Grid(**meta["grid"]), Architecture(**meta["architecture"])
-        denoiser = Denoiser(GaussianFit.unpack(_under("gaussian.", tensors)), grid, architecture)
+        fit, plan = GaussianFit.unpack(_under("gaussian.", tensors)), meta.get("snapshot")
+        denoiser = (
+            SnapshotDenoiser(fit, plan, **_under("snapshot.", tensors)) if plan else Denoiser(fit, grid, architecture)
+        )
         denoiser.network.load_state_dict(_under("network.", tensors))
+        archive = _under("archive.", tensors)
         return Prior(
             denoiser.eval().requires_grad_(False),
             architecture,
@@ -105,6 +141,8 @@ def load_prior(source: str | Path) -> Prior:
             meta["training"],
             path,
             sha256(path),
+            meta.get("units", {}),
+            TaperedCovariance(grid.places(), **archive) if archive else None,
         )
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise PgdError(

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor, nn
 
+from pgd.numerics.precision import full_precision
 from pgd.numerics.spectral import SpectralCovariance, to_modes
 
 Batches = Callable[[int], Iterable[Tensor]]
@@ -20,22 +21,40 @@ class GaussianFit(nn.Module):
 
     `mean` and `varying` are `(C, X, Y)`; the latter is false on nodes that are the same in every case.
     `scale` is `(C,)`. `levels (C, 2)` holds the values of a two-valued channel, and zeros for any other.
+    `inside` is false outside a field's domain, where it is NaN in physical units and zero when normalised.
     """
 
     mean: Tensor
     scale: Tensor
     levels: Tensor
     varying: Tensor
+    inside: Tensor
 
-    def __init__(self, covariance: SpectralCovariance, mean: Tensor, scale: Tensor, levels: Tensor, varying: Tensor):
+    def __init__(
+        self,
+        covariance: SpectralCovariance,
+        mean: Tensor,
+        scale: Tensor,
+        levels: Tensor,
+        varying: Tensor,
+        inside: Tensor | None = None,
+    ) -> None:
         super().__init__()
-        self.covariance = covariance
-        for name, value in {"mean": mean, "scale": scale, "levels": levels, "varying": varying}.items():
+        inside = torch.ones_like(varying) if inside is None else inside
+        self.covariance, self.masked = covariance, not inside.all()
+        for name, value in {
+            "mean": mean,
+            "scale": scale,
+            "levels": levels,
+            "varying": varying,
+            "inside": inside,
+        }.items():
             self.register_buffer(name, value, persistent=False)
         self.two_valued = {index: (low, high) for index, (low, high) in enumerate(levels.tolist()) if low < high}
 
     def normalise(self, fields: Tensor) -> Tensor:
-        return (fields - self.mean) / self.scale[:, None, None]
+        x = (fields - self.mean) / self.scale[:, None, None]
+        return torch.where(self.inside, x, 0) if self.masked else x
 
     def physical(self, x: Tensor) -> Tensor:
         return torch.addcmul(self.mean, x, self.scale[:, None, None])
@@ -56,18 +75,19 @@ class GaussianFit(nn.Module):
     @classmethod
     def unpack(cls, tensors: dict[str, Tensor]) -> "GaussianFit":
         tensors = dict(tensors)
-        own = {name: tensors.pop(name) for name in ("mean", "scale", "levels", "varying")}
+        own = {name: tensors.pop(name) for name in ("mean", "scale", "levels", "varying", "inside") if name in tensors}
         # Half precision loses orthogonality. The strongest modes come first, so QR changes them least.
         tensors["dense_vectors"] = torch.linalg.qr(tensors["dense_vectors"].double()).Q.float()
         return cls(SpectralCovariance(**tensors), **own)
 
 
+@full_precision()
 def fit_gaussian(batches: Batches, dense_modes: int = 1024) -> GaussianFit:
     """Four streaming passes. At most `dense_modes` modes, shared evenly by the channels, get a full covariance."""
-    count, mean, scale, levels, varying = _moments(batches(FIT_CASES))
+    count, mean, scale, levels, varying, inside = _moments(batches(FIT_CASES))
 
     def normalised(cases: int) -> Iterable[Tensor]:
-        return ((batch - mean) / scale[:, None, None] for batch in batches(cases))
+        return (((batch - mean) / scale[:, None, None]).nan_to_num_() for batch in batches(cases))
 
     basis_x, basis_y = _separable_basis(normalised(BASIS_CASES))
     power = torch.zeros_like(mean)
@@ -94,32 +114,32 @@ def fit_gaussian(batches: Batches, dense_modes: int = 1024) -> GaussianFit:
         dense_variance=variance.flip(0).clamp(min=0).float(),
         tail_variance=tail.view_as(mean) / (count - 1),
     )
-    return GaussianFit(covariance, mean, scale, levels, varying)
+    return GaussianFit(covariance, mean, scale, levels, varying, inside)
 
 
-def _moments(batches: Iterable[Tensor]) -> tuple[int, Tensor, Tensor, Tensor, Tensor]:
+def _moments(batches: Iterable[Tensor]) -> tuple[int, Tensor, Tensor, Tensor, Tensor, Tensor]:
     count = 0
     for batch in batches:
         if count == 0:
             # Sums about one case keep their digits when a field has a large offset.
-            origin = batch[0]
+            origin, inside = batch[0].nan_to_num(), batch[0].isfinite()
             total, squares = torch.zeros(2, *origin.shape, dtype=torch.float64)
             values = [origin.new_empty(0) for _ in origin]
-        deviation = (batch - origin).double()
+        deviation = (batch - origin).double().nan_to_num_()
         count += len(batch)
         total += deviation.sum(0)
         squares += deviation.square_().sum(0)
         values = [_distinct(seen, field) for seen, field in zip(values, batch.unbind(1), strict=True)]
-    scale = (squares / count - (total / count) ** 2).clamp(min=0).mean((1, 2)).sqrt().float()
+    scale = (squares / count - (total / count) ** 2).clamp(min=0).sum((1, 2)).div(inside.sum((1, 2))).sqrt().float()
     levels = torch.stack([seen if len(seen) == 2 else seen.new_zeros(2) for seen in values])
-    return count, (origin + total / count).float(), torch.where(scale > 0, scale, 1), levels, squares > 0
+    return count, (origin + total / count).float(), torch.where(scale > 0, scale, 1), levels, squares > 0, inside
 
 
 def _distinct(seen: Tensor, field: Tensor) -> Tensor:
     """The distinct values so far, tracked only until there are more than two."""
     if len(seen) > 2 or (len(seen) == 2 and ((field == seen[0]) | (field == seen[1])).all()):
         return seen
-    return torch.cat([seen, field.flatten()]).unique()[:3]
+    return torch.cat([seen, field[field.isfinite()]]).unique()[:3]
 
 
 def _separable_basis(batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]:

@@ -1,44 +1,24 @@
 """The LightningModule that trains the denoiser."""
 
 import copy
+import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import lightning
 import torch
 from torch import Tensor
 
-from pgd.errors import DivergenceError, require
+from pgd.commands.model import Optimisation
+from pgd.errors import DivergenceError
 from pgd.prior.file import Prior
 from pgd.prior.muon import MuonAdam
 
 VALIDATION_SIGMAS = (0.05, 0.2, 1.0, 5.0, 20.0, 80.0)
-DIVERGED_LOSS = 1e3
-
-
-@dataclass
-class Optimisation:
-    """How the network is trained.
-
-    Args:
-        batch_size: Cases a step, on each device.
-        learning_rate: The peak rate. It rises for 30 steps and falls to zero at the end of the budget.
-        log_sigma_mean: Mean of the log of the training noise level.
-        log_sigma_std: Its standard deviation.
-        averaging: Step t enters the averaged weights in proportion to t to this power.
-    """
-
-    batch_size: int = 16
-    learning_rate: float = 6e-3
-    log_sigma_mean: float = 0.5
-    log_sigma_std: float = 1.7
-    averaging: float = 16.0
-
-    def __post_init__(self) -> None:
-        for name in ("batch_size", "learning_rate", "log_sigma_std", "averaging"):
-            require(getattr(self, name) > 0, f"--optimiser.{name} must be positive.")
+DIVERGED_LOSS, DIVERGED_STEPS, LARGEST_LOSS = 1e3, 3, 100.0
+"""Training has diverged if the median case is above the first in so many steps running. No case counts for more than
+the last, so that a stray one cannot ruin a step."""
 
 
 class PriorModule(lightning.LightningModule):
@@ -52,6 +32,7 @@ class PriorModule(lightning.LightningModule):
         super().__init__()
         self.untrained, self.optimisation, self.minutes, self.seed = untrained, optimisation, minutes, seed
         self.seconds, self.best_loss, self.best_step = 0.0, float("inf"), 0
+        self._median_loss, self._bad_steps = 0.0, 0
         self.validation_losses: list[Tensor] = []
 
     def setup(self, stage: str) -> None:
@@ -88,15 +69,18 @@ class PriorModule(lightning.LightningModule):
             settings.log_sigma_mean + settings.log_sigma_std * torch.special.ndtri(quantiles.clamp(1e-4, 1 - 1e-4))
         ).exp()
         clean = self.best.fit.normalise(batch)
-        loss = self.denoiser.loss(clean, sigma, torch.randn_like(clean)).mean()
+        losses = self.denoiser.loss(clean, sigma, torch.randn_like(clean))
+        self._median_loss = losses.detach().median().item()
+        loss = (losses * (LARGEST_LOSS / losses.detach()).clamp(max=1)).mean()
         self.log_dict({"train/loss": loss.detach(), "train/learning_rate": rate})
         return loss
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
         # One reduction gives every rank the same clock and the same verdict on the loss.
-        local = torch.tensor([time.monotonic() - self._started, outputs["loss"].item()], device=self.device)
+        local = torch.tensor([time.monotonic() - self._started, self._median_loss], device=self.device)
         self.seconds, loss = self.trainer.strategy.reduce(local, reduce_op="mean").tolist()
-        if not loss < DIVERGED_LOSS:
+        self._bad_steps = 0 if loss < DIVERGED_LOSS else self._bad_steps + 1
+        if self._bad_steps >= DIVERGED_STEPS or math.isnan(loss):
             raise DivergenceError(
                 f"The training loss became {loss:.3g} at step {self.global_step}. Lower --optimiser.learning_rate "
                 f"(now {self.optimisation.learning_rate:g}) or use --trainer.precision 32."
@@ -113,7 +97,7 @@ class PriorModule(lightning.LightningModule):
         noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(batch_index)).to(clean)
         self.averaged.eval()
         losses = [self.averaged.loss(clean, clean.new_full((1,), sigma), noise) for sigma in VALIDATION_SIGMAS]
-        self.validation_losses.append(torch.stack(losses, 1))
+        self.validation_losses.append(torch.stack(losses, 1).clamp(max=LARGEST_LOSS))
 
     def on_validation_epoch_end(self) -> None:
         losses = self.trainer.strategy.reduce(torch.cat(self.validation_losses).mean(0), reduce_op="mean")
@@ -140,4 +124,3 @@ class PriorModule(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         for name in ("seconds", "best_loss", "best_step"):
             setattr(self, name, checkpoint["pgd"][name])
-        torch.manual_seed(self.seed + checkpoint["global_step"])  # or every resume would start on the same cases

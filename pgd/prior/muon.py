@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pgd.prior.denoiser import fast_bfloat16
+from pgd.numerics.precision import fast_bfloat16
 
 
 def orthogonalise(matrix: Tensor, iterations: int = 5) -> Tensor:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pgd.errors import counted
 from pgd.reporting.figures import error_against_time, ess_curves, to_bytes
 from pgd.reporting.page import Page
-from pgd.reporting.prediction import time_point, wandb_images
+from pgd.reporting.prediction import CAPTION, time_point, wandb_images
 from pgd.reporting.summary import SCORE_COLUMNS, Summary
 from pgd.reporting.tables import Table
+from pgd.reporting.tracking import inside_the_run
 
 
 @dataclass
@@ -41,7 +43,8 @@ def results_table(cells: list[Cell]) -> Table:
             cell.variant or None,
             field,
             *cell.summary.scores(field),
-            *(cell.summary.metrics[key] for key in ("ess_mean", "seconds_per_case", "cases")),
+            cell.summary.metrics["ess_mean"] if cell.summary.weighted else None,
+            *(cell.summary.metrics[key] for key in ("seconds_per_case", "cases")),
             cell.summary.config["draws"],
         ]
         for group in _groups(cells).values()
@@ -65,29 +68,37 @@ def write_comparison(
         for cell in group:
             series[cell.summary.config["sampler"]].append(time_point(cell.summary, draw=True))
         timing[label] = to_bytes(error_against_time(series, f"{label}: one draw"))
-        if curves := {cell.method: cell.summary.ess_curve for cell in group if cell.summary.config["particles"] > 1}:
+        if curves := {cell.method: cell.summary.ess_curve for cell in group if cell.summary.weighted}:
             ess.append(to_bytes(ess_curves(curves, label)))
     notes = [
-        f"{len(cells)} cells. Within a problem, task and noise level, all get the same cases, readings and noise.",
+        f"{counted(len(cells), 'cell')}. Within a problem, task and noise level, all get the same cases, readings and noise.",
         "Scores are means over cases, ± standard error.",
     ]
+    best = {label: min(group, key=lambda cell: time_point(cell.summary)[1]) for label, group in _groups(cells).items()}
+    verdict = "The lowest error of the mean: " + "; ".join(
+        f"{cell.method} on {label} ({100 * time_point(cell.summary)[1]:.3g} %)" for label, cell in best.items()
+    )
     doubts = failures + [f"{cell.method}: {message}" for cell in cells for message in cell.summary.warnings[:1]]
     priors = {f"prior {cell.summary.config['prior']}": cell.summary.config["prior_sha256"] for cell in cells}
     plots = {"Error against time": list(timing.values()), "Effective sample size": ess}
-    Page(f"Comparison: {name}", notes, doubts, tables, _panels(cells), plots, {**config, **priors}).save(
-        folder / "report.html"
-    )
+    title, settings = f"Comparison: {name}", {**config, **priors}
+    Page(
+        title, doubts, _panels(cells), f"{verdict}.", tables, plots, notes, settings, caption=CAPTION, tables_first=True
+    ).save(folder / "report.html")
     return timing
 
 
 def log_comparison(cells: list[Cell], charts: dict[str, bytes], wandb: Any, run: Any) -> None:
     table = results_table(cells).numeric()
-    media = {"results": wandb.Table(list(table.columns), [list(row) for row in table.rows])}
+    media = {
+        "results": inside_the_run(run, wandb.Table(list(table.columns), [list(row) for row in table.rows]), "results")
+    }
     for label, group in _groups(cells).items():
         bars = wandb.Table(
             ["method", "error"], [[cell.method, time_point(cell.summary, draw=True)[1]] for cell in group]
         )
-        media[f"bars/{label}"] = wandb.plot.bar(bars, "method", "error", title=f"{label}: error of one draw")
+        chart = media[f"bars/{label}"] = wandb.plot.bar(bars, "method", "error", title=f"{label}: error of one draw")
+        inside_the_run(run, chart.table, f"bars/{label}_table")
     run.log({**media, "panels": wandb_images(wandb, _panels(cells)), "error_against_time": wandb_images(wandb, charts)})
 
 

@@ -60,6 +60,13 @@ class RelativeL2(FieldScore):
         return ((draws - truth).norm(dim=2) / torch.where(size > 0, size, math.sqrt(truth.shape[2]))).mean(1)
 
 
+class RootMeanSquare(FieldScore):
+    """In the field's units, averaged over draws."""
+
+    def score(self, draws: Tensor, truth: Tensor) -> Tensor:
+        return (draws - truth).square().mean(2).sqrt().mean(1)
+
+
 class ErrorRate(FieldScore):
     """The share of nodes on the wrong side of `threshold`, averaged over draws."""
 

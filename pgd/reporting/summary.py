@@ -1,15 +1,26 @@
 """What is kept of a finished prediction for tables, pages and W&B."""
 
+import dataclasses
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from pgd.reporting.tables import Estimate, Table, estimate
+from pgd.errors import counted
+from pgd.reporting.tables import Table, estimate, mean_of
 from pgd.storage.files import check_version, write_whole
 
-FORMAT_VERSION = 1
+__all__ = ["SCORE_COLUMNS", "Summary", "mean_of"]
+FORMAT_VERSION = 2
 SCORE_COLUMNS = ["measure", "mean (%)", "one draw (%)", "90 % coverage (%)", "CRPS", "Brier"]
+LEAVE_ONE_OUT = "Each reading, left out and predicted from the others of its field by the prior's Gaussian fit"
+CHECKS = {
+    "residual": "RMS residual of the equation",
+    "residual_relative": "the same, over that of cases mixed at random",
+    "ess_mean": "effective share of the particles",
+    "denoiser_calls": "denoiser calls a case",
+    "seconds_per_case": "seconds a case",
+}
 
 
 @dataclass
@@ -20,9 +31,10 @@ class Summary:
     metrics: dict[str, float]
     scored: list[str]
     names: list[str]
-    per_case: dict[str, list[float]]
+    per_case: dict[str, list[Any]]
     ess_curve: list[float]
     warnings: list[str]
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def save(self, path: Path) -> None:
         write_whole(path, json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, allow_nan=False))
@@ -41,7 +53,7 @@ class Summary:
     def case_errors(self, draw: bool) -> list[float]:
         """Each case's error, averaged over the scored quantities."""
         columns = [self.per_case[self.error_key(field, draw)] for field in self.scored]
-        return [sum(errors) / len(errors) for errors in zip(*columns, strict=True)]
+        return [sum(errors) / len(errors) for errors in zip(*columns, strict=True) if None not in errors]
 
     def scores(self, field: str) -> list[Any]:
         """The cells under `SCORE_COLUMNS`."""
@@ -53,23 +65,80 @@ class Summary:
             estimate(self.metrics, f"brier/{field}"),
         ]
 
+    def fields_with(self, kind: str) -> list[str]:
+        """Those that have this metric, the scored ones first."""
+        found = [key.removeprefix(f"{kind}/") for key in self.metrics if key.startswith(f"{kind}/")]
+        return sorted(found, key=lambda name: name not in self.scored)
+
     def error_table(self) -> Table:
-        fields = [key.removeprefix("rel_l2/") for key in self.metrics if key.startswith("rel_l2/")]
-        rows = [[field, "yes" if field in self.scored else "no", *self.scores(field)] for field in fields]
-        title = f"Errors over {len(self.names)} cases, ± standard error"
-        return Table(title, ["field", "scored", *SCORE_COLUMNS], rows).without_empty_columns()
+        rows = []
+        for name in self.fields_with("rel_l2"):
+            baseline = estimate(self.metrics, f"baseline_{self.error_key(name)}", 100)
+            sizes = [
+                estimate(self.metrics, f"{kind}/{name}") if self.units else None for kind in ("rmse", "baseline_rmse")
+            ]
+            measure, mean, *others = self.scores(name)
+            rows.append(
+                [self._named(name), "yes" if name in self.scored else "no", measure, mean, baseline, *sizes, *others]
+            )
+        columns = ["field", "scored", *SCORE_COLUMNS[:2], "without readings (%)", "RMS error", "RMS without readings"]
+        title = f"Errors over {counted(len(self.names), 'case')}" + ", ± standard error" * (len(self.names) > 1)
+        return Table(title, [*columns, *SCORE_COLUMNS[2:]], rows).without_empty_columns()
+
+    def sensor_table(self) -> Table:
+        kinds = {"loo_rmse": 1, "loo_baseline_rmse": 1, "loo_coverage90": 100, "noise": 1}
+        rows = [
+            [self._named(name), *(estimate(self.metrics, f"{kind}/{name}", factor) for kind, factor in kinds.items())]
+            for name in self.fields_with("loo_rmse")
+        ]
+        columns = ["field", "RMS error", "RMS without readings", "90 % coverage (%)", "estimated noise"]
+        return Table(LEAVE_ONE_OUT, columns, rows).without_empty_columns()
 
     def diagnostic_table(self) -> Table:
-        keys = [key for key in self.metrics if key.startswith(("misfit/", "residual", "ess", "denoiser", "seconds"))]
-        return Table(
-            "Checks that need no truth", ["quantity", "mean over cases"], [[key, self.metrics[key]] for key in keys]
-        )
+        rows = [
+            [f"RMS distance of the draws from the readings of {name}", self.metrics[f"misfit/{name}"]]
+            for name in self.fields_with("misfit")
+        ]
+        rows += [
+            [label, self.metrics[key]]
+            for key, label in CHECKS.items()
+            if self.metrics.get(key) and (key != "ess_mean" or self.weighted)
+        ]
+        return Table("Other checks", ["quantity", "mean over cases"], rows)
 
     def case_table(self) -> Table:
         return Table("Cases", ["case", *self.per_case], list(zip(self.names, *self.per_case.values(), strict=True)))
 
+    def trust(self) -> str:
+        """One sentence on how far the result can be trusted."""
+        metrics, checked = self.metrics, self.fields_with("loo_rmse")
+        if known := [name for name in self.scored if f"rel_l2/{name}" in metrics][:3]:
+            sizes = (
+                self._size("rmse", name) if name in self.units else f"{metrics[self.error_key(name)]:.2%}"
+                for name in known
+            )
+            errors = " and ".join(f"{size} in {name}" for name, size in zip(known, sizes, strict=True))
+            shares = [metrics[key] for name in known if (key := f"coverage90/{name}") in metrics]
+            held = f", and the 90 % intervals hold it at {min(shares):.0%} of the nodes" if shares else ""
+            return f"The mean is off the truth by {errors}{held}.".replace("%", " %").replace("  %", " %")
+        if not checked:
+            return "Nothing was checked against the truth or against readings that were left out."
+        errors = " and ".join(f"{self._size('loo_rmse', name)} in {name}" for name in checked[:3])
+        share = min(metrics[f"loo_coverage90/{name}"] for name in checked)
+        unseen = [name for name in self.scored if name not in checked]
+        return (
+            f"A reading that is left out is missed by about {errors}, and the 90 % intervals hold {100 * share:.0f} % of "
+            f"them{', so the spread shown is too narrow' * (share < 0.7)}"
+            + (f"; {', '.join(unseen)} had no sensors, and rests on the prior." if unseen else ".")
+        )
 
-def mean_of(values: list[float], factor: float = 1.0) -> Estimate:
-    mean, n = sum(values) / len(values), len(values)
-    error = (sum((value - mean) ** 2 for value in values) / (n * (n - 1))) ** 0.5 if n > 1 else None
-    return Estimate(factor * mean, None if error is None else factor * error)
+    @property
+    def weighted(self) -> bool:
+        """Whether there are particles to weigh. One alone always has an ESS of 1."""
+        return self.config["particles"] > 1
+
+    def _named(self, name: str) -> str:
+        return f"{name} ({self.units[name]})" if name in self.units else name
+
+    def _size(self, kind: str, name: str) -> str:
+        return f"{self.metrics[f'{kind}/{name}']:.3g} {self.units.get(name, '')}".strip()

@@ -20,6 +20,12 @@ class Estimate:
         return f"{self.value:.3g}" + ("" if self.standard_error is None else f" ± {self.standard_error:.2g}")
 
 
+def mean_of(values: list[float], factor: float = 1.0) -> Estimate:
+    mean, n = sum(values) / len(values), len(values)
+    error = (sum((value - mean) ** 2 for value in values) / (n * (n - 1))) ** 0.5 if n > 1 else None
+    return Estimate(factor * mean, None if error is None else factor * error)
+
+
 def estimate(metrics: Mapping[str, float], key: str, factor: float = 1.0) -> Estimate | None:
     if key not in metrics:
         return None

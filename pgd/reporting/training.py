@@ -1,8 +1,11 @@
 """What a user sees of training: a progress bar over the time budget, and samples of the prior in W&B."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import lightning
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities import rank_zero_only
 from tqdm import tqdm
 
 from pgd.reporting.figures import sample_sheet, to_image
@@ -12,6 +15,40 @@ from pgd.sampling.proposals import GuidedEuler
 from pgd.sampling.randomness import CaseNoise, generator
 from pgd.sampling.schedule import noise_levels
 from pgd.sampling.smc import SMC
+
+
+class TrackerLogger(Logger):
+    """Rows carry the optimiser's step, both as the curves' axis and as W&B's own step, which a resumed offline run
+    would otherwise count from zero again.
+    """
+
+    def __init__(self, tracker: Tracker) -> None:
+        super().__init__()
+        self.tracker, self._defined, self._step = tracker, set[str](), 0
+
+    @property
+    def name(self) -> str:
+        return "pgd"
+
+    @property
+    def version(self) -> str:
+        return str(self.tracker.options.get("id", ""))
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
+        def log(wandb: Any, run: Any) -> None:
+            for name in {"step", *metrics} - self._defined:
+                run.define_metric(name, **({"hidden": True} if name == "step" else {"step_metric": "step"}))
+            self._defined |= {"step", *metrics}
+            self._step = max(self._step, step or 0)
+            run.log({**metrics, "step": self._step}, step=self._step)
+
+        self.tracker.send(log)
+
+    @rank_zero_only
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        if params:
+            self.tracker.send(lambda _, run: run.config.update(dict(params)))
 
 
 class BudgetBar(lightning.Callback):
@@ -41,8 +78,8 @@ class BudgetBar(lightning.Callback):
 class SampleImages(lightning.Callback):
     """Unconditional samples at each quarter of the budget."""
 
-    def __init__(self, tracker: Tracker) -> None:
-        self.tracker, self.quarters = tracker, 0
+    def __init__(self, logger: TrackerLogger) -> None:
+        self.logger, self.quarters = logger, 0
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if 4 > int(4 * module.progress) > self.quarters:
@@ -55,7 +92,8 @@ class SampleImages(lightning.Callback):
             start = fit.covariance.colour(noise.normal(fit.mean[None]), levels[0])
             model = GuidedModel(module.averaged, Guidance(), noise.cases)
             samples = fit.physical(SMC(GuidedEuler(0.5)).run(model, start, levels, noise).draw(noise))
-            figure = sample_sheet(samples.cpu().numpy(), module.best.fields)
-            run.log({"samples": wandb.Image(to_image(figure)), "step": trainer.global_step})
+            figure = sample_sheet(samples.where(fit.inside, float("nan")).cpu().numpy(), module.best.fields)
+            self.logger.log_metrics({"samples": wandb.Image(to_image(figure))}, trainer.global_step - 1)
 
-        self.tracker.send(log)
+        if trainer.is_global_zero:
+            self.logger.tracker.send(log)

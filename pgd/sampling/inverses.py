@@ -9,7 +9,7 @@ from pgd.numerics.krylov import Operator
 
 
 def inverse(matrix: Tensor) -> Operator:
-    factor = _cholesky(matrix)
+    factor = cholesky(matrix)
     return lambda rows: _backward(factor, _forward(factor, rows.T)).T
 
 
@@ -19,7 +19,7 @@ def coupled_inverse(blocks: list[Tensor], modes: list[Tensor], coupling: Tensor)
     With `diag(blocks) = L L'` and `L^-1 U = Q R`, the matrix is `L (I + Q R coupling R' Q') L'`. Only the
     blocks and `I + R coupling R'` are factored, and `coupling` may be singular or indefinite.
     """
-    factors = [_cholesky(block) for block in blocks]
+    factors = [cholesky(block) for block in blocks]
     splits = [torch.linalg.qr(_forward(factor, own)) for factor, own in zip(factors, modes, strict=True)]
     widths = [own.shape[1] for own in modes]
     for _ in range(2):
@@ -38,7 +38,7 @@ def coupled_inverse(blocks: list[Tensor], modes: list[Tensor], coupling: Tensor)
     return apply
 
 
-def _cholesky(matrix: Tensor) -> Tensor:
+def cholesky(matrix: Tensor) -> Tensor:
     factor, failed = torch.linalg.cholesky_ex(matrix)
     if failed:
         raise DivergenceError(

@@ -46,6 +46,10 @@ class SensorSystem:
 
     def matrix(self, sigma: float) -> Tensor:
         """`K`, `(M, M)`."""
+        if not self.sensors.separable:
+            units = torch.eye(len(self.sensors)).to(self.sensors.noise).split(32)
+            matrix = torch.cat([self.sensors.read(self.lift(rows, sigma, exact=True)) for rows in units])
+            return matrix + self.noise_variance(sigma).diag()
         matrix = torch.block_diag(*self._own_blocks(sigma))
         for one, other in combinations(self._channels, 2):
             shared = one.modes @ one.coupling(other, sigma) @ other.modes.T
@@ -99,7 +103,7 @@ class SensorSystem:
         """Channels meet only in their dense modes. Where those are few, each channel is factored on its own."""
         channels, modes = self._channels, [own.modes for own in self._channels]
         widths = [own.shape[1] for own in modes]
-        if len(channels) == 1 or 2 * sum(widths) > len(self.sensors):
+        if len(channels) == 1 or 2 * sum(widths) > len(self.sensors) or not self.sensors.separable:
             return inverse(self.matrix(sigma))
         coupling = modes[0].new_zeros(sum(widths), sum(widths))
         cells = [row.split(widths, 1) for row in coupling.split(widths)]

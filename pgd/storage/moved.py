@@ -10,6 +10,8 @@ MOVED = {
     "pgd.cli": "pgd.commands.cli",
     "pgd.files": "pgd.storage.files",
     "pgd.hdf5": "pgd.storage.hdf5",
+    "pgd.jobs.options": "pgd.commands.common",
+    "pgd.jobs.prediction_options": "pgd.commands.prediction",
     "pgd.krylov": "pgd.numerics.krylov",
     "pgd.limits": "pgd.inference.limits",
     "pgd.presets": "pgd.storage.presets",

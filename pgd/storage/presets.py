@@ -1,4 +1,4 @@
-"""The YAML presets of `conf/`, which a wheel carries as `pgd/conf/`."""
+"""The YAML presets of `conf/`, which a wheel carries as `pgd/conf/`, and the shipped priors."""
 
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from pgd.storage.files import existing_file
 
 _PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+PRETRAINED = _PACKAGE / "pretrained"
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -34,3 +35,15 @@ def problem_names() -> list[str]:
 def problem_preset(name: str | None) -> dict[str, Any]:
     """The preset of a built-in problem; empty for any other."""
     return read_yaml(CONF / "problems" / f"{name}.yaml") if name in problem_names() else {}
+
+
+def shipped_priors() -> list[str]:
+    return sorted(path.stem for path in PRETRAINED.glob("*.safetensors"))
+
+
+def find_prior(source: str | Path) -> Path:
+    """The file of a shipped prior's name, or of a training run's folder."""
+    path = PRETRAINED / f"{source}.safetensors" if source in shipped_priors() else Path(source)
+    path = path / "prior.safetensors" if path.is_dir() else path
+    require(path.is_file(), f"The prior {path} does not exist. Give a file, or one of: {', '.join(shipped_priors())}.")
+    return path

@@ -1,0 +1,10 @@
+# Error against steps for the paper's six samplers.
+problem: [darcy, poisson]
+task: inverse
+cases: 4
+guidance: step
+draws: 1
+final_solve: false
+grid:
+  - {sampler: [diffpde, gem, gem-tds, gem-pbs, sosag, sosag-pbs], steps: [20, 80, 320]}
+  - {sampler: [diffpde, gem, sosag], steps: [1000]}

@@ -1,0 +1,145 @@
+"""Options that several commands share, and parsing in two stages: pgd's own options first, then Lightning's."""
+
+import glob
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal
+
+import yaml
+
+from pgd.commands.cli import Parser
+from pgd.errors import PgdError
+from pgd.storage.files import existing_file
+from pgd.storage.presets import find_prior
+
+TRAINER_DEFAULTS = {"devices": 1, "logger": False, "enable_checkpointing": False, "enable_model_summary": False}
+INPUT_FILES = {"sensors": "sensor table", "stations": "station table", "candidates": "table", "snapshot": "snapshot"}
+LAYOUTS = ("random", "lines", "even")
+
+
+def add_run_options(parser: Parser, default_out: str, resumable: bool = True) -> None:
+    parser.add_argument("--config", action="config", help="A YAML file of options; later flags override it.")
+    parser.add_argument("--out", type=str | None, help=f"The run's folder (default: {default_out}).")
+    if resumable:
+        parser.add_argument("--resume", action="store_true", help="Go on with an interrupted run in that folder.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace the results in that folder.")
+
+
+def add_data_options(parser: Parser, default: str | None = None) -> None:
+    parser.add_argument(
+        "--data", type=str, nargs="+", default=default and [default], help="Dataset files, folders or patterns."
+    )
+    parser.add_argument(
+        "--fields", type=dict[str, str | int] | str | None, help="Fields and their arrays, as a=coeff,u=sol[-1]."
+    )
+    parser.add_argument("--dims", type=str | None, help="The stored order of axes without labels, as x,y,case.")
+    add_problem_options(parser)
+
+
+def add_problem_options(parser: Parser) -> None:
+    parser.add_argument("--problem", type=str | None, help="The PDE: built in, your module.Class, or none.")
+    parser.add_argument(
+        "--constants", type=dict[str, Any], default={}, help="The PDE's constants, as --constants.viscosity 0.01."
+    )
+    parser.add_argument(
+        "--missing",
+        type=float | list[float | str] | str | None,
+        help="What stands for no value, as -9999 or [-9999,M]; none if every number is a value.",
+    )
+
+
+def add_table_options(parser: Parser, sensors: str) -> None:
+    group = parser.add_argument_group("Your own readings")
+    group.add_argument("--sensors", type=str | None, help=sensors)
+    group.add_argument(
+        "--columns", type=dict[str, str | int] | str | None, help="Headings, as x=Easting,y=Northing,u=head."
+    )
+    group.add_argument("--stations", type=str | None, help="For one column a station: a table of station,x,y,field.")
+    group.add_argument("--case", type=str | None, help="Take only the case, or the time, of this name.")
+    group.add_argument("--keep_outliers", action="store_true", help="Keep readings that the others contradict.")
+    group.add_argument(
+        "--parameters",
+        type=dict[str, Any],
+        default={},
+        help="Known parameters, as --parameters.cylinder [0.3,0.5,0.1].",
+    )
+    group.add_argument("--encoding", type=str | None, help="The table's code page, if labels come out misspelt.")
+    group.add_argument("--decimal", type=Literal[".", ","] | None, help="The table's decimal mark, if it is ambiguous.")
+
+
+def add_trainer_options(parser: Parser) -> None:
+    parser.add_argument(
+        "--trainer",
+        type=dict[str, Any],
+        default={},
+        help="Options of Lightning's Trainer, as --trainer.devices 2. --print_config lists them.",
+    )
+
+
+def resolve(parser: Parser, argv: list[str] | None, **defaults: Any) -> tuple[Any, dict[str, Any]]:
+    """Parse a command line. `defaults` are the Trainer's; without any, a run that sets no option of it needs none."""
+    words, for_trainer = list(sys.argv[1:] if argv is None else argv), []
+    while found := [index for index, word in enumerate(words) if word.startswith("--trainer.")]:
+        end = found[0] + (1 if "=" in words[found[0]] else 2)
+        for_trainer, words = for_trainer + words[found[0] : end], words[: found[0]] + words[end:]
+    printing = [word for word in words if word.startswith("--print_config")]
+    words = [word for word in words if word not in printing]
+    parsed = parser.parse(words)
+    if printing:
+        if "trainer" in parsed:
+            words.append(f"--trainer={json.dumps(_trainer_options(parsed.trainer, for_trainer, defaults)[1])}")
+        parser.parse(words + printing)
+    if "trainer" not in parsed and for_trainer:
+        parser.parse(for_trainer)
+    _check_files(parsed)
+    return build(parser, parsed, for_trainer, **defaults)
+
+
+def build(
+    parser: Parser, parsed: Any, for_trainer: list[str] | None = None, **defaults: Any
+) -> tuple[Any, dict[str, Any]]:
+    """The options with their classes built, and the plain values that reproduce the run."""
+    given = parsed.pop("trainer")
+    config = yaml.safe_load(parser.dump(parsed, skip_unset=False, skip_validation=True))
+    for key in ("out", "resume", "overwrite"):  # repeating a run must not touch its folder
+        config.pop(key, None)
+    args = _instantiate(parser.instantiate, parsed)
+    if given is not None:
+        wanted = given or for_trainer or defaults
+        args.trainer, config["trainer"] = _trainer_options(given, for_trainer or [], defaults) if wanted else ({}, {})
+    return args, config
+
+
+def _trainer_options(given: dict[str, Any], words: list[str], defaults: dict[str, Any]) -> tuple[dict, dict]:
+    import lightning
+
+    parser = Parser()
+    parser.add_class_arguments(lightning.Trainer, "trainer", instantiate=False)
+    parser.set_defaults({f"trainer.{key}": value for key, value in {**TRAINER_DEFAULTS, **defaults}.items()})
+    parsed = parser.parse_args(words, namespace=parser.parse_object({"trainer": given}))
+    plain = yaml.safe_load(parser.dump(parsed, skip_unset=False))["trainer"]
+    return dict(_instantiate(parser.instantiate, parsed).trainer), plain
+
+
+def _instantiate(instantiate: Callable[[Any], Any], parsed: Any) -> Any:
+    try:
+        return instantiate(parsed)
+    except ValueError as error:
+        raise PgdError(str(error)) from error
+
+
+def _check_files(parsed: Any) -> None:
+    for key, what in INPUT_FILES.items():
+        if parsed.get(key):
+            existing_file(parsed[key], what)
+    if parsed.get("layout", "random") not in LAYOUTS:
+        existing_file(parsed.layout, f"--layout must be {', '.join(LAYOUTS)} or a table of sites, and the table")
+    for path in [*(parsed.get("data") or ()), *filter(None, [parsed.get("validation")])]:
+        if not (Path(path).exists() or glob.glob(path)):
+            made = Path(path).parent == Path("data") and Path(path).suffix == ".h5" and "_" in Path(path).stem
+            remedy = f"Run `make data-{Path(path).stem.rpartition('_')[0]}`, or pass another --data" if made else ""
+            raise PgdError(f"The dataset {path} does not exist. {remedy or 'Check the path'}.")
+    if parsed.get("prior"):
+        find_prior(parsed.prior)

@@ -1,0 +1,55 @@
+"""The options of the network and of its training."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from pgd.errors import require
+
+
+@dataclass
+class Architecture:
+    """The denoiser.
+
+    Args:
+        network: The compact U-Net, or the DDPM++ U-Net for GPUs.
+        preconditioning: The data's covariance, or plain EDM.
+        widths: Channels at each level of the U-Net (default: the network's own).
+        dense_modes: The most modes, over all fields, that the Gaussian fit gives a full covariance.
+    """
+
+    network: Literal["compact", "ddpm++"] = "compact"
+    preconditioning: Literal["covariance", "edm"] = "covariance"
+    widths: list[int] | None = None
+    dense_modes: int = 1024
+
+    def __post_init__(self) -> None:
+        require(self.widths is None or min(self.widths, default=0) > 0, "--model.widths must be positive.")
+        require(1 <= self.dense_modes <= 8192, "--model.dense_modes must be from 1 to 8192.")
+
+    def bytes_per_case(self, grid: Any, channels: int) -> int:
+        """Roughly the memory of one case's forward and backward pass."""
+        width = self.widths[0] if self.widths else 256
+        return grid.nodes * (150 * channels + (1000 if self.network == "compact" else 700 * width))
+
+
+@dataclass
+class Optimisation:
+    """How the network is trained.
+
+    Args:
+        batch_size: Cases a step, on each device.
+        learning_rate: The peak rate. It rises for 30 steps and falls to zero at the end of the budget.
+        log_sigma_mean: Mean of the log of the training noise level.
+        log_sigma_std: Its standard deviation.
+        averaging: Step t enters the averaged weights in proportion to t to this power.
+    """
+
+    batch_size: int = 16
+    learning_rate: float = 6e-3
+    log_sigma_mean: float = 0.5
+    log_sigma_std: float = 1.7
+    averaging: float = 16.0
+
+    def __post_init__(self) -> None:
+        for name in ("batch_size", "learning_rate", "log_sigma_std", "averaging"):
+            require(getattr(self, name) > 0, f"--optimiser.{name} must be positive.")

@@ -1,0 +1,55 @@
+"""The options of one prediction, which `pgd.predict` takes as flags and `pgd.compare` as cells of a grid."""
+
+from dataclasses import fields
+from typing import Any, Literal
+
+from pgd.commands.cli import Parser
+from pgd.commands.common import add_data_options, add_run_options, add_table_options, add_trainer_options
+from pgd.commands.sampler import PARTS
+
+Task = Literal["forward", "inverse", "joint"]
+
+
+def prediction_parser() -> Parser:
+    parser = Parser(prog="python -m pgd.predict", description="Recover whole fields from sparse readings.")
+    add_run_options(parser, "runs/predict/PROBLEM")
+    parser.add_argument(
+        "--prior",
+        type=str | None,
+        help="A shipped prior's name or a file (default: the shipped prior of the data's problem, "
+        "or else the newest in runs/train that fits).",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="Seed of the sensors, the noise and the sampler.")
+    parser.add_argument(
+        "--noise",
+        type=float | None,
+        help="Standard deviation of the readings, in physical units; 0 is exact (default: estimated for --sensors, "
+        "0 for --data).",
+    )
+    parser.add_argument("--batch_size", type=int | None, help="Cases sampled together (default: up to 10).")
+    add_data_options(parser)
+    add_trainer_options(parser)
+
+    simulated = parser.add_argument_group("Readings taken from --data")
+    simulated.add_argument("--task", type=Task | None, help="Which side is observed (default: the problem's first).")
+    simulated.add_argument(
+        "--observed", type=int | None, help="Readings a field (default: 500, or a quarter of a small grid)."
+    )
+    simulated.add_argument("--cases", type=int | None, help="How many of the first cases (default: all).")
+    simulated.add_argument(
+        "--layout", type=str, default="random", help="Where the sensors lie: random, lines, even, or a table of sites."
+    )
+    simulated.add_argument("--cases_per_layout", type=int, default=10, help="Cases that share their sensors.")
+    add_table_options(
+        parser, "A table of x, y and a column a field, or of x,y,field,value; sigma and case are optional."
+    )
+
+    for part in PARTS:
+        group = parser.add_argument_group(part.__doc__)
+        for entry in fields(part):
+            kind: Any = entry.type
+            needs = entry.metadata["needs"].words
+            group.add_argument(
+                f"--{entry.name}", type=kind | None, help=entry.metadata["help"] + (needs and f" With {needs}.")
+            )
+    return parser

@@ -1,0 +1,157 @@
+"""The options of each part of a sampler, with their ranges and the condition under which each has an effect."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, NamedTuple, get_args, get_origin
+
+from pgd.errors import counted, require
+
+SamplerName = Literal["auto", "diffpde", "gem", "gem-tds", "gem-pbs", "sosag", "sosag-pbs", "interpolate", "gaussian"]
+GuidanceName = Literal["covariance", "jacobian", "solver", "mse", "step", "whitened", "none"]
+BASELINES = ("interpolate", "gaussian")
+
+
+class Condition(NamedTuple):
+    holds: Callable[[Any], bool]
+    words: str
+
+
+def _one_of(name: str, *values: str) -> Condition:
+    return Condition(lambda settings: getattr(settings, name) in values, f"--{name} {' or '.join(values)}")
+
+
+ALWAYS = Condition(lambda _: True, "")
+RANDOM = Condition(lambda settings: settings.sampler != "interpolate", "a sampler that makes draws")
+STEPPING = Condition(lambda settings: settings.stepping, "a sampler that takes steps (--direct false)")
+NETWORK = Condition(lambda settings: settings.network, "--network true")
+SEVERAL = Condition(lambda settings: settings.particles > 1, "several --particles")
+WEIGHTED = _one_of("guidance", "mse", "step", "whitened")
+
+
+def _option(
+    default: Any, help: str, low: float | None = None, high: float = math.inf, needs: Condition = ALWAYS
+) -> Any:
+    return field(
+        default=default, metadata={"help": help, "range": None if low is None else (low, high), "needs": needs}
+    )
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Sampler (what you leave out is chosen for the problem and the readings)"""
+
+    sampler: SamplerName = _option("auto", "One of the paper's six, a baseline, or the best for these readings.")
+    draws: int = _option(8, "Independent populations, each of which yields one sample.", 1, 100_000, RANDOM)
+    direct: bool = _option(False, "Draw from the Gaussian posterior at once.", needs=_one_of("sampler", "auto"))
+    antithetic: bool = _option(True, "Draw in mirrored pairs, which steadies the mean.", needs=RANDOM)
+    final_solve: bool = _option(False, "Replace each sample's outputs by the solution for its inputs.")
+    nugget: float = _option(1e-5, "Extra variance of the readings, as a share of the fields' remaining variance.", 0)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Noise levels"""
+
+    steps: int = _option(40, "How many.", 2, 100_000)
+    sigma_max: float = _option(300.0, "The first.", 1e-6)
+    sigma_min: float = _option(0.01, "The last before zero.", 1e-6)
+    spacing: Literal["log", "edm"] = _option("log", "How they are spaced.")
+
+
+@dataclass(frozen=True)
+class Denoising:
+    """Denoiser"""
+
+    network: bool = _option(True, "Use the network; false leaves the Gaussian part.")
+    network_above: float = _option(0.0, "Use the network only above this noise level.", 0, needs=NETWORK)
+    precision: Literal["auto", "float32", "bfloat16"] = _option("auto", "auto follows the hardware.", needs=NETWORK)
+    chunk: int = _option(16, "Particles that pass through it at once.", 1, 100_000)
+
+
+@dataclass(frozen=True)
+class Moves:
+    """Proposal"""
+
+    proposal: Literal["ancestral", "bridge", "gem", "heun"] = _option("ancestral", "heun with churn is SOSaG.")
+    churn: float = _option(0.2, "Raise the noise level by this share first.", 0, 10, _one_of("proposal", "heun"))
+    spread: float = _option(
+        0.5, "The step's noise, from the ancestral kernel's (0) to GEM's (1).", 0, 1, _one_of("proposal", "ancestral")
+    )
+
+
+@dataclass(frozen=True)
+class Steering:
+    """Guidance"""
+
+    guidance: GuidanceName = _option("covariance", "How the readings steer the particles.")
+    krylov: int = _option(3, "Iterations a step.", 1, 1000, _one_of("guidance", "solver"))
+    coefficient_weight: float = _option(1.0, "Weight of readings of the inputs.", 0, needs=WEIGHTED)
+    solution_weight: float = _option(1.0, "Weight of readings of the outputs.", 0, needs=WEIGHTED)
+    residual_weight: float = _option(0.01, "Weight of the PDE residual.", 0, needs=WEIGHTED)
+
+
+@dataclass(frozen=True)
+class Population:
+    """Particles"""
+
+    particles: int = _option(1, "The size of one SMC population.", 1, 100_000)
+    weighting: Literal["none", "tds", "pbs"] = _option("none", "How they are weighted.", needs=SEVERAL)
+    tempering: float = _option(1.0, "The power of the likelihood.", 0, needs=_one_of("weighting", "pbs"))
+    resampling: Literal["systematic", "multinomial"] = _option("systematic", "The scheme.", needs=SEVERAL)
+    ess_threshold: float = _option(0.5, "Resample when the ESS is at most this share.", 0, 1, SEVERAL)
+
+
+PARTS = (Draws, Schedule, Denoising, Moves, Steering, Population)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Population, Steering, Moves, Denoising, Schedule, Draws):
+    """All the parts, under the flat names of the flags."""
+
+    def __post_init__(self) -> None:
+        for entry in fields(self):
+            check_option(entry.name, getattr(self, entry.name))
+        require(self.sigma_min < self.sigma_max, "--sigma_min must be below --sigma_max.")
+        require(
+            not (self.weighting == "tds" and self.proposal == "heun"),
+            "TDS needs the proposal's density, and a Heun step (SOSaG, DiffPDE) has none. Use gem-tds or sosag-pbs.",
+        )
+        require(
+            self.particles == 1 or self.weighting != "none",
+            f"{self.sampler} weights no particles, so --particles must be 1. Use --draws for more samples, "
+            "or --weighting pbs.",
+        )
+
+    @property
+    def stepping(self) -> bool:
+        return self.sampler not in BASELINES and not (self.direct and self.sampler == "auto")
+
+    def unmet(self, name: str) -> str:
+        """What the option would need in order to have an effect; empty if it has one."""
+        conditions = [OPTIONS[name].metadata["needs"]]
+        conditions = conditions if hasattr(Draws, name) else [STEPPING, *conditions]
+        return next((condition.words for condition in conditions if not condition.holds(self)), "")
+
+    def describe(self) -> str:
+        draws = counted(self.draws, "draw")
+        if not self.stepping:
+            return f"{self.sampler}, {draws}" + " straight from the Gaussian posterior" * (self.sampler == "auto")
+        denoiser = "" if self.network else ", Gaussian part alone"
+        particles = counted(self.particles, "particle")
+        return f"{self.sampler}, {self.guidance} guidance{denoiser}, {self.steps} steps, {draws} of {particles}"
+
+
+OPTIONS = {entry.name: entry for entry in fields(Settings)}
+SETTING_NAMES = tuple(OPTIONS)
+
+
+def check_option(name: str, value: Any) -> None:
+    require(name in OPTIONS, f"Unknown sampler option {name!r}. The options are {', '.join(OPTIONS)}.")
+    kind, limits = OPTIONS[name].type, OPTIONS[name].metadata["range"]
+    if get_origin(kind) is Literal:
+        require(value in get_args(kind), f"--{name} must be one of {', '.join(get_args(kind))}, not {value!r}.")
+    elif limits:
+        valid = isinstance(value, int if kind is int else int | float) and limits[0] <= value <= limits[1]
+        wanted = f"from {limits[0]:g} to {limits[1]:g}" if limits[1] < math.inf else f"at least {limits[0]:g}"
+        require(valid and math.isfinite(value), f"--{name} must be {wanted}, not {value!r}.")

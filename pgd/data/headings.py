@@ -1,0 +1,53 @@
+"""What the name of a column, an axis or an array says about its meaning."""
+
+import re
+
+UNIT = (
+    r"[kcdmunµμ]?m|met(?:er|re)s?|ft|in|px|pixels?|deg(?:rees?)?(?:_?(?:[cfkenw]|east|north))?|dd|°[cf]?|[kcf]|kelvin"
+    r"|celsius|[hkm]?pa|m?bar|psi|[kcm]?m_?(?:per_?|p|/)?[sh]-?1?|[mu]?s|secs?|seconds?|min|h|hrs?|hours?|days?|utc"
+    r"|[mk]?[vw]|ppm|ppb|psu|pct|percent|%|k?g_?(?:per_?|/)?m3"
+)
+PLACE = r"(?:co-?ord(?:inate)?s?|pos(?:ition)?|loc(?:ation)?|points?|cent(?:er|re|roid)|grid|node)"
+LONGITUDE, LATITUDE = r"(?:nav_|x|decimal)?(?:lons?|long|lng|longitudes?)", r"(?:nav_|x|decimal)?(?:lats?|latitudes?)"
+ROLES = {
+    role: rf"{letter}{{1,2}}|{letter}[ _.-]?{PLACE}|{PLACE}[ _.:-]?[{letter}{number}]|{others}"
+    for role, letter, number, others in (
+        ("x", "x", 0, rf"{LONGITUDE}|east(?:ing)?"),
+        ("y", "y", 1, rf"{LATITUDE}|north(?:ing)?"),
+        ("z", "z", 2, r"depth|height|p?lev(?:el)?|pressure_level|alt(?:itude)?"),
+    )
+} | {
+    "time": r"t|t-coordinate|(?:valid|solution|flow)?[ _-]?times?|date[ _/]?(?:time)?|time[ _]?stamp",
+    "case": r"cases?|samples?|members?|reali[sz]ations?|trajector(?:y|ies)|batch",
+}
+
+
+def without_unit(name: str) -> tuple[str, str]:
+    """`x (m)`, `x [m]`, `x/m` and `x_m` all give `x` and `m`. Comment signs and trailing colons go too."""
+    name = re.sub(r"^[#%]+\s*|\s*@.*$|\s*[:*]$", "", name.strip())
+    if component := re.match(rf"({PLACE})\[([xyz])\]", name, re.IGNORECASE):
+        name = f"{component[1]} {component[2]}{name[component.end() :]}"
+    found = re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", name) or re.fullmatch(
+        rf"(.+?)(?:\s*[_/,.]+\s*|\s+(?:in\s+)?)({UNIT})\.?", name, re.IGNORECASE
+    )
+    return (found[1], found[2].strip()) if found else (name, "")
+
+
+def role_of(name: str) -> str | None:
+    """`x`, `y`, `z`, `time` or `case`."""
+    spellings = name.strip().lower(), without_unit(name)[0].lower()
+    return next((role for text in spellings for role, pattern in ROLES.items() if re.fullmatch(pattern, text)), None)
+
+
+def is_geographic(name: str) -> bool:
+    return re.fullmatch(f"{LONGITUDE}|{LATITUDE}", without_unit(name)[0].lower()) is not None
+
+
+def same_unit(one: str, other: str) -> bool:
+    """Across the usual spellings, as `K`, `degK` and `kelvin`."""
+
+    def bare(unit: str) -> str:
+        unit = re.sub(r"deg(rees?)?|[°_ ^*./]|per|-1", "", unit.lower())
+        return {"kelvin": "k", "celsius": "c"}.get(unit, re.sub(r"met(er|re)s?", "m", unit).replace("kilo", "k"))
+
+    return bare(one) == bare(other)

@@ -1,0 +1,45 @@
+"""Tables of sites: where sensors are, or may be."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pgd.data.cases import Readings
+from pgd.errors import require
+from pgd.pdes import Problem
+
+
+def read_sites(
+    source: Any, problem: Problem, task: str | None, default_task: str | None = None, **options: Any
+) -> Readings:
+    """In the order of the table. A site that names no field stands for one of each that the task observes."""
+    from pgd.data.sensors import read_sensors
+
+    cases = read_sensors(source, problem.fields, problem.grid, sites=True, **options).cases
+    sites = Readings.join([case.readings for case in cases])
+    rows = np.concatenate([case.rows for case in cases])  # type: ignore[arg-type]
+    return for_task(sites.select(np.argsort(rows, kind="stable")), problem, task, default_task)
+
+
+def for_task(sites: Readings, problem: Problem, task: str | None, default_task: str | None = None) -> Readings:
+    """Each site once. Where the table names no field, it has those of the `task`, which alone may be named, or else
+    those of the `default_task`.
+    """
+    channels = [
+        problem.fields.index(name) for name in problem.observed(task or default_task or task_shown(sites, problem))
+    ]
+    for channel in set(sites.field.tolist()) - {*channels, -1} if task else ():
+        require(False, f"The {task} task does not read {problem.fields[channel]}, which the table names. Drop --task.")
+    unnamed = sites.field < 0
+    sites = sites.select(np.arange(len(sites)).repeat(np.where(unnamed, len(channels), 1)))
+    field = sites.field.copy()
+    field[field < 0] = np.tile(channels, unnamed.sum())
+    first = np.unique(np.column_stack([field, sites.points]), axis=0, return_index=True)[1]
+    return replace(sites, field=field).select(np.sort(first))
+
+
+def task_shown(sites: Readings, problem: Problem) -> str:
+    """The task that the fields of these sites pose."""
+    named = {problem.fields[channel] for channel in np.unique(sites.field) if channel >= 0}
+    return problem.task_of(named) if named else problem.tasks[0]

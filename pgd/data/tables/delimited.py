@@ -1,0 +1,109 @@
+"""A header, perhaps behind a comment sign and below a title, over cells between commas, tabs, spaces or the like."""
+
+import itertools
+import re
+from typing import NamedTuple
+
+from pgd.data.tables.body import split, table_under
+from pgd.data.tables.numbers import MISSING, is_number
+from pgd.data.tables.table import Table, Text, tidy
+from pgd.errors import require
+
+SEPARATORS = "\t;,| "
+COMMENT = re.compile(r"\s*(#+|%+|//|!)")
+SEARCHED_LINES, SAMPLED_ROWS = 2000, 20
+
+
+class Header(NamedTuple):
+    """Headers compare by how well they serve: of two comments, the one nearer to the numbers wins."""
+
+    rating: int
+    fit: float
+    uncommented: bool
+    nearness: tuple[int, int]
+    line: int
+    headings: list[str]
+    separator: str
+
+
+def read(text: Text) -> Table:
+    lines = text.lines[:SEARCHED_LINES]
+    found = []
+    for index, line in enumerate(lines):
+        if sum(map(is_number, re.split(r"[\s,;|]+", line)[:6])) < 3 or not found and index < 50:
+            found += _headers(text, index, rated=True)
+        elif found and max(found).rating > 1:
+            break
+    first = next((index for index, line in enumerate(lines) if _is_data(line)), None)
+    if not found:
+        require(first is not None, f"{text.path} has no header row with the columns x and y, and no numbers.")
+        above = [index for index in range(first or 0) if lines[index].strip()]
+        found = [header for index in above[-2:] for header in _headers(text, index, rated=False) if header.fit]
+    if not found:
+        row = lines[first or 0]
+        separator = next((mark for mark in SEPARATORS if mark in row.strip()), " ")
+        numbered = [str(number + 1) for number in range(len(split(row, separator)))]
+        return table_under(text, -1, numbered, first or 0, separator)
+    header = max(found)
+    start = header.line + 1
+    units = []
+    while start < len(lines) and len(units) < 3 and _is_units(cells := split(lines[start], header.separator)):
+        start += 1
+        units += [start] if any(cell.strip("-=+:") for cell in cells) and not COMMENT.match(lines[start - 1]) else []
+    table = table_under(text, header.line, header.headings, start, header.separator)
+    for row in units:
+        table.doubt(f"row {row} holds no numbers, and was taken for units, which are not converted")
+    return table
+
+
+def _is_data(line: str) -> bool:
+    return not COMMENT.match(line) and sum(map(is_number, re.split(r'[\s,;|"]+', line))) >= 2
+
+
+def _is_units(cells: list[str]) -> bool:
+    words = [cell for cell in cells if cell.lower() not in MISSING and cell != "1"]
+    return not any(map(is_number, words)) and (bool(words) or "1" not in cells) and cells.count("1") < 2
+
+
+def _headers(text: Text, index: int, rated: bool) -> list[Header]:
+    """Each way to read a line as the header, with the separator of the rows below it, which may be another."""
+    line = text.lines[index]
+    sign = COMMENT.match(line)
+    line = re.sub(r"(?i)^\s*(columns?|fields)\s*:", "", line[sign.end() :]) if sign else line
+    readings = [
+        (own, headings)
+        for own in SEPARATORS
+        for headings in _splittings(line, own, bool(sign))
+        if (text.rate(headings) if rated else len(headings) > 1)
+    ]
+    if not readings:
+        return []
+    below = (
+        (number, row) for number, row in enumerate(text.lines[index + 1 : index + SEARCHED_LINES]) if _is_data(row)
+    )
+    rows = list(itertools.islice(below, SAMPLED_ROWS))
+    nearness = (-(index + rows[0][0]) if rows else -len(text.lines), index)
+    headers = []
+    for own, headings in readings:
+        # Only spaces and tabs are ever mixed with another separator; decimal commas would look like one.
+        shown = own not in " \t" and any(own in row for _, row in rows)
+        fits = {mark: _fit(rows, mark, len(headings)) for mark in (own if shown else own + SEPARATORS)}
+        separator = max(fits, key=fits.__getitem__)
+        headers.append(Header(text.rate(headings), fits[separator], not sign, nearness, index, headings, separator))
+    best = max(header[:2] for header in headers)
+    return [next(header for header in headers if header[:2] == best)]
+
+
+def _splittings(line: str, separator: str, commented: bool) -> list[list[str]]:
+    if separator != " ":
+        return [split(text, separator) for text in (line, line.lstrip())[: 1 + commented] if separator in line]
+    # A unit in brackets belongs to the word before it, and so may other words where the gaps are wider.
+    quoted = '"' in line
+    words = split(line, " ") if quoted else re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]](?!\S))?", line)
+    return [[tidy(word) for word in words], [tidy(part) for part in re.split(r"\s{2,}", line.strip())]]
+
+
+def _fit(rows: list[tuple[int, str]], separator: str, width: int) -> float:
+    """The share of rows with a cell for each heading. One more, as a row label would be, counts half."""
+    widths = [len(split(row, separator)) for _, row in rows]
+    return (widths.count(width) + widths.count(width + 1) / 2) / max(len(widths), 1)

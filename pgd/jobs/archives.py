@@ -1,0 +1,73 @@
+"""Gives an archive's prior its own covariance, and keeps the network only where it does better."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from pgd.data.cases import Case, Readings
+from pgd.data.cleaning import batches_of
+from pgd.data.module import FieldDataModule
+from pgd.errors import DivergenceError
+from pgd.inference.engine import Engine
+from pgd.inference.settings import choose_settings
+from pgd.prior.archive import fit_archive, with_cases
+from pgd.prior.file import Prior
+from pgd.reporting.tables import mean_of
+
+MOST_CASES, MOST_VALUES = 2000, 2**27
+TRIAL_SENSORS, TRIAL_CASES, TRIAL_VALUES, TRIAL_STEPS = (20, 200), 24, 2**18, 16
+MARGIN = 0.03
+"""The share of the error that the network must save, beyond two standard errors, with few sensors and with many."""
+
+
+def add_archive(prior: Prior, data: FieldDataModule) -> str:
+    """Changes the prior, and returns a line on what was kept."""
+    fit, most = prior.fit.cpu(), min(MOST_CASES, MOST_VALUES // int(prior.fit.varying.sum()))
+    prior.denoiser.cpu()
+
+    def normalised(cases: object) -> torch.Tensor:
+        return torch.cat([fit.normalise(batch)[:, fit.varying] for batch in batches_of(cases, most)])
+
+    # The held-out blocks join the covariance, but only after they have judged it.
+    judged = replace(prior, archive=fit_archive(normalised(data.training), fit.varying, prior.grid))
+    truths = torch.cat(list(batches_of(data.validation, min(TRIAL_CASES, max(4, TRIAL_VALUES // fit.mean.numel())))))
+    ratios = []
+    for count in TRIAL_SENSORS:
+        network, gaussian = (_errors(judged, truths, count, sampler) for sampler in ("auto", "gaussian"))
+        ratios.append(mean_of((network / gaussian).tolist()))
+        kept = ratios[-1].value + 2 * (np.inf if len(truths) < 2 else ratios[-1].standard_error or 0) < 1 - MARGIN
+        if not kept:
+            break
+    assert judged.archive is not None
+    prior.archive = with_cases(judged.archive, normalised(data.cases))
+    prior.training |= {"kept": "network" if kept else "gaussian", "network_error_ratio": min(ratios[-1].value, 99)}
+    return (
+        f"kept: the {'network' if kept else 'Gaussian fit'}. From {count} sensors on held-out cases, the network's error "
+        f"was {min(ratios[-1].value, 99):.2f} times the Gaussian fit's."
+    )
+
+
+def _errors(prior: Prior, truths: torch.Tensor, count: int, sampler: str) -> np.ndarray:
+    """Each case's RMS error of the mean, in standard deviations, from random nodes of the fields that are read."""
+    problem, fit, rng = prior.problem(), prior.fit, np.random.default_rng(count)
+    task = problem.tasks[0]
+    readable = fit.varying & torch.tensor([name in problem.observed(task) for name in prior.fields])[:, None, None]
+    nodes = (readable if readable.any() else fit.varying).nonzero()
+    nodes = nodes[np.sort(rng.permutation(len(nodes))[: max(1, min(count, len(nodes) // 4))])]
+    points, zeros = prior.grid.to_coordinates(nodes[:, 1:].double()).numpy(), np.zeros(len(nodes))
+    cases = [
+        Case(index, str(index), Readings(nodes[:, 0].numpy(), points, truth[*nodes.T].double().numpy(), zeros))
+        for index, truth in enumerate(truths)
+    ]
+    steps = {"steps": TRIAL_STEPS} if sampler == "auto" else {}
+    engine = Engine(prior, problem, choose_settings(problem, task, prior, sampler=sampler, draws=4, **steps))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            means = [np.stack(list(result.mean.values())) for case in cases for result in engine([case])]
+    except DivergenceError:
+        return np.full(len(cases), 1e9)
+    return (fit.normalise(torch.from_numpy(np.stack(means))) - fit.normalise(truths)).flatten(1).norm(
+        dim=1
+    ).numpy() + 1e-9

@@ -1,0 +1,42 @@
+"""How this process was started. It is read from the environment, so that a plain run need not import Lightning."""
+
+import os
+from typing import Any
+
+from pgd.errors import require
+
+SIZES = ("SLURM_NTASKS", "WORLD_SIZE", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "LSB_DJOB_RANKFILE")
+
+
+def on_a_cluster() -> bool:
+    return any(name in os.environ for name in SIZES)
+
+
+def slurm_tasks() -> int:
+    """How many tasks srun started. A batch script's own process sees the job's count, but is alone."""
+    alone = os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ
+    return 1 if alone else int(os.environ.get("SLURM_NTASKS", 1))
+
+
+def with_ranks(options: dict[str, Any]) -> dict[str, Any]:
+    """Trainer options whose `devices` and `num_nodes` are those of the processes that srun or torchrun started."""
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        ranks = int(os.environ["WORLD_SIZE"])
+        nodes = ranks // int(os.environ["LOCAL_WORLD_SIZE"])
+    elif (ranks := slurm_tasks()) > 1:
+        nodes = int(os.environ.get("SLURM_NNODES", 1))
+        require(ranks % nodes == 0, f"{ranks} tasks do not spread evenly over {nodes} nodes. Use --ntasks-per-node.")
+        os.environ["SLURM_NTASKS_PER_NODE"] = str(ranks // nodes)  # which Lightning needs, and `srun -n` leaves unset
+    else:
+        return options
+    started = {"devices": ranks // nodes, "num_nodes": nodes}
+    for key, count in started.items():
+        given = options.get(key, 1)
+        if isinstance(given, list) and len(given) == count:
+            started[key] = given  # type: ignore[assignment]
+        else:
+            require(
+                str(given) in ("1", "auto", "-1", str(count)),
+                f"--trainer.{key} is {given}, and the job was started with {count}. Leave it out.",
+            )
+    return options | started

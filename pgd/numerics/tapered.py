@@ -1,0 +1,118 @@
+"""The covariance of a short archive: its sample covariance, tapered with distance, and stationary parts beside it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+LEADING, FAMILIES = 4, 4
+CHUNK_ENTRIES = 1 << 21
+
+
+class Sites(NamedTuple):
+    """Some values of the fields: the `modes (K, n)` there, their `channel (n,)`, and their places in two spaces."""
+
+    modes: Tensor
+    channel: Tensor
+    across: Tensor
+    along: Tensor
+
+
+class Pairs(NamedTuple):
+    """For every pair of two sets of sites: each family's product `(4, n, m)`, and both squared distances `(2, n, m)`."""
+
+    products: Tensor
+    distances: Tensor
+
+
+def spread_of(modes: Tensor) -> Tensor:
+    return modes[LEADING:].square().sum(0).sqrt()
+
+
+def pairs(one: Sites, other: Sites) -> Pairs:
+    """The families are the leading modes, the other modes, each site's spread under those, and a constant."""
+    same = (one.channel[:, None] == other.channel).to(one.modes)
+    products = [one.modes[part].T @ other.modes[part] for part in (slice(LEADING), slice(LEADING, None))]
+    products += [same * spread_of(one.modes)[:, None] * spread_of(other.modes), same]
+    distances = [torch.cdist(left, right).square_() for left, right in zip(one[2:], other[2:], strict=True)]
+    return Pairs(torch.stack(products), torch.stack(distances).to(one.modes))
+
+
+def mix(given: Pairs, weights: Tensor, lengths: Tensor) -> Tensor:
+    """`sum_f product_f (w_f0 + sum_l w_fl M_l)`, for `weights (4, 1 + L)` and `lengths (L, 2)`.
+
+    `M = (1 + d) exp(-d)` is the Matern-3/2 correlation, with `d^2 = 3 sum_i distance_i^2 / length_i^2`.
+    """
+    weights, lengths = weights.to(given.products), lengths.to(given.products)
+    distance = (torch.tensordot(3 / lengths**2, given.distances, 1) + 1e-30).sqrt().clamp(max=50)
+    blend = torch.tensordot(weights.T, given.products, 1)
+    return blend[0] + (blend[1:] * (1 + distance) * (-distance).exp()).sum(0)
+
+
+class TaperedCovariance(nn.Module):
+    """Normalised fields are `N(offset, mix + white I)` on the `values` that vary, as flat `(C, X, Y)` indices.
+
+    `modes (K, V)` has `modes' modes` as the sample covariance. `across` and `along` are the nodes' places.
+    Nothing of size `V x V` is ever formed.
+    """
+
+    STORED = ("values", "offset", "modes", "weights", "lengths", "white")
+    values: Tensor
+    offset: Tensor
+    modes: Tensor
+    weights: Tensor
+    lengths: Tensor
+    white: Tensor
+    across: Tensor
+    along: Tensor
+
+    def __init__(self, places: tuple[Tensor, Tensor], **stored: Tensor) -> None:
+        super().__init__()
+        for name, value in {**stored, "across": places[0].float(), "along": places[1].float()}.items():
+            self.register_buffer(name, value.contiguous(), persistent=False)
+
+    def sites(self, which: Tensor | slice, dtype: torch.dtype = torch.float64) -> Sites:
+        values, nodes = self.values[which], len(self.across)
+        node = values % nodes
+        return Sites(
+            self.modes[:, which].to(dtype), values // nodes, self.across[node].double(), self.along[node].double()
+        )
+
+    def chunks(self, rows: Tensor, columns: Tensor, dtype: torch.dtype = torch.float64) -> Iterator[Tensor]:
+        """The covariance between two lists of positions in `values`, a few rows at a time."""
+        right = self.sites(columns, dtype)
+        for own in rows.split(max(16, CHUNK_ENTRIES // (4 * max(len(columns), 1)))):
+            block = mix(pairs(self.sites(own, dtype), right), self.weights, self.lengths)
+            yield block.add_(self.white * (own[:, None] == columns))
+
+    def variance(self) -> Tensor:
+        rest = spread_of(self.modes).square()
+        own = torch.stack([self.modes[:LEADING].square().sum(0), rest, rest, torch.ones_like(rest)])
+        return self.weights.sum(1) @ own + self.white
+
+    def draws(self, count: int, source: torch.Generator, waves: int = 6) -> Tensor:
+        """`(count, V)` with this covariance. Each tapered part is a sum of random waves, each with an amplitude
+        drawn from its family. A Matern-3/2 correlation has Student's t with three degrees as its spectrum.
+        """
+
+        def normal(*shape: int) -> Tensor:
+            return torch.randn(shape, generator=source).to(self.modes)
+
+        node, channel = self.values % len(self.across), self.values // len(self.across)
+        places, spread = torch.cat([self.across, self.along], 1)[node], spread_of(self.modes)
+        widths = torch.tensor([self.across.shape[1], self.along.shape[1]], device=places.device)
+        lengths = self.lengths.repeat_interleave(widths, 1).repeat_interleave(waves, 0)
+        weights = torch.cat([self.weights[:, :1], self.weights[:, 1:].repeat_interleave(waves, 1) * 2 / waves], 1)
+        total, terms, channels = [], weights.shape[1], int(channel.max()) + 1
+        for _ in range(count):
+            frequency = normal(*lengths.shape) / lengths / normal(len(lengths), 3).square().mean(1, keepdim=True).sqrt()
+            phase = 2 * torch.pi * torch.rand(len(lengths), 1, generator=source).to(places)
+            carrier = torch.cat([torch.ones_like(spread)[None], torch.addmm(phase, frequency, places.T).cos_()])
+            root = weights.sqrt()[..., None]
+            mixing = normal(terms, len(self.modes))
+            mixing = torch.cat([root[0] * mixing[:, :LEADING], root[1] * mixing[:, LEADING:]], 1)
+            local, constant = (root[2:] * normal(2, terms, channels))[..., channel]
+            amplitude = (mixing @ self.modes).addcmul_(local, spread).add_(constant)
+            total.append((amplitude * carrier).sum(0) + self.white.sqrt() * normal(len(spread)))
+        return torch.stack(total)

@@ -1,0 +1,60 @@
+"""The exact posterior under an archive's covariance `C`, from its columns at the sensors."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from pgd.numerics.tapered import TaperedCovariance
+from pgd.sampling.inverses import cholesky
+from pgd.sampling.sensors import Sensors
+
+CACHE_BYTES = 1 << 28
+
+
+class Kriging:
+    """Works on the `V` values that vary. One serves all cases whose sensors are at the same places."""
+
+    def __init__(self, covariance: TaperedCovariance, sensors: Sensors) -> None:
+        self.covariance, self.sensors = covariance, sensors
+        position = torch.searchsorted(covariance.values, sensors.nodes).clamp(max=len(covariance.values) - 1)
+        self.weights = sensors.weights * (covariance.values[position] == sensors.nodes)
+        self.touched, self.corners = position.unique(return_inverse=True)
+
+    def read(self, values: Tensor) -> Tensor:
+        """`H x`: `(B, V)` to `(B, M)`."""
+        return self._combine(values[:, self.touched])
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        """`H C H'`, `(M, M)`."""
+        columns = torch.cat([self._combine(block) for block in self.covariance.chunks(self.touched, self.touched)])
+        return self._combine(columns.T)
+
+    def columns(self, rows: Tensor | None = None) -> Iterable[Tensor]:
+        """`C H'` at some of the values, or at all, a few rows at a time."""
+        if rows is None and 4 * len(self.covariance.values) * len(self.sensors) <= CACHE_BYTES:
+            return self._all_columns
+        rows = torch.arange(len(self.covariance.values), device=self.touched.device) if rows is None else rows
+        return map(self._combine, self.covariance.chunks(rows, self.touched, torch.float32))
+
+    def condition(self, misfits: Tensor, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
+        """With `K = H C H' + R`: `C H' K^-1 misfit` for each row of `misfits (B, M)`, and the variance left, `(V,)`."""
+        factor = cholesky(self.matrix + noise_variance.diag())
+        white = torch.linalg.solve_triangular(factor, misfits.T, upper=False)
+        shifts, explained = [], []
+        for block in self.columns():
+            whitened = torch.linalg.solve_triangular(factor, block.T.double(), upper=False)
+            shifts.append((white.T @ whitened).float())
+            explained.append(whitened.square_().sum(0).float())
+        return torch.cat(shifts, 1), (self.covariance.variance() - torch.cat(explained)).clamp(min=0)
+
+    @cached_property
+    def _all_columns(self) -> tuple[Tensor, ...]:
+        everywhere = torch.arange(len(self.covariance.values), device=self.touched.device)
+        return torch.cat(list(self.columns(everywhere))).split(4096)
+
+    def _combine(self, at_corners: Tensor) -> Tensor:
+        weights = self.weights.to(at_corners.dtype)
+        return sum(at_corners[:, own] * share for own, share in zip(self.corners.T, weights.T, strict=True))  # type: ignore[return-value]
