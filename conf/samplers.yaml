@@ -23,7 +23,7 @@ direct: &once {nugget: 1.0e-7}
 baseline: *once
 
 # What the paper's six samplers share.
-paper: {direct: false, network: true, antithetic: false, draws: 2, steps: 40}
+paper: {direct: false, plateaus: false, network: true, antithetic: false, draws: 2, steps: 40}
 
 guidance:
   mse:

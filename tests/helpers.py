@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import h5py
+import torch
 
 import pgd.predict
 import pgd.train
@@ -46,6 +47,11 @@ def solved_cases(problem, cases=4, **recipe):
     """Fields and parameters, as a problem takes them."""
     batch = {name: array.clone() for name, array in next(CaseGenerator(problem, 7, recipe).batches(0, cases)).items()}
     return batch, {name: batch.pop(f"parameters/{name}") for name in problem.parameter_shapes}
+
+
+def stacked(dataset):
+    """`(field, case, x, y)`."""
+    return torch.stack(list(dataset), 1).numpy()
 
 
 def read(path, name):
@@ -99,7 +105,9 @@ def wandb_runs(folder):
             if record.HasField("history")
         ]
         config = {item.key: json.loads(item.value_json) for item in run.config.update}
-        runs.append({"run": run, "config": config, "history": history, "folder": path.parent})
+        axes = {record.metric.name: record.metric.step_metric for record in records if record.HasField("metric")}
+        artifacts = [record.artifact for record in records if record.HasField("artifact")]
+        runs.append(dict(run=run, config=config, history=history, folder=path.parent, axes=axes, artifacts=artifacts))
     return runs
 
 

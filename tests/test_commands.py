@@ -16,7 +16,7 @@ def refusal(capsys, tmp_path, monkeypatch):
     """Runs a command that must fail as a user's mistake, and gives its message."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(signal, "signal", lambda *_: None)
-    monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
+    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
 
     def run(command, *options):
         with pytest.raises(SystemExit) as stop:
@@ -60,11 +60,13 @@ def test_truncated_files(darcy, refusal, tmp_path, option, source):
     assert "cut is truncated" in refusal(pgd.predict, *on_darcy(darcy, option, "cut"))
 
 
-def test_nan_in_training_data(refusal):
-    u = np.ones((20, 8, 8))
-    u[7, 1, 1] = np.nan
+def test_training_data_without_enough_whole_cases(refusal):
+    u = np.random.default_rng(0).standard_normal((5, 8, 8))
+    u[1:3, 1:] = np.nan
     np.savez("data.npz", u=u)
-    assert "u has NaN or infinite values in case 7" in refusal(pgd.train, "--data", "data.npz")
+    assert "skipped 2 cases for missing values (case 1, 2)" in refusal(
+        pgd.train, "--data", "data.npz", "--minutes", 0.01
+    )
 
 
 def test_a_prior_of_another_problem(darcy, refusal, tmp_path):

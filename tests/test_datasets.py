@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 import torch
 import xarray
-from helpers import ROOT, predict, read, relative_error, solved_cases, train
+from helpers import ROOT, predict, read, relative_error, solved_cases, stacked, train
 from scipy.interpolate import RegularGridInterpolator
 
 from pgd import FieldDataset, PgdError, PgdWarning
@@ -27,10 +27,6 @@ def save_matlab(path, version, **arrays):
                     b"double"
                 )
     return path
-
-
-def stacked(dataset):
-    return torch.stack(list(dataset), 1).numpy()
 
 
 @pytest.mark.parametrize("version", [5, 7.3])

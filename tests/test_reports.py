@@ -38,7 +38,8 @@ def test_a_comparisons_wandb_runs(darcy, tmp_path, offline_wandb):
         assert {"darcy", "forward", sampler} <= set(run["run"].tags)
         assert run["config"]["prior_sha256"] == load_prior(darcy / "run").sha256 and run["config"]["noise"] == 0.1
         assert not any(isinstance(value, dict) for key, value in run["config"].items() if key != "_wandb")
-        assert run["history"][-1]["rel_l2/u"] == metrics["rel_l2/u"] and "ess" in run["history"][0]
+        assert run["history"][-1]["rel_l2/u"] == metrics["rel_l2/u"]
+        assert ("ess" in run["history"][0]) == (sampler == "gem-pbs")
         assert list(run["folder"].glob("files/media/images/panels*"))
     assert by_sampler["gem-pbs"]["history"][-1].keys() == by_sampler["gaussian"]["history"][-1].keys()
     media = by_sampler[None]["folder"] / "files/media"

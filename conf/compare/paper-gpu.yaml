@@ -1,5 +1,6 @@
-# The paper's full protocol. It has never been run: it needs a GPU, and priors trained with
-# conf/train/ddpm-gpu.yaml into runs/ddpm/PROBLEM. Tune its weights on validation cases first.
+# The paper's full protocol, on its own networks and test files: `make compare-paper-gpu`, with DiffusionPDE's downloads
+# unpacked into pretrained-models/ and data/testing/. It needs a GPU, and has run only for a few steps, on stand-ins.
+# Converted priors take the paper's weights. It publishes nothing for reaction-diffusion, so those cells are pgd's.
 task: [forward, inverse]
 cases: 30
 guidance: step
@@ -15,10 +16,9 @@ final_solve: false
 sampler: [diffpde, gem, gem-tds, gem-pbs, sosag, sosag-pbs]
 trainer: {accelerator: gpu}
 grid:
-  - {problem: darcy, prior: runs/ddpm/darcy}
-  - {problem: poisson, prior: runs/ddpm/poisson}
-  - {problem: helmholtz, prior: runs/ddpm/helmholtz}
-  - {problem: ns, prior: runs/ddpm/ns}
-  - {problem: ns-bounded, prior: runs/ddpm/ns-bounded}
-  - {problem: rd2, prior: runs/ddpm/rd2, task: joint, cases: 20, noise: [0.0, 0.005, 0.01, 0.02]}
-  - {problem: rd3, prior: runs/ddpm/rd3, task: joint, cases: 20, noise: [0.0, 0.005, 0.01, 0.02]}
+  - {problem: darcy, prior: runs/converted/darcy, data: data/testing/darcy.mat}
+  - {problem: poisson, prior: runs/converted/poisson, data: data/testing/poisson.mat}
+  - {problem: helmholtz, prior: runs/converted/helmholtz, data: data/testing/helmholtz.mat}
+  - {problem: ns, prior: runs/converted/ns, data: data/testing/ns-nonbounded.mat}
+  - {problem: none, prior: runs/converted/ns-bounded, data: data/testing/ns-bounded/1/v.npy}
+  - {problem: [rd2, rd3], task: joint, cases: 20, noise: [0.0, 0.005, 0.01, 0.02]}

@@ -10,5 +10,5 @@ auto:
   joint: *solver
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:
-  forward: {diffpde: 1.2, gem: 1.2, gem-tds: 2.0, gem-pbs: 1.2, sosag: 2.0, sosag-pbs: 0.7}
-  inverse: {diffpde: 1.2, gem: 1.2, gem-tds: 1.2, gem-pbs: 1.2, sosag: 1.2, sosag-pbs: 0.7}
+  forward: {diffpde: 3.0, gem: 3.0, sosag: 3.0}
+  inverse: {diffpde: 3.0, gem: 3.0, sosag: 3.0}

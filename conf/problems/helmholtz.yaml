@@ -10,5 +10,5 @@ auto:
   joint: *linear
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:
-  forward: {diffpde: 0.8, gem: 0.8, gem-tds: 0.8, gem-pbs: 0.4, sosag: 0.4, sosag-pbs: 0.4}
-  inverse: {diffpde: 0.4, gem: 0.4, gem-tds: 1.6, gem-pbs: 1.6, sosag: 0.4, sosag-pbs: 1.6}
+  forward: {diffpde: 2.0, gem: 2.0, sosag: 2.0}
+  inverse: {diffpde: 5.0, gem: 5.0, sosag: 5.0}

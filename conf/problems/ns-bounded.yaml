@@ -13,5 +13,5 @@ auto:
   joint: *plain
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:
-  forward: {diffpde: 0.2, gem: 0.2, gem-tds: 0.2, gem-pbs: 0.2, sosag: 0.2, sosag-pbs: 0.1}
-  inverse: {diffpde: 0.2, gem: 0.2, gem-tds: 0.2, gem-pbs: 0.2, sosag: 0.2, sosag-pbs: 0.2}
+  forward: {diffpde: 0.8, gem: 0.8, sosag: 0.8}
+  inverse: {diffpde: 0.8, gem: 0.8, sosag: 0.8}

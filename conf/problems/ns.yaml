@@ -10,5 +10,5 @@ auto:
   joint: *solver
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:
-  forward: {diffpde: 0.4, gem: 0.4, gem-tds: 0.4, gem-pbs: 0.4, sosag: 0.4, sosag-pbs: 0.4}
-  inverse: {diffpde: 0.4, gem: 0.4, gem-tds: 1.6, gem-pbs: 0.8, sosag: 0.4, sosag-pbs: 0.4}
+  forward: {diffpde: 0.8, gem: 0.8, sosag: 2.0}
+  inverse: {diffpde: 0.8, gem: 2.0, sosag: 2.0}

@@ -3,7 +3,6 @@
 import ctypes
 import errno
 import io
-import logging
 import re
 import signal
 import sys
@@ -82,8 +81,6 @@ def stop(number: int, frame: Any = None) -> NoReturn:
 
 
 def _quiet_frameworks() -> None:
-    for name in ("lightning", "lightning.pytorch", "lightning.fabric", "torch.distributed"):
-        logging.getLogger(name).setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module=r"(lightning|torchmetrics|wandb|pydantic)")
     warnings.filterwarnings("default", category=PgdWarning)
     warnings.showwarning = partial(_show_warning, [])

@@ -46,6 +46,9 @@ class Draws:
     direct: bool = _option(False, "Draw from the Gaussian posterior at once.", needs=_one_of("sampler", "auto"))
     antithetic: bool = _option(True, "Draw in mirrored pairs, which steadies the mean.", needs=RANDOM)
     final_solve: bool = _option(False, "Replace each sample's outputs by the solution for its inputs.")
+    plateaus: bool = _option(
+        False, "Give initial states that are patches their edges, by a few solves.", needs=STEPPING
+    )
     nugget: float = _option(1e-5, "Extra variance of the readings, as a share of the fields' remaining variance.", 0)
 
 
@@ -116,6 +119,12 @@ class Settings(Population, Steering, Moves, Denoising, Schedule, Draws):
         require(
             not (self.weighting == "tds" and self.proposal == "heun"),
             "TDS needs the proposal's density, and a Heun step (SOSaG, DiffPDE) has none. Use gem-tds or sosag-pbs.",
+        )
+        require(
+            self.proposal != "bridge"
+            or not self.stepping
+            or (self.guidance in ("covariance", "solver") and self.weighting != "tds"),
+            "--proposal bridge needs --guidance covariance or solver, and has no density for TDS.",
         )
         require(
             self.particles == 1 or self.weighting != "none",

@@ -72,6 +72,9 @@ def find_axes(path: Path, key: str, array: Array, coordinates: list[Coordinate],
         next((own.role for own in coordinates if own.dim == dim and own.role), None) or role_of(dim)
         for dim in array.dims or ()
     ]
+    if "time" in declared:  # an ensemble of one has its times for cases
+        lone = [size == 1 and dim != "case" for size, dim in zip(array.shape, array.dims or (), strict=True)]
+        declared = [None if role == "case" and single else role for role, single in zip(declared, lone, strict=True)]
     roles: Roles | None
     if dims and len(dims) == len(array.shape):
         for name, own, given in zip(array.dims or (), declared, dims, strict=False):
@@ -104,8 +107,6 @@ def _by_labels(shape: tuple[int, ...], declared: list[str | None]) -> Roles | No
         if role not in roles and free:
             roles[free[0]] = role
 
-    if "case" in roles and shape[roles.index("case")] == 1 and "time" in roles and {"x", "y"} <= set(roles):
-        roles[roles.index("case")] = "channel"
     take("case", "time", least=1)
     if len(shape) > 2:
         take("case", "channel", "z")

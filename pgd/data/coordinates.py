@@ -78,7 +78,7 @@ def make_grid(
     globe = all(own and own.geographic for own in known) and np.abs(values[1]).max() <= 90.001
     if globe and not _even(np.sort(values[0])):
         values[0] = np.unwrap(values[0], period=360)  # a region across the seam of its longitudes
-    names = [leaf(own.key) if own else axis for own, axis in zip(known, "xy", strict=True)]
+    names = [leaf(own.key).removesuffix("-coordinate") if own else axis for own, axis in zip(known, "xy", strict=True)]
     for name, axis in zip(names, values, strict=True):
         require(_even(np.sort(axis)), f"The axis {name} of {path} is not evenly spaced. Regrid it.")
     size = [np.ptp(axis) for axis in values]

@@ -2,6 +2,7 @@
 
 from pgd.inference.batch import Batch
 from pgd.inference.settings import Settings
+from pgd.sampling.bridge import Bridge
 from pgd.sampling.covariance_guidance import CovarianceGuidance
 from pgd.sampling.guidance import Guidance
 from pgd.sampling.proposals import GuidedEuler, GuidedHeun, Proposal
@@ -17,6 +18,7 @@ LATE_SHARE, WHITENING_POWER = 0.8, 0.25
 def make_smc(settings: Settings, batch: Batch) -> SMC:
     proposals: dict[str, Proposal] = {
         "ancestral": GuidedEuler(settings.spread),
+        "bridge": Bridge(),
         "gem": GuidedEuler(),
         "heun": GuidedHeun(settings.churn),
     }

@@ -73,13 +73,15 @@ class ThroughSolver:
     """
 
     def __init__(self, batch: Batch, system: SensorSystem, prior: Prior) -> None:
-        self.batch, self.system, self.inputs = batch, system, len(batch.problem.inputs)
-        self.covariance = batch.fit.covariance.of_channels(self.inputs, prior.training.get("cases", math.inf))
+        self.batch, self.inputs = batch, len(batch.problem.inputs)
+        # The readings' covariance is formed from its root in float64, which needs far less of a nugget.
+        self._noise = torch.lerp(batch.sensors.noise**2, system.noise_variance(math.inf), 1e-3)
+        self.covariance = batch.fit.covariance.of_channels(range(self.inputs), prior.training.get("cases", math.inf))
 
     def __call__(self, batch: Batch, noise: CaseNoise) -> Tensor:
         rows, solve = self._model
         white = noise.normal(rows[:1]).double()
-        errors = noise.normal(batch.values) * self.system.noise_variance(math.inf).sqrt()
+        errors = noise.normal(batch.values) * self._noise.sqrt()
         white = white + solve(batch.of_rows(noise) - self._at_mean - white @ rows.T - errors) @ rows
         return self._solved(self.covariance.from_white(white.float()))
 
@@ -104,4 +106,4 @@ class ThroughSolver:
             for own, part in zip(rows.split(16), units.split(16), strict=True):
                 if len(part) == size:
                     own.copy_(covariance.to_white(torch.autograd.grad(read, inputs, part, retain_graph=True)[0]))
-        return rows, inverse(rows @ rows.T + self.system.noise_variance(math.inf).diag())
+        return rows, inverse(rows @ rows.T + self._noise.diag())

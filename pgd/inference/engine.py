@@ -16,6 +16,7 @@ from pgd.inference.assembly import make_guidance, make_smc
 from pgd.inference.batch import Batch, conditioning_readings, same_layout
 from pgd.inference.finishing import finish
 from pgd.inference.limits import MAX_READINGS, MAX_WHITENED_READINGS, check_memory
+from pgd.inference.plateaus import sharpen
 from pgd.inference.plausibility import reading_warnings, rms, sample_warnings
 from pgd.inference.settings import Settings
 from pgd.numerics.precision import fast_bfloat16, plain_torch
@@ -161,7 +162,15 @@ class Engine(nn.Module):
         start = fit.covariance.colour(noise.normal(fit.mean[None]), levels[0])
         share = len(batch.cases) / settings.steps
         populations = make_smc(settings, batch).run(model, start, levels, noise, lambda: self.on_progress(share))
-        return populations.draw(noise), populations.ess, model.calls
+        x, read = populations.draw(noise), {self.problem.fields[channel] for channel in batch.sensors.blocks}
+        plateaus = {name: own for name, own in self.prior.plateaus.items() if name not in read}
+        if settings.plateaus and plateaus and batch.solvable:
+            white = noise.normal(x)[:: settings.particles]
+            parts = zip(
+                *(rows.split(settings.draws) for rows in (x, model.cases[:: settings.particles], white)), strict=True
+            )
+            x = torch.cat([sharpen(batch, rows, cases, plateaus, own) for rows, cases, own in parts])
+        return x, populations.ess, model.calls
 
     def _denoise(self, x: Tensor, sigma: float) -> Tensor:
         with_network = self.settings.network and sigma > self.settings.network_above

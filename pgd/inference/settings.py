@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import numpy as np
+
 from pgd.commands.sampler import BASELINES, OPTIONS, SETTING_NAMES, Draws, Settings, check_option
 from pgd.data.cases import Readings
 from pgd.errors import require, warn
-from pgd.pdes import Problem
+from pgd.pdes import Grid, Problem
 from pgd.prior.file import Prior
 from pgd.storage.presets import CONF, problem_preset, read_yaml
 
 __all__ = ["BASELINES", "SETTING_NAMES", "Settings", "choose_settings", "weight_scale"]
 STRUCTURAL = ("guidance", "proposal", "weighting", "particles", "network")
+REACH_CELLS = 8
 
 
 def weight_scale(steps: int) -> float:
@@ -40,11 +43,11 @@ def choose_settings(
         )
         chosen["final_solve"] = False
     settings = Settings(**chosen)
-    # A stored config names every option, so one that repeats its preset or its default is no mistake.
+    # A stored config names every option, and one that repeats its preset is no mistake either.
+    stored = len(options) > len(OPTIONS) / 2
     for key, value in options.items():
-        if value not in (preset.get(key), OPTIONS[key].default) and len(options) < len(OPTIONS) - 5:
-            if needed := settings.unmet(key):
-                warn(f"--{key} has no effect here. It needs {needed}.")
+        if not stored and value != preset.get(key, OPTIONS[key].default) and (needed := settings.unmet(key)):
+            warn(f"--{key} has no effect here. It needs {needed}.")
     return settings
 
 
@@ -80,10 +83,10 @@ def _preset(
         if any(key in STRUCTURAL or not archive for key in stepwise):
             preset["direct"] = False
         if readings is not None and not set(STRUCTURAL) & set(options):
-            preset |= next((rule["use"] for rule in rules if _applies(rule, readings)), {})
+            preset |= next((rule["use"] for rule in rules if _applies(rule, readings, problem.grid)), {})
         if options.get("particles", 1) > 1:
             preset["weighting"] = "pbs"
-        if "spread" in options:
+        if "spread" in options or guidance not in (None, "covariance", "solver") or options.get("weighting") == "tds":
             preset["proposal"] = "ancestral"
         preset |= shared["direct"] if options.get("direct", preset.get("direct")) else {}
     preset |= shared["guidance"].get(guidance, {})
@@ -97,5 +100,11 @@ def _preset(
     return preset
 
 
-def _applies(rule: dict[str, Any], readings: Readings) -> bool:
-    return len(readings) <= rule["at_most"] and rule.get("noisy") in (None, bool(readings.sigma.any()))
+def _applies(rule: dict[str, Any], readings: Readings, grid: Grid) -> bool:
+    """`readings` bounds their number in the field with most, `reach` the share of the domain's cells that hold one, and
+    `noisy` says whether they have noise.
+    """
+    cells = ((readings.points - grid.origin) / grid.size * REACH_CELLS).astype(int).clip(0, REACH_CELLS - 1)
+    found = {"readings": np.bincount(readings.field).max(), "reach": len(np.unique(cells, axis=0)) / REACH_CELLS**2}
+    within = all(rule[key][0] <= value <= rule[key][1] for key, value in found.items() if key in rule)
+    return within and rule.get("noisy") in (None, bool(readings.sigma.any()))

@@ -1,5 +1,6 @@
 """The Trainer that the `--trainer.*` options describe, and how it stops on a signal."""
 
+import logging
 import os
 import signal
 import subprocess
@@ -62,6 +63,9 @@ def placed(options: dict[str, Any], alone: bool = False) -> dict[str, Any]:
 
 @contextmanager
 def lightning_refusals() -> Iterator[None]:
+    """Also keeps Lightning from announcing itself."""
+    for name in ("lightning", "lightning.pytorch", "lightning.fabric", "torch.distributed"):
+        logging.getLogger(name).setLevel(logging.ERROR)
     try:
         yield
     except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:

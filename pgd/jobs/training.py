@@ -14,6 +14,7 @@ from pgd.data.equation import mismatched
 from pgd.data.module import FieldDataModule
 from pgd.errors import counted, require, warn
 from pgd.inference.limits import check_memory
+from pgd.inference.plateaus import Plateaus, find_plateaus
 from pgd.jobs.archives import add_archive
 from pgd.jobs.checkpoints import TimedCheckpoint, WholeCheckpoints
 from pgd.jobs.folder import RunFolder
@@ -134,11 +135,13 @@ def _write_untrained(data: FieldDataModule, args: Any, path: Path) -> None:
                 yield batch
 
         fit = fit_gaussian(batches, args.model.dense_modes)
+    residual_scale, plateaus = _physics(data)
     training = {
         "data": [source.path.name for source in sources],
         "data_seed": sources[0].seed,
         "cases": data.training_cases,
         "seed": args.seed,
+        "plateaus": plateaus,
     }
     denoiser = Denoiser(fit, problem.grid, args.model)
     Prior(
@@ -149,18 +152,18 @@ def _write_untrained(data: FieldDataModule, args: Any, path: Path) -> None:
         problem.outputs,
         problem.name,
         problem.constants,
-        _residual_scale(data),
+        residual_scale,
         training,
         units=sources[0].units,
     ).save(path)
 
 
-def _residual_scale(data: FieldDataModule) -> float:
-    """The RMS residual of mismatched cases."""
-    problem = data.dataset.problem
+def _physics(data: FieldDataModule) -> tuple[float, Plateaus]:
+    """From the first cases: the RMS residual of mismatched ones, and the plateaus of any blurred inputs."""
+    problem, kept = data.dataset.problem, data.cases.kept[:16].tolist()
     if not problem.has_residual:
-        return 1.0
-    kept = data.cases.kept[:16].tolist()
+        return 1.0, {}
     fields = dict(zip(problem.fields, torch.stack([data.dataset[index] for index in kept]).unbind(1), strict=True))
     parameters = torch.utils.data.default_collate([data.dataset.parameters(index) for index in kept])
-    return problem.residual(mismatched(problem, fields), parameters).square().mean().sqrt().item() or 1.0
+    scale = problem.residual(mismatched(problem, fields), parameters).square().mean().sqrt().item() or 1.0
+    return scale, find_plateaus({name: fields[name] for name in problem.blurred_into(fields)})

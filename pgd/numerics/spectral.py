@@ -1,5 +1,6 @@
 """A covariance of multi-channel fields, `T' diag(lam) T`, with a fast orthonormal transform `T`."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -59,34 +60,40 @@ class SpectralCovariance(nn.Module):
         """White noise as a draw from `N(0, T' (lam + sigma^2) T)`."""
         return self.filter(white, lambda variance: (variance + sigma**2).sqrt())
 
-    def of_channels(self, count: int, cases: float) -> "SpectralCovariance":
-        """The covariance of the first channels alone, fitted to so many `cases`.
+    def of_channels(self, channels: range, cases: float = math.inf) -> "SpectralCovariance":
+        """The covariance of some channels alone, fitted to so many `cases`.
 
         The correlations of their dense modes are shrunk by the share of their squares that chance explains.
         """
-        own = self.dense_index < count * self.tail_variance[0].numel()
+        channel = self.dense_index // self.tail_variance[0].numel()
+        own = (channel >= channels.start) & (channel < channels.stop)
         vectors = self.dense_vectors[own].double()
         dense = (vectors * self.dense_variance) @ vectors.T
         spread = dense.diagonal().clamp(min=1e-30).sqrt()
         squares = (dense / spread / spread[:, None]).square().sum() - len(dense)
         chance = (len(dense) * (len(dense) - 1) / cases / squares.clamp(min=1e-12)).clamp(max=1)
-        return self._with(torch.lerp(dense, dense.diagonal().diag(), chance), self.tail_variance[:count])
+        return self._with(torch.lerp(dense, dense.diagonal().diag(), chance), self.tail_variance, channels, own)
 
     def scaled(self, factors: Tensor) -> "SpectralCovariance":
         """The covariance of fields whose channels are multiplied by `factors (C,)`."""
         vectors = self.dense_vectors.double() * factors[self.dense_index // self.tail_variance[0].numel(), None]
-        return self._with((vectors * self.dense_variance) @ vectors.T, self.tail_variance * factors[:, None, None] ** 2)
+        return self._with(
+            (vectors * self.dense_variance) @ vectors.T,
+            self.tail_variance * factors[:, None, None] ** 2,
+            range(len(factors)),
+            slice(None),
+        )
 
-    def _with(self, dense: Tensor, tail: Tensor) -> "SpectralCovariance":
-        """Other variances on the first channels' bases."""
-        variance, rotation = torch.linalg.eigh(dense)
+    def _with(self, dense: Tensor, tail: Tensor, channels: range, own: Tensor | slice) -> "SpectralCovariance":
+        """Other variances on the bases of some `channels`, whose dense modes are `own`."""
+        (variance, rotation), kept = torch.linalg.eigh(dense), slice(channels.start, channels.stop)
         return SpectralCovariance(
-            basis_x=self.basis_x[: len(tail)],
-            basis_y=self.basis_y[: len(tail)],
-            dense_index=self.dense_index[: len(dense)],
+            basis_x=self.basis_x[kept],
+            basis_y=self.basis_y[kept],
+            dense_index=self.dense_index[own] - channels.start * tail[0].numel(),
             dense_vectors=rotation.flip(1).float(),
             dense_variance=variance.flip(0).clamp(min=0).float(),
-            tail_variance=tail,
+            tail_variance=tail[kept],
         )
 
     def to_white(self, x: Tensor) -> Tensor:

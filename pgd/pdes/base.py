@@ -67,6 +67,10 @@ class Problem:
         """Sampled fields, moved into the range that the solver accepts."""
         return fields
 
+    def blurred_into(self, fields: Fields) -> dict[str, tuple[str, float]]:
+        """For each input that an output is mainly a blurred copy of: that output, and the blur's length in nodes."""
+        return {}
+
     def known_zeros(self, parameters: Fields) -> Tensor | None:
         """A mask `(case, x, y)` of nodes where the parameters force every field to zero."""
         return None

@@ -48,6 +48,10 @@ class ReactionDiffusion(Evolution):
         diffusivities = {f"D{name}": fields[f"D{name}"].clamp(min=1e-6) for name in self.outputs}
         return {**fields, **diffusivities, **{f"{name}0": fields[f"{name}0"].clamp(0, 2) for name in self.outputs}}
 
+    def blurred_into(self, fields: Fields) -> dict[str, tuple[str, float]]:
+        lengths = {name: (2 * self.duration * fields[f"D{name}"].mean().abs()).sqrt().item() for name in self.outputs}
+        return {f"{name}0": (name, length / self.grid.spacing[0]) for name, length in lengths.items()}
+
     def solve(self, fields: Fields, parameters: Fields) -> Fields:
         for number, state in enumerate(self.snapshots(fields, parameters), 1):
             if number == self.constants["final_snapshot"]:

@@ -18,7 +18,7 @@ from pgd.prior.denoiser import Architecture, Denoiser
 from pgd.prior.gaussian import GaussianFit
 from pgd.prior.song import SnapshotDenoiser
 from pgd.storage.files import check_version, sha256, write_whole
-from pgd.storage.presets import PRETRAINED, find_prior, problem_names, shipped_priors
+from pgd.storage.presets import PRETRAINED, find_prior, problem_names, problem_preset, shipped_priors
 
 __all__ = ["PRETRAINED", "Prior", "load_prior", "shipped_priors"]
 FORMAT_VERSION = 2
@@ -62,6 +62,12 @@ class Prior:
         """False only for a converted network that came without a Gaussian fit."""
         return self.training.get("fit", True) is not None
 
+    @property
+    def plateaus(self) -> dict[str, list[list[float]]]:
+        """Those that training found. The shipped priors' stand in their presets."""
+        shipped = self.path is not None and self.path.parent == PRETRAINED
+        return (problem_preset(self.problem_name) if shipped else self.training).get("plateaus", {})
+
     def mean(self) -> Tensor:
         """The mean fields, `(C, X, Y)`. An archive's is of all its cases, and the fit's only of those for training."""
         x = self.fit.mean.new_zeros(self.fit.mean.numel())
@@ -80,10 +86,7 @@ class Prior:
 
     def save(self, path: Path) -> None:
         tensors = {f"gaussian.{name}": value for name, value in self.fit.pack().items()}
-        stored, converted = (
-            torch.half if self.denoiser.halvable else torch.float,
-            isinstance(self.denoiser, SnapshotDenoiser),
-        )
+        stored = torch.half if self.denoiser.halvable else torch.float
         tensors |= {f"network.{name}": value.to(stored) for name, value in self.denoiser.network.state_dict().items()}
         tensors |= {f"snapshot.{name}": value for name, value in self.denoiser.named_buffers(recurse=False)}
         if self.archive:
@@ -102,7 +105,7 @@ class Prior:
             "residual_scale": self.residual_scale,
             "training": self.training,
             "units": self.units,
-            "snapshot": self.denoiser.plan if converted else None,
+            "snapshot": getattr(self.denoiser, "plan", None),
         }
         metadata = {
             "format_version": str(FORMAT_VERSION),

@@ -100,8 +100,10 @@ class SnapshotDenoiser(Denoiser):
         return centred
 
     def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
-        sigma, shift, spread = torch.as_tensor(sigma).to(x).view(-1), self.shift * self.centred, self.plan["sigma_data"]
-        x, s = x + shift, sigma.view(-1, 1, 1, 1)
+        shift, spread = self.shift * self.centred, self.plan["sigma_data"]
+        x = x + shift
+        sigma = torch.as_tensor(sigma).to(x).view(-1)
+        s = sigma.view(-1, 1, 1, 1)
         size = (s**2 + spread**2).sqrt()
         output = self.network((x / size).to(next(self.network.parameters()).dtype), sigma).to(x.dtype)
         return (spread / size) ** 2 * x + s * spread / size * output - shift

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pgd.numerics.spectral import posterior_variance
 from pgd.sampling.guidance import Denoise, Evaluation, Guidance
 from pgd.sampling.system import SensorSystem
 
@@ -36,3 +37,10 @@ class CovarianceGuidance(Guidance):
         elif guide:
             direction = self.system.lift(weights / sigma**2, sigma)
         return Evaluation(denoised.detach(), -0.5 * (misfit * weights).sum(1), direction)
+
+    def draw(self, denoised: Tensor, sigma: float, cases: Tensor, white: Tensor, errors: Tensor) -> Tensor:
+        """A draw of `N(D, C)`, plus its kriged misfit."""
+        system = self.system
+        prior = denoised + system.covariance.filter(white, lambda variance: posterior_variance(sigma)(variance).sqrt())
+        misfit = self.values[cases] - system.sensors.read(prior) - errors * system.noise_variance(sigma).sqrt()
+        return prior + system.lift(system.solve(misfit, sigma), sigma)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pgd.sampling.randomness import CaseNoise
+
 Denoise = Callable[[Tensor, float], Tensor]
 """`D(x, s)` on `(B, C, X, Y)`."""
 
@@ -27,12 +29,18 @@ class Evaluation:
 
 
 class Guidance:
+    values: Tensor
+    """The readings, `(case, M)`, of any guidance that has some."""
     remedy = "Raise --steps."
     """What to change if the sampler diverges."""
 
     def evaluate(self, denoise: Denoise, x: Tensor, sigma: float, cases: Tensor, guide: bool) -> Evaluation:
         """The direction, which may cost a backward pass, is only needed with `guide`."""
         return Evaluation(denoise(x, sigma), x.new_zeros(len(x), dtype=torch.float64), torch.zeros_like(x))
+
+    def draw(self, denoised: Tensor, sigma: float, cases: Tensor, white: Tensor, errors: Tensor) -> Tensor:
+        """A clean field given the noisy one and the readings, from standard normal `white` fields and `errors (B, M)`."""
+        raise NotImplementedError
 
     def step_size(self, variance: float) -> float:
         """The shift of a step that removes `variance = s^2 - t^2`, as a multiple of the direction."""
@@ -58,6 +66,11 @@ class GuidedModel:
             _join([part.log_likelihood for part in parts]),
             _join(directions) if directions else None,
         )
+
+    def draw(self, denoised: Tensor, sigma: float, noise: CaseNoise) -> Tensor:
+        parts = denoised, self.cases, noise.normal(denoised), noise.normal(self.guidance.values)
+        chunks = zip(*(part.split(self.chunk) for part in parts), strict=True)
+        return _join([self.guidance.draw(rows, sigma, *others) for rows, *others in chunks])
 
     def _denoise(self, x: Tensor, sigma: float) -> Tensor:
         if sigma == 0:

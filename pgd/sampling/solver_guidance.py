@@ -28,23 +28,50 @@ class SolverGuidance(CovarianceGuidance):
     iterations: int = 3
 
     def evaluate(self, denoise: Denoise, x: Tensor, sigma: float, cases: Tensor, guide: bool) -> Evaluation:
-        system, level = self.system, max(sigma, self.lowest_sigma)
         denoised = denoise(x, sigma)
-        spread = self.local_spread(denoised)
-        with torch.enable_grad():
-            estimate = denoised.detach().requires_grad_()
-            predicted = system.sensors.read(self.solver(estimate, cases))
-            # G' probe is linear in the probe, so differentiating it once more gives products with G.
-            probe = torch.zeros_like(predicted, requires_grad=True)
-            transposed = torch.autograd.grad(predicted, estimate, probe, create_graph=True)[0]
+        here = Linearised(self, denoised, max(sigma, self.lowest_sigma), cases)
+        weights = here.solve(here.misfit)
+        return Evaluation(
+            denoised, -0.5 * (here.misfit * weights).sum(1), here.lift(weights) / sigma**2 if guide else None
+        )
 
-        def lift(weights: Tensor) -> Tensor:
-            gradient = torch.autograd.grad(predicted, estimate, weights.to(x.dtype), retain_graph=True)[0]
-            return spread * system.covariance.filter(spread * gradient, posterior_variance(level))
+    def draw(self, denoised: Tensor, sigma: float, cases: Tensor, white: Tensor, errors: Tensor) -> Tensor:
+        here = Linearised(self, denoised, sigma, cases)
+        scatter = here.spread * self.system.covariance.filter(
+            white, lambda variance: posterior_variance(sigma)(variance).sqrt()
+        )
+        return denoised + scatter + here.lift(here.solve(here.misfit - here.read(scatter) - errors * here.noise.sqrt()))
+
+
+class Linearised:
+    """The readings' dependence on the fields, round one estimate of them."""
+
+    def __init__(self, guidance: SolverGuidance, denoised: Tensor, sigma: float, cases: Tensor) -> None:
+        self.system, self.iterations, self.sigma = guidance.system, guidance.iterations, sigma
+        self.spread, self.noise = guidance.local_spread(denoised), self.system.noise_variance(sigma)
+        with torch.enable_grad():
+            self.estimate = denoised.detach().requires_grad_()
+            self.predicted = self.system.sensors.read(guidance.solver(self.estimate, cases))
+            # G' probe is linear in the probe, so differentiating it once more gives products with G.
+            self.probe = torch.zeros_like(self.predicted, requires_grad=True)
+            self.transposed = torch.autograd.grad(self.predicted, self.estimate, self.probe, create_graph=True)[0]
+        self.misfit = guidance.values[cases] - self.predicted.detach()
+
+    def read(self, change: Tensor) -> Tensor:
+        """`G change`."""
+        return torch.autograd.grad(self.transposed, self.probe, change, retain_graph=True)[0]
+
+    def lift(self, weights: Tensor) -> Tensor:
+        """`C G' weights`."""
+        gradient = torch.autograd.grad(
+            self.predicted, self.estimate, weights.to(self.estimate.dtype), retain_graph=True
+        )[0]
+        return self.spread * self.system.covariance.filter(self.spread * gradient, posterior_variance(self.sigma))
+
+    def solve(self, misfit: Tensor) -> Tensor:
+        """`(G C G' + R)^-1 misfit`, roughly."""
 
         def operator(weights: Tensor) -> Tensor:
-            return torch.autograd.grad(transposed, probe, lift(weights), retain_graph=True)[0] + noise * weights
+            return self.read(self.lift(weights)) + self.noise * weights
 
-        misfit, noise = self.values[cases] - predicted.detach(), system.noise_variance(level)
-        weights, _ = conjugate_gradients(operator, system.rough_inverse(level), misfit, self.iterations)
-        return Evaluation(denoised, -0.5 * (misfit * weights).sum(1), lift(weights) / sigma**2 if guide else None)
+        return conjugate_gradients(operator, self.system.rough_inverse(self.sigma), misfit, self.iterations)[0]

@@ -1,5 +1,6 @@
 """File formats, each a module with `opens(path, head)` and `arrays(path)`. None decides what the arrays mean."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,8 +32,10 @@ def open_arrays(path: Path) -> Arrays:
 def naming_damage(path: Path, where: str = "") -> Iterator[None]:
     try:
         yield
-    except (PgdError, MemoryError, PermissionError, Warning):
+    except (PgdError, MemoryError, Warning):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
+        if getattr(error, "errno", None) in (errno.EACCES, errno.ENOSPC, errno.EMFILE):
+            raise
         cause = " ".join(str(error).split())[:80]
         raise PgdError(f"{path} is truncated or damaged{where} ({cause}). Copy it again.") from error

@@ -46,6 +46,7 @@ def arrays(path: Path) -> Arrays:
         for name, group in groups.items()
         for key, variable in group.variables.items()
     }
+    found = dict(sorted(found.items())) if is_store(path) else found  # a store lists them in any order
     bounds = {text(array.attrs, key) for array in found.values() for key in ("bounds", "climatology")}
     return {key: array for key, array in found.items() if key not in bounds and array.shape}
 

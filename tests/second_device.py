@@ -1,0 +1,63 @@
+"""An imitated second device. Its tensors compute on the CPU, and any mix with the CPU's own fails, as on a GPU."""
+
+import weakref
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+FAR, CPU = torch.device("meta"), torch.device("cpu")
+INDEXING = ("__getitem__", "__setitem__")
+
+
+class SecondDevice(TorchFunctionMode):
+    """Inside it, the device `FAR` is the second one. A tensor is on it if its storage is marked."""
+
+    def __init__(self):
+        super().__init__()
+        self.storages = weakref.WeakSet()
+
+    def far(self, tensor):
+        return tensor.untyped_storage() in self.storages
+
+    def mark(self, result):
+        self.storages.update(leaf.untyped_storage() for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor))
+        return result
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
+        if name == "__get__" and function.__self__ is torch.Tensor.device:
+            return FAR if self.far(args[0]) else CPU
+        if name in ("to", "cpu"):
+            return self._move(name, args, kwargs)
+        if name in ("__set__", "_has_compatible_shallow_copy_type", "__deepcopy__", "_parse_to", "copy_"):
+            result = function(*args, **kwargs)
+            return self.mark(result) if name == "__deepcopy__" and self.far(args[0]) else result
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        far = any(map(self.far, tensors))
+        if kwargs.get("device") is not None:
+            wanted, kwargs["device"] = torch.device(kwargs["device"]) == FAR, CPU
+            result = function(*args, **kwargs)
+            return result if wanted == self.far(result) else self.mark(result.clone()) if wanted else result.clone()
+        if far:
+            assert name not in ("numpy", "__array__"), "a tensor on the second device was turned into an array"
+            # As on a GPU, single numbers and indices may stay on the CPU.
+            checked = [args[0], *args[2:]] if name in INDEXING else tensors
+            stray = [own for own in checked if isinstance(own, torch.Tensor) and own.ndim and not self.far(own)]
+            assert not stray, f"{name} mixes devices"
+        result = function(*args, **kwargs)
+        return self.mark(result) if far else result
+
+    def _move(self, name, args, kwargs):
+        tensor, like = args[0], next((own for own in args[1:] if isinstance(own, torch.Tensor)), None)
+        copy = kwargs.pop("copy", False)
+        device, dtype, _, layout = (
+            (CPU, None, None, None) if name == "cpu" else torch._C._nn._parse_to(*args[1:], **kwargs)
+        )
+        wanted = self.far(like) if like is not None else self.far(tensor) if device is None else device == FAR
+        moved = tensor.to(
+            dtype or tensor.dtype,
+            copy=copy or wanted != self.far(tensor),
+            memory_format=layout or torch.preserve_format,
+        )
+        return self.mark(moved) if wanted else moved

@@ -1,0 +1,113 @@
+import io
+import json
+import os
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+import yaml
+from helpers import ROOT, predict, relative_error, solved_cases, words
+from snapshots import small_network, write_snapshot
+
+import pgd
+import pgd.compare
+import pgd.convert
+from pgd import PgdError
+from pgd.pdes import built_in
+from pgd.storage.presets import CONF, read_yaml
+
+EXAMPLE = ROOT.parent / "shared" / "snapshot"
+needs_example = pytest.mark.skipif(not EXAMPLE.is_dir(), reason="needs a snapshot written by EDM's own classes")
+
+
+def convert(path, problem, out, *options):
+    pgd.convert.main(words(path, "--problem", problem, "--out", out, *options))
+    return pgd.load_prior(out)
+
+
+@needs_example
+def test_the_example_denoises_as_its_own_classes_do(tmp_path):
+    prior, example = convert(EXAMPLE / "snapshot.pkl", "darcy", tmp_path), np.load(EXAMPLE / "snapshot.npz")
+    denoised = prior.denoiser(torch.tensor(example["x"]), torch.tensor(example["sigma"]))
+    assert np.abs(denoised.numpy() - example["denoised"]).max() < 1e-4
+    assert prior.fit.normalise(torch.tensor([12, 0.01])[:, None, None])[:, 0, 0].tolist() == pytest.approx([0.9, 0.25])
+
+
+@pytest.mark.parametrize(("widths", "attention"), [((8,), ()), ((8, 12), (0, 1)), ((16, 8, 24), (2,))])
+def test_other_sizes_keep_their_weights(tmp_path, widths, attention):
+    network, x, sigma = small_network(widths, attention), torch.randn(2, 2, 16, 16), torch.tensor([0.3, 4.0])
+    prior = convert(write_snapshot(tmp_path / "n.pkl", network), "ns-bounded", tmp_path / "out")
+    assert torch.equal(prior.denoiser.network(x, sigma), network(x, sigma))
+    assert prior.fields == ("speed0", "speed") and not prior.problem().has_residual
+
+
+def test_a_fit_in_the_networks_units_gives_the_same_posterior(tmp_path):
+    convert(write_snapshot(tmp_path / "n.pkl", small_network(attention=()), 128), "darcy", tmp_path / "out")
+    options = {"readings": ROOT / "examples/darcy_readings.csv", "sampler": "gaussian", "draws": 2}
+    ours, theirs = (pgd.recover(prior, **options) for prior in ("darcy", tmp_path / "out"))
+    assert relative_error(theirs.mean["u"], ours.mean["u"]) < 0.02
+    assert theirs.diagnostics["loo_baseline_rmse/a"] == pytest.approx(ours.diagnostics["loo_baseline_rmse/a"], rel=1e-4)
+
+
+def test_covariance_guidance_needs_a_fit_and_data_gives_one(darcy, tmp_path):
+    snapshot, options = write_snapshot(tmp_path / "n.pkl", small_network()), ["--data", darcy / "test.h5", "--cases", 1]
+    with pytest.warns(pgd.PgdWarning, match="Without a Gaussian fit"):
+        convert(snapshot, "darcy", tmp_path / "bare")
+    assert predict(tmp_path / "a", *options, "--prior", tmp_path / "bare", "--sampler", "gem-pbs", "--steps", 4)[
+        "denoiser_calls"
+    ]
+    with pytest.raises(PgdError, match="no Gaussian fit"):
+        predict(tmp_path / "b", *options, "--prior", tmp_path / "bare", "--guidance", "covariance")
+    convert(snapshot, "darcy", tmp_path / "fitted", "--data", darcy / "train.h5")
+    assert predict(tmp_path / "c", *options, "--prior", tmp_path / "fitted", "--draws", 2)["misfit"] < 0.2
+
+
+class Calls:
+    def __init__(self, function, *arguments):
+        self.call = function, arguments
+
+    def __reduce__(self):
+        return self.call
+
+
+def test_nothing_in_a_snapshot_runs(tmp_path):
+    marker, inner = tmp_path / "ran", io.BytesIO()
+    torch.save(Calls(os.mkdir, str(marker)), inner, _use_new_zipfile_serialization=False)
+    for extra in (Calls(os.mkdir, str(marker)), Calls(torch.storage._load_from_bytes, inner.getvalue())):
+        with pytest.raises(PgdError, match="names .*mkdir"):
+            convert(write_snapshot(tmp_path / "n.pkl", small_network(), extra=extra), "darcy", tmp_path / "out")
+    assert not marker.exists() and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "cut", "cause"),
+    [
+        ({}, -900, "truncated"),
+        ({"class_name": "VPPrecond"}, None, "VPPrecond"),
+        ({"label_dim": 10}, None, "class labels"),
+    ],
+)
+def test_what_cannot_be_converted_is_refused_by_name(tmp_path, options, cut, cause):
+    path = write_snapshot(tmp_path / "n.pkl", small_network(), **options)
+    path.write_bytes(path.read_bytes()[:cut])
+    with pytest.raises(PgdError, match=cause):
+        convert(path, "darcy", tmp_path / "out")
+
+
+@needs_example
+def test_the_papers_protocol_runs_on_converted_priors_and_its_own_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "data/testing/ns-bounded/1").mkdir(parents=True)
+    fields, _ = solved_cases(built_in("poisson", (128, 128)), 1)
+    scipy.io.savemat("data/testing/poisson.mat", {"f_data": fields["a"].numpy(), "phi_data": fields["u"].numpy()})
+    np.save("data/testing/ns-bounded/1/v.npy", np.random.default_rng(0).random((1, 128, 128, 10)))
+    config = read_yaml(CONF / "compare/paper-gpu.yaml") | {"steps": 2, "cases": 1, "task": "inverse", "trainer": None}
+    config["grid"] = [block for block in config["grid"] if block["problem"] in ("poisson", "none")]
+    config["grid"][1]["sampler"] = "gem"
+    for name in ("poisson", "ns-bounded"):
+        convert(EXAMPLE / "snapshot.pkl", name, f"runs/converted/{name}")
+    (tmp_path / "short.yaml").write_text(yaml.safe_dump(config))
+    pgd.compare.main(["--config", "short.yaml", "--out", "out"])
+    cells = [json.loads(path.read_text())["config"] for path in sorted(tmp_path.glob("out/cells/*/summary.json"))]
+    assert len(cells) == 7 and cells[0]["solution_weight"] == pytest.approx(0.15 * (2 / 2000) ** 0.5)
