@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 PROBLEMS := $(basename $(notdir $(wildcard conf/problems/*.yaml)))
 COMPARISONS := $(basename $(notdir $(wildcard conf/compare/*.yaml)))
-BENCHMARKS := solvers sampling growth exact
+BENCHMARKS := solvers sampling growth exact calibration particles placement waiting
 
 .PHONY: install demo test lint results $(PROBLEMS:%=data-%) $(PROBLEMS:%=prior-%) $(COMPARISONS:%=compare-%) $(BENCHMARKS:%=benchmark-%)
 .SECONDARY:
@@ -43,13 +43,23 @@ $(PROBLEMS:%=prior-%): prior-%: data/%_train.h5 data/%_validation.h5 | $(INSTALL
 data_of = $(foreach problem,$(filter $(PROBLEMS),$(shell grep 'problem:' $(1) | tr '[]{},' ' ')), \
 	data/$(problem)_$(or $(shell sed -n 's/^split: //p' $(1)),test).h5)
 
-$(COMPARISONS:%=compare-%): compare-%: $$(call data_of,conf/compare/$$*.yaml) | $(INSTALLED)
+$(filter-out compare-paper-gpu,$(COMPARISONS:%=compare-%)): compare-%: $$(call data_of,conf/compare/$$*.yaml) | $(INSTALLED)
 	$(BIN)/python -m pgd.compare --config conf/compare/$*.yaml --out runs/compare/$*
+
+runs/converted/%/prior.safetensors: | $(INSTALLED)
+	$(BIN)/python -m pgd.convert pretrained-models/pretrained-$(patsubst ns,ns-nonbounded,$*).pkl --problem $*
+
+compare-paper-gpu: $(patsubst %,runs/converted/%/prior.safetensors,darcy poisson helmholtz ns ns-bounded) \
+		data/rd2_test.h5 data/rd3_test.h5
+	$(BIN)/python -m pgd.compare --config conf/compare/paper-gpu.yaml
 
 $(BENCHMARKS:%=benchmark-%): benchmark-%: | $(INSTALLED)
 	$(BIN)/python -m benchmarks.$*
 
 benchmark-exact: data/darcy_test.h5 data/poisson_test.h5 data/helmholtz_test.h5
+benchmark-calibration: $(PROBLEMS:%=data/%_test.h5)
+benchmark-particles: data/darcy_test.h5
+benchmark-placement: data/darcy_test.h5 data/poisson_test.h5
 benchmark-sampling: .venv/azula
 
 # azula's samplers need only torch and einops; its other requirements would replace the pinned torch.

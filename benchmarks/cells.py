@@ -10,8 +10,8 @@ class Cells(list[Summary]):
     @classmethod
     def load(cls, name: str) -> "Cells":
         paths = sorted(Path("runs/compare", name, "cells").glob("*/summary.json"))
-        if not paths:
-            raise SystemExit(f"The comparison {name} has no results. Run `make compare-{name}`.")
+        if not paths or Path("runs/compare", name, "unfinished.yaml").exists():
+            raise FileNotFoundError(f"The comparison {name} has not finished. Run `make compare-{name}`.")
         return cls(map(Summary.load, paths))
 
     def where(self, **wanted: Any) -> "Cells":

@@ -32,12 +32,15 @@ def judge(pairs: Pairs) -> list[object]:
 
 def claims_table() -> Table:
     main = Cells.load("main-table").by("problem", "task").values()
-    sweeps = Cells.load("tempering").by("problem", "task", "sampler").values()
+    untempered = Cells.load("tempering")
+    sweeps = Cells(untempered + Cells.load("main-table").where(problem="darcy", sampler="gem-pbs")).by("task").values()
     noisy = [cells for (_, noise), cells in Cells.load("reaction-diffusion").by("problem", "noise").items() if noise]
     rows = []
     for claim, groups, key, first, second in [
         ("Stochastic beats ODE", main, "sampler", "gem", "diffpde"),
         ("Stochastic beats ODE", main, "sampler", "sosag", "diffpde"),
+        ("Particles help", main, "sampler", "gem-pbs", "gem"),
+        ("Particles help", main, "sampler", "sosag-pbs", "sosag"),
         ("pBS beats TDS", main, "sampler", "gem-pbs", "gem-tds"),
         ("More tempering helps", sweeps, "tempering", 1000, 1),
         *(

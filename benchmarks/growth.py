@@ -11,16 +11,16 @@ from benchmarks.common import FOLDER, publish
 from pgd.reporting.tables import Table
 
 
-def measure(folder: Path, command: str) -> tuple[float, float]:
+def measure(folder: Path, command: str, expected: int = 0, wandb: str = "disabled") -> tuple[float, float]:
     """Seconds and megabytes."""
     started = time.perf_counter()
-    environment = {**os.environ, "WANDB_MODE": "disabled"}
+    environment = {**os.environ, "WANDB_MODE": wandb}
     with (folder / "log").open("w") as log:
         process = subprocess.Popen(
             [sys.executable, "-m", *command.split()], cwd=folder, env=environment, stdout=log, stderr=log
         )
         _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    if os.waitstatus_to_exitcode(status) != expected:
         raise SystemExit(f"{command} failed:\n{(folder / 'log').read_text()}")
     return time.perf_counter() - started, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 

@@ -17,8 +17,8 @@ from pgd.reporting.tables import Table, mean_of
 DRAWS = 16
 SAMPLERS: dict[str, dict[str, Any]] = {
     "auto": {},
-    "one particle": {"particles": 1},
-    "one particle, four times the steps": {"particles": 1, "steps": 32},
+    "one particle": {"particles": 1, "krylov": 4},
+    "one particle, four times the steps": {"particles": 1, "krylov": 4, "steps": 40},
     "gaussian": {"sampler": "gaussian"},
 }
 
@@ -30,7 +30,9 @@ def judge(split: str, **options: Any) -> list[Any]:
     prior, found, started = pgd.load_prior("darcy"), [], time.perf_counter()
     for index in range(CASES[split]):
         case, chains = lattice_case(split, index)[0], probabilities(split, index)
-        settings = choose_settings(prior.problem(), "inverse", prior, case.readings, draws=DRAWS, antithetic=False, **options)
+        settings = choose_settings(
+            prior.problem(), "inverse", prior, case.readings, draws=DRAWS, antithetic=False, **options
+        )
         ours, exact = Engine(prior, prior.problem(), settings)([case])[0].probability["a"], chains.mean(0)
         variance, their_error = ours * (1 - ours) * DRAWS / (DRAWS - 1), chains.var(0, ddof=1) / len(chains)
         distance = (ours - exact) ** 2 - variance / DRAWS - their_error
@@ -38,7 +40,11 @@ def judge(split: str, **options: Any) -> list[Any]:
     distances, own, theirs = np.array(found, float).T
     ratio = own.mean() / theirs.mean()
     spread = mean_of((ratio + (own - ratio * theirs) / theirs.mean()).tolist())
-    return [str(mean_of(distances.tolist())), str(spread), round((time.perf_counter() - started) / len(found) / DRAWS, 2)]
+    return [
+        str(mean_of(distances.tolist())),
+        str(spread),
+        round((time.perf_counter() - started) / len(found) / DRAWS, 2),
+    ]
 
 
 if __name__ == "__main__":

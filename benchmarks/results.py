@@ -1,162 +1,129 @@
-"""Writes `docs/results.md` and its plot from the output of the comparisons and benchmarks."""
+"""Rewrites the tables in `docs/` whose runs are at hand, and leaves the others. A table follows `<!-- NAME -->`."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jinja2
+from matplotlib.figure import Figure
 
 from benchmarks.cells import Cells
 from benchmarks.claims import claims_table
 from benchmarks.common import stored
-from pgd.reporting.figures import error_against_time, to_bytes
-from pgd.reporting.prediction import time_point
-from pgd.reporting.summary import Summary, mean_of
+from pgd.reporting.figures import to_bytes
+from pgd.reporting.summary import Summary
 from pgd.reporting.tables import Estimate, Table, estimate
 from pgd.storage.files import write_whole
 from pgd.storage.presets import read_yaml
 
-HERE = Path(__file__).parent
-PUBLISHED = read_yaml(HERE / "published.yaml")
-NOISES = [0.0, 0.005, 0.01, 0.02]
+PUBLISHED = read_yaml(Path(__file__).parent / "published.yaml")
 
 
 def error(cell: Summary, field: str, draw: bool = False) -> Estimate | None:
     return estimate(cell.metrics, cell.error_key(field, draw), 100)
 
 
-def benchmark_table(accuracy: Cells) -> Table:
-    exact = {(row[0], row[1]): [Estimate(*row[4:]), Estimate(*row[2:4])] for row in stored("exact").rows}
-    rows = []
-    for (problem, task), cells in accuracy.by("problem", "task").items():
+def accuracy_table() -> Table:
+    exact, rows = {(row[0], row[1]): Estimate(*row[2:4]) for row in stored("exact").rows}, []
+    for (problem, task), cells in Cells.load("accuracy").by("problem", "task").items():
         if task != "joint":
             auto, gaussian, spline = (cells.one(sampler=name) for name in ("auto", "gaussian", "interpolate"))
             (field,) = auto.scored
-            errors = [error(cell, field, draw) for cell in (auto, gaussian) for draw in (True, False)]
+            means = (error(cell, field) for cell in (auto, gaussian, spline))
             published = " / ".join(map(str, PUBLISHED["benchmarks"][problem][task]))
-            rows.append(
-                [f"{problem} {task}", *errors, error(spline, field), *exact.get((problem, task), [None] * 2), published]
-            )
-    columns = [f"{name}, {kind}" for name in ("auto", "gaussian", "exact") for kind in ("draw", "mean")]
-    return Table("", ["task", *columns[:4], "interpolate", *columns[4:], "published, draw"], rows)
+            rows.append([f"{problem} {task}", error(auto, field, True), *means, exact.get((problem, task)), published])
+    return Table("", ["task", "draw", "mean", "gaussian, mean", "interpolate", "exact, mean", "published, draw"], rows)
 
 
-def reaction_diffusion_table(accuracy: Cells) -> Table:
+def species_table() -> Table:
     rows = []
-    for (problem, noise), cells in accuracy.where(task="joint").by("problem", "noise").items():
+    for (problem, noise), cells in Cells.load("accuracy").where(task="joint").by("problem", "noise").items():
         auto, gaussian, spline = (cells.one(sampler=name) for name in ("auto", "gaussian", "interpolate"))
-        for field in auto.scored:
-            errors = [error(auto, field, draw=True), *(error(cell, field) for cell in (auto, gaussian, spline))]
-            ratio = auto.metrics[f"rel_l2/{field}"] / gaussian.metrics[f"rel_l2/{field}"]
-            published = PUBLISHED["reaction_diffusion"][problem][field][NOISES.index(noise)]
-            rows.append([problem, noise, field, *errors, f"{ratio:.2f}", published])
-    columns = ["auto, draw", "auto, mean", "gaussian, mean", "interpolate", "auto / gaussian", "published, draw"]
-    return Table("", ["problem", "noise", "field", *columns], rows)
-
-
-def calibration_table(accuracy: Cells) -> Table:
-    def listed(cell: Summary, kind: str, factor: float, layout: str) -> str | None:
-        items = ((key.partition("/"), value) for key, value in cell.metrics.items())
-        return (
-            ", ".join(f"{field} {factor * value:{layout}}" for (name, _, field), value in items if name == kind) or None
-        )
-
-    rows = [
-        [
-            " ".join(str(cell.config[key]) for key in ("problem", "task", "noise") if cell.config[key]),
-            cell.config["draws"],
-            listed(cell, "coverage90", 100, ".1f"),
-            f"{100 * max(value for key, value in cell.metrics.items() if key.startswith('stderr/coverage')):.1f}",
-            ", ".join(f"{field} {cell.metrics[f'crps/{field}']:.2g}" for field in cell.scored),
-            listed(cell, "brier", 1, ".4f"),
-            f"{cell.metrics['residual_relative']:.1g}",
-        ]
-        for cell in accuracy.where(sampler="auto")
-    ]
-    return Table("", ["task", "draws", "coverage (%)", "largest s.e.", "CRPS", "Brier", "relative residual"], rows)
-
-
-def robustness_table(cells: Cells) -> Table:
-    def mean_error(cell: Summary, fields: list[str]) -> Estimate:
-        return mean_of(replace(cell, scored=fields).case_errors(draw=False), 100)
-
-    def lowest_coverage(cell: Summary) -> str:
-        return f"{100 * min(value for key, value in cell.metrics.items() if key.startswith('coverage90/')):.0f}"
-
-    rows: list[list[Any]] = []
-    for (problem, task), group in cells.by("problem", "task").items():
-        if len(group.by("observed")) == 1:  # the joint runs that fill the last column
-            continue
-        settings = [group.where(noise=0, layout="random", observed=count) for count in (50, 500, 2000)]
-        settings += [group.where(layout="lines"), Cells(cell for cell in group if cell.config["noise"])]
-        settings.append(Cells() if task == "joint" else cells.where(problem=problem, task="joint"))
-        label, fields = f"{problem} {task}", group[0].scored
-        for sampler in ("auto", "gaussian"):
-            errors = [mean_error(chosen.one(sampler=sampler), fields) if chosen else None for chosen in settings]
-            rows.append([label, sampler, *errors])
-        coverages = [lowest_coverage(chosen.one(sampler="auto")) if chosen else None for chosen in settings]
-        rows.append([label, "auto's coverage", *coverages])
-    return Table("", ["task", "", "50 readings", "500", "2,000", "500 on lines", "with noise", "both sides"], rows)
-
-
-def pivot(name: str, down: Sequence[str], across: Sequence[str], draw: bool = True, key: str | None = None) -> Table:
-    """The error of each scored field, or the metric `key`."""
-    cells, rows = Cells.load(name), []
-    columns = list(max(cells.by(*down).values(), key=len).by(*across))
-    for labels, group in cells.by(*down).items():
-        found = group.by(*across)
-        for field in group[0].scored:
-            values: list[Any] = [
-                (estimate(found[column][0].metrics, key) if key else error(found[column][0], field, draw))
-                if column in found
-                else "diverged"
-                for column in columns
-            ]
-            rows.append([*labels, field, *values])
+        for field in auto.fields_with("rel_l2"):
+            draws = (error(cell, field, draw) for cell in (auto, gaussian) for draw in (True, False))
+            rows.append([problem, noise, field, *draws, error(spline, field)])
     return Table(
-        "",
-        [
-            *down,
-            "field",
-            *(
-                " / ".join(f"{part:g}" if isinstance(part, float) else str(part) for part in column)
-                for column in columns
-            ),
+        "", ["problem", "noise", "field", "draw", "mean", "gaussian, draw", "gaussian, mean", "interpolate"], rows
+    )
+
+
+def pivot(name: str, down: Sequence[str], published: Callable[..., Any]) -> Table:
+    """One draw's error in each scored field, by sampler."""
+    cells, rows = Cells.load(name), []
+    samplers = [sampler for (sampler,) in max(cells.by(*down).values(), key=len).by("sampler")]
+    for labels, group in cells.by(*down).items():
+        for field in group[0].scored:
+            found = {cell.config["sampler"]: error(cell, field, draw=True) for cell in group}
+            rows.append(
+                [*labels, field, *(found.get(sampler, "diverged") for sampler in samplers), published(*labels, field)]
+            )
+    return Table("", [*down, "field", *samplers, "the paper's best"], rows)
+
+
+def convergence_table() -> Table:
+    """Draws the plot too."""
+    cells, rows = Cells.load("convergence"), []
+    steps = sorted(count for (count,) in cells.by("steps"))
+    figure = Figure((9, 3.4), layout="constrained")
+    for axes, ((problem,), own) in zip(figure.subplots(1, 2), cells.by("problem").items(), strict=True):
+        for number, ((sampler,), group) in enumerate(own.by("sampler").items()):
+            errors: dict[int, Any] = {cell.config["steps"]: error(cell, "a", draw=True) for cell in group}
+            axes.plot(list(errors), [value.value for value in errors.values()], "osD^v<"[number] + "-", label=sampler)
+            rows.append([problem, sampler, *map(errors.get, steps)])
+        axes.axhline(
+            PUBLISHED["benchmarks"][problem]["inverse"][1], color="grey", linestyle=":", label="the paper's best"
+        )
+        axes.set(
+            xscale="log",
+            xticks=steps,
+            xticklabels=steps,
+            xlabel="steps",
+            ylabel="error of one draw (%)",
+            ylim=0,
+            title=f"{problem} inverse",
+        )
+    axes.legend(fontsize=8, frameon=False, ncols=2)
+    write_whole(Path("docs/images/error-against-steps.png"), to_bytes(figure))
+    return Table("", ["problem", "sampler", *map(str, steps)], rows)
+
+
+def default_table() -> Table:
+    rows = [
+        [cell.config["problem"], error(cell, "a", True), PUBLISHED["benchmarks"][cell.config["problem"]]["inverse"][1]]
+        for cell in Cells.load("paper-preset")
+    ]
+    return Table("", ["inverse problem", "one draw", "the paper's best"], rows)
+
+
+TABLES: dict[str, Callable[[], Table]] = {
+    "accuracy": accuracy_table,
+    "species": species_table,
+    "claims": claims_table,
+    "convergence": convergence_table,
+    "preset": default_table,
+    "main": partial(
+        pivot, "main-table", ["problem", "task"], lambda problem, task, _: PUBLISHED["benchmarks"][problem][task][1]
+    ),
+    "noise": partial(
+        pivot,
+        "reaction-diffusion",
+        ["problem", "noise"],
+        lambda problem, noise, field: PUBLISHED["reaction_diffusion"][problem][field][
+            [0, 0.005, 0.01, 0.02].index(noise)
         ],
-        rows,
-    )
+    ),
+}
 
 
-def main() -> None:
-    accuracy = Cells.load("accuracy")
-    tables = {
-        "benchmarks": benchmark_table(accuracy),
-        "species": reaction_diffusion_table(accuracy),
-        "calibration": calibration_table(accuracy),
-        "robustness": robustness_table(Cells.load("robustness")),
-        "claims": claims_table(),
-        "main": pivot("main-table", ["problem", "task"], ["sampler"]),
-        "noise": pivot("reaction-diffusion", ["problem", "noise"], ["sampler"]),
-        "tempering": pivot("tempering", ["problem", "task", "sampler"], ["tempering"]),
-        "particle_error": pivot("particles", ["sampler"], ["particles"]),
-        "particle_ess": pivot("particles", ["sampler"], ["particles"], key="ess_mean"),
-        "equal": pivot("equal-compute", ["task"], ["sampler", "particles", "steps", "draws"], draw=False),
-        "quick": pivot("quick", ["task"], ["sampler"]),
-        **{name: stored(name) for name in ("solve", "step", "solvers", "growth")},
-    }
-    template = jinja2.Template((HERE / "results.md.j2").read_text(), undefined=jinja2.StrictUndefined)
-    coverage = accuracy.one(problem="darcy", task="forward", sampler="gaussian").metrics["coverage90/u"]
-    texts = {name: table.markdown().strip() for name, table in tables.items()}
-    write_whole(Path("docs/results.md"), template.render(texts, gaussian_coverage=round(100 * coverage)) + "\n")
-    series = {
-        name: [time_point(cell, draw=True) for cell in cells]
-        for (name,), cells in Cells.load("speed").by("sampler").items()
-    }
-    write_whole(
-        Path("docs/images/error-against-time.png"), to_bytes(error_against_time(series, "darcy forward: one draw"))
-    )
+def rewritten(found: re.Match[str]) -> str:
+    try:
+        return f"<!-- {found[1]} -->\n{TABLES.get(found[1], partial(stored, found[1]))().markdown()}"
+    except FileNotFoundError as absent:
+        print(f"{found[1]} stays as it is: {absent}")
+        return found[0]
 
 
 if __name__ == "__main__":
-    main()
+    for page in sorted(Path("docs").glob("*.md")):
+        write_whole(page, re.sub(r"<!-- (\w+) -->\n(?:\|.*\n)*", rewritten, page.read_text()))

@@ -6,7 +6,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-FAR, CPU = torch.device("meta"), torch.device("cpu")
+FAR, CPU = torch.device("cpu", 1), torch.device("cpu")
 INDEXING = ("__getitem__", "__setitem__")
 
 

@@ -1,4 +1,4 @@
-# auto and the baselines on every problem, over five sensor layouts.
+# auto and the baselines on every problem, with ten cases to a sensor layout.
 cases: 50
 sampler: [auto, gaussian, interpolate]
 grid:
@@ -6,4 +6,5 @@ grid:
     task: [forward, inverse]
   - problem: [rd2, rd3]
     task: joint
-    noise: [0.0, 0.005, 0.01, 0.02]
+    cases: 20
+    noise: [0.0, 0.02]

@@ -4,9 +4,11 @@ recipe:
 cases: {train: 10000, validation: 100, test: 1000}
 prior_steps: 3000
 auto:
-  forward: {steps: 16, sigma_max: 100.0, sigma_min: 0.4, spread: 0.12, draws: 32}
+  forward: {proposal: bridge, steps: 8, sigma_max: 100.0, sigma_min: 0.4, draws: 32}
   inverse: &solver
-    {guidance: solver, krylov: 10, nugget: 1.0e-4, steps: 10, sigma_max: 50.0, sigma_min: 0.4, spread: 0.0, final_solve: true}
+    {guidance: solver, krylov: 10, nugget: 1.0e-4, steps: 10, sigma_max: 50.0, sigma_min: 0.4, spread: 0.0, final_solve: true,
+     # With many readings, or exact ones, all the weight falls on one particle.
+     when: [{readings: [1, 40], noisy: true, use: {particles: 4, weighting: pbs, krylov: 4}}]}
   joint: *solver
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:

@@ -5,7 +5,7 @@ cases: {train: 10000, validation: 100, test: 1000}
 prior_steps: 200
 # The fields are Gaussian, so the network has nothing to add.
 auto:
-  forward: &linear {direct: true, network: false, steps: 30, sigma_min: 0.001, spread: 0.55, draws: 16, nugget: 1.0e-6}
+  forward: &linear {direct: true, network: false, proposal: bridge, steps: 30, sigma_min: 0.001, draws: 16, nugget: 1.0e-6}
   inverse: *linear
   joint: *linear
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.

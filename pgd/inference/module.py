@@ -39,13 +39,13 @@ class PosteriorModule(lightning.LightningModule):
         # Not a submodule, so that no Trainer casts the prior to half precision or loads a checkpoint over it.
         vars(self)["engine"] = Engine(prior, self.problem, choose_settings(self.problem, task, prior, **options), seed)
         self.strict_loading, self.keeps_scores = False, True
-        self.scoreboard = Scoreboard(self.problem.unobserved, prior.mean_fields())
+        self.scoreboard = Scoreboard((), prior.mean_fields())
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch
 
     def on_predict_start(self) -> None:
-        self.scoreboard = Scoreboard(self.problem.unobserved, self.scoreboard.baseline)
+        self.scoreboard = Scoreboard((), self.scoreboard.baseline)
 
     def predict_step(self, batch: list[Item], batch_idx: int = 0) -> Results:
         engine = self.engine.moved(with_float64(self.device))

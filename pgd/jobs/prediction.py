@@ -139,7 +139,7 @@ class Prediction:
 
     def _gather(self, panels: int) -> None:
         inputs, problem, count = self.inputs, self.problem, len(self.inputs.cases)
-        scoreboard = Scoreboard(problem.unobserved, inputs.prior.mean_fields())
+        scoreboard = Scoreboard((), inputs.prior.mean_fields())
         identity = {"problem": problem.name or "", "task": inputs.task, "prior_sha256": inputs.prior.sha256}
         results = (scoreboard.update(self.writer.read(index)) for index in range(count))
         write_predictions(self.folder / "predictions.h5", results, count, inputs.readings, identity)

@@ -23,7 +23,7 @@ class Problem:
     inputs: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
     unobserved: tuple[str, ...] = ()
-    """Fields that no task observes or scores."""
+    """Fields that no task observes, or is judged on."""
     parameter_shapes: dict[str, tuple[int, ...]] = {}
     periodic: tuple[bool, bool] = (False, False)
     units: dict[str, str] = {}
