@@ -42,7 +42,9 @@ def measure(name: str, task: str, layout: str, noisy: bool) -> dict[str, list[fl
     cases = CASES if settings.stepping else DIRECT_CASES
     items = pgd.ObservedCases(dataset, task, count, noise, cases, 0, shape, cases if count > 500 else cases // 2)
     results, board = Engine(prior, problem, settings).beside_truth(list(items)), Scoreboard()  # type: ignore[call-overload]
-    found, metrics = {}, [board.update(result) for result in results] and board.compute()
+    for result in results:
+        board.update(result)
+    found, metrics = {}, board.compute()
     for field in (own for own in problem.fields if f"coverage90/{own}" in metrics):
         draws, truth = (np.stack([getattr(own, kind)[field] for own in results]) for kind in ("samples", "truth"))
         outermost = ((truth < draws.min(1)) | (truth > draws.max(1)))[np.ptp(draws, 1) > 0].mean()

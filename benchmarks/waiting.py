@@ -67,7 +67,7 @@ def globe(folder: Path) -> list[list[Any]]:
         folder / "buoys.csv", index=False
     )
     commands = {
-        "360 x 180 nodes, 500 times: train for a quarter of a minute": "pgd.train --data globe.nc --minutes 0.25 --out prior",
+        "360 x 180 nodes, 500 times: train for 15 s": "pgd.train --data globe.nc --minutes 0.25 --out prior",
         "predict from 2,000 readings": "pgd.predict --prior prior --sensors buoys.csv --out map",
         "place 100 sensors": "pgd.place --prior prior --count 100 --out sites",
     }

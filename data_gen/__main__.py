@@ -3,11 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from data_gen.cases import CaseGenerator
-from data_gen.writer import write_dataset
 from pgd.commands import cli
 from pgd.errors import require
-from pgd.pdes import built_in
 from pgd.storage.presets import problem_names, problem_preset
 
 SEEDS = {"train": 0, "validation": 1, "test": 2}
@@ -37,6 +34,10 @@ def main(argv: list[str] | None = None) -> None:
     samples = problem_preset(args.problem)["cases"][args.split] if args.samples is None else args.samples
     require(samples >= max(args.shards, 1), f"--samples must be at least {max(args.shards, 1)}, not {samples}.")
     require(0 <= args.shard < args.shards, f"--shard must be from 0 to {args.shards - 1}, one less than --shards.")
+    from data_gen.cases import CaseGenerator
+    from data_gen.writer import write_dataset
+    from pgd.pdes import built_in
+
     problem = built_in(args.problem, (args.resolution, args.resolution), **args.constants)
     seed = SEEDS[args.split] if args.seed is None else args.seed
     cases = range(samples * args.shard // args.shards, samples * (args.shard + 1) // args.shards)

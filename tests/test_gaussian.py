@@ -11,6 +11,7 @@ from scipy.ndimage import map_coordinates
 from pgd.numerics.spectral import posterior_variance
 from pgd.prior.gaussian import GaussianFit, fit_gaussian
 from pgd.sampling import system as system_module
+from pgd.sampling.bridge import Bridge
 from pgd.sampling.covariance_guidance import CovarianceGuidance
 from pgd.sampling.guidance import GuidedModel
 from pgd.sampling.proposals import GuidedEuler
@@ -102,7 +103,7 @@ def test_whitener_is_a_power_of_the_readings_covariance():
     assert relative_error(product / product[0, 0], torch.eye(14)) < 1e-3
 
 
-@pytest.mark.parametrize("kind", ["covariance", "jacobian", "solver", "tds"])
+@pytest.mark.parametrize("kind", ["covariance", "jacobian", "solver", "tds", "bridge"])
 def test_covariance_guidance_gives_the_exact_gaussian_posterior(kind):
     fit, operator = fitted(), sensors()
     system, truth = SensorSystem(fit.covariance, operator), fit.normalise(fields()[:1])
@@ -118,8 +119,11 @@ def test_covariance_guidance_gives_the_exact_gaussian_posterior(kind):
     if kind == "solver":
         guidance = SolverGuidance(system, values, 0.01, solver=solver, local_spread=fit.local_spread, iterations=14)
     noise = CaseNoise([generator(3)], 1000, 4 if kind == "tds" else 1, antithetic=kind != "tds")
-    smc = SMC(GuidedEuler(0.5), Weighting(corrected=True) if kind == "tds" else None)
-    start, levels = fit.covariance.colour(noise.normal(truth), 100), noise_levels(80, 100, 0.01)
+    smc = SMC(Bridge() if kind == "bridge" else GuidedEuler(0.5), Weighting(corrected=True) if kind == "tds" else None)
+    start, levels = (
+        fit.covariance.colour(noise.normal(truth), 100),
+        noise_levels(3 if kind == "bridge" else 80, 100, 0.01),
+    )
     draws = smc.run(GuidedModel(denoiser, guidance, noise.cases, 4000), start, levels, noise).draw(noise).flatten(1)
 
     prior = dense(fit)

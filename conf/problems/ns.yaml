@@ -5,7 +5,7 @@ cases: {train: 10000, validation: 100, test: 1000}
 prior_steps: 400
 # The initial state is Gaussian and the solver does the rest, so the network is left out.
 auto:
-  forward: {network: false, steps: 25, sigma_min: 0.01, spread: 0.3, draws: 16}
+  forward: {direct: true, network: false, proposal: bridge, steps: 25, sigma_min: 0.01, draws: 16}
   inverse: &solver {network: false, guidance: solver, krylov: 3, steps: 16, sigma_max: 100.0, sigma_min: 0.02, final_solve: true}
   joint: *solver
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.

@@ -80,7 +80,7 @@ def add_trainer_options(parser: Parser) -> None:
 
 def resolve(parser: Parser, argv: list[str] | None, **defaults: Any) -> tuple[Any, dict[str, Any]]:
     """Parse a command line. `defaults` are the Trainer's; without any, a run that sets no option of it needs none."""
-    words, for_trainer = list(sys.argv[1:] if argv is None else argv), []
+    words, for_trainer = list(sys.argv[1:] if argv is None else argv), list[str]()
     while found := [index for index, word in enumerate(words) if word.startswith("--trainer.")]:
         end = found[0] + (1 if "=" in words[found[0]] else 2)
         for_trainer, words = for_trainer + words[found[0] : end], words[: found[0]] + words[end:]

@@ -82,7 +82,7 @@ def make_grid(
     for name, axis in zip(names, values, strict=True):
         require(_even(np.sort(axis)), f"The axis {name} of {path} is not evenly spaced. Regrid it.")
     size = [np.ptp(axis) for axis in values]
-    wraps = globe and abs(size[0] * shape[0] / (shape[0] - 1) - 360) < 18 / shape[0]
+    wraps = bool(globe and abs(size[0] * shape[0] / (shape[0] - 1) - 360) < 18 / shape[0])
     units = [text(own.array.attrs, "units") if own and not in_degrees(own.array.attrs) else "" for own in known]
     grid = Grid(
         shape,

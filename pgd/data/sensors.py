@@ -23,7 +23,7 @@ EDGE_TOLERANCE = 1e-6
 
 @dataclass
 class SensorTable:
-    """A reading whose noise nobody has stated has a `sigma` of NaN. Without `has_values`, the table gives sites alone."""
+    """Noise that nobody has stated is a `sigma` of NaN. Without `has_values`, the table gives sites alone."""
 
     cases: list[Case]
     missing: int
@@ -69,7 +69,7 @@ def read_sensors(
     )
     known = None
     if stations is not None:
-        own = {key: given.pop(key) for key in ("x", "y", "station") if key in given}
+        own: dict[str, str] = {key: given.pop(key) for key in ("x", "y", "station") if key in given}
         known = _stations(stations, Vocabulary(fields, own, (), grid.spherical), encoding, decimal)
     vocabulary = Vocabulary(fields, given, () if known is None else set(known.index), grid.spherical)
     table = read_table(source, vocabulary.rate, encoding, decimal)

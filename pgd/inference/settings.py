@@ -59,7 +59,7 @@ def _preset(
     archive = shared["archive"] if prior and prior.archive and not prior.network_kept else {}
     preset = {"sampler": "auto", **shared["auto"][task], **archive, **own.get("auto", {}).get(task, {})}
     rules = preset.pop("when", [])
-    converted = read_yaml(CONF / "snapshots.yaml").get(prior.training.get("units_of")) if prior else None
+    converted = read_yaml(CONF / "snapshots.yaml").get(prior.training.get("units_of", "")) if prior else None
     if prior and not prior.fitted:
         require(
             sampler != "gaussian" and guidance in (None, "mse", "step", "none") and not options.get("direct"),

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -44,8 +45,8 @@ def add_archive(prior: Prior, data: FieldDataModule) -> str:
     prior.archive = with_cases(judged.archive, normalised(data.cases))
     prior.training |= {"kept": "network" if kept else "gaussian", "network_error_ratio": min(ratios[-1].value, 99)}
     return (
-        f"kept: the {'network' if kept else 'Gaussian fit'}. From {count} sensors on held-out cases, the network's error "
-        f"was {min(ratios[-1].value, 99):.2f} times the Gaussian fit's."
+        f"kept: the {'network' if kept else 'Gaussian fit'}. From {count} sensors on held-out cases, "
+        f"the network's error was {min(ratios[-1].value, 99):.2f} times the Gaussian fit's."
     )
 
 
@@ -61,7 +62,7 @@ def _errors(prior: Prior, truths: torch.Tensor, count: int, sampler: str) -> np.
         Case(index, str(index), Readings(nodes[:, 0].numpy(), points, truth[*nodes.T].double().numpy(), zeros))
         for index, truth in enumerate(truths)
     ]
-    steps = {"steps": TRIAL_STEPS} if sampler == "auto" else {}
+    steps: dict[str, Any] = {"steps": TRIAL_STEPS} if sampler == "auto" else {}
     engine = Engine(prior, problem, choose_settings(problem, task, prior, sampler=sampler, draws=4, **steps))
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -51,7 +51,8 @@ class RunFolder:
             return False
         require(
             resume and record.exists(),
-            f"{self.path} already holds results. Pass --overwrite{'' if resume is None else ', --resume'} or another --out.",
+            f"{self.path} already holds results. "
+            f"Pass --overwrite{'' if resume is None else ', --resume'} or another --out.",
         )
         old, new = (
             flatten({key: value for key, value in side.items() if key not in may_change})

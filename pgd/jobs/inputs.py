@@ -126,7 +126,7 @@ def _doubts(prior: Prior, dataset: FieldDataset) -> Iterator[str]:
         and not problem.name
         and not np.allclose(theirs.origin + theirs.size, ours.origin + ours.size, 1e-4, 1e-4 * min(ours.size))
     ):
-        yield f"The data spans {theirs.describe_span()}. Results are on the prior's coordinates, {ours.describe_span()}."
+        yield f"The data spans {theirs.describe_span()}. Results are on the prior's grid: {ours.describe_span()}."
     for name, unit in source.units.items():
         if not same_unit(unit, prior.units.get(name, unit)):
             yield f"The data has {name} in {unit} and the prior in {prior.units[name]}, but no unit is converted."

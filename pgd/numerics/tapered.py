@@ -20,7 +20,7 @@ class Sites(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """For every pair of two sets of sites: each family's product `(4, n, m)`, and both squared distances `(2, n, m)`."""
+    """Between two sets of sites: each family's product `(4, n, m)`, and both squared distances `(2, n, m)`."""
 
     products: Tensor
     distances: Tensor

@@ -56,5 +56,6 @@ def _reshaped(matrix: Tensor, deviations: Tensor, points: np.ndarray) -> Tensor:
     are tapered with distance and blended with those of the Gaussian fit.
     """
     ratio = deviations.norm(dim=0) / matrix.diagonal().clamp(min=NUGGET).sqrt()
-    taper = torch.cdist(*[torch.from_numpy(points) / TAPER_LENGTH] * 2).square_().mul_(-0.5).exp_()
+    scaled = torch.from_numpy(points) / TAPER_LENGTH
+    taper = torch.cdist(scaled, scaled).square_().mul_(-0.5).exp_()
     return matrix.mul_(ratio).mul_(ratio[:, None]).lerp_(taper.mul_(deviations.T @ deviations), DRAWS_SHARE)

@@ -26,7 +26,7 @@ class Belief:
 
 
 def greedy(belief: Belief, count: int) -> Tensor:
-    """Candidate `j` lowers the sum by `|across_j|^2 / among_jj`. Take the best, subtract its rank-one update, repeat."""
+    """Candidate `j` lowers the sum by `|across_j|^2 / among_jj`. Take the best, condition on it, and repeat."""
     across, left = belief.across.clone(), belief.among.diagonal().clone()
     updates, chosen = across.new_zeros(count, len(left)), torch.zeros(count, dtype=torch.long)
     for step in range(count):

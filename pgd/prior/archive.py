@@ -87,7 +87,9 @@ def _fit_mix(sets: list[tuple[Pairs, Tensor]], places: tuple[Tensor, Tensor]) ->
     def loss() -> Tensor:
         optimiser.zero_grad()
         weights, lengths, white = current()
-        total = 1e-4 * sum((part - first).square().sum() for part, first in zip(logs, starts, strict=True))
+        total = (
+            1e-4 * torch.stack([(part - first).square().sum() for part, first in zip(logs, starts, strict=True)]).sum()
+        )
         for given, moments in sets:
             size = moments.shape[-1]
             factor = torch.linalg.cholesky(mix(given, weights, lengths) + white * torch.eye(size))

@@ -71,7 +71,8 @@ def write_comparison(
         if curves := {cell.method: cell.summary.ess_curve for cell in group if cell.summary.weighted}:
             ess.append(to_bytes(ess_curves(curves, label)))
     notes = [
-        f"{counted(len(cells), 'cell')}. Within a problem, task and noise level, all get the same cases, readings and noise.",
+        f"{counted(len(cells), 'cell')}. Within a problem, task and noise level, "
+        "all get the same cases, readings and noise.",
         "Scores are means over cases, ± standard error.",
     ]
     best = {label: min(group, key=lambda cell: time_point(cell.summary)[1]) for label, group in _groups(cells).items()}

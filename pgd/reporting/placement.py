@@ -14,7 +14,7 @@ from pgd.reporting.page import Page
 from pgd.reporting.tables import Table
 
 NUMBERED, LISTED = 30, 200
-CAPTION = "Numbers give the order, best first. White squares are the sensors that were there, and grey lies outside the domain."
+CAPTION = "Numbers give the order. White squares are the sensors that were there, and grey lies outside the domain."
 
 
 def verdict(placement: Any) -> str:

@@ -29,7 +29,7 @@ class Scoreboard:
         self.entries: list[Entry] = []
 
     def update(self, result: CaseResult) -> CaseResult:
-        scores = {}
+        scores: dict[str, float] = {}
         for name in result.truth or ():
             if name not in self.unscored:
                 scores |= {f"{kind}/{name}": value for kind, value in self._scores(result, name).items()}

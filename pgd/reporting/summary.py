@@ -127,8 +127,8 @@ class Summary:
         share = min(metrics[f"loo_coverage90/{name}"] for name in checked)
         unseen = [name for name in self.scored if name not in checked]
         return (
-            f"A reading that is left out is missed by about {errors}, and the 90 % intervals hold {100 * share:.0f} % of "
-            f"them{', so the spread shown is too narrow' * (share < 0.7)}"
+            f"A reading that is left out is missed by about {errors}, and the 90 % intervals hold "
+            f"{100 * share:.0f} % of them{', so the spread shown is too narrow' * (share < 0.7)}"
             + (f"; {', '.join(unseen)} had no sensors, and rests on the prior." if unseen else ".")
         )
 

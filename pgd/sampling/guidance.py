@@ -39,7 +39,7 @@ class Guidance:
         return Evaluation(denoise(x, sigma), x.new_zeros(len(x), dtype=torch.float64), torch.zeros_like(x))
 
     def draw(self, denoised: Tensor, sigma: float, cases: Tensor, white: Tensor, errors: Tensor) -> Tensor:
-        """A clean field given the noisy one and the readings, from standard normal `white` fields and `errors (B, M)`."""
+        """A clean field given `D` and the readings, from standard normal `white` fields and `errors (B, M)`."""
         raise NotImplementedError
 
     def step_size(self, variance: float) -> float:

@@ -28,7 +28,7 @@ class Header(NamedTuple):
 
 def read(text: Text) -> Table:
     lines = text.lines[:SEARCHED_LINES]
-    found = []
+    found: list[Header] = []
     for index, line in enumerate(lines):
         if sum(map(is_number, re.split(r"[\s,;|]+", line)[:6])) < 3 or not found and index < 50:
             found += _headers(text, index, rated=True)
@@ -46,13 +46,13 @@ def read(text: Text) -> Table:
         return table_under(text, -1, numbered, first or 0, separator)
     header = max(found)
     start = header.line + 1
-    units = []
+    units: list[int] = []
     while start < len(lines) and len(units) < 3 and _is_units(cells := split(lines[start], header.separator)):
         start += 1
         units += [start] if any(cell.strip("-=+:") for cell in cells) and not COMMENT.match(lines[start - 1]) else []
     table = table_under(text, header.line, header.headings, start, header.separator)
-    for row in units:
-        table.doubt(f"row {row} holds no numbers, and was taken for units, which are not converted")
+    for number in units:
+        table.doubt(f"row {number} holds no numbers, and was taken for units, which are not converted")
     return table
 
 

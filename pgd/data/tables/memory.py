@@ -36,5 +36,5 @@ def _frame(given: Any) -> pd.DataFrame:
 
 def _column(values: Any) -> np.ndarray:
     if np.ma.isMaskedArray(values):
-        return np.ravel(values.astype(float).filled(np.nan))
+        return np.ravel(np.ma.filled(values.astype(float), np.nan))
     return np.ravel(np.asarray(values.detach().cpu() if hasattr(values, "detach") else values))

@@ -34,10 +34,13 @@ def read_numbers(
     for column, name in names.items():
         if column in unread:
             where = f"{table.source}, row {{}}: {name.replace('{', '{{').replace('}', '}}')}"
-            numbers[column] = np.array([_read(*item, mark, words, where) for item in cells[column].items()], float)
+            numbers[column] = np.array(
+                [_read(row, cell, mark, words, where) for row, cell in cells[column].items()], float
+            )
         else:
             numbers[column] = cells[column].to_numpy(float, na_value=np.nan)
-        for row, value in zip(cells.index[np.isinf(numbers[column])], numbers[column][np.isinf(numbers[column])]):  # noqa: B905
+        for at in np.flatnonzero(np.isinf(numbers[column]))[:1]:
+            row, value = cells.index[at], numbers[column][at]
             raise PgdError(f"{table.source}, row {row}: {name} is '{value}', which is not a finite number.")
     return numbers
 

@@ -1,0 +1,115 @@
+"""What `auto` chooses, and the exact answers that its parts must give."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import generate, on_darcy, predict, relative_error, train
+from scipy.stats import kstest
+
+import pgd
+from benchmarks.chains import pcn
+from benchmarks.exact import linear_posterior
+from pgd import PgdError, PgdWarning
+from pgd.data.cases import Readings
+from pgd.inference.engine import Engine
+from pgd.inference.settings import choose_settings
+from pgd.pdes import built_in
+from pgd.sampling.randomness import generator
+
+
+def scattered(count, sigma=0.0, width=1.0):
+    points = np.random.default_rng(0).random((count, 2)) * [width, 1]
+    return Readings(np.ones(count, int), points, np.zeros(count), np.full(count, sigma))
+
+
+def test_the_readings_choose_the_particles_and_the_kernel():
+    darcy, bounded = (built_in(name, (32, 32)) for name in ("darcy", "ns-bounded"))
+    readings = [scattered(16, 3e-4), scattered(16), scattered(500, 3e-4)]
+    assert [choose_settings(darcy, "inverse", None, own).particles for own in readings] == [4, 1, 1]
+    assert choose_settings(darcy, "inverse", None, readings[0], particles=1).particles == 1
+    layouts = [scattered(500), scattered(500, width=0.3), scattered(20)]
+    assert [choose_settings(bounded, "inverse", None, own).proposal for own in layouts] == [
+        "ancestral",
+        "bridge",
+        "bridge",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "needed"),
+    [
+        ({"churn": 0.5}, "--proposal heun"),
+        ({"tempering": 5.0}, "--weighting pbs"),
+        ({"sampler": "gaussian", "steps": 3}, "takes steps"),
+    ],
+)
+def test_an_option_without_effect_is_named(options, needed):
+    with pytest.warns(PgdWarning, match=f"--{list(options)[-1]} has no effect.*{needed}"):
+        choose_settings(built_in("darcy", (8, 8)), "forward", **options)
+
+
+@pytest.mark.filterwarnings("error::pgd.errors.PgdWarning")
+def test_options_of_steps_still_get_steps():
+    poisson = built_in("poisson", (8, 8))
+    assert not choose_settings(poisson, "inverse").stepping and choose_settings(poisson, "inverse", steps=9).stepping
+    assert choose_settings(built_in("darcy", (8, 8)), "forward", spread=0.3).proposal == "ancestral"
+    with pytest.raises(PgdError, match="bridge needs"):
+        choose_settings(poisson, "inverse", proposal="bridge", guidance="mse")
+
+
+def test_one_particle_shows_no_ess(darcy, tmp_path):
+    for sampler in ("auto", "gem-pbs"):
+        predict(tmp_path / sampler, *on_darcy(darcy, "--cases", 1, "--sampler", sampler))
+        assert ("ffective s" in (tmp_path / sampler / "report.html").read_text()) == (sampler == "gem-pbs")
+
+
+@pytest.mark.parametrize("name", ["poisson", "helmholtz"])
+def test_a_linear_problem_is_drawn_directly_and_matches_its_closed_form(tmp_path, name):
+    cases = pgd.ObservedCases(pgd.FieldDataset(generate(name, tmp_path / "test.h5", 3, 128, seed=5)), "inverse", 200)
+    engine = Engine(pgd.load_prior(name), cases.dataset.problem, choose_settings(cases.dataset.problem, "inverse"))
+    for result, (mean, draws) in zip(engine.beside_truth(list(cases)), linear_posterior(cases, name), strict=True):
+        assert relative_error(result.mean["a"], result.truth["a"]) < 1.03 * relative_error(mean, result.truth["a"])
+        assert result.std["a"].mean() == pytest.approx(draws.std(0, ddof=1).mean(), rel=0.05)
+        assert result.diagnostics["denoiser_calls"] == 0 and result.diagnostics["residual_relative"] < 1e-3
+
+
+@pytest.mark.parametrize("guidance", ["covariance", "solver"])
+def test_three_bridge_steps_leave_the_truth_at_any_rank(tmp_path, guidance):
+    prior = pgd.load_prior(train(generate("poisson", tmp_path / "train.h5", 2000, 8), tmp_path / "run", steps=1))
+    dataset = pgd.FieldDataset(generate("poisson", tmp_path / "test.h5", 300, 8, seed=2))
+    options = {"proposal": "bridge", "guidance": guidance, "steps": 3, "krylov": 6, "draws": 19, "antithetic": False}
+    engine = Engine(prior, dataset.problem, choose_settings(dataset.problem, "inverse", chunk=4000, **options))
+    results = engine.beside_truth(list(pgd.ObservedCases(dataset, "inverse", 6, 1e-4, cases_per_layout=300)))
+    ranks = np.array([(result.samples["a"][:, 3, 4] < result.truth["a"][3, 4]).sum() for result in results])
+    assert kstest((ranks + np.random.default_rng(0).random(300)) / 20, "uniform").pvalue > 0.01
+    assert np.isin(ranks, [0, 19]).mean() == pytest.approx(0.1, abs=0.05)
+
+
+@pytest.mark.parametrize(("name", "share"), [("rd2", 0.45), ("rd3", 0.6)])
+def test_unobserved_initial_states_get_their_edges(tmp_path, name, share):
+    options = ["--data", generate(name, tmp_path / "test.h5", 1, 128, seed=5), "--draws", 2]
+    ours, baseline = (predict(tmp_path / own, *options, "--sampler", own) for own in ("auto", "gaussian"))
+    assert ours["rel_l2_draw/v0"] < share * baseline["rel_l2_draw/v0"]
+
+
+def test_training_finds_the_plateaus_only_where_there_are_some(tmp_path):
+    flat, rough = (
+        pgd.load_prior(
+            train(
+                generate("rd2", tmp_path / f"{noise}.h5", 20, 16, "--recipe.noise", noise),
+                tmp_path / str(noise),
+                steps=1,
+            )
+        )
+        for noise in (0.01, 0.2)
+    )
+    assert np.allclose(flat.plateaus["u0"], [[0.5, 0.01], [1, 0.01]], atol=2e-3) and not rough.plateaus
+
+
+def test_the_reference_chains_find_a_gaussian_posterior():
+    def log_likelihood(state):
+        return -0.5 * ((state.sum(1) - 3) / 0.5) ** 2
+
+    moments = pcn(log_likelihood, lambda state: torch.cat([state, state**2], 1), (200, 2), 2000, generator(0)).mean(0)
+    mean, variance = 3 / 2.25, 1 - 1 / 2.25
+    assert moments.tolist() == pytest.approx([mean, mean, *[mean**2 + variance] * 2], rel=0.03)
