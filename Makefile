@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 PROBLEMS := $(basename $(notdir $(wildcard conf/problems/*.yaml)))
 COMPARISONS := $(basename $(notdir $(wildcard conf/compare/*.yaml)))
-BENCHMARKS := solvers sampling growth exact calibration particles placement waiting
+BENCHMARKS := solvers sampling growth exact calibration noise particles placement waiting
 
 .PHONY: install demo test lint results $(PROBLEMS:%=data-%) $(PROBLEMS:%=prior-%) $(COMPARISONS:%=compare-%) $(BENCHMARKS:%=benchmark-%)
 .SECONDARY:
@@ -57,7 +57,7 @@ $(BENCHMARKS:%=benchmark-%): benchmark-%: | $(INSTALLED)
 	$(BIN)/python -m benchmarks.$*
 
 benchmark-exact: data/darcy_test.h5 data/poisson_test.h5 data/helmholtz_test.h5
-benchmark-calibration: $(PROBLEMS:%=data/%_test.h5)
+benchmark-calibration benchmark-noise: $(PROBLEMS:%=data/%_test.h5)
 benchmark-particles: data/darcy_test.h5
 benchmark-placement: data/darcy_test.h5 data/poisson_test.h5
 benchmark-sampling: .venv/azula

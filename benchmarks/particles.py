@@ -1,7 +1,6 @@
 """Samplers against the exact posterior of Darcy's inverse problem from 16 noisy readings, at like cost."""
 
 import sys
-import time
 from typing import Any
 
 import numpy as np
@@ -25,9 +24,9 @@ SAMPLERS: dict[str, dict[str, Any]] = {
 
 def judge(split: str, **options: Any) -> list[Any]:
     """The mean squared distance from the chains' probabilities less the sampling error of both, the ratio of the mean
-    `p (1 - p)` to theirs, and the seconds a draw.
+    `p (1 - p)` to theirs, and the denoiser calls a draw.
     """
-    prior, found, started = pgd.load_prior("darcy"), [], time.perf_counter()
+    prior, found = pgd.load_prior("darcy"), []
     for index in range(CASES[split]):
         case, chains = lattice_case(split, index)[0], probabilities(split, index)
         settings = choose_settings(
@@ -43,11 +42,13 @@ def judge(split: str, **options: Any) -> list[Any]:
     return [
         str(mean_of(distances.tolist())),
         str(spread),
-        round((time.perf_counter() - started) / len(found) / DRAWS, 2),
+        settings.steps * settings.particles * settings.stepping,
     ]
 
 
 if __name__ == "__main__":
     keep_freed_memory()
     rows = [[name, *judge(sys.argv[1] if sys.argv[1:] else "test", **options)] for name, options in SAMPLERS.items()]
-    publish("particles", Table("Particles", ["sampler", "distance", "p (1 - p) over theirs", "seconds a draw"], rows))
+    publish(
+        "particles", Table("Particles", ["sampler", "distance", "p (1 - p) over theirs", "denoiser calls a draw"], rows)
+    )

@@ -15,7 +15,7 @@ from pgd.reporting.scoreboard import Scoreboard
 from pgd.reporting.tables import Estimate, Table, mean_of
 
 FIRST, COUNT, RANDOM_COUNTS = 25, 49, (49, 100)
-CASES = {"darcy": 10, "poisson": 40}
+CASES = {"darcy": 8, "poisson": 40}
 
 
 def errors(name: str, sites: Any, count: int = COUNT, indices: range | None = None) -> list[float]:

@@ -1,7 +1,7 @@
 # Error against steps for the paper's six samplers.
 problem: [darcy, poisson]
 task: inverse
-cases: 4
+cases: 3
 guidance: step
 draws: 1
 final_solve: false

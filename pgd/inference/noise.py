@@ -11,7 +11,7 @@ PRIOR_READINGS = 8
 """The belief that `factor` is 1 counts for so many readings."""
 EVIDENCE = 2.0
 """The log-likelihood by which noise must beat no noise."""
-SUSPECT, FAULTY, MOST_FAULTY = 4.0, 6.0, 0.2
+SUSPECT, FAULTY, MOST_FAULTY = 4.0, 5.0, 0.2
 """In standard deviations, before and after the suspects have left the fit; and the largest share that may be faulty."""
 GAP = 1.6
 """A fault stands so many times further out than any reading that is cleared. Fronts give a long tail with no gap."""
