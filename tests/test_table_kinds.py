@@ -68,6 +68,8 @@ KINDS = {
     "units row": "x y u\n[m] [m] [-]\n--- --- ---\n" + BODY,
     "fortran": "x y u\n" + lines("{:.6E} {:.6E} {:.6E}", X, Y, U).replace("E", "D"),
     "names that look like comments": "id,x,y,u\n" + lines("#{},{},{},{}", ROWS, X, Y, U),
+    "remarks on some rows": "x y u note\n" + BODY.replace("\n", " wet\n", 3),
+    "a remark of two lines": 'note,x,y,u\n"pump\noff"' + lines(",{},{},{}", X, Y, U),
     "a temperature called T": "x,y,u,T\n" + lines("{},{},{},{}", X, Y, U, V),
     "a clock within one case": "case,time,x,y,u\n" + lines("A,{},{},{},{}", ROWS, X, Y, U),
     "index of a DataFrame": FRAME.set_index(["x", "y"]),
@@ -157,6 +159,7 @@ def test_columns_name_headings_or_numbers(tmp_path):
     ("content", "message"),
     [
         ("x y u v\n0.1 0.2 0.35 0.4\n0.15 0.2 0.4\n", "row 3 has fewer cells"),
+        ("x y u z id\n0.1 0.2 0.35 0 s1\n0.15 0.2 0 s2\n", "row 3 has fewer cells"),
         ("x y u\n" + lines("{} {} {} {}", X, Y, U, V), "4 cells under 3 headings"),
         ("frame,x,y,u\n" + lines("1,{},{},{}", X, Y, U) + lines("2,{},{},{}", X, Y, V), "--columns case=frame"),
         ("x,y,z,u\n" + lines("{},{},1,{}", X, Y, U) + f"{X[0]},{Y[0]},2,0.5\n", "--columns case=z"),

@@ -44,7 +44,7 @@ class Body:
         self.width, self.lines = len(self.table.headings), self.text.lines[self.start :]
         self.header = self.text.lines[self.table.header_row - 1] if self.table.header_row else ""
         self.content = "\n".join(self.lines)
-        if any(sign in self.content for sign in ("#", "%", "//", self.header.strip() or "#")):
+        if any(sign in self.content for sign in ("#", "%", "//", "```", self.header.strip() or "#")):
             self.lines = ["" if self._is_remark(line) else line for line in self.lines]
             self.content = "\n".join(self.lines)
         if self.separator == " " and ":" in self.content:
@@ -62,7 +62,7 @@ class Body:
 
     def _is_remark(self, line: str) -> bool:
         """A comment or the header once more. `#12` may be a station's name, and `#N/A` a missing value."""
-        if not line.lstrip().startswith(("#", "%", "//")):
+        if not line.lstrip().startswith(("#", "%", "//", "```")):
             return line == self.header
         cells = split(line, self.separator)
         labelled = len(cells) >= self.width and len(cells[0]) > 1 and sum(map(is_number, cells[1:])) >= 2
@@ -124,10 +124,12 @@ class Body:
             return cells
         unsure = cells.index[cells[width - 1].isna()]
         short = [row for row in unsure if len(split(self.lines[row - self.start - 1], " ")) < width]
-        remarks = cells[width - 1].dropna().astype(str)
-        if not short or (
-            len(remarks) and not remarks.map(is_number).any() and cells.loc[short, width - 2].notna().all()
-        ):
+        if not short:
+            return cells
+        # A last column of remarks may be left off, if all the other cells are of their usual kinds.
+        kinds = {tuple(map(is_number, split(self.lines[row - self.start - 1], " "))) for row in cells.index}
+        whole = {own for own in kinds if len(own) == width}
+        if len(whole) == 1 and not (usual := whole.pop())[-1] and kinds == {usual, usual[:-1]} and usual[-2]:
             return cells
         return self._by_position(cells.index, width, short[0])
 

@@ -48,6 +48,8 @@ def read(text: Text) -> Table:
     start = header.line + 1
     units: list[int] = []
     while start < len(lines) and len(units) < 3 and _is_units(cells := split(lines[start], header.separator)):
+        if lines[start].count('"') % 2:  # a cell that goes on in the next line
+            break
         start += 1
         units += [start] if any(cell.strip("-=+:") for cell in cells) and not COMMENT.match(lines[start - 1]) else []
     table = table_under(text, header.line, header.headings, start, header.separator)

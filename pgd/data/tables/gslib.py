@@ -17,6 +17,6 @@ def read(text: Text) -> Table | None:
     first = next((line for line in text.lines[start:] if line.strip()), "")
     separator = "," if "," in first and ("." in first or " " not in first.strip()) else " "
     cells = first.replace(separator, " ").split()
-    if len(cells) != len(headings) or any(not name or is_number(name.split()[0]) for name in headings):
+    if not first or len(cells) != len(headings) or any(not name or is_number(name.split()[0]) for name in headings):
         return None
     return table_under(text, start - 1, headings, start, separator)

@@ -13,7 +13,7 @@ MISSING = frozenset(
     ["", "nan", "-nan", "na", "n/a", "<na>", "null", "none", "missing", "-", "--", "---", "–", "—", "?"]
     + ["#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!"]
 )
-NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 def is_number(cell: str) -> bool:

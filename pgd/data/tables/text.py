@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from pgd.errors import PgdError, require
+from pgd.errors import PgdError, require, warn
 
 MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,6 +26,8 @@ def decode(path: Path, content: bytes, encoding: str | None) -> str:
     except (UnicodeError, LookupError) as error:
         raise PgdError(f"{path} is truncated or is not text in {name}. Save it as UTF-8, or set --encoding.") from error
     if not text.isascii():
-        text = text.translate(WESTERN).replace("\ufeff", "")
-    require("\0" not in text, f"{path} is damaged or is not a table: it holds bytes that are not text.")
-    return text.rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        text, undecided = text.translate(WESTERN).replace("\ufeff", ""), text.replace("\ufeff", "")
+        if text != undecided:
+            warn(f"{path} is not UTF-8, and was read as Windows-1252. If labels come out misspelt, set --encoding.")
+    require("\0" not in text.rstrip("\0"), f"{path} is damaged or is not a table: it holds bytes that are not text.")
+    return text.rstrip("\x1a\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
