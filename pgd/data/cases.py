@@ -23,7 +23,7 @@ class Readings:
     def arrays(self) -> dict[str, np.ndarray]:
         return {entry.name: getattr(self, entry.name) for entry in fields(self)}
 
-    def select(self, rows: np.ndarray) -> "Readings":
+    def select(self, rows: np.ndarray | slice) -> "Readings":
         return Readings(**{name: array[rows] for name, array in self.arrays().items()})
 
     def of(self, field: int) -> "Readings":

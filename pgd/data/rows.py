@@ -104,7 +104,9 @@ class Rows:
 
     def _field_indices(self, fields: Sequence[str]) -> np.ndarray:
         written = self._column(self.columns.roles["field"])
-        known = [match_field(name, fields) for name in written.categories]
+        known = [
+            match_field(name, fields) or match_field(name.removeprefix("'"), fields) for name in written.categories
+        ]
         indices = np.array([fields.index(name) if name else ANY_FIELD for name in known])[written.codes]
         read = np.isfinite(self.numbers[self.values["value"]]) if "value" in self.values else written != ""
         for at in np.flatnonzero(read & (indices == ANY_FIELD))[:1]:
@@ -122,12 +124,12 @@ class Rows:
 
     def _drop_masked(self) -> None:
         """Programs differ on which value of a mask is the good one, but the bad rows show by holding only zeros."""
-        if not self.values:
+        flags = [at for at, name in enumerate(self.table.headings) if FLAG.fullmatch(name) and at not in self.numbers]
+        if not (self.values and (flags or "mask" in self.columns.roles)):
             return
         values = np.column_stack([self.numbers[at] for at in self.values.values()])
         read, mask = np.isfinite(values).any(1), self.columns.roles.get("mask")
         zero = ~np.nan_to_num(values).any(1)
-        flags = [at for at, name in enumerate(self.table.headings) if FLAG.fullmatch(name) and at not in self.numbers]
         for at in [mask, *flags] if mask is not None else flags:
             codes, name = self._column(at).codes, self.table.headings[at]
             kinds = np.unique(codes[read])

@@ -145,8 +145,8 @@ def _check_columns(
 def _without_gaps(
     table: Table, frame: pd.DataFrame, found: Columns, gaps: Gaps, grid: Grid
 ) -> tuple[pd.DataFrame, int]:
-    absent = frame[["x", "y", "value"]].isna().any(axis=1).to_numpy(copy=True)
-    for axis, name in enumerate("xy"):  # a mark of a gap may be a coordinate, as 0 is
+    absent = np.isnan(frame["x"].to_numpy() + frame["y"].to_numpy() + frame["value"].to_numpy())
+    for axis, name in enumerate("xy" if gaps.numbers else ""):  # a mark of a gap may be a coordinate, as 0 is
         beyond = np.abs((frame[name].to_numpy() - grid.origin[axis]) / grid.size[axis] - 0.5) > 1
         absent |= gaps.among(frame[name].to_numpy()) & beyond & (np.abs(frame[name].to_numpy()) > 360 * grid.spherical)
     whole, count = frame[~absent] if absent.any() else frame, int(absent.sum())
@@ -164,7 +164,7 @@ def _without_gaps(
     whole = whole.assign(sigma=whole["sigma"].mask(gaps.among(whole["sigma"].to_numpy()) & (whole["sigma"] != 0)))
     for row in whole["row"][whole["case"] == ""][:1]:
         raise PgdError(f"{table.source}, row {row}: the case is empty. Name it in every row.")
-    for row, sigma in whole[["row", "sigma"]][whole["sigma"] < 0].to_numpy()[:1]:
+    for row, sigma in whole.loc[whole["sigma"] < 0, ["row", "sigma"]].to_numpy()[:1]:
         raise PgdError(f"{table.source}, row {row:.0f}: sigma is {sigma}, and must not be negative.")
     return whole, count
 
@@ -201,9 +201,8 @@ def _combine(frame: pd.DataFrame, noise: float | None) -> tuple[list[Case], np.n
     disagree show their own noise, and get the standard error of their mean.
     """
     case, names = pd.factorize(frame["case"])
-    keys = np.column_stack([case, frame["field"], frame["x"], frame["y"]])
-    order = np.lexsort(keys.T[::-1])
-    starts = np.diff(keys[order], axis=0, prepend=np.nan).any(1)
+    field, x, y = (frame[key].to_numpy() for key in ("field", "x", "y"))
+    order, starts = _sorted(case * (field.max() + 2) + field, x, y)
     place = np.empty(len(order), int)
     place[order] = starts.cumsum() - 1
     first = order[starts]
@@ -221,12 +220,25 @@ def _combine(frame: pd.DataFrame, noise: float | None) -> tuple[list[Case], np.n
         )
     else:
         value, sigma = value[first], sigma[first]
-    readings, rows = Readings(keys[first, 1].astype(int), keys[first, 2:], value, sigma), frame["row"].to_numpy()[first]
+    points, rows = np.column_stack([x[first], y[first]]), frame["row"].to_numpy()[first]
+    readings = Readings(field[first].astype(int), points, value, sigma)
     ends = np.searchsorted(case[first], np.arange(len(names) + 1))
-    spans = [np.arange(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+    spans = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
     return [
         Case(index, str(names[index]), readings.select(own), rows=rows[own]) for index, own in enumerate(spans)
     ], place
+
+
+def _sorted(group: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order by `group`, `x` and `y`, and where a new place starts in it. One whole number sorts faster than three keys."""
+    key = group.astype(np.int64)
+    for values in (x, y):
+        distinct, rank = np.unique(values, return_inverse=True)
+        key = key * len(distinct) + rank
+        if len(distinct) == len(values):
+            return np.argsort(key), np.ones(len(key), bool)
+    order = np.argsort(key, kind="stable")
+    return order, np.append(True, np.diff(key[order]) > 0)
 
 
 def _compare_units(table: Table, found: Columns, expected: Mapping[str, str]) -> None:

@@ -18,7 +18,9 @@ class Kriging:
 
     def __init__(self, covariance: TaperedCovariance, sensors: Sensors) -> None:
         self.covariance, self.sensors = covariance, sensors
-        position = torch.searchsorted(covariance.values, sensors.nodes.contiguous()).clamp(max=len(covariance.values) - 1)
+        position = torch.searchsorted(covariance.values, sensors.nodes.contiguous()).clamp(
+            max=len(covariance.values) - 1
+        )
         self.weights = sensors.weights * (covariance.values[position] == sensors.nodes)
         self.touched, self.corners = position.unique(return_inverse=True)
 

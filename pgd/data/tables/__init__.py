@@ -26,5 +26,5 @@ def read_table(source: Any, rate: Rating, encoding: str | None = None, decimal: 
     require(not content.startswith(b"\xd0\xcf\x11\xe0"), f"{path} is an old Excel file. Save it as .xlsx or .csv.")
     if content.startswith(b"PK\x03\x04"):
         return read_workbook(path, content, rate)
-    text = Text(path, decode(path, content, encoding).split("\n"), rate, decimal)
+    text = Text(path, decode(path, content, encoding), rate, decimal)
     return next(filter(None, (dialect.read(text) for dialect in DIALECTS)))

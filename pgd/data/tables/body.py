@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from pgd.data.tables.table import Table, Text, tidy
 from pgd.errors import PgdError, require
 
 DATE_THEN_CLOCK = re.compile(r"(\d[-/.]\d{1,2}[-/.]\d{1,4}) (?=\d{1,2}:\d\d)")
+REMARKS = ("#", "%", "//", "```")
 SPELLINGS = [spell(word) for word in MISSING for spell in (str, str.upper, str.title)] + ["NaN"]
 
 
@@ -41,18 +43,21 @@ class Body:
     separator: str
 
     def __post_init__(self) -> None:
-        self.width, self.lines = len(self.table.headings), self.text.lines[self.start :]
-        self.header = self.text.lines[self.table.header_row - 1] if self.table.header_row else ""
-        self.content = "\n".join(self.lines)
-        if any(sign in self.content for sign in ("#", "%", "//", "```", self.header.strip() or "#")):
-            self.lines = ["" if self._is_remark(line) else line for line in self.lines]
-            self.content = "\n".join(self.lines)
+        self.width, head = len(self.table.headings), self.text.head
+        self.header = head[self.table.header_row - 1] if self.table.header_row else ""
+        self.content = self.text.content[sum(len(line) + 1 for line in head[: self.start]) :]
+        signs = (*REMARKS, self.header.strip() or "#")
+        if any(sign[0] in self.content and sign in self.content for sign in signs):
+            self.content = "\n".join("" if self._is_remark(line) else line for line in self.content.split("\n"))
         if self.separator == " " and ":" in self.content:
             self.content = DATE_THEN_CLOCK.sub("\\1\u00a0", self.content)
-            self.lines = self.content.split("\n")
+
+    @cached_property
+    def lines(self) -> list[str]:
+        return self.content.split("\n")
 
     def load(self, kept: Collection[int]) -> pd.DataFrame:
-        first = next((line for line in self.lines if line.strip()), "")
+        first = found[0] if (found := re.search(r"(?m)^.*\S.*", self.content)) else ""
         cells = self._parse(kept, max(self.width, len(split(first, self.separator))))
         if self._has_row_labels(cells, first):
             self.table.doubt("the first column has no heading, and was taken for row labels")
@@ -62,7 +67,7 @@ class Body:
 
     def _is_remark(self, line: str) -> bool:
         """A comment or the header once more. `#12` may be a station's name, and `#N/A` a missing value."""
-        if not line.lstrip().startswith(("#", "%", "//", "```")):
+        if not line.lstrip().startswith(REMARKS):
             return line == self.header
         cells = split(line, self.separator)
         labelled = len(cells) >= self.width and len(cells[0]) > 1 and sum(map(is_number, cells[1:])) >= 2
@@ -73,7 +78,7 @@ class Body:
         commas = self.separator != "," and "." not in self.content and re.search(r"\b0,\d|,\d\d?\b", self.content)
         try:
             cells = pd.read_csv(
-                io.StringIO(f"{self.separator.join(['0'] * width)}\n\n{self.content}"),
+                io.BytesIO(f"{self.separator.join(['0'] * width)}\n\n{self.content}".encode()),
                 sep=r"\s+" if self.separator == " " else self.separator,
                 header=0,
                 names=range(width),
@@ -95,13 +100,14 @@ class Body:
         return cells
 
     def _filled(self, cells: pd.DataFrame) -> pd.DataFrame:
-        return cells[cells.notna().any(axis=1)]
+        filled = cells.notna().to_numpy().any(1)
+        return cells if filled.all() else cells[filled]
 
     def _has_row_labels(self, cells: pd.DataFrame, first: str) -> bool:
         """R and pandas write a label before each row, and no heading above the labels."""
-        cells = self._filled(cells)
-        if cells.shape[1] != self.width + 1 or len(split(first, self.separator)) <= self.width or not len(cells):
+        if cells.shape[1] != self.width + 1 or len(split(first, self.separator)) <= self.width:
             return False
+        cells = self._filled(cells)
         labels = cells[0].astype(str).str.removesuffix(".0")
         if not (labels.is_unique and cells[self.width].notna().any()):
             return False
@@ -112,7 +118,7 @@ class Body:
 
     def _complete(self, cells: pd.DataFrame, width: int) -> pd.DataFrame:
         cells = self._filled(cells)
-        for row in cells.index[cells.iloc[:, width:].notna().any(axis=1)]:
+        for row in cells.index[cells.iloc[:, width:].notna().to_numpy().any(1)]:
             found = split(self.lines[row - self.start - 1], self.separator)
             require(
                 not any(found[width:]),

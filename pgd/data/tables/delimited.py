@@ -11,7 +11,7 @@ from pgd.errors import require
 
 SEPARATORS = "\t;,| "
 COMMENT = re.compile(r"\s*(#+|%+|//|!)")
-SEARCHED_LINES, SAMPLED_ROWS = 2000, 20
+SAMPLED_ROWS = 20
 
 
 class Header(NamedTuple):
@@ -27,7 +27,7 @@ class Header(NamedTuple):
 
 
 def read(text: Text) -> Table:
-    lines = text.lines[:SEARCHED_LINES]
+    lines = text.head
     found: list[Header] = []
     for index, line in enumerate(lines):
         if sum(map(is_number, re.split(r"[\s,;|]+", line)[:6])) < 3 or not found and index < 50:
@@ -69,7 +69,7 @@ def _is_units(cells: list[str]) -> bool:
 
 def _headers(text: Text, index: int, rated: bool) -> list[Header]:
     """Each way to read a line as the header, with the separator of the rows below it, which may be another."""
-    line = text.lines[index]
+    line = text.head[index]
     sign = COMMENT.match(line)
     line = re.sub(r"(?i)^\s*(columns?|fields)\s*:", "", line[sign.end() :]) if sign else line
     readings = [
@@ -80,11 +80,9 @@ def _headers(text: Text, index: int, rated: bool) -> list[Header]:
     ]
     if not readings:
         return []
-    below = (
-        (number, row) for number, row in enumerate(text.lines[index + 1 : index + SEARCHED_LINES]) if _is_data(row)
-    )
+    below = ((number, row) for number, row in enumerate(text.head[index + 1 :]) if _is_data(row))
     rows = list(itertools.islice(below, SAMPLED_ROWS))
-    nearness = (-(index + rows[0][0]) if rows else -len(text.lines), index)
+    nearness = (-(index + rows[0][0]) if rows else -len(text.head), index)
     headers = []
     for own, headings in readings:
         # Only spaces and tabs are ever mixed with another separator; decimal commas would look like one.

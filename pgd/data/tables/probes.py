@@ -14,7 +14,7 @@ PROBE = re.compile(r"#\s*Probe\s+\d+\s*\(\s*(\S+)\s+(\S+)\s+([^\s)]+)\s*\)")
 
 
 def read(text: Text) -> Table | None:
-    if not any(map(PROBE.match, text.lines[:5])):
+    if not any(map(PROBE.match, text.head[:5])):
         return None
     places = np.array([found.groups() for found in map(PROBE.match, text.lines) if found], object)
     lines = ["" if line.startswith("#") else re.sub("[()]", " ", line) for line in text.lines]
@@ -23,7 +23,7 @@ def read(text: Text) -> Table | None:
     require(components > 0 and not rest, f"{text.path} is truncated: its rows do not fit its {len(places)} probes.")
     for row, line in enumerate(lines, 1):
         require(len(line.split()) in (0, width), f"{text.path} is truncated or damaged in row {row}.")
-    rows = table_under(replace(text, lines=lines), -1, [""] * width, 0, " ").load([0])
+    rows = table_under(replace(text, content="\n".join(lines)), -1, [""] * width, 0, " ").load([0])
     values = rows.iloc[:, 1:].to_numpy().reshape(-1, components)
     columns = [rows[0].to_numpy().repeat(len(places)), *np.tile(places, (len(rows), 1)).T, *values.T]
     cells = pd.DataFrame(dict(enumerate(columns)), rows.index.repeat(len(places)))

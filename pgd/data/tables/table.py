@@ -2,20 +2,33 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
 
+HEAD_LINES = 2000
 Rating = Callable[[list[str]], int]
 """How much a row's cells look like the header: zero for not at all."""
 
 
 @dataclass
 class Text:
+    """Most tables are never split into `lines`, which takes as long as parsing them."""
+
     path: Path
-    lines: list[str]
+    content: str
     rate: Rating
     decimal: str | None
+
+    @cached_property
+    def head(self) -> list[str]:
+        """The lines among which a header is sought."""
+        return self.content.split("\n", HEAD_LINES)[:HEAD_LINES]
+
+    @cached_property
+    def lines(self) -> list[str]:
+        return self.content.split("\n")
 
 
 @dataclass

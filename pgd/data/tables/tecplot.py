@@ -12,7 +12,7 @@ from pgd.errors import require
 
 
 def read(text: Text) -> Table | None:
-    start = next((index for index, line in enumerate(text.lines[:50]) if re.match(r"(?i)\s*variables\s*=", line)), None)
+    start = next((index for index, line in enumerate(text.head[:50]) if re.match(r"(?i)\s*variables\s*=", line)), None)
     if start is None:
         return None
     zones: list[tuple[str, list[int]]] = [("", [])]

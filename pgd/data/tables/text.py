@@ -30,4 +30,5 @@ def decode(path: Path, content: bytes, encoding: str | None) -> str:
         if text != undecided:
             warn(f"{path} is not UTF-8, and was read as Windows-1252. If labels come out misspelt, set --encoding.")
     require("\0" not in text.rstrip("\0"), f"{path} is damaged or is not a table: it holds bytes that are not text.")
-    return text.rstrip("\x1a\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.rstrip("\x1a\0")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
