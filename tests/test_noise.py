@@ -6,6 +6,7 @@ from helpers import generate, relative_error
 
 import pgd
 from pgd.inference.noise import Spectrum, fit_noise
+from pgd.inference.screening import Screen
 
 
 def measured(tmp_path, name, task, noise, observed=300):
@@ -51,3 +52,15 @@ def test_each_field_has_its_own_noise_and_a_stated_one_is_kept(tmp_path):
     readings["sigma"] = np.where(np.arange(600) == 0, 7.0, np.nan)
     sigma = pgd.recover("darcy", readings, sampler="gaussian", draws=2).readings.sigma
     assert sigma[0] == 7 and sigma[1:] == pytest.approx(noise[1:], rel=0.2)
+
+
+@pytest.mark.parametrize("name", ["darcy", "ns-bounded"])
+def test_true_readings_beside_interfaces_and_walls_are_kept_and_a_gross_fault_is_not(tmp_path, name):
+    dataset = pgd.FieldDataset(generate(name, tmp_path / "test.h5", 8, 128, seed=11))
+    screen = Screen(pgd.load_prior(name), dataset.problem.grid)
+    for index in range(8):
+        case = pgd.ObservedCases(dataset, "inverse", 500)[index][0]
+        case.readings.sigma[:] = np.nan
+        assert not screen(case).aside.any()
+        case.readings.value[77] += 5 * case.readings.value.std()
+        assert np.flatnonzero(screen(case).aside).tolist() == [77]

@@ -230,7 +230,7 @@ def _combine(frame: pd.DataFrame, noise: float | None) -> tuple[list[Case], np.n
 
 
 def _sorted(group: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The order by `group`, `x` and `y`, and where a new place starts in it. One whole number sorts faster than three keys."""
+    """The order by `group`, `x` and `y`, and where a new place starts in it. One key sorts faster than three."""
     key = group.astype(np.int64)
     for values in (x, y):
         distinct, rank = np.unique(values, return_inverse=True)

@@ -33,5 +33,5 @@ def prepare(
     known, screen = checked_parameters(problem, parameters), Screen(prior, problem.grid, keep_outliers)
     most = max(len(case.readings) for case in cases)
     require(most <= MAX_READINGS, f"A case has {most} readings, and the limit is {MAX_READINGS}. Use fewer.")
-    shown = tqdm(cases, "checking the readings", unit=" cases", mininterval=1, disable=len(cases) < 50)
+    shown = tqdm(cases, "checking the readings", unit=" cases", mininterval=1, delay=2)
     return [screen(replace(case, index=index, parameters=known)) for index, case in enumerate(shown)]

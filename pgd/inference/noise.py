@@ -9,8 +9,8 @@ import numpy as np
 
 PRIOR_READINGS = 8
 """The belief that `factor` is 1 counts for so many readings."""
-EVIDENCE = 2.0
-"""The log-likelihood by which noise must beat no noise."""
+EVIDENCE, EVIDENCE_PER_READING = 2.0, 0.01
+"""The log-likelihood by which noise must beat no noise. Noise that gains less would add about 1 % to the error."""
 SUSPECT, FAULTY, MOST_FAULTY = 4.0, 5.0, 0.2
 """In standard deviations, before and after the suspects have left the fit; and the largest share that may be faulty."""
 GAP = 1.6
@@ -42,6 +42,14 @@ class Fit:
     variances: np.ndarray
 
 
+@dataclass(frozen=True)
+class Caution:
+    """A fault is at least `least_error` off, and is judged as if the field's own uncertainty were `tail` times wider."""
+
+    least_error: float
+    tail: float = 1.0
+
+
 def fit_noise(spectrum: Spectrum, readings: np.ndarray, estimate: bool) -> Fit:
     """The `ratio` of highest marginal likelihood, with `factor` integrated out; zero unless `estimate`.
 
@@ -53,22 +61,22 @@ def fit_noise(spectrum: Spectrum, readings: np.ndarray, estimate: bool) -> Fit:
     variances = spectrum.values + ratios[:, None]
     squares = (projected**2 / variances).sum(1) + PRIOR_READINGS
     likelihood = -0.5 * (np.log(variances).sum(1) + (count + PRIOR_READINGS) * np.log(squares))
-    best = int(np.argmax(likelihood - EVIDENCE * (ratios > 0)))
+    best = int(np.argmax(likelihood - (EVIDENCE + EVIDENCE_PER_READING * count) * (ratios > 0)))
     diagonal = spectrum.vectors**2 @ (1 / variances[best])
     errors = spectrum.vectors @ (projected / variances[best]) / diagonal
     return Fit(ratios[best], squares[best] / (count + PRIOR_READINGS), errors, 1 / diagonal)
 
 
 def without_faults(
-    spectrum: Spectrum, readings: np.ndarray, estimate: bool, doubted: np.ndarray, least_error: float
+    spectrum: Spectrum, readings: np.ndarray, estimate: bool, doubted: np.ndarray, caution: Caution
 ) -> tuple[Fit, np.ndarray]:
     """The fit of the readings that agree, and a mask of them. Only those that are `doubted` may be faulty.
 
     A fault inflates the noise and so hides itself and others. Suspects therefore leave first, by a robust measure,
-    and return unless the rest then miss them by far, and by `least_error`.
+    and return unless the rest then miss them by far.
     """
     kept, fit = np.ones(len(readings), bool), fit_noise(spectrum, readings, estimate)
-    whole = fit
+    whole, least_error = fit, caution.least_error
 
     def refit() -> Fit:
         return whole if kept.all() else fit_noise(Spectrum.of(spectrum.matrix[kept][:, kept]), readings[kept], estimate)
@@ -85,7 +93,9 @@ def without_faults(
         gain = np.linalg.solve(matrix[kept][:, kept], matrix[kept][:, ~kept])
         errors = np.abs(readings[~kept] - readings[kept] @ gain)
         variances = matrix.diagonal()[~kept] - (matrix[kept][:, ~kept] * gain).sum(0)
-        scores, limit = errors / np.sqrt(fit.factor * np.maximum(variances, 1e-30)), FAULTY
+        # The fit of the calm rest is too sure of itself, so the margin for tails is at least the prior's own.
+        margin = (caution.tail**2 - 1) * max(fit.factor, 1) * np.maximum(variances - fit.ratio, 0)
+        scores, limit = errors / np.sqrt(fit.factor * np.maximum(variances, 1e-30) + margin), FAULTY
         for score in np.sort(scores):
             limit = max(limit, GAP * score) if score < limit else limit
         cleared = (scores < limit) | (errors < least_error)

@@ -11,7 +11,7 @@ import torch
 from pgd.data.cases import Case, Readings
 from pgd.errors import counted, listed, require
 from pgd.inference.batch import locate
-from pgd.inference.noise import Spectrum, fit_noise, without_faults
+from pgd.inference.noise import Caution, Spectrum, fit_noise, without_faults
 from pgd.numerics.precision import plain_torch
 from pgd.pdes import Grid
 from pgd.prior.file import Prior
@@ -19,8 +19,10 @@ from pgd.sampling.kriging import Kriging
 from pgd.sampling.system import SensorSystem
 
 TILE, CACHED_TILES = 1000, 16
-LEAST_FAULT = 0.1
-"""In standard deviations of the field. Where a field hardly varies, a Gaussian fit is too sure of itself."""
+ARCHIVE, SIMULATED = Caution(least_error=0.1), Caution(least_error=0.25, tail=2.5)
+"""In standard deviations of the field. Walls and interfaces give true readings far out in a Gaussian fit's tails."""
+LEAST_NOISE = 3e-4
+"""In the same units. Less is the fit's own error, and below any sampler's nugget."""
 POOR_COVERAGE = 0.7
 
 
@@ -85,7 +87,8 @@ class Screen:
                 case.aside[tile] = beyond & np.isin(tile, unstated) & (beyond.mean() < 0.2) & (not self.keep_outliers)
             else:
                 doubted = (sigma != 0) & (not self.keep_outliers)
-                result, kept = without_faults(spectrum, values[tile], estimate, doubted, LEAST_FAULT)
+                caution = ARCHIVE if self.prior.archive else SIMULATED
+                result, kept = without_faults(spectrum, values[tile], estimate, doubted, caution)
                 case.aside[tile] = ~kept
             # Only an archive's draws take the factor, so only there may it widen the intervals that are checked.
             factor = result.factor if estimate and (self.prior.archive or result.ratio) else 1.0
@@ -95,6 +98,8 @@ class Screen:
             found["estimates"].append(np.array([[math.sqrt(result.ratio * result.factor), factor]]))
         covered, errors, anomalies, estimates = map(np.concatenate, found.values())
         noise, factor = np.median(estimates, 0)
+        if noise < LEAST_NOISE and not self.prior.archive:
+            noise, factor = 0.0, 1.0
         readings.sigma[own] = np.where(np.isnan(readings.sigma[own]), scale * noise, readings.sigma[own])
         if len(unstated):
             case.checks[f"noise/{name}"] = float(readings.sigma[unstated[0]])
