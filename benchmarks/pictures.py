@@ -1,14 +1,20 @@
-"""Draws the pictures of the README and the problems page, from fresh cases."""
+"""Draws the pictures of the README and the problems page, from fresh cases.
 
+The ocean is drawn if its archive is given, as to `benchmarks.archives`.
+"""
+
+import sys
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
 import pgd
+from benchmarks.archives import Archive
 from benchmarks.common import fresh_cases
 from pgd.inference.engine import Engine
 from pgd.inference.settings import choose_settings
-from pgd.reporting.fields import field_panels
+from pgd.reporting.fields import Tiles, field_panels
 from pgd.reporting.figures import to_bytes
 from pgd.storage.files import write_whole
 from pgd.storage.presets import problem_names
@@ -34,6 +40,24 @@ def darcy_inverse() -> Figure:
     return field_panels(result)
 
 
+def ocean(archive: Archive, count: int = 50) -> Figure:
+    """The last test case, from the first random layout."""
+    nodes, truth = archive.layouts(count)[0], archive.test[-1]
+    lon, lat = archive.points[nodes].T
+    posterior = pgd.recover(archive.prior, {"lon": lon, "lat": lat, archive.name: (truth + archive.mean)[nodes]})
+    maps = np.full((2, *archive.inside.shape), np.nan)
+    maps[:, archive.inside] = truth, archive.mean
+    tiles, scale = Tiles(archive.prior.grid, 2, 2), {"cmap": "RdBu_r", "vmin": -8, "vmax": 8}
+    readings = tiles.draw(0, 0, f"{count} readings, less the long-term mean (°C)", 0 * maps[0], **scale)
+    readings.scatter(lon, lat, c=truth[nodes], s=30, edgecolors="black", linewidths=0.5, **scale)
+    tiles.draw(0, 1, "recovered", posterior.mean[archive.name] - maps[1], **scale)
+    tiles.draw(1, 0, "its standard deviation", posterior.std[archive.name], cmap="magma", vmin=0, vmax=1.5)
+    tiles.draw(1, 1, "truth", maps[0], **scale)
+    return tiles.figure
+
+
 if __name__ == "__main__":
     write_whole(IMAGES / "problems.png", to_bytes(problems()))
     write_whole(IMAGES / "darcy-inverse.png", to_bytes(darcy_inverse()))
+    if sys.argv[1:]:
+        write_whole(IMAGES / "ocean.png", to_bytes(ocean(Archive(sys.argv[1]))))

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -61,6 +62,22 @@ def test_predictions_and_their_config(stored):
         assert np.array_equal(CaseWriter(stored / "parts").read(0).samples["u"], tree["samples/u"][0])
     assert Summary.load(stored / "predict/summary.json").metrics["rel_l2/u"] == metrics["rel_l2/u"]
     assert set(metrics) <= set(predict(stored / "again", "--config", "predict/config.yaml"))
+
+
+def test_an_archives_prior_and_predictions_of_version_2(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "tests/formats/2", tmp_path / "2"))
+    part, metrics = CaseWriter(Path("parts")).read(0), predict(tmp_path / "again", "--config", "predict/config.yaml")
+    assert Summary.load(Path("predict/summary.json")).metrics["loo_rmse/sst"] == pytest.approx(metrics["loo_rmse/sst"])
+    with xarray.open_datatree("predict/predictions.h5", engine="h5netcdf") as tree:
+        mean = tree["mean/sst"]
+        assert (mean.units, int(mean.isnull().sum()), part.units["sst"]) == ("degC", 6, "degC")
+        assert np.array_equal(part.samples["sst"], tree["samples/sst"][0], equal_nan=True)
+        assert pgd.recover("train", "buoys.csv").mean["sst"] == pytest.approx(mean.values[0], abs=1e-3, nan_ok=True)
+
+
+def test_a_converted_prior_of_version_2_denoises_as_it_did():
+    x, expected = torch.from_numpy(np.load(ROOT / "tests/formats/2/denoised.npy"))
+    assert relative_error(pgd.load_prior(ROOT / "tests/formats/2/converted").denoiser(x, 1.0), expected) < 1e-5
 
 
 def test_newer_versions_are_refused_by_name(stored):

@@ -11,7 +11,8 @@ coefficient_weight: 1.0
 solution_weight: 1.0
 sampler: [diffpde, gem, sosag]
 grid:
-  - {problem: [darcy], task: forward, coefficient_weight: [1.5, 3.0, 6.0]}
+  # More cases here, as a weight may diverge on a few of them.
+  - {problem: [darcy], task: forward, cases: 24, coefficient_weight: [1.5, 3.0, 6.0]}
   - {problem: [darcy], task: inverse, solution_weight: [1.5, 3.0, 6.0]}
   - {problem: [poisson, helmholtz, ns], task: forward, coefficient_weight: [0.35, 0.8, 2.0]}
   - {problem: [poisson, helmholtz, ns], task: inverse, solution_weight: [0.8, 2.0, 5.0]}
