@@ -6,5 +6,5 @@ grid:
     task: [forward, inverse]
   - problem: [rd2, rd3]
     task: joint
-    cases: 20
+    cases: 10
     noise: [0.0, 0.02]

@@ -79,12 +79,20 @@ def write_comparison(
     verdict = "The lowest error of the mean: " + "; ".join(
         f"{cell.method} on {label} ({100 * time_point(cell.summary)[1]:.3g} %)" for label, cell in best.items()
     )
-    doubts = failures + [f"{cell.method}: {message}" for cell in cells for message in cell.summary.warnings[:1]]
     priors = {f"prior {cell.summary.config['prior']}": cell.summary.config["prior_sha256"] for cell in cells}
     plots = {"Error against time": list(timing.values()), "Effective sample size": ess}
     title, settings = f"Comparison: {name}", {**config, **priors}
     Page(
-        title, doubts, _panels(cells), f"{verdict}.", tables, plots, notes, settings, caption=CAPTION, tables_first=True
+        title,
+        failures + _doubts(cells),
+        _panels(cells),
+        f"{verdict}.",
+        tables,
+        plots,
+        notes,
+        settings,
+        caption=CAPTION,
+        tables_first=True,
     ).save(folder / "report.html")
     return timing
 
@@ -108,6 +116,15 @@ def _groups(cells: list[Cell]) -> dict[str, list[Cell]]:
     for cell in cells:
         groups[case_label(cell.summary.config)].append(cell)
     return groups
+
+
+def _doubts(cells: list[Cell]) -> list[str]:
+    """What all cells warn of, once, and then each cell's first warning of its own."""
+    shared = [
+        own for cell in cells[:1] for own in cell.summary.warnings if all(own in c.summary.warnings for c in cells)
+    ]
+    firsts = ((cell, next((own for own in cell.summary.warnings if own not in shared), None)) for cell in cells)
+    return shared[:5] + [f"{cell_label(cell.summary.config, cell.variant)}: {own}" for cell, own in firsts if own]
 
 
 def _panels(cells: list[Cell]) -> dict[str, bytes]:

@@ -63,7 +63,8 @@ def error_against_time(series: Mapping[str, Sequence[tuple[float, float, float]]
         marker = "osD^v<>PX"[number % 9]
         axes.errorbar(seconds, 100 * error, 100 * spread, marker=marker, capsize=2, label=plain(label))
     axes.set(xscale="log", yscale="log", xlabel="seconds a case", ylabel="error (%)", title=plain(title))
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "235" else "")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "235" else "")
     figure.legend(loc="outside right upper", fontsize=8, frameon=False)
     return figure

@@ -23,8 +23,8 @@ def verdict(placement: Any) -> str:
         by_chance, unit = placement.random_error[name], f" {placement.units.get(name, '')}".rstrip()
         enough = np.flatnonzero(by_chance <= errors[-1])
         equal = f"about {enough[0]}" if len(enough) else f"more than {len(by_chance) - 1}"
-        parts.append(f"{name} from {errors[0]:.3g} to {errors[-1]:.3g}{unit}, as {equal} at random would")
-    return f"With {counted(count, 'new sensor')}, expect the RMS error to fall in {'; in '.join(parts)}."
+        parts.append(f"of {name} to fall from {errors[0]:.3g} to {errors[-1]:.3g}{unit}, as with {equal} at random")
+    return f"With {counted(count, 'new sensor')}, expect the RMS error {'; '.join(parts)}."
 
 
 def site_table(placement: Any) -> Table:
