@@ -44,7 +44,7 @@ class Fit:
 
 @dataclass(frozen=True)
 class Caution:
-    """A fault is at least `least_error` off, and is judged as if the field's own uncertainty were `tail` times wider."""
+    """A fault is at least `least_error` off, judged as if the field's own uncertainty were `tail` times wider."""
 
     least_error: float
     tail: float = 1.0
