@@ -7,4 +7,4 @@ draws: 1
 final_solve: false
 grid:
   - {sampler: [diffpde, gem, gem-tds, gem-pbs, sosag, sosag-pbs], steps: [20, 80, 320]}
-  - {sampler: [diffpde, gem, sosag], steps: [1000]}
+  - {sampler: [gem], steps: [1000]}
