@@ -1,5 +1,6 @@
 """The Navier-Stokes data of FNO and DiffusionPDE, stored `(case, x, y, time)`."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,7 +23,7 @@ def recognise(path: Path, arrays: Arrays) -> Layout | None:
             at_one = np.flatnonzero(np.isclose(times[: arrays[history].shape[-1]], 1, atol=1e-2))
             return Layout({"w0": initial, "w": f"{history}[{at_one[0] if len(at_one) else -1}]"}, "ns", _periodic)
     shape = arrays["data"].shape if holds(arrays, "data") else ()
-    named = path.name == "v.npy" or "bounded" in str(path).lower()
+    named = path.name == "v.npy" or re.search(r"(?i)(?<!non)(?<!non[-_])(?<!un)bounded", str(path))
     if named and len(shape) == 4 and shape[1] == shape[2] and shape[3] > max(BOUNDED_TIMES.values()):
         arrays["data"].dims = DIMS
         return Layout({name: f"data[{time}]" for name, time in BOUNDED_TIMES.items()})
