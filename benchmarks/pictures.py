@@ -5,6 +5,7 @@ The ocean is drawn if its archive is given, as to `benchmarks.archives`.
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -47,7 +48,8 @@ def ocean(archive: Archive, count: int = 50) -> Figure:
     posterior = pgd.recover(archive.prior, {"lon": lon, "lat": lat, archive.name: (truth + archive.mean)[nodes]})
     maps = np.full((2, *archive.inside.shape), np.nan)
     maps[:, archive.inside] = truth, archive.mean
-    tiles, scale = Tiles(archive.prior.grid, 2, 2), {"cmap": "RdBu_r", "vmin": -8, "vmax": 8}
+    tiles = Tiles(archive.prior.grid, 2, 2)
+    scale: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -8, "vmax": 8}
     readings = tiles.draw(0, 0, f"{count} readings, less the long-term mean (°C)", 0 * maps[0], **scale)
     readings.scatter(lon, lat, c=truth[nodes], s=30, edgecolors="black", linewidths=0.5, **scale)
     tiles.draw(0, 1, "recovered", posterior.mean[archive.name] - maps[1], **scale)
