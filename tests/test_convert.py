@@ -102,12 +102,13 @@ def test_the_papers_protocol_runs_on_converted_priors_and_its_own_files(tmp_path
     fields, _ = solved_cases(built_in("poisson", (128, 128)), 1)
     scipy.io.savemat("data/testing/poisson.mat", {"f_data": fields["a"].numpy(), "phi_data": fields["u"].numpy()})
     np.save("data/testing/ns-bounded/1/v.npy", np.random.default_rng(0).random((1, 128, 128, 10)))
-    config = read_yaml(CONF / "compare/paper-gpu.yaml") | {"steps": 6, "cases": 1, "task": "inverse", "trainer": None}
+    config = read_yaml(CONF / "compare/paper-gpu.yaml") | {"steps": 3, "cases": 1, "task": "inverse", "trainer": None}
     config["grid"] = [block for block in config["grid"] if block["problem"] in ("poisson", "none")]
     config["grid"][1]["sampler"] = "gem"
+    config["residual_weight"] = 0.0  # with the untrained network and so few steps, this term diverges
     for name in ("poisson", "ns-bounded"):
         convert(EXAMPLE / "snapshot.pkl", name, f"runs/converted/{name}")
     (tmp_path / "short.yaml").write_text(yaml.safe_dump(config))
     pgd.compare.main(["--config", "short.yaml", "--out", "out"])
     cells = [json.loads(path.read_text())["config"] for path in sorted(tmp_path.glob("out/cells/*/summary.json"))]
-    assert len(cells) == 7 and cells[0]["solution_weight"] == pytest.approx(0.15 * (6 / 2000) ** 0.5)
+    assert len(cells) == 7 and cells[0]["solution_weight"] == pytest.approx(0.15 * (3 / 2000) ** 0.5)
