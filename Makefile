@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 PROBLEMS := $(basename $(notdir $(wildcard conf/problems/*.yaml)))
 COMPARISONS := $(basename $(notdir $(wildcard conf/compare/*.yaml)))
-BENCHMARKS := solvers sampling growth exact calibration noise particles placement waiting
+BENCHMARKS := solvers sampling growth exact calibration noise particles placement waiting turbulence
 
 .PHONY: install demo test lint results $(PROBLEMS:%=data-%) $(PROBLEMS:%=prior-%) $(COMPARISONS:%=compare-%) $(BENCHMARKS:%=benchmark-%)
 .SECONDARY:
@@ -37,6 +37,7 @@ $(PROBLEMS:%=data-%): data-%: data/%_train.h5 data/%_validation.h5 data/%_test.h
 # How the shipped prior was trained. It stops after a number of steps, so the machine's speed does not matter.
 $(PROBLEMS:%=prior-%): prior-%: data/%_train.h5 data/%_validation.h5 | $(INSTALLED)
 	$(BIN)/python -m pgd.train --data data/$*_train.h5 --validation data/$*_validation.h5 --minutes 600 \
+		$(addprefix --config ,$(wildcard conf/train/$*.yaml)) \
 		--trainer.max_steps $(shell sed -n 's/^prior_steps: //p' conf/problems/$*.yaml) --out runs/prior/$* --resume
 
 # A comparison needs the data of each problem that its file names.
@@ -58,6 +59,7 @@ $(BENCHMARKS:%=benchmark-%): benchmark-%: | $(INSTALLED)
 
 benchmark-exact: data/darcy_test.h5 data/poisson_test.h5 data/helmholtz_test.h5
 benchmark-calibration benchmark-noise: $(PROBLEMS:%=data/%_test.h5)
+benchmark-turbulence: data/kolmogorov_test.h5
 benchmark-particles: data/darcy_test.h5
 benchmark-placement: data/darcy_test.h5 data/poisson_test.h5
 benchmark-sampling: .venv/azula

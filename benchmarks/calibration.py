@@ -6,14 +6,13 @@ import warnings
 import numpy as np
 
 import pgd
-from benchmarks.common import FOLDER, publish
+from benchmarks.common import FOLDER, publish, quick_problems
 from pgd.commands.cli import keep_freed_memory
 from pgd.inference.engine import Engine
 from pgd.inference.settings import choose_settings
 from pgd.reporting.scoreboard import Scoreboard
 from pgd.reporting.tables import Table
 from pgd.storage.files import write_whole
-from pgd.storage.presets import problem_names
 
 LAYOUTS = {
     "20": (20, "random"),
@@ -67,7 +66,7 @@ if __name__ == "__main__":
     keep_freed_memory()
     warnings.simplefilter("ignore")
     rows = []
-    for name in problem_names():
+    for name in quick_problems():
         for task in pgd.load_prior(name).problem().tasks[:2]:
             found = {layout: [measure(name, task, layout, noisy) for noisy in (False, True)] for layout in LAYOUTS}
             ranks = [own[2] for pair in found.values() for fields in pair for own in fields.values()]

@@ -13,8 +13,14 @@ from pgd.data.dataset import FieldDataset
 from pgd.pdes import built_in
 from pgd.reporting.tables import Table
 from pgd.storage.files import write_whole
+from pgd.storage.presets import problem_names, problem_preset
 
 FOLDER = Path("runs/benchmarks")
+
+
+def quick_problems() -> list[str]:
+    """Without those whose search takes minutes a case, which have tables of their own."""
+    return [name for name in problem_names() if "window" not in problem_preset(name)]
 
 
 def fresh_cases(name: str) -> FieldDataset:

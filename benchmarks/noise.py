@@ -8,14 +8,13 @@ import numpy as np
 
 import pgd
 from benchmarks.calibration import NOISE
-from benchmarks.common import publish
+from benchmarks.common import publish, quick_problems
 from pgd.commands.cli import keep_freed_memory
 from pgd.data.cases import Item
 from pgd.inference.engine import Engine
 from pgd.inference.screening import Screen
 from pgd.inference.settings import choose_settings
 from pgd.reporting.tables import Table, mean_of
-from pgd.storage.presets import problem_names
 
 CASES, CLEAN_CASES = 4, 20
 
@@ -49,6 +48,6 @@ def row(name: str, task: str) -> list[Any]:
 if __name__ == "__main__":
     keep_freed_memory()
     warnings.simplefilter("ignore")
-    rows = [row(name, task) for name in problem_names() for task in pgd.load_prior(name).problem().tasks[:2]]
+    rows = [row(name, task) for name in quick_problems() for task in pgd.load_prior(name).problem().tasks[:2]]
     columns = ["task", "unstated / stated", f"clean cases changed, of {CLEAN_CASES}", "error of two of them / exact"]
     publish("unstated", Table("Unstated noise", columns, rows))

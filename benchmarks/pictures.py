@@ -1,4 +1,4 @@
-"""Draws the pictures of the README and the problems page, from fresh cases.
+"""Draws the pictures of the README and the docs, from fresh cases.
 
 The ocean is drawn if its archive is given, as to `benchmarks.archives`.
 """
@@ -24,7 +24,7 @@ IMAGES = Path("docs/images")
 
 
 def problems() -> Figure:
-    figure = Figure((12, 3.9), layout="constrained")
+    figure = Figure((13.6, 3.9), layout="constrained")
     for column, name in zip(figure.subplots(2, len(problem_names())).T, problem_names(), strict=True):
         dataset = fresh_cases(name)
         for axes, field in zip(column, (dataset.problem.inputs[0], dataset.problem.outputs[0]), strict=True):
@@ -39,6 +39,21 @@ def darcy_inverse() -> Figure:
     (result,) = Engine(pgd.load_prior("darcy"), dataset.problem, choose_settings(dataset.problem, "inverse"))([case])
     result.truth = truth
     return field_panels(result)
+
+
+def turbulence() -> Figure:
+    dataset, prior = fresh_cases("kolmogorov"), pgd.load_prior("kolmogorov")
+    case, truth = pgd.ObservedCases(dataset, "inverse", noise=1.0, layout="stride2")[0]
+    (result,) = Engine(prior, dataset.problem, choose_settings(dataset.problem, "inverse", prior))([case])
+    print(f"turbulence: {result.diagnostics['seconds_per_case']:.0f} s for {len(result.samples['w0'])} draws")
+    tiles, readings = Tiles(prior.grid, 2, 3), case.readings.value.reshape(64, 64)
+    fields = {"w0: truth": truth["w0"], "w0: a draw": result.samples["w0"][0], "w0: mean": result.mean["w0"]}
+    for place, (title, field) in enumerate({**fields, "w: 64 x 64 readings, noise 1": readings}.items()):
+        tiles.draw(*divmod(place, 3), title, field, cmap="RdBu_r", vmin=-15, vmax=15)
+    errors = {"w0: standard deviation": result.std["w0"], "w0: error of the mean": abs(result.mean["w0"] - truth["w0"])}
+    for column, (title, field) in enumerate(errors.items(), 1):
+        tiles.draw(1, column, title, field, cmap="magma", vmin=0, vmax=5)
+    return tiles.figure
 
 
 def ocean(archive: Archive, count: int = 50) -> Figure:
@@ -61,5 +76,6 @@ def ocean(archive: Archive, count: int = 50) -> Figure:
 if __name__ == "__main__":
     write_whole(IMAGES / "problems.png", to_bytes(problems()))
     write_whole(IMAGES / "darcy-inverse.png", to_bytes(darcy_inverse()))
+    write_whole(IMAGES / "turbulence.png", to_bytes(turbulence()))
     if sys.argv[1:]:
         write_whole(IMAGES / "ocean.png", to_bytes(ocean(Archive(sys.argv[1]))))

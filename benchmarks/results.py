@@ -48,6 +48,19 @@ def species_table() -> Table:
     )
 
 
+def turbulence_table() -> Table:
+    rows = []
+    for (layout, noise), cells in sorted(Cells.load("turbulence").by("layout", "noise").items()):
+        auto, off = (cells.one(sampler="auto", network=network) for network in (True, False))
+        stride, draw, mean = int(layout.removeprefix("stride")), "rel_l2_draw/w0", "rel_l2/w0"
+        own = [estimate(auto.metrics, draw), estimate(auto.metrics, mean), round(100 * auto.metrics["coverage90/w0"])]
+        others = [estimate(cell.metrics, draw) for cell in (off, cells.one(sampler="gaussian"))]
+        gain = round(100 * (1 - auto.metrics[draw] / off.metrics[draw]))
+        rows.append([stride, noise, *own, others[0], gain, others[1], PUBLISHED["turbulence"][stride][int(noise)]])
+    drawn = ["network off, draw", "network's gain (%)", "gaussian, draw", "published, draw"]
+    return Table("", ["stride", "noise", "draw", "mean", "coverage (%)", *drawn], rows)
+
+
 def pivot(name: str, down: Sequence[str], published: Callable[..., Any]) -> Table:
     """One draw's error in each scored field, by sampler."""
     cells, rows = Cells.load(name), []
@@ -99,6 +112,7 @@ def default_table() -> Table:
 TABLES: dict[str, Callable[[], Table]] = {
     "accuracy": accuracy_table,
     "species": species_table,
+    "turbulence": turbulence_table,
     "claims": claims_table,
     "convergence": convergence_table,
     "preset": default_table,

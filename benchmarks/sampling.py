@@ -10,7 +10,7 @@ from azula.guidance.tds import TDSSampler
 from torch import Tensor
 
 import pgd
-from benchmarks.common import fresh_cases, publish, seconds
+from benchmarks.common import fresh_cases, publish, quick_problems, seconds
 from pgd.commands.cli import keep_freed_memory
 from pgd.inference.assembly import make_guidance, make_smc
 from pgd.inference.batch import Batch
@@ -24,7 +24,6 @@ from pgd.sampling.guidance import GuidedModel
 from pgd.sampling.randomness import CaseNoise, generator
 from pgd.sampling.schedule import noise_levels
 from pgd.sampling.system import SensorSystem
-from pgd.storage.presets import problem_names
 
 REFERENCE_STEPS, STEPS, PARTICLES, ROUNDS = 2000, 20, 4, 24
 
@@ -49,7 +48,7 @@ def solve_table() -> Table:
     """One case alone, with nothing cached, so the time includes the sensor system's factorisations."""
     reference = reference_seconds()
     rows: list[list[Any]] = [["reference", None, round(reference), 1, None]]
-    for name in problem_names():
+    for name in quick_problems():
         prior = pgd.load_prior(name)
         problem, data = prior.problem(), fresh_cases(name)
         for task in problem.tasks[:2]:

@@ -12,7 +12,7 @@ from benchmarks.common import fresh_cases, publish, seconds
 from data_gen.cases import BLOCK
 from pgd.commands.cli import keep_freed_memory
 from pgd.pdes import Fields, Problem
-from pgd.pdes.ns import NavierStokes, SpectralVorticity
+from pgd.pdes.ns import NavierStokes
 from pgd.pdes.reaction_diffusion import ReactionDiffusion
 from pgd.reporting.tables import Table
 from pgd.storage.presets import problem_names
@@ -39,7 +39,8 @@ def explicit(problem: Problem, fields: Fields, parameters: Fields) -> float:
     """Forward Euler with the solver's own operators, extrapolated from a few hundred steps."""
     tendency: Callable[[torch.Tensor], torch.Tensor]
     if isinstance(problem, NavierStokes):
-        terms, start = SpectralVorticity(problem, fields["w0"]), torch.fft.rfft2(fields["w0"])
+        terms = problem.terms(fields["w0"])
+        start = terms.fourier.waves(fields["w0"])
         tendency = lambda w: terms.tendency(w) - terms.decay * w  # noqa: E731
     elif isinstance(problem, ReactionDiffusion):
         start, diffusivity = (

@@ -1,6 +1,6 @@
 # Sampler settings are laid over one another in this order: the defaults in `--help`, `auto` here, `archive`, the
 # problem's `auto`, the named sampler or else the first rule under `when` that fits the readings, `direct`, the guidance,
-# the problem's `tuned` weights, and the user's options.
+# the problem's `window` or `tuned` weights, and the user's options.
 
 auto:
   forward: {final_solve: true}
@@ -32,6 +32,7 @@ guidance:
   step: &fixed_length
     {steps: 400, sigma_max: 20.0, sigma_min: 0.5, coefficient_weight: 1.0, solution_weight: 1.0, residual_weight: 0.05, tempering: 1000.0}
   whitened: {<<: *fixed_length, steps: 100, sigma_max: 60.0, sigma_min: 1.0}
+  window: {draws: 4, antithetic: false, chunk: 4, krylov: 10, steps: 24, nugget: 1.0e-4, final_solve: true}
 
 # A converted network is large, and with the paper's guidance it takes the paper's levels and conf/snapshots.yaml's weights.
 converted:

@@ -111,6 +111,10 @@ def _dimensions(file: h5py.File, name: str, shape: tuple[int, ...], generator: C
         for dimension, size in zip(names, shape, strict=True):
             hdf5.add_coordinate(file, dimension, np.arange(size))
         return ["case", *names]
+    if group == "history":
+        if "earlier" not in file:
+            hdf5.add_coordinate(file, "earlier", np.arange(-shape[0], 0))
+        return ["case", "earlier", "x", "y"]
     if group == "snapshots":
         if "time" not in file:
             hdf5.add_coordinate(

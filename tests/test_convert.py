@@ -14,6 +14,10 @@ import pgd
 import pgd.compare
 import pgd.convert
 from pgd import PgdError
+from pgd.data.cases import Case, Readings
+from pgd.inference.assembly import make_guidance
+from pgd.inference.batch import Batch
+from pgd.inference.settings import choose_settings
 from pgd.pdes import built_in
 from pgd.storage.presets import CONF, read_yaml
 
@@ -105,10 +109,27 @@ def test_the_papers_protocol_runs_on_converted_priors_and_its_own_files(tmp_path
     config = read_yaml(CONF / "compare/paper-gpu.yaml") | {"steps": 3, "cases": 1, "task": "inverse", "trainer": None}
     config["grid"] = [block for block in config["grid"] if block["problem"] in ("poisson", "none")]
     config["grid"][1]["sampler"] = "gem"
-    config["residual_weight"] = 0.0  # with the untrained network and so few steps, this term diverges
     for name in ("poisson", "ns-bounded"):
         convert(EXAMPLE / "snapshot.pkl", name, f"runs/converted/{name}")
     (tmp_path / "short.yaml").write_text(yaml.safe_dump(config))
     pgd.compare.main(["--config", "short.yaml", "--out", "out"])
     cells = [json.loads(path.read_text())["config"] for path in sorted(tmp_path.glob("out/cells/*/summary.json"))]
     assert len(cells) == 7 and cells[0]["solution_weight"] == pytest.approx(0.15 * (3 / 2000) ** 0.5)
+    assert cells[0]["residual_weight"] > 0
+
+
+@needs_example
+def test_the_pde_term_of_a_converted_prior_is_the_papers_step(tmp_path):
+    """At 2000 steps the shift is `-size grad |f| / 128^2`, with `f` in physical units and a size of 1 for Poisson."""
+    convert(EXAMPLE / "snapshot.pkl", "poisson", tmp_path)
+    prior = pgd.load_prior(tmp_path)
+    problem, silent = prior.problem(), {"coefficient_weight": 0.0, "solution_weight": 0.0}
+    settings = choose_settings(problem, "inverse", prior, sampler="gem", guidance="step", steps=2000, **silent)
+    readings = Readings(np.array([1]), np.array([[0.5, 0.5]]), np.zeros(1), np.zeros(1))
+    batch = Batch([Case(0, "0", readings)], [readings], problem, prior.fit)
+    guidance = make_guidance(settings, batch, None, [1.0] * 2001, prior.residual_scale)
+    x = torch.randn(1, 2, 128, 128, generator=torch.Generator().manual_seed(0), requires_grad=True)
+    shift = guidance.step_size(1.0) * guidance.evaluate(lambda x, _: x, x, 0.01, torch.tensor([0]), True).direction
+    residual = problem.residual({"a": 2.15 * x[:, 0], "u": x[:, 1] / 36.5}, {})
+    (expected,) = torch.autograd.grad(-residual.norm() / 128**2, x)
+    assert (shift - expected).norm() < 0.01 * expected.norm()

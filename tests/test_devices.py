@@ -56,7 +56,8 @@ def test_an_iterative_sensor_system(darcy, monkeypatch):
 @pytest.mark.parametrize("name", [*problem_names(), "archive"])
 def test_each_problem_and_an_archive(tmp_path, name):
     data = archive(tmp_path / "d.nc", FIELDS[:12]) if name == "archive" else generate(name, tmp_path / "d.h5", 16, 24)
-    assert agrees_on_a_second_device(train(data, tmp_path / "run", steps=1), pgd.FieldDataset(data), "joint")
+    brief = {"windows": 1, "window_steps": 1, "steps": 2, "krylov": 2} if name == "kolmogorov" else {}
+    assert agrees_on_a_second_device(train(data, tmp_path / "run", steps=1), pgd.FieldDataset(data), "joint", **brief)
 
 
 def test_an_apple_gpu_is_left_for_the_cpu(darcy):

@@ -87,3 +87,10 @@ def test_newer_versions_are_refused_by_name(stored):
     for load, path in ((pgd.FieldDataset, "cases.h5"), (pgd.load_prior, "newer.safetensors")):
         with pytest.raises(pgd.PgdError, match=f"{path} has format_version 99"):
             load(path)
+
+
+def test_a_prior_of_the_inputs_of_version_3_denoises_as_it_did():
+    folder = ROOT / "tests/formats/3"
+    x, expected = torch.from_numpy(np.load(folder / "denoised.npy"))
+    assert relative_error(pgd.load_prior(folder / "train").denoiser(x, 1.0), expected) < 1e-5
+    assert pgd.FieldDataset(folder / "cases.h5").history(0).shape == (2, 1, 12, 12)

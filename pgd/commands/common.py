@@ -10,13 +10,13 @@ from typing import Any, Literal
 import yaml
 
 from pgd.commands.cli import Parser
+from pgd.commands.layouts import LAYOUTS, is_pattern
 from pgd.errors import PgdError
 from pgd.storage.files import existing_file
 from pgd.storage.presets import find_prior
 
 TRAINER_DEFAULTS = {"devices": 1, "logger": False, "enable_checkpointing": False, "enable_model_summary": False}
 INPUT_FILES = {"sensors": "sensor table", "stations": "station table", "candidates": "table", "snapshot": "snapshot"}
-LAYOUTS = ("random", "lines", "even")
 
 
 def add_run_options(parser: Parser, default_out: str, resumable: bool = True) -> None:
@@ -134,7 +134,7 @@ def _check_files(parsed: Any) -> None:
     for key, what in INPUT_FILES.items():
         if parsed.get(key):
             existing_file(parsed[key], what)
-    if parsed.get("layout", "random") not in LAYOUTS:
+    if not is_pattern(parsed.get("layout", "random")):
         existing_file(parsed.layout, f"--layout must be {', '.join(LAYOUTS)} or a table of sites, and the table")
     for path in [*(parsed.get("data") or ()), *filter(None, [parsed.get("validation")])]:
         if not (Path(path).exists() or glob.glob(path)):

@@ -15,12 +15,14 @@ class Architecture:
         preconditioning: The data's covariance, or plain EDM.
         widths: Channels at each level of the U-Net (default: the network's own).
         dense_modes: The most modes, over all fields, that the Gaussian fit gives a full covariance.
+        denoises: All fields, or the inputs alone. auto takes the inputs of a stationary flow, and else all.
     """
 
     network: Literal["compact", "ddpm++"] = "compact"
     preconditioning: Literal["covariance", "edm"] = "covariance"
     widths: list[int] | None = None
     dense_modes: int = 1024
+    denoises: Literal["auto", "all", "inputs"] = "auto"
 
     def __post_init__(self) -> None:
         require(self.widths is None or min(self.widths, default=0) > 0, "--model.widths must be positive.")
@@ -42,6 +44,7 @@ class Optimisation:
         log_sigma_mean: Mean of the log of the training noise level.
         log_sigma_std: Its standard deviation.
         averaging: Step t enters the averaged weights in proportion to t to this power.
+        symmetries: Show each case under a random symmetry of its problem, if that has any.
     """
 
     batch_size: int = 16
@@ -49,6 +52,7 @@ class Optimisation:
     log_sigma_mean: float = 0.5
     log_sigma_std: float = 1.7
     averaging: float = 16.0
+    symmetries: bool = True
 
     def __post_init__(self) -> None:
         for name in ("batch_size", "learning_rate", "log_sigma_std", "averaging"):

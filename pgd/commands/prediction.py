@@ -37,7 +37,10 @@ def prediction_parser() -> Parser:
     )
     simulated.add_argument("--cases", type=int | None, help="How many of the first cases (default: all).")
     simulated.add_argument(
-        "--layout", type=str, default="random", help="Where the sensors lie: random, lines, even, or a table of sites."
+        "--layout",
+        type=str,
+        default="random",
+        help="Where the sensors lie: random, lines, even, strideN (every N-th node), or a table of sites.",
     )
     simulated.add_argument("--cases_per_layout", type=int, default=10, help="Cases that share their sensors.")
     add_table_options(

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, get_args, get_origin
 from pgd.errors import counted, require
 
 SamplerName = Literal["auto", "diffpde", "gem", "gem-tds", "gem-pbs", "sosag", "sosag-pbs", "interpolate", "gaussian"]
-GuidanceName = Literal["covariance", "jacobian", "solver", "mse", "step", "whitened", "none"]
+GuidanceName = Literal["covariance", "jacobian", "solver", "window", "mse", "step", "whitened", "none"]
 BASELINES = ("interpolate", "gaussian")
 
 
@@ -26,6 +26,8 @@ RANDOM = Condition(lambda settings: settings.sampler != "interpolate", "a sample
 STEPPING = Condition(lambda settings: settings.stepping, "a sampler that takes steps (--direct false)")
 NETWORK = Condition(lambda settings: settings.network, "--network true")
 SEVERAL = Condition(lambda settings: settings.particles > 1, "several --particles")
+WINDOW = _one_of("guidance", "window")
+ANNEALED = Condition(lambda settings: not settings.searching, "a --guidance other than window")
 WEIGHTED = _one_of("guidance", "mse", "step", "whitened")
 
 
@@ -57,9 +59,9 @@ class Schedule:
     """Noise levels"""
 
     steps: int = _option(40, "How many.", 2, 100_000)
-    sigma_max: float = _option(300.0, "The first.", 1e-6)
-    sigma_min: float = _option(0.01, "The last before zero.", 1e-6)
-    spacing: Literal["log", "edm"] = _option("log", "How they are spaced.")
+    sigma_max: float = _option(300.0, "The first.", 1e-6, needs=ANNEALED)
+    sigma_min: float = _option(0.01, "The last before zero.", 1e-6, needs=ANNEALED)
+    spacing: Literal["log", "edm"] = _option("log", "How they are spaced.", needs=ANNEALED)
 
 
 @dataclass(frozen=True)
@@ -88,10 +90,21 @@ class Steering:
     """Guidance"""
 
     guidance: GuidanceName = _option("covariance", "How the readings steer the particles.")
-    krylov: int = _option(3, "Iterations a step.", 1, 1000, _one_of("guidance", "solver"))
+    krylov: int = _option(3, "Iterations a step.", 1, 1000, _one_of("guidance", "solver", "window"))
     coefficient_weight: float = _option(1.0, "Weight of readings of the inputs.", 0, needs=WEIGHTED)
     solution_weight: float = _option(1.0, "Weight of readings of the outputs.", 0, needs=WEIGHTED)
     residual_weight: float = _option(0.01, "Weight of the PDE residual.", 0, needs=WEIGHTED)
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Time windows, for --guidance window"""
+
+    windows: int = _option(6, "Stages in which the window grows by one duration.", 1, 1000, WINDOW)
+    lead: float = _option(0.0, "Durations by which it reaches back beyond the inputs.", 0, 10, WINDOW)
+    window_steps: int = _option(5, "Steps a stage; the whole window gets --steps.", 1, 10_000, WINDOW)
+    search_sigma: float = _option(0.7, "Their noise level, where every fourth node is read.", 1e-3, 100, WINDOW)
+    temperature: float = _option(1.0, "The draws' scatter; 0 gives a best guess, without error bars.", 0, 2, WINDOW)
 
 
 @dataclass(frozen=True)
@@ -105,11 +118,11 @@ class Population:
     ess_threshold: float = _option(0.5, "Resample when the ESS is at most this share.", 0, 1, SEVERAL)
 
 
-PARTS = (Draws, Schedule, Denoising, Moves, Steering, Population)
+PARTS = (Draws, Schedule, Denoising, Moves, Steering, Windows, Population)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(Population, Steering, Moves, Denoising, Schedule, Draws):
+class Settings(Population, Windows, Steering, Moves, Denoising, Schedule, Draws):
     """All the parts, under the flat names of the flags."""
 
     def __post_init__(self) -> None:
@@ -127,6 +140,10 @@ class Settings(Population, Steering, Moves, Denoising, Schedule, Draws):
             "--proposal bridge needs --guidance covariance or solver, and has no density for TDS.",
         )
         require(
+            not self.searching or (self.sampler == "auto" and self.proposal == "ancestral" and self.weighting != "tds"),
+            "--guidance window takes steps of its own. Leave out --sampler, --proposal and --weighting.",
+        )
+        require(
             self.particles == 1 or self.weighting != "none",
             f"{self.sampler} weights no particles, so --particles must be 1. Use --draws for more samples, "
             "or --weighting pbs.",
@@ -135,6 +152,10 @@ class Settings(Population, Steering, Moves, Denoising, Schedule, Draws):
     @property
     def stepping(self) -> bool:
         return self.sampler not in BASELINES and not (self.direct and self.sampler == "auto")
+
+    @property
+    def searching(self) -> bool:
+        return self.stepping and self.guidance == "window"
 
     def unmet(self, name: str) -> str:
         """What the option would need in order to have an effect; empty if it has one."""

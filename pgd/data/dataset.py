@@ -95,6 +95,13 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
             require(value.isfinite().all(), f"{name} is not finite in case {case} of {source.path}. Remove that case.")
         return values
 
+    def history(self, index: int) -> Tensor:
+        """The inputs at earlier times, `(time, inputs, X, Y)`."""
+        source, case = self._locate(index)
+        states = np.stack([_read(source, read, name, case) for name, read in source.history.items()], 1)
+        require(np.isfinite(states).all(), f"The history is not finite in case {case} of {source.path}. Remove it.")
+        return torch.from_numpy(states)
+
     def head(self, cases: int) -> tuple[Fields, Fields]:
         """The fields and parameters of the first cases without gaps, as a problem takes them."""
         return self._sample(self.problem.fields, cases)

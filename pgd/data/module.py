@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import lightning
 import numpy as np
@@ -10,6 +11,7 @@ from torch.utils.data import DataLoader, Subset
 
 from pgd.data.cleaning import CleanCases
 from pgd.data.dataset import FieldDataset
+from pgd.data.states import InputStates
 from pgd.errors import require
 
 MIN_CASES, FEW_CASES, TIME_BLOCKS = 4, 500, 3
@@ -21,7 +23,8 @@ class FieldDataModule(lightning.LightningDataModule):
     three blocks, as cases close in time are alike. An archive is data without an equation that has times, a mask or
     few cases.
 
-    `prepare` runs once, on the first rank, before any rank sets up its model.
+    `prepare` runs once, on the first rank, before any rank sets up its model. With `inputs_alone`, the loaders yield
+    `InputStates`.
     """
 
     def __init__(
@@ -32,6 +35,7 @@ class FieldDataModule(lightning.LightningDataModule):
         workers: int = 0,
         prepare: Callable[["FieldDataModule"], None] | None = None,
         seed: int = 0,
+        inputs_alone: bool = False,
     ) -> None:
         super().__init__()
         self.dataset, self.batch_size, self.workers, self._prepare, self.seed = (
@@ -60,6 +64,9 @@ class FieldDataModule(lightning.LightningDataModule):
             )
             own = CleanCases(validation)
             self.validation, self.doubts = Subset(own, range(min(wanted, len(own)))), self.doubts + own.doubts
+        self.taught, self.examined = (
+            _states(part) if inputs_alone else part for part in (self.training, self.validation)
+        )
 
     @property
     def training_cases(self) -> int:
@@ -72,17 +79,22 @@ class FieldDataModule(lightning.LightningDataModule):
     def train_dataloader(self) -> DataLoader[Tensor]:
         assert self.trainer is not None
         return DataLoader(
-            self.training,
-            batch_sampler=EpochOrder(len(self.training), self.batch_size, self.seed, self.trainer),
+            self.taught,
+            batch_sampler=EpochOrder(len(self.taught), self.batch_size, self.seed, self.trainer),
             num_workers=self.workers,
             persistent_workers=self.workers > 0,
         )
 
     def val_dataloader(self) -> DataLoader[Tensor]:
         assert self.trainer is not None
-        rank, ranks, count = self.trainer.global_rank, self.trainer.world_size, len(self.validation)
+        rank, ranks, count = self.trainer.global_rank, self.trainer.world_size, len(self.examined)
         own = [index % count for index in range(rank, -(-count // ranks) * ranks, ranks)]
-        return DataLoader(Subset(self.validation, own), batch_size=self.batch_size)
+        return DataLoader(Subset(self.examined, own), batch_size=self.batch_size)
+
+
+def _states(part: Any) -> InputStates:
+    """`part` is a `Subset` of `CleanCases`."""
+    return InputStates(part, part.dataset.dataset, part.dataset.kept[list(part.indices)].tolist())
 
 
 def _held_out(count: int, most: int, blocks: int) -> list[int]:

@@ -36,6 +36,7 @@ def read_native(path: Path) -> Source:
     problem = built_in(name, (shape[0], shape[1]), **constants)
     missing = [key for key in problem.fields if key not in arrays]
     require(not missing, f"{path} lacks {', '.join(missing)}, which {name} needs.")
+    history = {key: file[f"history/{key}"] for key in problem.inputs if f"history/{key}" in file}
     return Source(
         path,
         cases,
@@ -46,4 +47,6 @@ def read_native(path: Path) -> Source:
         constants=problem.constants,
         seed=int(file.attrs["seed"]) if "seed" in file.attrs else None,
         first_case=int(file.attrs.get("first_case", 0)),
+        history={key: array.__getitem__ for key, array in history.items()},
+        history_length=min((array.shape[1] for array in history.values()), default=0),
     )

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from pgd.commands.layouts import is_pattern, stride_of
 from pgd.data.cases import Case, Item, Readings
 from pgd.data.dataset import FieldDataset
 from pgd.data.sites import read_sites
@@ -20,7 +21,8 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
 
     Each run of `cases_per_layout` cases shares its sensors, so they share the sensor system too. A case's
     readings depend only on the seed and its index. `lines` puts the sensors on whole grid lines, across x and
-    y in turn, and `even` on a lattice. Any other `layout` is a table of sites, whose first `observed` are read.
+    y in turn, `even` on a lattice, and `strideN` on every N-th node from node 0, however many those are. Any other
+    `layout` is a table of sites, whose first `observed` are read.
     No sensor lies outside the dataset's domain, or outside `inside (C, X, Y)`.
     """
 
@@ -38,9 +40,13 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
         problem = self.dataset.problem
         self.channels = [problem.fields.index(name) for name in problem.observed(self.task)]
         self._inside = self.dataset.inside & (True if self.inside is None else self.inside)
-        if not isinstance(self.layout, Readings) and self.layout not in ("random", "lines", "even"):
+        if not isinstance(self.layout, Readings) and not is_pattern(self.layout):
             self.layout = read_sites(self.layout, problem, self.task)
+        self._stride = stride_of(self.layout, problem.grid.shape, self.observed)
         nodes = int(self._inside[self.channels].sum((1, 2)).min())
+        if self._stride:
+            self.observed = int(self._inside[self.channels, :: self._stride, :: self._stride].sum((1, 2)).min())
+            require(self.observed, f"--layout {self.layout} has no node inside the domain. Take a shorter stride.")
         require(
             self.observed >= 1 and (self.observed <= nodes or isinstance(self.layout, Readings)),
             f"--observed must be from 1 to {nodes}, the nodes of a {problem.grid} field, not {self.observed}.",
@@ -94,6 +100,9 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
         return Readings.join(parts)
 
     def _nodes(self, rng: np.random.Generator, inside: np.ndarray) -> np.ndarray:
+        if self._stride:
+            every = np.arange(inside.size).reshape(inside.shape)[:: self._stride, :: self._stride].ravel()
+            return every[inside.ravel()[every]]
         order = rng.permutation(inside.size)
         if self.layout == "lines":
             rank_x, rank_y = (rng.permutation(n) for n in inside.shape)

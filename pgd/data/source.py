@@ -17,7 +17,8 @@ Reader = Callable[[int], np.ndarray]
 class Source:
     """`problem` is only ever the name of a built-in problem; `certain` is false if it was guessed from the layout.
 
-    `note` says how the file was understood, and `doubts` what was left out or assumed.
+    `note` says how the file was understood, and `doubts` what was left out or assumed. `history` reads
+    `history_length` earlier states of each input.
     """
 
     path: Path
@@ -35,3 +36,5 @@ class Source:
     units: dict[str, str] = field(default_factory=dict)
     labels: list[str] | None = None
     in_time: bool = False
+    history: dict[str, Reader] = field(default_factory=dict)
+    history_length: int = 0

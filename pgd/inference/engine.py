@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from pgd.data.cases import Case, CaseResult, Item, Readings
 from pgd.errors import DivergenceError, require, warn
-from pgd.inference import baselines, direct
+from pgd.inference import baselines, direct, windows
 from pgd.inference.assembly import make_guidance, make_smc
 from pgd.inference.batch import Batch, conditioning_readings, same_layout
 from pgd.inference.finishing import finish
@@ -57,9 +57,12 @@ class Engine(nn.Module):
         )
         chunk = min(settings.chunk, batch_size * settings.draws * settings.particles) * settings.stepping
         network = chunk * self.prior.architecture.bytes_per_case(self.prior.grid, len(self.prior.fields))
+        # A search keeps the flow's velocities at every time step, and a finer grid takes more steps.
+        grid = self.prior.grid
+        history = settings.searching * chunk * 16 * grid.nodes * max(grid.shape) * (1 + settings.lead)
         system = 32 * min(readings, DIRECT_LIMIT) ** 2 + 24 * readings * 512
         check_memory(
-            batch_size * self.bytes_per_case + network + system,
+            batch_size * self.bytes_per_case + network + history + system,
             "A batch",
             "Lower --batch_size, --draws, --particles or --chunk",
         )
@@ -68,7 +71,7 @@ class Engine(nn.Module):
     def forward(self, cases: list[Case]) -> list[CaseResult]:
         device, precision = self.denoiser.fit.mean.device, self.settings.precision
         half = precision == "bfloat16" or (precision == "auto" and fast_bfloat16(device) and self.denoiser.halvable)
-        self.denoiser.network.to(torch.bfloat16 if half else torch.float32)
+        self.denoiser.learner.network.to(torch.bfloat16 if half else torch.float32)
         return [result for batch in self._batches(cases) for result in self._solve(batch)]
 
     @plain_torch()
@@ -125,7 +128,9 @@ class Engine(nn.Module):
         )
         generators = [generator(self.seed, case.index) for case in batch.cases]
         noise = CaseNoise(generators, self.settings.draws, self.settings.particles, self.settings.antithetic)
-        if self.settings.stepping:
+        if self.settings.searching:
+            x, ess, calls = windows.search(self.settings, batch, self.denoiser, noise, self.on_progress)
+        elif self.settings.stepping:
             x, ess, calls = self._diffuse(batch, system, noise)
         else:
             x = self._at_once(batch, system, noise)

@@ -43,6 +43,15 @@ def choose_settings(
         )
         chosen["final_solve"] = False
     settings = Settings(**chosen)
+    if settings.searching:
+        require(problem.has_windows, "--guidance window needs a flow that can be run back, as ns and kolmogorov can.")
+        require(
+            not (settings.network and prior and prior.denoiser.learner is prior.denoiser),
+            "--guidance window needs a network of the inputs alone. Train with --model.denoises inputs, or pass "
+            "--network false.",
+        )
+        if settings.temperature < 1 < settings.draws:
+            warn("Below --temperature 1 the draws are too alike, so their spread is no error bar.")
     # A stored config names every option, and one that repeats its preset is no mistake either.
     stored = len(options) > len(OPTIONS) / 2
     for key, value in options.items():
@@ -59,6 +68,10 @@ def _preset(
     archive = shared["archive"] if prior and prior.archive and not prior.network_kept else {}
     preset = {"sampler": "auto", **shared["auto"][task], **archive, **own.get("auto", {}).get(task, {})}
     rules = preset.pop("when", [])
+    if preset.get("guidance") == "window" and guidance is None:
+        # The search has no proposal, so asking for one is asking for the SMC loop.
+        smc = sampler != "auto" or "proposal" in options or "spread" in options or options.get("weighting") == "tds"
+        guidance = preset["guidance"] = "covariance" if smc else "window"
     converted = read_yaml(CONF / "snapshots.yaml").get(prior.training.get("units_of", "")) if prior else None
     if prior and not prior.fitted:
         require(
@@ -90,10 +103,13 @@ def _preset(
             preset["proposal"] = "ancestral"
         preset |= shared["direct"] if options.get("direct", preset.get("direct")) else {}
     preset |= shared["guidance"].get(guidance, {})
-    if converted:
+    if guidance == "window":
+        preset |= own.get("window", {}) | {"network": not prior or prior.denoiser.learner is not prior.denoiser}
+    if converted and prior:
         preset |= shared["converted"]["any"] | (shared["converted"]["step"] if guidance == "step" else {})
         scale = weight_scale(options.get("steps", preset.get("steps", 2000))) / weight_scale(2000)
-        preset |= {key: scale * weight for key, weight in converted["step"].items() if guidance == "step"}
+        sizes = converted["step"] | {"residual_weight": converted.get("residual", 0) * prior.residual_scale}
+        preset |= {key: scale * weight for key, weight in sizes.items() if guidance == "step"}
     elif guidance == "step" and (weight := own.get("tuned", {}).get(task, {}).get(sampler.partition("-")[0])):
         weight *= weight_scale(options.get("steps", preset["steps"]))
         preset |= {"coefficient_weight": weight, "solution_weight": weight}

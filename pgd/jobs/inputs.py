@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pgd.commands.common import LAYOUTS
+from pgd.commands.layouts import is_pattern, stride_of
 from pgd.data.cases import Item, Readings
 from pgd.data.dataset import FieldDataset
 from pgd.data.headings import same_unit
@@ -95,7 +95,9 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
     doubts = list(_doubts(prior, dataset))
     for doubt in doubts:
         warn(doubt)
-    layout = args.layout if args.layout in LAYOUTS else read_sites(args.layout, problem, args.task)
+    layout = args.layout if is_pattern(args.layout) else read_sites(args.layout, problem, args.task)
+    if stride := stride_of(layout, problem.grid.shape, args.observed):
+        layout = f"stride{stride}"
     inside = prior.fit.inside.numpy()
     if isinstance(layout, Readings):
         task, observed = args.task or task_shown(layout, problem), len(layout)
@@ -107,7 +109,11 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
     observed, noise = observed if args.observed is None else args.observed, args.noise or 0.0
     count = min(BARE_CASES, len(dataset)) if bare and args.cases is None else args.cases
     cases = ObservedCases(dataset, task, observed, noise, count, args.seed, layout, args.cases_per_layout, inside)
-    resolved = {"data": args.data or [BARE_DATA], "observed": observed, "cases": len(cases), "noise": noise}
+    require(
+        args.observed in (None, cases.observed),
+        f"--layout {args.layout} reads {cases.observed} nodes a field, not {args.observed}. Leave out --observed.",
+    )
+    resolved = {"data": args.data or [BARE_DATA], "observed": cases.observed, "cases": len(cases), "noise": noise}
     sites = cases.sites(0)
     notes = [f"data: {dataset.describe()}; {counted(len(sites), 'reading')} a case"]
     return Inputs(prior, problem, task, cases, len(sites), sites, notes, resolved, dataset.doubts + doubts)

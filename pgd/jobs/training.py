@@ -1,11 +1,14 @@
 """Fit the Gaussian, train the network, and write the prior."""
 
 import uuid
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from pgd.data.cleaning import batches_of
@@ -23,6 +26,7 @@ from pgd.numerics.precision import fast_bfloat16
 from pgd.prior.denoiser import Denoiser
 from pgd.prior.file import Prior, load_prior
 from pgd.prior.gaussian import fit_gaussian
+from pgd.prior.inputs import InputsDenoiser, on_scale
 from pgd.prior.module import PriorModule
 from pgd.reporting.tracking import Tracker, flatten
 from pgd.reporting.training import BudgetBar, SampleImages, TrackerLogger
@@ -39,6 +43,14 @@ def train(args: Any, config: dict[str, Any]) -> None:
     dataset = FieldDataset(args.data, *reading)
     problem = dataset.problem
     out = Path(args.out or f"runs/train/{problem.name or dataset.sources[0].path.stem}")
+    inputs_alone = args.model.denoises == "inputs" or (args.model.denoises == "auto" and problem.stationary)
+    require(
+        not inputs_alone or (problem.has_solver and args.model.preconditioning == "covariance"),
+        "A prior of the inputs alone needs a problem with a solver, and covariance preconditioning. "
+        "Pass --model.denoises all.",
+    )
+    args.model.denoises = "inputs" if inputs_alone else "all"
+    augment = problem.mirrored if args.optimiser.symmetries else lambda batch: batch
     check_memory(
         args.optimiser.batch_size * args.model.bytes_per_case(problem.grid, len(problem.fields)),
         "A training batch",
@@ -58,8 +70,9 @@ def train(args: Any, config: dict[str, Any]) -> None:
         args.optimiser.batch_size,
         FieldDataset(args.validation, *reading) if args.validation else None,
         args.workers,
-        prepare=lambda module: _write_untrained(module, args, out / UNTRAINED),
+        prepare=lambda module: _write_untrained(module, args, augment, out / UNTRAINED),
         seed=args.seed,
+        inputs_alone=inputs_alone,
     )
     if trainer.is_global_zero:
         folder.begin(config, going_on)
@@ -72,7 +85,7 @@ def train(args: Any, config: dict[str, Any]) -> None:
             print("The data has no known equation: no physics will be used with this prior.")
 
     torch.manual_seed(args.seed)
-    module = PriorModule(lambda: load_prior(out / UNTRAINED), args.optimiser, args.minutes, args.seed)
+    module = PriorModule(lambda: load_prior(out / UNTRAINED), args.optimiser, args.minutes, args.seed, augment)
     try:
         trainer.fit(module, data, ckpt_path=out / CHECKPOINT if going_on and (out / CHECKPOINT).exists() else None)
     finally:
@@ -122,19 +135,28 @@ def _make_trainer(args: Any, tracker: Tracker, out: Path) -> Any:
     )
 
 
-def _write_untrained(data: FieldDataModule, args: Any, path: Path) -> None:
+def _write_untrained(data: FieldDataModule, args: Any, augment: Callable[[Tensor], Tensor], path: Path) -> None:
     """The Gaussian fit with a fresh network, which every rank and every resumed run then loads."""
     if path.exists():
         return
     problem, sources = data.dataset.problem, data.dataset.sources
     with tqdm(desc="Gaussian fit", unit=" cases read", mininterval=2) as bar:
 
-        def batches(most: int) -> Any:
-            for batch in batches_of(data.training, most):
-                bar.update(len(batch))
-                yield batch
+        def batches(cases: Any, most: int) -> Iterator[Tensor]:
+            with torch.random.fork_rng([]):  # every pass sees the same symmetries
+                torch.manual_seed(args.seed)
+                for batch in batches_of(cases, most):
+                    bar.update(len(batch))
+                    yield augment(batch)
 
-        fit = fit_gaussian(batches, args.model.dense_modes)
+        fit = fit_gaussian(partial(batches, data.training), args.model.dense_modes)
+        if args.model.denoises == "inputs":
+            own = fit_gaussian(partial(batches, data.taught), args.model.dense_modes // len(problem.fields))
+            denoiser: Denoiser = InputsDenoiser(
+                fit, on_scale(own, fit.scale[: len(problem.inputs)]), problem.grid, args.model
+            )
+        else:
+            denoiser = Denoiser(fit, problem.grid, args.model)
     residual_scale, plateaus = _physics(data)
     training = {
         "data": [source.path.name for source in sources],
@@ -143,7 +165,6 @@ def _write_untrained(data: FieldDataModule, args: Any, path: Path) -> None:
         "seed": args.seed,
         "plateaus": plateaus,
     }
-    denoiser = Denoiser(fit, problem.grid, args.model)
     Prior(
         denoiser,
         args.model,

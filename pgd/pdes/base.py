@@ -29,6 +29,8 @@ class Problem:
     units: dict[str, str] = {}
     linear: bool = False
     """Whether `solve` is linear in the inputs, up to a constant."""
+    stationary: bool = False
+    """Whether the outputs are the inputs at a later time, and so like them that one prior serves for both."""
 
     def __init__(self, shape: tuple[int, int], **constants: Any) -> None:
         self.constants = constants
@@ -71,6 +73,10 @@ class Problem:
         """For each input that an output is mainly a blurred copy of: that output, and the blur's length in nodes."""
         return {}
 
+    def mirrored(self, fields: Tensor) -> Tensor:
+        """Cases `(case, field, x, y)`, each under a random symmetry of the equation and of the inputs' distribution."""
+        return fields
+
     def known_zeros(self, parameters: Fields) -> Tensor | None:
         """A mask `(case, x, y)` of nodes where the parameters force every field to zero."""
         return None
@@ -95,6 +101,10 @@ class Problem:
     @property
     def has_solver(self) -> bool:
         return type(self).solve is not Problem.solve
+
+    @property
+    def has_windows(self) -> bool:
+        return False
 
     def observed(self, task: str) -> tuple[str, ...]:
         if task not in self.tasks:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from pgd.errors import require
+from pgd.numerics.linear import Linearisation, by_autograd
 from pgd.pdes.base import Fields, Problem
 
 MAX_STEPS = 100_000
@@ -17,6 +18,21 @@ class Evolution(Problem):
     @property
     def duration(self) -> float:
         return self.constants["duration"]
+
+    def evolve(self, state: Tensor, time: float) -> Tensor:
+        """Inputs `(case, inputs, x, y)` after any time, or a rough guess of them before it if that is negative.
+
+        Only for systems whose outputs are their inputs at a later time. It is all that `--guidance window` needs.
+        """
+        raise NotImplementedError
+
+    def linearised(self, state: Tensor, time: float) -> Linearisation:
+        """`evolve` for a search, where speed counts for more than digits."""
+        return by_autograd(lambda start: self.evolve(start, time), state)
+
+    @property
+    def has_windows(self) -> bool:
+        return type(self).evolve is not Evolution.evolve
 
     def residual(self, fields: Fields, parameters: Fields) -> Tensor:
         solved = self.solve(self.admissible(fields, parameters), parameters)

@@ -1,40 +1,18 @@
-"""`w_t + v . grad w = viscosity lap w + q` on the periodic unit square, `v = (psi_y, -psi_x)`, `-lap psi = w`.
-
-Pseudo-spectral with 2/3 dealiasing, and integrating-factor RK4 in time.
-"""
+"""The vorticity equation on the periodic unit square, with the forcing `q = forcing (sin + cos)(2 pi (x + y))`."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from pgd.numerics.fourier import BandedFourier, Fourier
+from pgd.numerics.linear import Linearisation, LinearMap, for_autograd
 from pgd.pdes.base import Fields
 from pgd.pdes.evolution import Evolution, stable_steps
+from pgd.pdes.vorticity import Vorticity
 
-
-class SpectralVorticity:
-    """The terms of the equation on `rfft2` coefficients."""
-
-    def __init__(self, problem: "NavierStokes", like: Tensor) -> None:
-        self.shape = nx, ny = problem.grid.shape
-        kx = 2 * math.pi * torch.fft.fftfreq(nx, 1 / nx, dtype=like.dtype, device=like.device)[:, None]
-        ky = 2 * math.pi * torch.fft.rfftfreq(ny, 1 / ny, dtype=like.dtype, device=like.device)[None]
-        squared = kx**2 + ky**2
-        stream = torch.where(squared > 0, 1 / squared, 0)
-        self.decay = problem.constants["viscosity"] * squared
-        self.derivatives = 1j * torch.stack(torch.broadcast_tensors(ky * stream, -kx * stream, kx, ky))
-        self.kept = ((kx.abs() < 2 * math.pi * nx / 3) & (ky < 2 * math.pi * ny / 3)).to(self.derivatives.dtype)
-        phase = 2 * math.pi * torch.add(*problem.grid.mesh()).to(like)
-        self.forcing = torch.fft.rfft2(problem.constants["forcing"] * (phase.sin() + phase.cos()))
-
-    def tendency(self, spectrum: Tensor) -> Tensor:
-        """`q - v . grad w`."""
-        vx, vy, wx, wy = (torch.fft.irfft2(factor * spectrum, self.shape) for factor in self.derivatives)
-        return torch.addcmul(self.forcing, self.kept, torch.fft.rfft2(torch.addcmul(vx * wx, vy, wy)), value=-1)
-
-    def top_speed(self, spectrum: Tensor) -> float:
-        velocity = torch.fft.irfft2(self.derivatives[:2] * spectrum.detach().unsqueeze(-3), self.shape)
-        return velocity.abs().sum(-3).max().item()
+SEARCH_COURANT, COARSENED_FROM = 3.2, 96
+"""A search on a grid of so many nodes an axis, or more, runs on three quarters of them."""
 
 
 class NavierStokes(Evolution):
@@ -42,33 +20,66 @@ class NavierStokes(Evolution):
     inputs = ("w0",)
     outputs = ("w",)
     periodic = (True, True)
+    courant = (2.0, 12.0)
+    """Of an exact solve and of an estimate. RK4's own limit is 2.8, and viscosity widens it."""
+    own_derivatives = False
+    """Whether autograd uses the solver's tangent and adjoint, which saves memory over many steps."""
 
     def check_constants(self) -> None:
         self.require_positive("viscosity", "duration", "steps_per_time")
 
+    def forcing(self, x: Tensor, y: Tensor) -> Tensor:
+        phase = 2 * math.pi * (x + y)
+        return self.constants["forcing"] * (phase.sin() + phase.cos())
+
+    def terms(self, like: Tensor, coarse: tuple[int, int] | None = None) -> Vorticity:
+        fourier = BandedFourier(coarse, like) if coarse else Fourier(self.grid.shape, like)
+        return Vorticity(fourier, self.grid.size, self.constants["viscosity"], self.forcing(*self.grid.mesh()).to(like))
+
     def solve(self, fields: Fields, parameters: Fields) -> Fields:
-        return {"w": self._integrate(fields["w0"], self.constants["steps_per_time"], courant=2.0)}
+        return {"w": self.integrate(fields["w0"], self.duration, self.constants["steps_per_time"], self.courant[0])}
 
     def solve_estimate(self, fields: Fields, parameters: Fields) -> Fields:
-        return {"w": self._integrate(fields["w0"], 0.1 * self.constants["steps_per_time"], courant=12.0)}
+        steps_per_time = 0.1 * self.constants["steps_per_time"]
+        return {"w": self.integrate(fields["w0"], self.duration, steps_per_time, self.courant[1])}
 
-    def _integrate(self, w0: Tensor, steps_per_time: float, courant: float) -> Tensor:
-        terms = SpectralVorticity(self, w0)
-        w = torch.fft.rfft2(w0)
-        speed = terms.top_speed(w) + self.duration * terms.top_speed(terms.forcing)
-        # Above speed / viscosity, a wave is damped faster than it is carried.
-        wavenumber = min(2 * math.pi * max(self.grid.shape) / 3, speed / self.constants["viscosity"])
-        needed = self.duration * speed * wavenumber / courant
-        steps = stable_steps(needed, math.ceil(self.duration * steps_per_time), self)
-        dt = self.duration / steps
-        half = torch.exp(-terms.decay * dt / 2).to(w.dtype)
-        for _ in range(steps):
-            first, w = half * terms.tendency(w), half * w
-            second = terms.tendency(w.add(first, alpha=dt / 2))
-            third = terms.tendency(w.add(second, alpha=dt / 2))
-            fourth = terms.tendency(half * w.add(third, alpha=dt))
-            w = (half * w.add(first.add(second + third, alpha=2), alpha=dt / 6)).add(fourth, alpha=dt / 6)
-        return torch.fft.irfft2(w, self.grid.shape)
+    def evolve(self, state: Tensor, time: float) -> Tensor:
+        return self.integrate(state[:, 0], time, 0.5 * self.constants["steps_per_time"], self.courant[0])[:, None]
+
+    def integrate(self, w0: Tensor, time: float, steps_per_time: float, courant: float) -> Tensor:
+        terms, shape = self.terms(w0), self.grid.shape
+        speed = terms.top_speed(terms.fourier.waves(w0)) + abs(time) * terms.top_speed(terms.forcing[None])
+        steps = stable_steps(terms.turning(speed, time) / courant, math.ceil(abs(time) * steps_per_time), self)
+
+        def linearise(start: Tensor) -> tuple[Tensor, LinearMap]:
+            stages: list[Tensor] = []
+            end = terms.advance(terms.fourier.waves(start), time, steps, stages.append)
+            return terms.fourier.field(end, shape), terms.derivative(stages, time, shape)
+
+        if self.own_derivatives and w0.requires_grad and torch.is_grad_enabled():
+            return for_autograd(linearise, w0)
+        return terms.fourier.field(terms.advance(terms.fourier.waves(w0), time, steps), shape)
+
+    def linearised(self, state: Tensor, time: float) -> Linearisation:
+        """The rough derivative takes every second node and step of the flow, so it does an eighth of the work."""
+        shape = self.grid.shape
+        coarsened = min(shape) >= COARSENED_FROM
+        nx, ny = (4 * (3 * n // 16) for n in shape)
+        terms = self.terms(state, (nx, ny) if coarsened else None)
+        start = terms.fourier.waves(state[:, 0])
+        speed = math.hypot(terms.top_speed(start), time * terms.top_speed(terms.forcing[None]))
+        for margin in (1, 2):  # the flow may gather speed on its way
+            stages: list[Tensor] = []
+            pairs = stable_steps(margin * terms.turning(speed, time) / SEARCH_COURANT / 2, 1, self)
+            end = terms.advance(start, time, 2 * pairs, stages.append)
+            if not end.abs().max() > 10 * start.abs().max() + time * terms.forcing.abs().max() and end.isfinite().all():
+                break
+        exact = rough = terms.derivative(stages, time, shape)
+        if coarsened:
+            kept = [velocity[..., ::2, ::2].contiguous() for velocity in stages[::4] + stages[-1:]]
+            halved = [kept[2 * pair + stage] for pair in range(pairs) for stage in (0, 1, 1, 2)]
+            rough = self.terms(state, (nx // 2, ny // 2)).derivative(halved, time, shape)
+        return Linearisation(terms.fourier.field(end, shape)[:, None], exact, rough)
 
 
 PROBLEM = NavierStokes

@@ -36,6 +36,11 @@ class Denoiser(nn.Module):
         self.network: nn.Module = network(channels * (1 if self.plain else 2), channels, grid, **options)
         self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
+    @property
+    def learner(self) -> "Denoiser":
+        """The part that holds the network, and that training fits."""
+        return self
+
     def for_sampling(self) -> "Denoiser":
         """A copy, on fields that are centred on their mean."""
         return copy.deepcopy(self)
@@ -53,6 +58,9 @@ class Denoiser(nn.Module):
         with torch.autocast(sigma.device.type, enabled=False):
             return self.fit.covariance.mean_variance(posterior_variance(sigma[:, None])).sqrt()[..., None, None]
 
+    def correction(self, output: Tensor, sigma: Tensor) -> Tensor:
+        return self.output_scale(sigma) * self.fit.varying * output
+
     def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
         sigma = torch.as_tensor(sigma).to(x).view(-1)
         s, dtype = sigma.view(-1, 1, 1, 1), next(self.network.parameters()).dtype
@@ -62,7 +70,7 @@ class Denoiser(nn.Module):
             skip = self.linear(x, sigma)
             features = torch.cat([skip.to(dtype), ((x - skip) / s).to(dtype)], 1)
         output = self.network(features, sigma).clamp(-OUTPUT_LIMIT, OUTPUT_LIMIT).to(x.dtype)
-        denoised = torch.addcmul(skip, self.output_scale(sigma) * self.fit.varying, output)
+        denoised = skip + self.correction(output, sigma)
         for channel, levels in () if self.plain else self.fit.two_valued.items():
             low, high = ((level - self.fit.mean[channel]) / self.fit.scale[channel] for level in levels)
             middle, gap = (low + high) / 2, high - low

@@ -16,12 +16,13 @@ from pgd.numerics.tapered import TaperedCovariance
 from pgd.pdes import Grid, NoEquation, Problem, built_in
 from pgd.prior.denoiser import Architecture, Denoiser
 from pgd.prior.gaussian import GaussianFit
+from pgd.prior.inputs import InputsDenoiser
 from pgd.prior.song import SnapshotDenoiser
 from pgd.storage.files import check_version, sha256, write_whole
 from pgd.storage.presets import PRETRAINED, find_prior, problem_names, problem_preset, shipped_priors
 
 __all__ = ["PRETRAINED", "Prior", "load_prior", "shipped_priors"]
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass
@@ -86,8 +87,10 @@ class Prior:
 
     def save(self, path: Path) -> None:
         tensors = {f"gaussian.{name}": value for name, value in self.fit.pack().items()}
-        stored = torch.half if self.denoiser.halvable else torch.float
-        tensors |= {f"network.{name}": value.to(stored) for name, value in self.denoiser.network.state_dict().items()}
+        stored, learner = torch.half if self.denoiser.halvable else torch.float, self.denoiser.learner
+        tensors |= {f"network.{name}": value.to(stored) for name, value in learner.network.state_dict().items()}
+        if learner is not self.denoiser:
+            tensors |= {f"inputs.{name}": value.clone() for name, value in learner.fit.pack().items()}
         tensors |= {f"snapshot.{name}": value for name, value in self.denoiser.named_buffers(recurse=False)}
         if self.archive:
             tensors |= {f"archive.{name}": getattr(self.archive, name) for name in self.archive.STORED}
@@ -126,11 +129,8 @@ def load_prior(source: str | Path) -> Prior:
             meta = {key: json.loads(value) for key, value in file.metadata().items()}
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
         grid, architecture = Grid(**meta["grid"]), Architecture(**meta["architecture"])
-        fit, plan = GaussianFit.unpack(_under("gaussian.", tensors)), meta.get("snapshot")
-        denoiser = (
-            SnapshotDenoiser(fit, plan, **_under("snapshot.", tensors)) if plan else Denoiser(fit, grid, architecture)
-        )
-        denoiser.network.load_state_dict(_under("network.", tensors))
+        denoiser = _denoiser(tensors, meta.get("snapshot"), grid, architecture)
+        denoiser.learner.network.load_state_dict(_under("network.", tensors))
         archive = _under("archive.", tensors)
         return Prior(
             denoiser.eval().requires_grad_(False),
@@ -151,6 +151,15 @@ def load_prior(source: str | Path) -> Prior:
         raise PgdError(
             f"{path} is truncated or is not a pgd prior. Copy it again, or train one with pgd.train."
         ) from error
+
+
+def _denoiser(tensors: dict[str, Tensor], plan: Any, grid: Grid, architecture: Architecture) -> Denoiser:
+    fit = GaussianFit.unpack(_under("gaussian.", tensors))
+    if plan:
+        return SnapshotDenoiser(fit, plan, **_under("snapshot.", tensors))
+    if own := _under("inputs.", tensors):
+        return InputsDenoiser(fit, GaussianFit.unpack(own), grid, architecture)
+    return Denoiser(fit, grid, architecture)
 
 
 def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -26,10 +26,19 @@ class PriorModule(lightning.LightningModule):
 
     `untrained` is called once the ranks are up, so that they can share one Gaussian fit. `best` is the prior
     with the averaged weights that had the lowest validation loss: a small training set overfits in minutes.
+    `augment` changes each training batch.
     """
 
-    def __init__(self, untrained: Callable[[], Prior], optimisation: Optimisation, minutes: float, seed: int = 0):
+    def __init__(
+        self,
+        untrained: Callable[[], Prior],
+        optimisation: Optimisation,
+        minutes: float,
+        seed: int = 0,
+        augment: Callable[[Tensor], Tensor] = lambda batch: batch,
+    ):
         super().__init__()
+        self.augment = augment
         self.untrained, self.optimisation, self.minutes, self.seed = untrained, optimisation, minutes, seed
         self.seconds, self.best_loss, self.best_step = 0.0, float("inf"), 0
         self._median_loss, self._bad_steps = 0.0, 0
@@ -37,8 +46,8 @@ class PriorModule(lightning.LightningModule):
 
     def setup(self, stage: str) -> None:
         self.best = self.untrained()
-        self.best_denoiser = self.best.denoiser.eval().requires_grad_(False)
-        shared: dict[int, Any] = {id(self.best.fit): self.best.fit}
+        self.best_denoiser = self.best.denoiser.learner.eval().requires_grad_(False)
+        shared: dict[int, Any] = {id(self.best_denoiser.fit): self.best_denoiser.fit}
         self.averaged = copy.deepcopy(self.best_denoiser, dict(shared))
         self.denoiser = copy.deepcopy(self.best_denoiser, dict(shared)).train().requires_grad_(True)
 
@@ -68,7 +77,7 @@ class PriorModule(lightning.LightningModule):
         sigma = (
             settings.log_sigma_mean + settings.log_sigma_std * torch.special.ndtri(quantiles.clamp(1e-4, 1 - 1e-4))
         ).exp()
-        clean = self.best.fit.normalise(batch)
+        clean = self.denoiser.fit.normalise(self.augment(batch))
         losses = self.denoiser.loss(clean, sigma, torch.randn_like(clean))
         self._median_loss = losses.detach().median().item()
         loss = (losses * (LARGEST_LOSS / losses.detach()).clamp(max=1)).mean()
@@ -93,7 +102,7 @@ class PriorModule(lightning.LightningModule):
             self.trainer.should_stop = True
 
     def validation_step(self, batch: Tensor, batch_index: int) -> None:
-        clean = self.best.fit.normalise(batch)
+        clean = self.denoiser.fit.normalise(batch)
         noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(batch_index)).to(clean)
         self.averaged.eval()
         losses = [self.averaged.loss(clean, clean.new_full((1,), sigma), noise) for sigma in VALIDATION_SIGMAS]

@@ -88,11 +88,12 @@ class SampleImages(lightning.Callback):
 
     def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
         def log(wandb: Any, run: Any) -> None:
-            fit, levels, noise = module.best.fit, noise_levels(30, 300, 0.02), CaseNoise([generator(0)], draws=4)
+            fit, levels, noise = module.averaged.fit, noise_levels(30, 300, 0.02), CaseNoise([generator(0)], draws=4)
             start = fit.covariance.colour(noise.normal(fit.mean[None]), levels[0])
             model = GuidedModel(module.averaged, Guidance(), noise.cases)
             samples = fit.physical(SMC(GuidedEuler(0.5)).run(model, start, levels, noise).draw(noise))
-            figure = sample_sheet(samples.where(fit.inside, float("nan")).cpu().numpy(), module.best.fields)
+            names = module.best.fields[: len(fit.scale)]
+            figure = sample_sheet(samples.where(fit.inside, float("nan")).cpu().numpy(), names)
             self.logger.log_metrics({"samples": wandb.Image(to_image(figure))}, trainer.global_step - 1)
 
         if trainer.is_global_zero:

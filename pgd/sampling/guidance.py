@@ -23,7 +23,7 @@ class Evaluation:
     log_likelihood: Tensor
     direction: Tensor | None = None
 
-    def __getitem__(self, rows: Tensor) -> "Evaluation":
+    def __getitem__(self, rows: Tensor | slice) -> "Evaluation":
         direction = None if self.direction is None else self.direction[rows]
         return Evaluation(self.denoised[rows], self.log_likelihood[rows], direction)
 

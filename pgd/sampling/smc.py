@@ -11,7 +11,7 @@ from pgd.errors import DivergenceError
 from pgd.sampling.guidance import Evaluation, GuidedModel
 from pgd.sampling.proposals import Proposal
 from pgd.sampling.randomness import CaseNoise
-from pgd.sampling.weights import RESAMPLING, Weighting, effective_share, multinomial
+from pgd.sampling.weights import Resampler, Weighting, effective_share, multinomial
 
 
 @dataclass
@@ -58,7 +58,8 @@ class SMC:
             log_weights += self.weighting.tempering * here.log_likelihood.view(shape)
         for s, t in pairwise(levels):
             if self.weighting and here:
-                x, here, log_weights = self._resample(x, here, log_weights, noise)
+                rows, log_weights = Resampler(self.resampling, self.threshold)(log_weights, noise)
+                x, here = x[rows], here[rows]
             move = self.proposal.step(model, x, here, s, t, noise)
             x = move.x
             self._check(torch.stack(x.aminmax()).abs().max() < self.limit + 10 * s, "its state", t, model)
@@ -75,18 +76,6 @@ class SMC:
         """One denoiser call weights the particles and, where it can, also serves their next move."""
         guide = self.proposal.starts_in_place and sigma > 0
         return model.evaluate(x, sigma, guide) if guide or self.weighting else None
-
-    def _resample(
-        self, x: Tensor, here: Evaluation, log_weights: Tensor, noise: CaseNoise
-    ) -> tuple[Tensor, Evaluation, Tensor]:
-        uniforms = noise.uniform().to(log_weights)  # drawn in any case, so that no case depends on its neighbours
-        due = (effective_share(log_weights) <= self.threshold + 1e-12)[:, None]
-        if not due.any():
-            return x, here, log_weights
-        rows = torch.arange(len(x), device=x.device).view_as(log_weights)
-        ancestors = rows[:, :1] + RESAMPLING[self.resampling](log_weights, uniforms)
-        rows = torch.where(due, ancestors, rows).flatten()
-        return x[rows], here[rows], torch.where(due, 0, log_weights)
 
     @staticmethod
     def _check(healthy: Tensor, what: str, sigma: float, model: GuidedModel) -> None:

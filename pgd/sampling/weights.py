@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from pgd.sampling.proposals import Move
+from pgd.sampling.randomness import CaseNoise
 
 
 @dataclass
@@ -47,3 +48,21 @@ def systematic(log_weights: Tensor, uniforms: Tensor) -> Tensor:
 
 
 RESAMPLING = {"multinomial": multinomial, "systematic": systematic}
+
+
+@dataclass
+class Resampler:
+    """Resamples each population whose ESS is at most `threshold` of its size."""
+
+    scheme: str = "systematic"
+    threshold: float = 0.5
+
+    def __call__(self, log_weights: Tensor, noise: CaseNoise) -> tuple[Tensor | slice, Tensor]:
+        """The row that each particle now copies, and the new weights."""
+        uniforms = noise.uniform().to(log_weights)  # drawn in any case, so that no case depends on its neighbours
+        due = (effective_share(log_weights) <= self.threshold + 1e-12)[:, None]
+        if not due.any():
+            return slice(None), log_weights
+        rows = torch.arange(log_weights.numel(), device=log_weights.device).view_as(log_weights)
+        ancestors = rows[:, :1] + RESAMPLING[self.scheme](log_weights, uniforms)
+        return torch.where(due, ancestors, rows).flatten(), torch.where(due, 0, log_weights)

@@ -1,0 +1,45 @@
+"""A prior of the inputs alone. The solver, not the network, ties the outputs to them."""
+
+import torch
+from torch import Tensor, nn
+
+from pgd.commands.model import Architecture
+from pgd.numerics.spectral import posterior_variance
+from pgd.pdes import Grid
+from pgd.prior.denoiser import Denoiser
+from pgd.prior.gaussian import GaussianFit
+
+
+class ColouredDenoiser(Denoiser):
+    """`D = W + sqrt(C) F`, with `C` the covariance of `W`'s error: the network's target is white in every mode."""
+
+    def correction(self, output: Tensor, sigma: Tensor) -> Tensor:
+        remaining = posterior_variance(sigma[:, None])
+        with torch.autocast(output.device.type, enabled=False):
+            return self.fit.covariance.filter(output, lambda variance: remaining(variance).sqrt()) * self.fit.varying
+
+
+class InputsDenoiser(Denoiser):
+    """`learner` denoises the inputs under a fit of its own, which shares the scale of the `fit` of all fields.
+
+    As a denoiser of all fields, it gives the outputs the Gaussian part.
+    """
+
+    def __init__(self, fit: GaussianFit, own_fit: GaussianFit, grid: Grid, architecture: Architecture) -> None:
+        nn.Module.__init__(self)
+        self.fit, self.inner = fit, ColouredDenoiser(own_fit, grid, architecture)
+
+    @property
+    def learner(self) -> Denoiser:
+        return self.inner
+
+    def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
+        own = self.inner.fit
+        inputs = len(own.scale)
+        offset = own.normalise(self.fit.mean[:inputs])
+        return torch.cat([self.inner(x[:, :inputs] + offset, sigma) - offset, self.linear(x, sigma)[:, inputs:]], 1)
+
+
+def on_scale(fit: GaussianFit, scale: Tensor) -> GaussianFit:
+    """The same Gaussian, for fields that are divided by `scale (C,)`."""
+    return GaussianFit(fit.covariance.scaled(fit.scale / scale), fit.mean, scale, fit.levels, fit.varying, fit.inside)

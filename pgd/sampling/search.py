@@ -1,0 +1,107 @@
+"""A search for the state that a chaotic flow carries to the readings, over a time window that lengthens gradually.
+
+Over the whole window at once, the misfit has many false minima. So the state at the readings' time comes first. Each
+stage then runs the estimate back a little, and fits it again through the longer window.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from pgd.errors import DivergenceError
+from pgd.numerics.linear import Linearisation
+from pgd.sampling.gauss_newton import GaussNewton
+from pgd.sampling.guidance import Denoise
+from pgd.sampling.randomness import CaseNoise
+from pgd.sampling.smc import Populations
+from pgd.sampling.weights import Resampler, effective_share
+
+MOMENTUM, UNEXPLAINED_SHARE = 0.93, 0.5
+"""While the misfit is beyond the noise, that share of the excess counts as noise too, which keeps steps short."""
+
+
+class Flow(Protocol):
+    """Normalised states `(B, C, X, Y)`, and what the sensors read of them later."""
+
+    def carry(self, x: Tensor, start: float, end: float) -> Tensor: ...
+
+    def readings(self, x: Tensor, time: float) -> Linearisation:
+        """`(B, M)` for the state `x` at `time`. Those that were taken before then equal the values that were read."""
+        ...
+
+
+class Stage(NamedTuple):
+    """Steps at these noise `levels` on the state at `time`, which seek the mode.
+
+    A `temperature` first moves the readings by that multiple of their noise, and the prior by that of its own spread.
+    At 1, the mode of a linear Gaussian problem is then a draw from its posterior.
+    """
+
+    time: float
+    levels: Sequence[float]
+    temperature: float = 0.0
+
+
+@dataclass
+class Search:
+    """`values` and their `noise` are `(M,)`, normalised, and the noise is positive.
+
+    Particles are weighted and resampled between stages.
+    """
+
+    flow: Flow
+    denoise: Denoise
+    newton: GaussNewton
+    values: Tensor
+    noise: Tensor
+    resampler: Resampler
+    tempering: float = 1.0
+    chunk: int = 4
+
+    @torch.inference_mode()  # the solver's many small operations are a fifth faster so
+    def run(self, x: Tensor, stages: list[Stage], random: CaseNoise, on_step: Callable[[], object]) -> Populations:
+        """`x` is a guess for the first stage's time, in rows ordered `(draw, particle)`."""
+        shape, time, ess = (random.draws, random.particles), stages[0].time, []
+        log_weights, before = x.new_zeros(shape, dtype=torch.float64), x.new_zeros(len(x), dtype=torch.float64)
+        for stage in stages:
+            rows, log_weights = self.resampler(log_weights, random)
+            x, before = x[rows], before[rows]
+            x = torch.cat([self.flow.carry(own, time, stage.time) for own in x.split(self.chunk)])
+            x, after = self._fit(x, stage, random, on_step)
+            log_weights = log_weights + self.tempering * (after - before).view(shape)
+            before, time = after, stage.time
+            ess.append(effective_share(log_weights))
+        return Populations(x.unflatten(0, shape), log_weights.log_softmax(1), torch.stack(ess, 1))
+
+    def _fit(self, x: Tensor, stage: Stage, random: CaseNoise, on_step: Callable[[], object]) -> tuple[Tensor, Tensor]:
+        """The state after a stage, and its log-likelihood before the last step."""
+        probes, errors = (random.normal(self.values[None]).split(self.chunk) for _ in range(2))
+        white, previous, sensitivities = stage.temperature * random.normal(x), x, {}
+        for sigma in stage.levels:
+            x, previous = x + MOMENTUM * (x - previous), x
+            pulls = (self._denoised(x, sigma, random) - x + self.newton.jolt(white, sigma)).split(self.chunk)
+            steps, squares = [], []
+            for part, (own, pull) in enumerate(zip(x.split(self.chunk), pulls, strict=True)):
+                here = self.flow.readings(own, stage.time)
+                if part not in sensitivities:
+                    sensitivities[part] = self.newton.sensitivity(here.rough, probes[part])
+                misfit = self.values - here.value
+                squares.append(misfit.square())
+                unexplained = (squares[-1] - self.noise**2).mean(1, keepdim=True).clamp(min=0)
+                variance = self.noise**2 + UNEXPLAINED_SHARE * unexplained
+                misfit = misfit + stage.temperature * self.noise * errors[part]
+                steps.append(self.newton.step(here, misfit, variance, pull, sigma, sensitivities[part]))
+            x = x + torch.cat(steps)
+            if not x.isfinite().all():
+                raise DivergenceError("The search diverged. Check the readings' units, or raise --windows.")
+            on_step()
+        return x, -0.5 * (torch.cat(squares) / self.noise**2).double().sum(1)
+
+    def _denoised(self, x: Tensor, sigma: float, random: CaseNoise) -> Tensor:
+        """The mean of `D` over a mirrored pair of noises, which cancels most of their effect."""
+        noise = sigma * random.normal(x)
+        pairs = zip(x.split(self.chunk), noise.split(self.chunk), strict=True)
+        return torch.cat([(self.denoise(own + z, sigma) + self.denoise(own - z, sigma)) / 2 for own, z in pairs])
