@@ -44,6 +44,7 @@ def test_solver_gradients(name):
         ("rd2", {"final_snapshot": 11}, {}, "final_snapshot"),
         ("ns", {"viscosity": -1.0}, {}, "positive viscosity"),
         ("ns", {"forcing": float("nan")}, {}, "forcing"),
+        ("kolmogorov", {}, {"spin_up": -1}, "negative"),
         ("ns-bounded", {"viscosity": 1e6}, {}, "steps"),
         ("ns-bounded", {}, {"radius": [0.5, 0.6]}, "boundary"),
         ("darcy", {"low": 0.0}, {}, "positive low"),

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from scipy import fft
 
+from pgd.errors import require
 from pgd.pdes import Fields, Problem
 from pgd.pdes.kolmogorov import Kolmogorov
 
@@ -25,6 +26,7 @@ def draw(rng: np.random.Generator, problem: Problem, settings: dict[str, Any]) -
 
 def prepare(problem: Kolmogorov, batch: Fields, settings: dict[str, Any]) -> Fields:
     """`history/w0` holds the states before the last legs, which cost nothing and teach the prior the recent past."""
+    require(settings["spin_up"] >= 0, f"--recipe.spin_up must not be negative, and is {settings['spin_up']}.")
     states, legs = [batch["w0"]], math.ceil(settings["spin_up"] / LEG)
     for _ in range(legs):
         states.append(

@@ -37,6 +37,10 @@ def read_native(path: Path) -> Source:
     missing = [key for key in problem.fields if key not in arrays]
     require(not missing, f"{path} lacks {', '.join(missing)}, which {name} needs.")
     history = {key: file[f"history/{key}"] for key in problem.inputs if f"history/{key}" in file}
+    for key, array in history.items():
+        require(
+            (len(array), *array.shape[2:]) == (cases, *shape), f"history/{key} in {path} must be (case, earlier, x, y)."
+        )
     return Source(
         path,
         cases,
