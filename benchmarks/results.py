@@ -54,11 +54,14 @@ def turbulence_table() -> Table:
         auto, off = (cells.one(sampler="auto", network=network) for network in (True, False))
         stride, draw, mean = int(layout.removeprefix("stride")), "rel_l2_draw/w0", "rel_l2/w0"
         own = [estimate(auto.metrics, draw), estimate(auto.metrics, mean), round(100 * auto.metrics["coverage90/w0"])]
+        # Two draws lie half their distance from their mean, so their variance is twice this difference of squares.
+        variance = 2 * (auto.metrics[draw] ** 2 - auto.metrics[mean] ** 2)
+        own.append(round((variance / (auto.metrics[draw] ** 2 - variance)) ** 0.5, 2))
         others = [estimate(cell.metrics, draw) for cell in (off, cells.one(sampler="gaussian"))]
         gain = round(100 * (1 - auto.metrics[draw] / off.metrics[draw]))
         rows.append([stride, noise, *own, others[0], gain, others[1], PUBLISHED["turbulence"][stride][int(noise)]])
     drawn = ["network off, draw", "network's gain (%)", "gaussian, draw", "published, draw"]
-    return Table("", ["stride", "noise", "draw", "mean", "coverage (%)", *drawn], rows)
+    return Table("", ["stride", "noise", "draw", "mean", "coverage (%)", "spread / error", *drawn], rows)
 
 
 def pivot(name: str, down: Sequence[str], published: Callable[..., Any]) -> Table:

@@ -9,7 +9,6 @@ import sys
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 import pgd
@@ -30,36 +29,28 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "the best guess (--temperature 0)": {"temperature": 0.0},
     "the best guess, started at the truth": {"temperature": 0.0, "from_truth": True},
     "no reach beyond w0 (--lead 0)": {"lead": 0.0},
-    "the whole window at once, as many steps": {"at_once": True},
-    "three times the steps": {"window_steps": 15, "steps": 72},
-    "three particles": {"particles": 3},
 }
 
 
-def last_stage(engine: Engine, cases: pgd.ObservedCases, index: int, from_truth: bool) -> Tensor:
-    """`w0` from the whole window alone. No sampler may see the truth; this tells the search's share of the error."""
+def started_at_truth(engine: Engine, cases: pgd.ObservedCases, index: int) -> Tensor:
+    """`w0` from the last stage alone. No sampler may see the truth; this tells the search's share of the error."""
     case = cases[index][0]
     batch = Batch([case], [case.readings], engine.problem, engine.denoiser.fit)
     flow, search, stages = prepare(engine.settings, batch, 0, engine.denoiser.learner)
-    stage, start = stages[-1], torch.zeros_like(flow.mean)[None]
-    if from_truth:
-        assert stage.time == -0.5, "the dataset's history ends half a time unit before w0"
-        start = (cases.dataset.history(index)[-1:] - flow.mean) / flow.scale
-    else:
-        stage = stage._replace(levels=[level for own in stages for level in own.levels])
+    stage, start = stages[-1], (cases.dataset.history(index)[-1:] - flow.mean) / flow.scale
+    assert stage.time == -0.5, "the dataset's history ends half a time unit before w0"
     found = search.run(start, [stage], CaseNoise([generator(0, index)], 1), lambda: None)
     return flow.physical(flow.carry(found.particles[0], stage.time, 0.0))[0]
 
 
-def errors(source: str, from_truth: bool = False, at_once: bool = False, **options: Any) -> list[float]:
+def errors(source: str, from_truth: bool = False, **options: Any) -> list[float]:
     prior, dataset, found = pgd.load_prior(source), pgd.FieldDataset("data/kolmogorov_test.h5"), []
     cases = pgd.ObservedCases(dataset, "inverse", noise=1.0, layout="stride2")
     settings = choose_settings(dataset.problem, "inverse", prior, draws=1, final_solve=False, **options)
     engine = Engine(prior, dataset.problem, settings)
     for index in range(CASES):
         case, truth = cases[index]
-        alone = from_truth or at_once
-        w0 = last_stage(engine, cases, index, from_truth).numpy() if alone else engine([case])[0].samples["w0"]
+        w0 = started_at_truth(engine, cases, index).numpy() if from_truth else engine([case])[0].samples["w0"]
         found.append(float(np.linalg.norm(w0[0] - truth["w0"]) / np.linalg.norm(truth["w0"])))
     return found
 
