@@ -4,14 +4,14 @@ import json
 import statistics
 import time
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from data_gen.cases import CaseGenerator
 from data_gen.writer import write_dataset
 from pgd.data.dataset import FieldDataset
 from pgd.pdes import built_in
-from pgd.reporting.tables import Table
+from pgd.reporting.tables import Estimate, Table
 from pgd.storage.files import write_whole
 from pgd.storage.presets import problem_names, problem_preset
 
@@ -48,4 +48,6 @@ def publish(name: str, table: Table) -> None:
 
 
 def stored(name: str) -> Table:
-    return Table(**json.loads((FOLDER / f"{name}.json").read_text()))
+    table = Table(**json.loads((FOLDER / f"{name}.json").read_text()))
+    rows = [[Estimate(**cell) if isinstance(cell, dict) else cell for cell in row] for row in table.rows]
+    return replace(table, rows=rows)
