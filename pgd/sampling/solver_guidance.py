@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from pgd.numerics.krylov import conjugate_gradients
+from pgd.numerics.linear import by_autograd
 from pgd.numerics.spectral import posterior_variance
 from pgd.sampling.covariance_guidance import CovarianceGuidance
 from pgd.sampling.guidance import Denoise, Evaluation, Physics
@@ -49,23 +49,18 @@ class Linearised:
     def __init__(self, guidance: SolverGuidance, denoised: Tensor, sigma: float, cases: Tensor) -> None:
         self.system, self.iterations, self.sigma = guidance.system, guidance.iterations, sigma
         self.spread, self.noise = guidance.local_spread(denoised), self.system.noise_variance(sigma)
-        with torch.enable_grad():
-            self.estimate = denoised.detach().requires_grad_()
-            self.predicted = self.system.sensors.read(guidance.solver(self.estimate, cases))
-            # G' probe is linear in the probe, so differentiating it once more gives products with G.
-            self.probe = torch.zeros_like(self.predicted, requires_grad=True)
-            self.transposed = torch.autograd.grad(self.predicted, self.estimate, self.probe, create_graph=True)[0]
-        self.misfit = guidance.values[cases] - self.predicted.detach()
+        predicted, self.derivative, _ = by_autograd(
+            lambda estimate: self.system.sensors.read(guidance.solver(estimate, cases)), denoised
+        )
+        self.misfit = guidance.values[cases] - predicted
 
     def read(self, change: Tensor) -> Tensor:
         """`G change`."""
-        return torch.autograd.grad(self.transposed, self.probe, change, retain_graph=True)[0]
+        return self.derivative.apply(change)
 
     def lift(self, weights: Tensor) -> Tensor:
         """`C G' weights`."""
-        gradient = torch.autograd.grad(
-            self.predicted, self.estimate, weights.to(self.estimate.dtype), retain_graph=True
-        )[0]
+        gradient = self.derivative.transpose(weights.to(self.spread.dtype))
         return self.spread * self.system.covariance.filter(self.spread * gradient, posterior_variance(self.sigma))
 
     def solve(self, misfit: Tensor) -> Tensor:
