@@ -12,6 +12,7 @@ from pgd.inference.engine import Engine
 from pgd.inference.settings import choose_settings
 from pgd.inference.windows import SensedFlow
 from pgd.numerics.linear import by_autograd
+from pgd.pdes.evolution import Evolution
 from pgd.prior.gaussian import fit_gaussian
 from pgd.sampling.gauss_newton import GaussNewton
 from pgd.sampling.randomness import CaseNoise, generator
@@ -122,6 +123,31 @@ def test_other_problems_can_use_the_parts(tmp_path):
         assert settings.network == network and relative_error(result.mean["w0"], item[1]["w0"]) < 0.2
     with pytest.raises(pgd.PgdError, match="inputs alone"):
         choose_settings(dataset.problem, "inverse", joint, guidance="window", network=True)
+
+
+class Drift(Evolution):
+    """Carries the field three nodes along x in its duration."""
+
+    inputs, outputs, periodic, duration = ("w0",), ("w",), (True, True), 1.0
+
+    def evolve(self, state, time):
+        nodes = state.shape[-2]
+        phase = torch.exp(-2j * torch.pi * 3 * time * torch.fft.rfftfreq(nodes))[:, None]
+        return torch.fft.irfft(torch.fft.rfft(state, dim=-2) * phase, nodes, dim=-2)
+
+    def solve(self, fields, parameters):
+        return {"w": fields["w0"].roll(3, -2)}
+
+
+def test_a_flow_needs_nothing_but_evolve(tmp_path):
+    w0 = read(generate("ns", tmp_path / "ns.h5", 65, 16), "w0")
+    for name, own in (("train", w0[1:]), ("test", w0[:1])):
+        np.savez(tmp_path / f"{name}.npz", w0=own, w=np.roll(own, 3, 1))
+    problem = ["--problem", f"{__name__}.Drift"]
+    prior = train(tmp_path / "train.npz", tmp_path / "run", *problem)
+    options = ["--task", "inverse", "--layout", "stride1", "--guidance", "window", "--windows", 2, "--draws", 2]
+    found = predict(tmp_path / "out", "--data", tmp_path / "test.npz", "--prior", prior, *problem, *options)
+    assert found["rel_l2_draw/w0"] < 0.03
 
 
 def test_what_cannot_be_searched_is_refused(flow):

@@ -8,7 +8,7 @@ LAYOUTS = ("random", "lines", "even", "stride", "strideN")
 
 
 def is_pattern(layout: object) -> bool:
-    return isinstance(layout, str) and bool(re.fullmatch(r"random|lines|even|stride(:?\d+)?", layout))
+    return isinstance(layout, str) and bool(re.fullmatch("|".join(LAYOUTS).replace("N", r":?\d+"), layout))
 
 
 def stride_of(layout: object, shape: tuple[int, int], observed: int | None = None) -> int | None:

@@ -17,9 +17,8 @@ class Fourier:
     def modes(self) -> tuple[Tensor, Tensor]:
         """The whole wavenumbers in x, as a column, and in y, as a row."""
         nx, ny = self.band
-        return torch.fft.fftfreq(nx, 1 / nx).round().to(self.like)[:, None], torch.arange(ny // 2 + 1).to(self.like)[
-            None
-        ]
+        mx, my = torch.fft.fftfreq(nx, 1 / nx).round(), torch.arange(ny // 2 + 1)
+        return mx.to(self.like)[:, None], my.to(self.like)[None]
 
     def synthesise(self, waves: Tensor) -> Tensor:
         return irfft2(waves, self.shape, norm="forward")
@@ -37,7 +36,7 @@ class Fourier:
 
 
 class BandedFourier(Fourier):
-    """Only the waves that 2/3 dealiasing keeps, by matrix products, which beat the FFT below about 100 nodes."""
+    """Only the waves that 2/3 dealiasing keeps, by matrix products, which beat the FFT on small grids."""
 
     def __init__(self, shape: tuple[int, int], like: Tensor) -> None:
         super().__init__(shape, like)

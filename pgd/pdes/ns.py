@@ -61,7 +61,7 @@ class NavierStokes(Evolution):
         return terms.fourier.field(terms.advance(terms.fourier.waves(w0), time, steps), shape)
 
     def linearised(self, state: Tensor, time: float) -> Linearisation:
-        """The rough derivative takes every second node and step of the flow, so it does an eighth of the work."""
+        """The rough derivative takes every second node and step of the flow, and about a sixth of the time."""
         shape = self.grid.shape
         coarsened = min(shape) >= COARSENED_FROM
         nx, ny = (4 * (3 * n // 16) for n in shape)

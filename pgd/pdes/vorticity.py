@@ -75,9 +75,8 @@ class Vorticity:
                     return self._combine(out_of, products)
 
                 start = self.fourier.waves(change.detach().reshape(-1, *shape))
-                return self.fourier.field(self._march(tendency, start, time, len(velocities) // 4), shape).view_as(
-                    change
-                )
+                end = self._march(tendency, start, time, len(velocities) // 4)
+                return self.fourier.field(end, shape).view_as(change)
 
             return apply
 

@@ -85,6 +85,5 @@ class Denoiser(nn.Module):
         """`mean((D(clean + s noise, s) - clean)^2 / c_out^2)` for each case. The Gaussian part alone scores about 1."""
         error = self(torch.addcmul(clean, sigma.view(-1, 1, 1, 1), noise), sigma) - clean
         error = error * self.fit.inside if self.fit.masked else error
-        return (error.square().mean((2, 3), keepdim=True) / self.output_scale(sigma).square().clamp(min=1e-12)).mean(
-            (1, 2, 3)
-        )
+        expected = self.output_scale(sigma).square().clamp(min=1e-12)
+        return (error.square().mean((2, 3), keepdim=True) / expected).mean((1, 2, 3))

@@ -149,6 +149,5 @@ def _separable_basis(batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
         x = batch.double()
         rows = rows + torch.einsum("bcik,bcjk->cij", x, x)
         columns = columns + torch.einsum("bcki,bckj->cij", x, x)
-    return torch.linalg.eigh(rows).eigenvectors.flip(-1).float(), torch.linalg.eigh(columns).eigenvectors.flip(
-        -1
-    ).float()
+    basis_x, basis_y = (torch.linalg.eigh(own).eigenvectors.flip(-1).float() for own in (rows, columns))
+    return basis_x, basis_y

@@ -46,15 +46,14 @@ class GaussNewton:
         def curvature(white: Tensor) -> Tensor:
             return white + colour(here.rough.transpose(here.rough.apply(colour(white)) / noise))
 
-        # Large eddies move all the small ones, so they are far stiffer. Half the mean does better than all of it.
+        # Large eddies move all the small ones, so they are far stiffer. The factor affects only the speed.
         stiffness = 0.5 * sensitivity * noise.reciprocal().mean(1, keepdim=True)
 
         def precondition(white: Tensor) -> Tensor:
             return self.covariance.filter(white, lambda lam: 1 / (1 + spread(lam) ** 2 * stiffness[:, _band(lam[0])]))
 
-        descent = self.covariance.filter(pull, lambda lam: 1 / spread(lam)) + colour(
-            here.exact.transpose(misfit / noise)
-        )
+        to_prior = self.covariance.filter(pull, lambda lam: 1 / spread(lam))
+        descent = to_prior + colour(here.exact.transpose(misfit / noise))
         white = conjugate_gradients(curvature, precondition, descent, self.iterations, axes=3)[0]
         direction = colour(white)
         felt = (here.exact.apply(direction).square() / noise).sum(1).view(-1, 1, 1, 1)
