@@ -58,7 +58,7 @@ $(BENCHMARKS:%=benchmark-%): benchmark-%: | $(INSTALLED)
 	$(BIN)/python -m benchmarks.$*
 
 benchmark-exact: data/darcy_test.h5 data/poisson_test.h5 data/helmholtz_test.h5
-benchmark-calibration benchmark-noise: $(PROBLEMS:%=data/%_test.h5)
+benchmark-calibration benchmark-noise: $(patsubst %,data/%_test.h5,$(filter-out kolmogorov,$(PROBLEMS)))
 benchmark-turbulence: data/kolmogorov_test.h5
 benchmark-particles: data/darcy_test.h5
 benchmark-placement: data/darcy_test.h5 data/poisson_test.h5
