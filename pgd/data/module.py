@@ -38,13 +38,8 @@ class FieldDataModule(lightning.LightningDataModule):
         inputs_alone: bool = False,
     ) -> None:
         super().__init__()
-        self.dataset, self.batch_size, self.workers, self._prepare, self.seed = (
-            dataset,
-            batch_size,
-            workers,
-            prepare,
-            seed,
-        )
+        self.dataset, self.batch_size, self.workers = dataset, batch_size, workers
+        self._prepare, self.seed = prepare, seed
         self.prepare_data_per_node = False
         self.cases, problem = CleanCases(dataset), dataset.problem
         count, self.doubts = len(self.cases), list(self.cases.doubts)

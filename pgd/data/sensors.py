@@ -63,11 +63,8 @@ def read_sensors(
 ) -> SensorTable:
     """`noise` is the `sigma` of readings that state none. With `sites`, a table without values is accepted too."""
     require(noise is None or 0 <= noise < np.inf, f"--noise must be zero or more, not {noise}.")
-    given, gaps = (
-        parse_mapping(dict(columns) if isinstance(columns, Mapping) else columns, "--columns") or {},
-        Gaps.parse(missing),
-    )
-    known = None
+    given = parse_mapping(dict(columns) if isinstance(columns, Mapping) else columns, "--columns") or {}
+    gaps, known = Gaps.parse(missing), None
     if stations is not None:
         own: dict[str, str] = {key: given.pop(key) for key in ("x", "y", "station") if key in given}
         known = _stations(stations, Vocabulary(fields, own, (), grid.spherical), encoding, decimal)
@@ -214,19 +211,16 @@ def _combine(frame: pd.DataFrame, noise: float | None) -> tuple[list[Case], np.n
         total, offset = np.bincount(place, weight), value - value[first][place]
         shift = np.bincount(place, weight / total[place] * offset)
         scatter = np.bincount(place, sharp * (offset - shift[place]) ** 2) / np.maximum(exact * (exact - 1), 1)
-        value, sigma = (
-            value[first] + shift,
-            np.where(unstated, np.nan, np.sqrt(np.where(exact > 0, scatter, 1 / total))),
-        )
+        value = value[first] + shift
+        sigma = np.where(unstated, np.nan, np.sqrt(np.where(exact > 0, scatter, 1 / total)))
     else:
         value, sigma = value[first], sigma[first]
     points, rows = np.column_stack([x[first], y[first]]), frame["row"].to_numpy()[first]
     readings = Readings(field[first].astype(int), points, value, sigma)
     ends = np.searchsorted(case[first], np.arange(len(names) + 1))
     spans = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
-    return [
-        Case(index, str(names[index]), readings.select(own), rows=rows[own]) for index, own in enumerate(spans)
-    ], place
+    cases = [Case(index, str(names[index]), readings.select(own), rows=rows[own]) for index, own in enumerate(spans)]
+    return cases, place
 
 
 def _sorted(group: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

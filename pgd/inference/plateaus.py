@@ -45,17 +45,13 @@ def sharpen(batch: Batch, x: Tensor, cases: Tensor, plateaus: Plateaus, white: T
     blurs = problem.blurred_into(dict(zip(problem.fields, fit.mean, strict=True)))
     channels = {name: problem.fields.index(name) for name in plateaus}
     covariances = {name: fit.covariance.of_channels(range(own, own + 1)) for name, own in channels.items()}
-    lows, steps = (
-        {name: own[0][0] for name, own in plateaus.items()},
-        {name: own[1][0] - own[0][0] for name, own in plateaus.items()},
-    )
+    lows = {name: own[0][0] for name, own in plateaus.items()}
+    steps = {name: own[1][0] - lows[name] for name, own in plateaus.items()}
 
     def smooth(name: str, share: Tensor) -> Tensor:
         mean, noise = (fit.mean[channels[name]] - lows[name]) / steps[name], SMOOTHING**2 * problem.grid.nodes
-        return (
-            mean
-            + covariances[name].filter((share - mean)[:, None], lambda variance: variance / (variance + noise))[:, 0]
-        )
+        kept = covariances[name].filter((share - mean)[:, None], lambda variance: variance / (variance + noise))
+        return mean + kept[:, 0]
 
     levels = {name: smooth(name, (fields[name] - lows[name]) / steps[name]) for name in plateaus}
     owed: dict[str, Tensor | float] = dict.fromkeys(plateaus, 0.0)

@@ -65,11 +65,8 @@ class Screen:
         assert case.aside is not None
         readings, fit = case.readings, self.prior.fit
         channel = int(readings.field[own[0]])
-        name, scale, unstated = (
-            self.prior.fields[channel],
-            float(fit.scale[channel]),
-            own[np.isnan(readings.sigma[own])],
-        )
+        name, scale = self.prior.fields[channel], float(fit.scale[channel])
+        unstated = own[np.isnan(readings.sigma[own])]
         if levels := fit.two_valued.get(channel):  # its noise shows as the distance from its two values
             distance = np.abs(readings.value[own, None] - levels).min(1)
             typical = 1.48 * float(np.median(distance))
@@ -77,10 +74,8 @@ class Screen:
         found: dict[str, list[np.ndarray]] = defaultdict(list)
         for tile in _tiles(own, readings.points):
             sigma = readings.sigma[tile] / scale
-            spectrum, estimate = (
-                self._spectrum(readings.select(tile), np.nan_to_num(sigma)),
-                bool(np.isnan(sigma).any()),
-            )
+            spectrum = self._spectrum(readings.select(tile), np.nan_to_num(sigma))
+            estimate = bool(np.isnan(sigma).any())
             if levels:
                 beyond = np.abs(readings.value[tile] - sum(levels) / 2) - (levels[1] - levels[0]) > 6 * scale * sigma
                 result, kept = fit_noise(spectrum, values[tile], False), np.ones(len(tile), bool)

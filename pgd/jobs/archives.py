@@ -69,6 +69,5 @@ def _errors(prior: Prior, truths: torch.Tensor, count: int, sampler: str) -> np.
             means = [np.stack(list(result.mean.values())) for case in cases for result in engine([case])]
     except DivergenceError:
         return np.full(len(cases), 1e9)
-    return (fit.normalise(torch.from_numpy(np.stack(means))) - fit.normalise(truths)).flatten(1).norm(
-        dim=1
-    ).numpy() + 1e-9
+    errors = fit.normalise(torch.from_numpy(np.stack(means))) - fit.normalise(truths)
+    return errors.flatten(1).norm(dim=1).numpy() + 1e-9

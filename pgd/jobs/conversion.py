@@ -96,9 +96,8 @@ def _white(shape: tuple[int, int], offset: Tensor, scale: Tensor, spread: float)
     }
     covariance = SpectralCovariance(basis_x=basis, basis_y=basis.clone(), tail_variance=tail, **dense)
     constant = offset[:, None, None].expand_as(tail).contiguous()
-    return GaussianFit(
-        covariance, constant, scale, torch.zeros(2, 2), torch.ones_like(tail, dtype=torch.bool)
-    ), 0 * tail
+    fit = GaussianFit(covariance, constant, scale, torch.zeros(2, 2), torch.ones_like(tail, dtype=torch.bool))
+    return fit, 0 * tail
 
 
 def _at_cell_centres(field: Tensor) -> Tensor:

@@ -61,11 +61,8 @@ class DDPMUNet(nn.Module):
                 self.encoder.append(residual(skips[-1], after))
                 skips.append(after)
         current = widths[-1]
-        self.before, self.attention, self.after = (
-            residual(current, current),
-            Attention(current),
-            residual(current, current),
-        )
+        self.before, self.attention = residual(current, current), Attention(current)
+        self.after = residual(current, current)
         self.upsample = nn.ModuleList(residual(width, width) for width in widths[:0:-1])
         for width in reversed(widths):
             for _ in range(blocks + 1):
