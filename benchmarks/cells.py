@@ -1,9 +1,18 @@
-"""The finished cells of the comparisons in `runs/compare/`."""
+"""The finished cells of the comparisons in `runs/compare/`, and the published errors to set beside them."""
 
 from pathlib import Path
 from typing import Any
 
 from pgd.reporting.summary import Summary
+from pgd.reporting.tables import Estimate, estimate
+from pgd.storage.presets import read_yaml
+
+PUBLISHED = read_yaml(Path(__file__).parent / "published.yaml")
+
+
+def error(cell: Summary, field: str, draw: bool = False) -> Estimate | None:
+    """In percent."""
+    return estimate(cell.metrics, cell.error_key(field, draw), 100)
 
 
 class Cells(list[Summary]):

@@ -9,25 +9,37 @@ from pgd.reporting.tables import Estimate, Table
 Pairs = list[tuple[Summary, Summary]]
 
 
-def judge(pairs: Pairs) -> list[object]:
-    """A setting counts as better or worse if its mean paired difference is beyond two standard errors."""
-    errors = np.array([[cell.case_errors(draw=True) for cell in pair] for pair in pairs])
-    differences = [mean_of((first - second).tolist()) for first, second in errors]
-    better, worse = (sum(sign * d.value > 2 * (d.standard_error or 0) for d in differences) for sign in (-1, 1))
+def sign(difference: Estimate) -> int:
+    """Zero within two standard errors."""
+    return int(np.sign(difference.value)) * (abs(difference.value) > 2 * (difference.standard_error or 0))
+
+
+def case_errors(pairs: Pairs) -> np.ndarray:
+    """`(setting, 2, case)`."""
+    return np.array([[cell.case_errors(draw=True) for cell in pair] for pair in pairs])
+
+
+def change(pairs: Pairs) -> tuple[Estimate, int]:
+    """The geometric mean of the first error over the second, as a change in percent, and its `sign`."""
+    errors = case_errors(pairs)
     # Settings share their cases, so they are averaged first and the standard error is taken over cases.
     pooled = mean_of(np.log(errors[:, 0] / errors[:, 1]).mean(0).tolist())
-    spread, ratio = pooled.standard_error or 0, float(np.exp(pooled.value))
-    if abs(pooled.value) <= 2 * spread:
+    ratio = float(np.exp(pooled.value))
+    return Estimate(100 * (ratio - 1), 100 * ratio * (pooled.standard_error or 0)), sign(pooled)
+
+
+def judge(pairs: Pairs) -> list[object]:
+    """How many settings are better, level and worse by their mean paired difference, the change, and the verdict."""
+    signs = [sign(mean_of((first - second).tolist())) for first, second in case_errors(pairs)]
+    better, level, worse = map(signs.count, (-1, 0, 1))
+    overall, direction = change(pairs)
+    if direction == 0:
         verdict = "mixed" if better and worse else "no clear difference"
-    elif pooled.value < 0:
+    elif direction < 0:
         verdict = "holds on average" if worse else "holds"
     else:
         verdict = "fails on average" if better else "fails"
-    return [
-        f"{better} / {len(pairs) - better - worse} / {worse}",
-        Estimate(100 * (ratio - 1), 100 * ratio * spread),
-        verdict,
-    ]
+    return [f"{better} / {level} / {worse}", overall, verdict]
 
 
 def claims_table() -> Table:

@@ -1,0 +1,13 @@
+# The cheapest sampler of each row of main-table.yaml and reaction-diffusion.yaml, at four times the steps.
+cases: 10
+sampler: gem
+guidance: step
+draws: 1
+final_solve: false
+grid:
+  - {problem: [darcy, ns, ns-bounded], task: forward, steps: 480}
+  - {problem: darcy, task: inverse, steps: 1600}
+  - {problem: [ns, ns-bounded], task: inverse, steps: 960}
+  - {problem: [poisson, helmholtz], network: false, task: forward, steps: 480}
+  - {problem: [poisson, helmholtz], network: false, task: inverse, steps: 4000}
+  - {problem: [rd2, rd3], task: joint, noise: [0.0, 0.02], sampler: diffpde, steps: 320}
