@@ -113,3 +113,13 @@ def test_the_reference_chains_find_a_gaussian_posterior():
     moments = pcn(log_likelihood, lambda state: torch.cat([state, state**2], 1), (200, 2), 2000, generator(0)).mean(0)
     mean, variance = 3 / 2.25, 1 - 1 / 2.25
     assert moments.tolist() == pytest.approx([mean, mean, *[mean**2 + variance] * 2], rel=0.03)
+
+
+def test_step_guidance_spreads_one_total_of_churn_over_a_long_run():
+    def churn(sampler="sosag-pbs", **options):
+        return choose_settings(pgd.load_prior("poisson").problem(), "inverse", sampler=sampler, **options).churn
+
+    assert [churn(guidance="step", steps=steps) for steps in (20, 80, 1600)] == pytest.approx([0.2, 0.2, 0.01])
+    assert churn(guidance="step", steps=1600, churn=0.3) == 0.3
+    assert churn("diffpde", guidance="step") == 0
+    assert churn(steps=1600) == 0.2

@@ -14,11 +14,12 @@ from pgd.storage.presets import CONF, problem_preset, read_yaml
 __all__ = ["BASELINES", "SETTING_NAMES", "Settings", "choose_settings", "weight_scale"]
 STRUCTURAL = ("guidance", "proposal", "weighting", "particles", "network")
 REACH_CELLS = 8
+TUNED_STEPS = 80
 
 
 def weight_scale(steps: int) -> float:
-    """`tuned` weights are for 80 steps. With more, the best path is longer, though each shift is shorter."""
-    return (steps / 80) ** 0.5
+    """`tuned` weights are for `TUNED_STEPS`. With more, the best path is longer, though each shift is shorter."""
+    return (steps / TUNED_STEPS) ** 0.5
 
 
 def choose_settings(
@@ -105,6 +106,10 @@ def _preset(
     preset |= shared["guidance"].get(guidance, {})
     if guidance == "window":
         preset |= own.get("window", {}) | {"network": not prior or prior.denoiser.learner is not prior.denoiser}
+    if guidance == "step" and (preset | options).get("proposal") == "heun":
+        # The same churn at every step would add noise faster than shifts of fixed length take it back.
+        share = min(1, TUNED_STEPS / options.get("steps", preset["steps"]))
+        preset.setdefault("churn", share * OPTIONS["churn"].default)
     if converted and prior:
         preset |= shared["converted"]["any"] | (shared["converted"]["step"] if guidance == "step" else {})
         scale = weight_scale(options.get("steps", preset.get("steps", 2000))) / weight_scale(2000)
