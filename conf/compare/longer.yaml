@@ -5,9 +5,12 @@ guidance: step
 draws: 1
 final_solve: false
 grid:
-  - {problem: [darcy, ns, ns-bounded], task: forward, steps: 480}
-  - {problem: darcy, task: inverse, steps: 1600}
-  - {problem: [ns, ns-bounded], task: inverse, steps: 960}
+  - {problem: darcy, task: forward, steps: 480}
+  - {problem: darcy, task: inverse, steps: 960}
+  - {problem: ns, task: forward, steps: 320}
+  - {problem: ns, task: inverse, steps: 480}
+  - {problem: ns-bounded, task: forward, steps: 480}
+  - {problem: ns-bounded, task: inverse, steps: 480}
   - {problem: [poisson, helmholtz], network: false, task: forward, steps: 480}
   - {problem: [poisson, helmholtz], network: false, task: inverse, steps: 4000}
-  - {problem: [rd2, rd3], task: joint, noise: [0.0, 0.02], sampler: diffpde, steps: 320}
+  - {problem: [rd2, rd3], task: joint, noise: [0.0, 0.02], sampler: diffpde, steps: 160}

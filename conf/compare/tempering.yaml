@@ -9,4 +9,4 @@ tempering: 1.0
 chunk: 10
 grid:
   - {task: forward, steps: 120}
-  - {task: inverse, steps: 400}
+  - {task: inverse, steps: 240}
