@@ -12,5 +12,5 @@ grid:
   - {problem: ns-bounded, task: forward, steps: 480}
   - {problem: ns-bounded, task: inverse, steps: 480}
   - {problem: [poisson, helmholtz], network: false, task: forward, steps: 480}
-  - {problem: [poisson, helmholtz], network: false, task: inverse, steps: 4000}
+  - {problem: [poisson, helmholtz], network: false, task: inverse, steps: 1600}
   - {problem: [rd2, rd3], task: joint, noise: [0.0, 0.02], sampler: diffpde, steps: 160}

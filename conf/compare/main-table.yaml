@@ -14,4 +14,4 @@ grid:
   - {problem: ns-bounded, task: inverse, steps: 120}
   # These fields are Gaussian, so the network adds only time.
   - {problem: [poisson, helmholtz], network: false, task: forward, steps: 120}
-  - {problem: [poisson, helmholtz], network: false, task: inverse, steps: 1000}
+  - {problem: [poisson, helmholtz], network: false, task: inverse, steps: 400}
