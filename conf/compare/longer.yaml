@@ -9,8 +9,8 @@ grid:
   - {problem: darcy, task: inverse, steps: 960}
   - {problem: ns, task: forward, steps: 320}
   - {problem: ns, task: inverse, steps: 480}
-  - {problem: ns-bounded, task: forward, steps: 480}
-  - {problem: ns-bounded, task: inverse, steps: 480}
+  - {problem: ns-bounded, task: forward, steps: 320}
+  - {problem: ns-bounded, task: inverse, steps: 320}
   - {problem: [poisson, helmholtz], network: false, task: forward, steps: 480}
   - {problem: [poisson, helmholtz], network: false, task: inverse, steps: 1600}
   - {problem: [rd2, rd3], task: joint, noise: [0.0, 0.02], sampler: diffpde, steps: 160}

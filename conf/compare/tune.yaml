@@ -6,9 +6,6 @@ guidance: step
 steps: 80
 draws: 1
 final_solve: false
-# Set here for the unobserved side too, so that the cells do not depend on an earlier tuning.
-coefficient_weight: 1.0
-solution_weight: 1.0
 sampler: [diffpde, gem, sosag]
 grid:
   # More cases, and so more layouts, where a weight near its limit fails on only some of them.
@@ -17,8 +14,8 @@ grid:
   - {problem: [poisson, helmholtz, ns], task: forward, coefficient_weight: [0.35, 0.8, 2.0, 5.0]}
   - {problem: [poisson, helmholtz], task: inverse, solution_weight: [0.8, 2.0, 5.0, 12.0]}
   - {problem: [ns], task: inverse, solution_weight: [0.35, 0.8, 2.0, 5.0]}
-  - {problem: [ns-bounded], task: forward, cases: 24, coefficient_weight: [0.2, 0.4, 0.8, 1.6, 3.2]}
-  - {problem: [ns-bounded], task: inverse, cases: 24, solution_weight: [0.2, 0.4, 0.8, 1.6, 3.2, 6.4]}
+  - {problem: [ns-bounded], task: forward, coefficient_weight: [0.2, 0.4, 0.8, 1.6]}
+  - {problem: [ns-bounded], task: inverse, solution_weight: [0.2, 0.4, 0.8, 1.6]}
   - {problem: [rd2, rd3], task: joint, noise: 0.01, steps: 40, coefficient_weight: 0.15, solution_weight: 0.15}
   - {problem: [rd2, rd3], task: joint, noise: 0.01, steps: 40, coefficient_weight: 0.35, solution_weight: 0.35}
   - {problem: [rd2, rd3], task: joint, noise: 0.01, steps: 40, coefficient_weight: 0.8, solution_weight: 0.8}

@@ -15,6 +15,8 @@ __all__ = ["BASELINES", "SETTING_NAMES", "Settings", "choose_settings", "weight_
 STRUCTURAL = ("guidance", "proposal", "weighting", "particles", "network")
 REACH_CELLS = 8
 TUNED_STEPS = 80
+KNOWN_ZEROS_WEIGHT = 0.25
+"""An unobserved side holds only an obstacle's zeros, which lie close together and overshoot at the sensors' weight."""
 
 
 def weight_scale(steps: int) -> float:
@@ -116,8 +118,9 @@ def _preset(
         sizes = converted["step"] | {"residual_weight": converted.get("residual", 0) * prior.residual_scale}
         preset |= {key: scale * weight for key, weight in sizes.items() if guidance == "step"}
     elif guidance == "step" and (weight := own.get("tuned", {}).get(task, {}).get(sampler.partition("-")[0])):
-        weight *= weight_scale(options.get("steps", preset["steps"]))
-        preset |= {"coefficient_weight": weight, "solution_weight": weight}
+        scale = weight_scale(options.get("steps", preset["steps"]))
+        for key, unobserved in (("coefficient_weight", "inverse"), ("solution_weight", "forward")):
+            preset[key] = scale * (KNOWN_ZEROS_WEIGHT if task == unobserved else weight)
     return preset
 
 
