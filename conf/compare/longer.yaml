@@ -13,4 +13,5 @@ grid:
   - {problem: ns-bounded, task: inverse, steps: 320}
   - {problem: [poisson, helmholtz], network: false, task: forward, steps: 480}
   - {problem: [poisson, helmholtz], network: false, task: inverse, steps: 1600}
-  - {problem: [rd2, rd3], task: joint, noise: [0.0, 0.02], sampler: diffpde, steps: 160}
+  - {problem: [rd2, rd3], task: joint, noise: 0.0, sampler: diffpde, steps: 640}
+  - {problem: [rd2, rd3], task: joint, noise: 0.02, sampler: diffpde, steps: 160}
