@@ -111,7 +111,7 @@ def _preset(
     if guidance == "step" and (preset | options).get("proposal") == "heun":
         # The same churn at every step would add noise faster than shifts of fixed length take it back.
         share = min(1, TUNED_STEPS / options.get("steps", preset["steps"]))
-        preset.setdefault("churn", share * OPTIONS["churn"].default)
+        preset.setdefault("churn", share * Settings.churn)
     if converted and prior:
         preset |= shared["converted"]["any"] | (shared["converted"]["step"] if guidance == "step" else {})
         scale = weight_scale(options.get("steps", preset.get("steps", 2000))) / weight_scale(2000)
