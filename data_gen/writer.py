@@ -21,6 +21,7 @@ from pgd.errors import require
 from pgd.pdes import Fields
 from pgd.storage import hdf5
 from pgd.storage.files import write_whole
+from pgd.storage.lock import sole_writer
 
 SAVE_EVERY_SECONDS = 5.0
 
@@ -37,27 +38,30 @@ def write_dataset(
         record.unlink(missing_ok=True)
         return
     require(not path.is_dir(), f"--out {path} is a folder. Name a file, such as {path / 'train.h5'}.")
-    started = record.exists() and partial.exists()
-    require(overwrite or (resume and started) or not path.exists(), f"{path} exists. Pass --overwrite to replace it.")
-    require(
-        overwrite or resume or not started, f"{partial} is unfinished. Pass --resume, or --overwrite to start anew."
-    )
-
-    if resume and started:
-        progress = json.loads(record.read_text())
+    with sole_writer(path, path.with_name(f".{path.name}.lock")):
+        started = record.exists() and partial.exists()
         require(
-            progress["attributes"] == attributes,
-            f"{partial} was begun with other settings. Repeat them, or drop --resume and pass --overwrite.",
+            overwrite or (resume and started) or not path.exists(), f"{path} exists. Pass --overwrite to replace it."
         )
-    else:
-        record.unlink(missing_ok=True)
-        example = next(generator.batches(cases.start, cases.start + 1))
-        offsets = _lay_out(partial, generator, cases, example, attributes)
-        progress = {"attributes": attributes, "offsets": offsets, "done": 0}
-        write_whole(record, json.dumps(progress))
-    _fill(partial, record, progress, generator, cases)
-    partial.replace(path)
-    record.unlink()
+        require(
+            overwrite or resume or not started, f"{partial} is unfinished. Pass --resume, or --overwrite to start anew."
+        )
+
+        if resume and started:
+            progress = json.loads(record.read_text())
+            require(
+                progress["attributes"] == attributes,
+                f"{partial} was begun with other settings. Repeat them, or drop --resume and pass --overwrite.",
+            )
+        else:
+            record.unlink(missing_ok=True)
+            example = next(generator.batches(cases.start, cases.start + 1))
+            offsets = _lay_out(partial, generator, cases, example, attributes)
+            progress = {"attributes": attributes, "offsets": offsets, "done": 0}
+            write_whole(record, json.dumps(progress))
+        _fill(partial, record, progress, generator, cases)
+        partial.replace(path)
+        record.unlink()
 
 
 def _attributes(generator: CaseGenerator, cases: range) -> dict[str, Any]:

@@ -1,5 +1,6 @@
-"""Real processes, killed or starved of disk."""
+"""Real processes, killed, raced or starved of disk."""
 
+import errno
 import json
 import resource
 import signal
@@ -9,13 +10,21 @@ import pytest
 import torch
 from helpers import SMALL, finish, generate, on_darcy, predict, read, start, train, wait_for
 
-from pgd import PgdWarning, load_prior
+from pgd import PgdError, PgdWarning, load_prior
+from pgd.jobs.folder import RunFolder
 
 SIGNALS = pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM], ids=["kill", "term"])
 
 
-def kill(process, number):
-    process.send_signal(number)
+def kill(process, number, rival):
+    """Until then, the same job into the same place must be refused."""
+    process.send_signal(signal.SIGSTOP)
+    try:
+        with pytest.raises(PgdError, match="Another run is writing"):
+            rival()
+    finally:
+        process.send_signal(number)
+        process.send_signal(signal.SIGCONT)
     finish(process, -number if number == signal.SIGKILL else 128 + number)
 
 
@@ -28,7 +37,7 @@ def test_generation_goes_on(tmp_path, number):
     path, record = tmp_path / "cases.h5", tmp_path / "cases.h5.progress"
     process = start("data_gen", "ns-bounded", "--samples", 600, "--resolution", 24, "--out", path)
     wait_for(lambda: record.exists() and json.loads(record.read_text())["done"] > 0, process)
-    kill(process, number)
+    kill(process, number, lambda: generate("ns-bounded", path, 2, 16, "--overwrite"))
     assert not path.exists() and json.loads(record.read_text())["done"] < 600
     resumed = read(generate("ns-bounded", path, 600, 24, "--resume"), "vx")
     assert np.array_equal(resumed, read(generate("ns-bounded", tmp_path / "whole.h5", 600, 24), "vx"))
@@ -38,7 +47,7 @@ def test_generation_goes_on(tmp_path, number):
 def test_training_goes_on(darcy, tmp_path, number):
     process = start("pgd.train", "--data", darcy / "train.h5", "--out", tmp_path, *SMALL, "--checkpoint_seconds", 1)
     wait_for((tmp_path / "last.ckpt").exists, process)
-    kill(process, number)
+    kill(process, number, lambda: train(darcy / "train.h5", tmp_path, "--overwrite"))
     before, fitted = torch.load(tmp_path / "last.ckpt"), (tmp_path / "untrained.safetensors").stat().st_mtime_ns
     assert not (tmp_path / "prior.safetensors").exists()
 
@@ -57,13 +66,32 @@ def test_prediction_goes_on(darcy, tmp_path, number):
     options, out = on_darcy(darcy, "--batch_size", 1, "--steps", 40), tmp_path / "out"
     process = start("pgd.predict", *options, "--out", out)
     wait_for((out / "parts/0000001.npz").exists, process)
-    kill(process, number)
+    kill(process, number, lambda: predict(out, *options, "--overwrite"))
     assert not (out / "predictions.h5").exists()
     with np.load(out / "parts/0000000.npz") as part:
         seconds = json.loads(str(part["description"]))["diagnostics"]["seconds_per_case"]
     resumed, whole = predict(out, *options, "--resume"), predict(tmp_path / "whole", *options)
     assert resumed["rel_l2/u"] == whole["rel_l2/u"] and resumed["cases"] == 8
     assert json.loads((out / "summary.json").read_text())["per_case"]["seconds_per_case"][0] == seconds
+
+
+def test_a_run_that_finished_since_the_check_is_not_overwritten(tmp_path):
+    slow, quick = (RunFolder(tmp_path / "out", ("result",), ()) for _ in range(2))
+    for folder in (slow, quick):
+        folder.check({}, resume=False, overwrite=False)
+    with quick.running({"by": "quick"}, going_on=False):
+        pass
+    with pytest.raises(PgdError, match="has just written"), slow.running({"by": "slow"}, going_on=False):
+        pass
+    assert [path.read_text() for path in quick.path.iterdir()] == ["by: quick\n"]
+
+
+def test_a_file_system_without_locks_is_written_all_the_same(tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    assert [generate("poisson", tmp_path / "cases.h5", 2, 16)] == list(tmp_path.iterdir())
 
 
 def test_a_full_disk_in_generation_spares_the_old_dataset(tmp_path):

@@ -29,19 +29,17 @@ def compare(config: dict[str, Any], name: str, folder: Path, overwrite: bool) ->
     _check(cells, folder)
     run = RunFolder(folder, results=("report.html", "cells/*/metrics.json"), work=("cells", "wandb"))
     going_on = run.check(config, resume=not overwrite, overwrite=overwrite, may_change=("trainer",))
-    if not fabric or fabric.is_global_zero:
-        run.begin(config, going_on)
-    with warnings.catch_warnings():
+    first = not fabric or fabric.is_global_zero
+    with run.running(config, going_on, first), warnings.catch_warnings():
         warnings.filterwarnings("ignore", IDLE)
         failures = _run_spread(fabric, cells, name, folder) if fabric else {}
-        if fabric and not fabric.is_global_zero:
+        if not first:
             return
         results = _run(
             cells, [number for number in range(len(cells)) if number not in failures], name, folder, failures
         )
-    require(results, f"Every cell diverged. {next(iter(failures.values()), '')}")
-    charts = write_comparison(folder, name, results, list(failures.values()), config)
-    run.end()
+        require(results, f"Every cell diverged. {next(iter(failures.values()), '')}")
+        charts = write_comparison(folder, name, results, list(failures.values()), config)
     print(
         f"\n{results_table(results).terminal()}\n\nresults: {folder / 'report.html'}, with results.csv and results.md",
         flush=True,

@@ -46,9 +46,8 @@ def convert(args: Any, config: dict[str, Any]) -> None:
     prior = Prior(
         denoiser, Architecture("ddpm++", "edm", [widest]), *sides, shipped.residual_scale if shipped else 1.0, training
     )
-    folder.begin(config, going_on=False)
-    prior.save(out / PRIOR)
-    folder.end()
+    with folder.running(config, going_on=False):
+        prior.save(out / PRIOR)
     print(
         f"prior: {out / PRIOR} ({sum(map(torch.numel, weights.values())):,} parameters, {problem.grid}, "
         f"{problem.name or 'no equation'}: {' -> '.join(problem.fields)}; Gaussian fit: {training['fit'] or 'none'})"

@@ -1,8 +1,9 @@
 """A run's folder: never overwritten by accident, and resumed only with the settings it began with."""
 
 import shutil
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import yaml
 from pgd.errors import require
 from pgd.reporting.tracking import flatten
 from pgd.storage.files import write_whole
+from pgd.storage.lock import sole_writer
 from pgd.storage.presets import read_yaml
 
 
@@ -24,6 +26,7 @@ class RunFolder:
     path: Path
     results: tuple[str, ...]
     work: tuple[str, ...]
+    _checked: list[int] = field(default_factory=list, init=False)
 
     @property
     def unfinished(self) -> Path:
@@ -43,6 +46,7 @@ class RunFolder:
         """
         require(not self.path.is_file(), f"--out {self.path} is a file. Name a folder.")
         require(not (resume and overwrite), "Pass --resume or --overwrite, not both.")
+        self._checked = self._stamp()
         record = self.unfinished if self.unfinished.exists() else self.config
         occupied = any(any(self.path.glob(pattern)) for pattern in self.results) or (
             record == self.config and record.exists()
@@ -67,16 +71,28 @@ class RunFolder:
         )
         return True
 
-    def begin(self, config: dict[str, Any], going_on: bool) -> None:
-        if not going_on:
-            self.remove(self.work)
-        text = yaml.safe_dump(config, sort_keys=False)
-        write_whole(self.unfinished, text)
-        if not self.config.exists():
-            write_whole(self.config, text)
+    @contextmanager
+    def running(
+        self, config: dict[str, Any], going_on: bool, first: bool = True, spent: Iterable[str] = ()
+    ) -> Iterator[None]:
+        """Hold the checked folder for one run, which is finished if the block ends without error. `spent` then goes.
 
-    def end(self) -> None:
-        self.unfinished.replace(self.config)
+        Of several ranks, the `first` does this for all.
+        """
+        if not first:
+            yield
+            return
+        with sole_writer(self.path, self.path / ".lock"):
+            require(self._checked == self._stamp(), f"Another run has just written {self.path}. Choose another --out.")
+            if not going_on:
+                self.remove(self.work)
+            text = yaml.safe_dump(config, sort_keys=False)
+            write_whole(self.unfinished, text)
+            if not self.config.exists():
+                write_whole(self.config, text)
+            yield
+            self.unfinished.replace(self.config)
+            self.remove(spent)
 
     def remove(self, names: Iterable[str]) -> None:
         for path in (self.path / name for name in names):
@@ -84,3 +100,10 @@ class RunFolder:
                 shutil.rmtree(path)
             else:
                 path.unlink(missing_ok=True)
+
+    def _stamp(self) -> list[int]:
+        """Changes whenever a run begins or ends here."""
+        try:
+            return [path.stat().st_mtime_ns if path.exists() else 0 for path in (self.unfinished, self.config)]
+        except FileNotFoundError:
+            return []

@@ -24,9 +24,8 @@ def place(args: Any, config: dict[str, Any]) -> None:
     options = {key: args[key] for key in (*PASSED_ON, *TABLE_OPTIONS)}
     placement = place_sensors(prior, args.count, problem=problem, **options)
     placement.notes.insert(0, f"prior: {prior.path} (sha256 {str(prior.sha256)[:12]})")
-    folder.begin(config, going_on=False)
-    write_placement(out, placement, config)
     sites = placement.sites.round(12)
-    write_whole(out / "sensors.csv", Table("", list(sites.columns), sites.values.tolist()).csv())
-    folder.end()
+    with folder.running(config, going_on=False):
+        write_placement(out, placement, config)
+        write_whole(out / "sensors.csv", Table("", list(sites.columns), sites.values.tolist()).csv())
     print(*placement.notes, verdict(placement), f"results: {out / 'sensors.csv'}, with report.html beside it", sep="\n")

@@ -92,17 +92,19 @@ class Prediction:
         going_on = self.state.check(self.config, self.args.resume, self.args.overwrite, MAY_CHANGE)
         if going_on:
             self._check_prior(finished)
-        if not finished:
+        if finished:
+            shutil.rmtree(self.writer.folder, ignore_errors=True)  # which a kill may have left
+            return Summary.load(self.folder / "summary.json") if first else None
+        with self.state.running(self.config, going_on, first, spent=["parts"]):
             if first:
-                self.state.begin(self.config, going_on)
                 write_whole(self.writer.folder / "prior.sha256", str(self.inputs.prior.sha256))
             self._sample(label)
-        if not first:
-            return None
-        if not finished:
+            if not first:
+                return None
             self._gather(panels)
-        shutil.rmtree(self.writer.folder, ignore_errors=True)
-        return Summary.load(self.folder / "summary.json")
+        summary = Summary.load(self.folder / "summary.json")
+        self.runner.log(summary.metrics)
+        return summary
 
     def panels(self, summary: Summary) -> dict[str, bytes]:
         paths = sorted((self.folder / "panels").glob("*.png"))
@@ -162,8 +164,6 @@ class Prediction:
             inputs.prior.units,
         ).save(self.folder / "summary.json")
         write_whole(self.folder / "metrics.json", json.dumps({**metrics, "format_version": METRICS_VERSION}, indent=1))
-        self.state.end()
-        self.runner.log(metrics)
 
 
 def predict(args: Any, config: dict[str, Any]) -> None:

@@ -74,24 +74,35 @@ def train(args: Any, config: dict[str, Any]) -> None:
         seed=args.seed,
         inputs_alone=inputs_alone,
     )
-    if trainer.is_global_zero:
-        folder.begin(config, going_on)
-        if not (out / RUN_ID).exists():
-            write_whole(out / RUN_ID, uuid.uuid4().hex[:12])
-        tracker.options["id"] = (out / RUN_ID).read_text()
-        for doubt in data.doubts:
-            warn(doubt)
-        if not problem.has_residual:
-            print("The data has no known equation: no physics will be used with this prior.")
+    with folder.running(config, going_on, trainer.is_global_zero):
+        if trainer.is_global_zero:
+            if not (out / RUN_ID).exists():
+                write_whole(out / RUN_ID, uuid.uuid4().hex[:12])
+            tracker.options["id"] = (out / RUN_ID).read_text()
+            for doubt in data.doubts:
+                warn(doubt)
+            if not problem.has_residual:
+                print("The data has no known equation: no physics will be used with this prior.")
 
-    torch.manual_seed(args.seed)
-    module = PriorModule(lambda: load_prior(out / UNTRAINED), args.optimiser, args.minutes, args.seed, augment)
-    try:
-        trainer.fit(module, data, ckpt_path=out / CHECKPOINT if going_on and (out / CHECKPOINT).exists() else None)
-    finally:
-        tracker.finish()
-    if not trainer.is_global_zero:
-        return
+        torch.manual_seed(args.seed)
+        module = PriorModule(lambda: load_prior(out / UNTRAINED), args.optimiser, args.minutes, args.seed, augment)
+        checkpoint = out / CHECKPOINT if going_on and (out / CHECKPOINT).exists() else None
+        try:
+            trainer.fit(module, data, ckpt_path=checkpoint)
+        finally:
+            tracker.finish()
+        if not trainer.is_global_zero:
+            return
+        _trained_prior(module, trainer, data, args).save(out / PRIOR)
+    print(
+        f"prior: {out / PRIOR} ({counted(trainer.global_step, 'step')}, {module.seconds:.0f} s, "
+        f"validation loss {module.best_loss:.3f})"
+    )
+    tracker.print_sync_hint()
+
+
+def _trained_prior(module: PriorModule, trainer: Any, data: FieldDataModule, args: Any) -> Prior:
+    """The best weights, with the record of their training and an archive's own covariance."""
     prior = module.best
     prior.training |= {
         **asdict(args.optimiser),
@@ -105,13 +116,7 @@ def train(args: Any, config: dict[str, Any]) -> None:
     if data.is_archive and prior.fit.varying.any() and not prior.fit.two_valued:
         print("Fitting the archive's covariance, and comparing the network with it.", flush=True)
         print(add_archive(prior, data))
-    prior.save(out / PRIOR)
-    folder.end()
-    print(
-        f"prior: {out / PRIOR} ({counted(trainer.global_step, 'step')}, {module.seconds:.0f} s, "
-        f"validation loss {module.best_loss:.3f})"
-    )
-    tracker.print_sync_hint()
+    return prior
 
 
 def _make_trainer(args: Any, tracker: Tracker, out: Path) -> Any:
