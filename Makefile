@@ -21,7 +21,7 @@ demo: install
 	$(BIN)/python -m pgd.predict --data data/rd2_demo.h5 --task joint --out runs/demo --overwrite
 
 test: install
-	$(BIN)/python -m pytest -q --numprocesses 2
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

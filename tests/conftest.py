@@ -4,6 +4,7 @@ os.environ.update(WANDB_MODE="disabled", WANDB_ERROR_REPORTING="false", OMP_NUM_
 
 import pytest  # noqa: E402
 from helpers import generate, train  # noqa: E402
+from matplotlib.figure import Figure  # noqa: E402
 
 
 @pytest.fixture(scope="session")
@@ -14,6 +15,12 @@ def darcy(tmp_path_factory):
     generate("darcy", folder / "test.h5", 8, 16, seed=2)
     train(folder / "train.h5", folder / "run", steps=60)
     return folder
+
+
+@pytest.fixture
+def blank_panels(monkeypatch):
+    """For tests of numbers, whose pictures take several times as long to draw as the fields do to sample."""
+    monkeypatch.setattr("pgd.jobs.prediction.field_panels", lambda *_: Figure((0.1, 0.1)))
 
 
 @pytest.fixture

@@ -16,6 +16,7 @@ import pgd
 from pgd import PgdError, load_prior
 from pgd.prior.module import PriorModule
 
+pytestmark = pytest.mark.usefixtures("blank_panels")
 ONE_TASK = {"SLURM_JOB_ID": "4242", "SLURM_JOB_NAME": "pgd", "SLURM_NNODES": "1", "SLURM_NODEID": "0"}
 ONE_TASK |= {"SLURM_NTASKS": "1", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
 

@@ -10,6 +10,8 @@ import pgd.predict
 import pgd.train
 from pgd.commands import cli
 
+pytestmark = pytest.mark.usefixtures("blank_panels")
+
 
 @pytest.fixture
 def refusal(capsys, tmp_path, monkeypatch):

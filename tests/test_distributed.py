@@ -8,6 +8,7 @@ from helpers import SMALL, finish, on_darcy, predict, read, relative_error, star
 
 from pgd import load_prior
 
+pytestmark = pytest.mark.usefixtures("blank_panels")
 LAYOUTS = pytest.mark.parametrize("layout", ["devices", "nodes"])
 
 

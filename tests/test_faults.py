@@ -13,6 +13,7 @@ from helpers import SMALL, finish, generate, on_darcy, predict, read, start, tra
 from pgd import PgdError, PgdWarning, load_prior
 from pgd.jobs.folder import RunFolder
 
+pytestmark = pytest.mark.usefixtures("blank_panels")
 SIGNALS = pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM], ids=["kill", "term"])
 
 

@@ -16,6 +16,7 @@ from pgd.inference.settings import choose_settings
 from pgd.sampling.system import SensorSystem
 from pgd.storage.presets import problem_names
 
+pytestmark = pytest.mark.usefixtures("blank_panels")
 PAPER = ["diffpde", "gem", "gem-tds", "gem-pbs", "sosag", "sosag-pbs"]
 
 
@@ -32,13 +33,13 @@ def test_every_sampler_halves_the_error_of_the_mean_field(darcy, tmp_path, sampl
     assert metrics["residual_relative"] < 1e-4
 
 
-@pytest.mark.parametrize("guidance", ["covariance", "jacobian", "solver", "mse", "step", "whitened"])
-def test_every_guidance_fits_the_readings_better_than_none(darcy, tmp_path, guidance):
+def test_every_guidance_fits_the_readings_better_than_none(darcy, tmp_path):
     options = on_darcy(
         darcy, "--task", "inverse", "--sampler", "gem-pbs", "--steps", 60, "--cases", 3, "--final_solve", False
     )
-    guided, blind = (predict(tmp_path / name, *options, "--guidance", name)["misfit"] for name in (guidance, "none"))
-    assert guided < 0.5 * blind
+    blind = predict(tmp_path / "none", *options, "--guidance", "none")["misfit"]
+    for name in ("covariance", "jacobian", "solver", "mse", "step", "whitened"):
+        assert predict(tmp_path / name, *options, "--guidance", name)["misfit"] < 0.5 * blind, name
 
 
 @pytest.mark.parametrize("name", problem_names())
