@@ -20,7 +20,8 @@ def darcy(tmp_path_factory):
 @pytest.fixture
 def blank_panels(monkeypatch):
     """For tests of numbers, whose pictures take several times as long to draw as the fields do to sample."""
-    monkeypatch.setattr("pgd.jobs.prediction.field_panels", lambda *_: Figure((0.1, 0.1)))
+    # One size a case, as W&B stores equal pictures once.
+    monkeypatch.setattr("pgd.jobs.prediction.field_panels", lambda result, _: Figure((1 + result.index, 1)))
 
 
 @pytest.fixture
