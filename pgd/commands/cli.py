@@ -1,7 +1,9 @@
 """What the commands share: parsing, quiet frameworks, and errors as short messages."""
 
+import atexit
 import ctypes
 import errno
+import gc
 import io
 import re
 import signal
@@ -45,6 +47,7 @@ def run(command: Callable[[], Any]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal that lacks a character must not end the run
     keep_freed_memory()
+    _spare_full_collections()
     signal.signal(signal.SIGTERM, stop)
     try:
         command()
@@ -68,6 +71,12 @@ def keep_freed_memory() -> None:
         with suppress(AttributeError, OSError):
             for option, megabytes in ((mmap_threshold, 32), (trim_threshold, 512), (top_pad, 64)):
                 ctypes.CDLL(None).mallopt(option, megabytes << 20)
+
+
+def _spare_full_collections() -> None:
+    """Each walks every object of torch and W&B. As they are imported, and at the exit, that adds up to a second."""
+    gc.set_threshold(*gc.get_threshold()[:2], 100)
+    atexit.register(gc.freeze)
 
 
 def _fail(message: str) -> NoReturn:
