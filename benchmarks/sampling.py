@@ -76,7 +76,7 @@ def step_table() -> Table:
         return lambda: [torch.autograd.grad(model(x * (s / 80), s), x, start) and None for s in levels[:-1]]
 
     def ours(guidance: str) -> Callable[[], object]:
-        weights: dict[str, Any] = {"coefficient_weight": 1.0, "residual_weight": 0.0}
+        weights: dict[str, Any] = {"coefficient_weight": 1.0, "residual_weight": 0.0} if guidance == "mse" else {}
         settings = choose_settings(problem, "forward", sampler="gem-tds", guidance=guidance, steps=STEPS, **weights)
         model = GuidedModel(denoiser, make_guidance(settings, batch, system, levels, 1.0), noise.cases)
         return lambda: make_smc(settings, batch).run(model, start, levels, noise)
