@@ -13,6 +13,17 @@ from pgd.sampling.sensors import Sensors
 CACHE_BYTES = 1 << 28
 
 
+def _joined(blocks: Iterable[Tensor], rows: int) -> Tensor:
+    """`torch.cat`, filled block by block: blocks kept between large temporaries fragment the heap to thrice its use."""
+    whole, done = torch.empty(0), 0
+    for block in blocks:
+        if not done:
+            whole = block.new_empty(rows, *block.shape[1:])
+        whole[done : done + len(block)] = block
+        done += len(block)
+    return whole
+
+
 class Kriging:
     """Works on the `V` values that vary. One serves all cases whose sensors are at the same places."""
 
@@ -31,7 +42,7 @@ class Kriging:
     @cached_property
     def matrix(self) -> Tensor:
         """`H C H'`, `(M, M)`."""
-        columns = torch.cat([self._combine(block) for block in self.covariance.chunks(self.touched, self.touched)])
+        columns = _joined(map(self._combine, self.covariance.chunks(self.touched, self.touched)), len(self.touched))
         return self._combine(columns.T)
 
     def columns(self, rows: Tensor | None = None) -> Iterable[Tensor]:
@@ -45,17 +56,18 @@ class Kriging:
         """With `K = H C H' + R`: `C H' K^-1 misfit` for each row of `misfits (B, M)`, and the variance left, `(V,)`."""
         factor = cholesky(self.matrix + noise_variance.diag())
         white = torch.linalg.solve_triangular(factor, misfits.T, upper=False)
-        shifts, explained = [], []
-        for block in self.columns():
+
+        def shifts_and_explained(block: Tensor) -> Tensor:
             whitened = torch.linalg.solve_triangular(factor, block.T.double(), upper=False)
-            shifts.append((white.T @ whitened).float())
-            explained.append(whitened.square_().sum(0).float())
-        return torch.cat(shifts, 1), (self.covariance.variance() - torch.cat(explained)).clamp(min=0)
+            return torch.cat([white.T @ whitened, whitened.square().sum(0, keepdim=True)]).T.float()
+
+        found = _joined(map(shifts_and_explained, self.columns()), len(self.covariance.values)).T
+        return found[:-1].contiguous(), (self.covariance.variance() - found[-1]).clamp(min=0)
 
     @cached_property
     def _all_columns(self) -> tuple[Tensor, ...]:
         everywhere = torch.arange(len(self.covariance.values), device=self.touched.device)
-        return torch.cat(list(self.columns(everywhere))).split(4096)
+        return _joined(self.columns(everywhere), len(everywhere)).split(4096)
 
     def _combine(self, at_corners: Tensor) -> Tensor:
         weights = self.weights.to(at_corners.dtype)
