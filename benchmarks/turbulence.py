@@ -1,6 +1,6 @@
 """What limits the search on `kolmogorov`, from every second node with noise 1. It can be resumed.
 
-`python -m benchmarks.turbulence [PRIOR ...]` adds a row for each prior that was trained for fewer steps.
+`python -m benchmarks.turbulence [PRIOR ...]` adds a table of priors that were trained for fewer steps.
 """
 
 import json
@@ -56,7 +56,7 @@ def errors(source: str, from_truth: bool = False, **options: Any) -> list[float]
 
 
 def row(label: str, source: str, options: dict[str, Any]) -> list[Any]:
-    path = FOLDER / "turbulence" / (re.sub(r"\W+", "-", label) + ".json")
+    path = FOLDER / "turbulence" / (re.sub(r"\W+", "-", f"{source} {label}") + ".json")
     if not path.exists():
         write_whole(path, json.dumps(errors(source, **options)))
     found = np.array(json.loads(path.read_text()))
@@ -67,5 +67,7 @@ def row(label: str, source: str, options: dict[str, Any]) -> list[Any]:
 if __name__ == "__main__":
     keep_freed_memory()
     rows = [row(label, "kolmogorov", options) for label, options in VARIANTS.items()]
-    rows += [row(f"a prior of {pgd.load_prior(path).training['steps']:,} steps", path, {}) for path in sys.argv[1:]]
     publish("limits", Table("What limits the search", ["search", "error of w0"], rows))
+    # A table of its own, so that a run without these priors leaves their rows on the results page.
+    if rows := [row(f"{pgd.load_prior(path).training['steps']:,} steps", path, {}) for path in sys.argv[1:]]:
+        publish("shorter", Table("Priors trained for less", ["prior", "error of w0"], rows))
