@@ -10,5 +10,5 @@ auto:
   joint: *linear
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:
-  forward: {diffpde: 2.0, gem: 2.0, sosag: 2.0}
+  forward: {diffpde: 0.8, gem: 2.0, sosag: 2.0}
   inverse: {diffpde: 5.0, gem: 5.0, sosag: 5.0}

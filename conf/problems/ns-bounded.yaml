@@ -19,5 +19,5 @@ auto:
   joint: *plain
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:
-  forward: {diffpde: 0.8, gem: 0.8, sosag: 0.8}
-  inverse: {diffpde: 0.8, gem: 0.8, sosag: 0.8}
+  forward: {diffpde: 0.4, gem: 0.4, sosag: 1.6}
+  inverse: {diffpde: 0.4, gem: 0.8, sosag: 0.8}
