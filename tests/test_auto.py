@@ -115,7 +115,7 @@ def test_the_reference_chains_find_a_gaussian_posterior():
     assert moments.tolist() == pytest.approx([mean, mean, *[mean**2 + variance] * 2], rel=0.03)
 
 
-@pytest.mark.parametrize(("task", "weights"), [("forward", (1.6, 0.5)), ("inverse", (0.5, 1.6))])
+@pytest.mark.parametrize(("task", "weights"), [("forward", (3.2, 0.5)), ("inverse", (0.5, 1.6))])
 def test_a_tuned_weight_is_for_the_observed_side_and_not_for_the_cylinders_zeros(task, weights):
     problem = pgd.load_prior("ns-bounded").problem()
     settings = choose_settings(problem, task, sampler="sosag-pbs", guidance="step", steps=320)
