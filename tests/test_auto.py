@@ -130,3 +130,11 @@ def test_step_guidance_spreads_one_total_of_churn_over_a_long_run():
     assert churn(guidance="step", steps=1600, churn=0.3) == 0.3
     assert churn("diffpde", guidance="step") == 0
     assert churn(steps=1600) == 0.2
+
+
+def test_fixed_length_shifts_finish_on_a_two_valued_field_unless_far_too_heavy(tmp_path):
+    options = ["--data", generate("darcy", tmp_path / "test.h5", 8, 128, seed=5), "--task", "forward", "--draws", 1]
+    options += ["--sampler", "gem", "--guidance", "step", "--steps", 20, "--final_solve", "false"]
+    assert predict(tmp_path / "out", *options)["rel_l2_draw/u"] < 0.15
+    with pytest.raises(PgdError, match="diverged"):
+        predict(tmp_path / "heavy", *options, "--coefficient_weight", 15)

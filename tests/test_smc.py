@@ -91,3 +91,25 @@ def test_resampling_is_unbiased(scheme):
     ancestors = RESAMPLING[scheme](weights.log().expand(20_000, 4) - 1e5, uniforms)
     assert ancestors.flatten().bincount() / 80_000 == pytest.approx(weights, abs=0.006)
     assert effective_share(weights.log()[None]).item() == pytest.approx(1 / (4 * 0.395))
+
+
+@pytest.mark.parametrize(
+    ("height", "nodes", "spiky", "finishes"),
+    [
+        (3e3, 2, (0,), True),
+        (3e3, 3, (0,), False),
+        (3e3, 1, (1,), False),
+        (1e5, 1, (0,), False),
+        (np.nan, 1, (0,), False),
+    ],
+)
+def test_only_lone_spikes_in_a_spiky_channel_pass(height, nodes, spiky, finishes):
+    start = torch.zeros(1, 2, 4, 4)
+    start[0, 0, 1, 1 : 1 + nodes] = height
+    model = GuidedModel(lambda x, sigma: x.tanh(), Guidance(), torch.zeros(1, dtype=torch.long))
+    smc, noise = SMC(GuidedEuler(), limit=300, spiky=spiky), CaseNoise([generator(0)], 1)
+    if finishes:
+        assert smc.run(model, start, [1.0, 0.9, 0.0], noise).particles[0, 0, 0, 1, 1] == pytest.approx(1, abs=1e-3)
+    else:
+        with pytest.raises(DivergenceError, match="its state"):
+            smc.run(model, start, [1.0, 0.9, 0.0], noise)

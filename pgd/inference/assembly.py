@@ -24,9 +24,9 @@ def make_smc(settings: Settings, batch: Batch) -> SMC:
     }
     weightings = {"none": None, "tds": Weighting(corrected=True), "pbs": Weighting(settings.tempering)}
     limit = 300 * max(1.0, batch.values.abs().max().item())
-    return SMC(
-        proposals[settings.proposal], weightings[settings.weighting], settings.resampling, settings.ess_threshold, limit
-    )
+    spiky = tuple(batch.fit.two_valued) if settings.guidance in ("step", "whitened") else ()
+    proposal, weighting = proposals[settings.proposal], weightings[settings.weighting]
+    return SMC(proposal, weighting, settings.resampling, settings.ess_threshold, limit, spiky)
 
 
 def make_guidance(

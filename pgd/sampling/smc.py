@@ -13,6 +13,10 @@ from pgd.sampling.proposals import Proposal
 from pgd.sampling.randomness import CaseNoise
 from pgd.sampling.weights import Resampler, Weighting, effective_share, multinomial
 
+SPIKE_NODES, SPIKE_HEIGHT = 2, 30
+"""On a two-valued field a shift of fixed length can fall on one node. The spike fades, as the denoiser is bounded.
+Weights that are far too high raise many at once."""
+
 
 @dataclass
 class Populations:
@@ -32,7 +36,8 @@ class Populations:
 class SMC:
     """Resamples a population whose ESS is at most `threshold` of its size.
 
-    A state further than `limit` from zero, beyond its noise, has diverged.
+    A state further than `limit` from zero, beyond its noise, has diverged. In the channels `spiky`, `SPIKE_NODES` nodes
+    of a particle may go `SPIKE_HEIGHT` times as far.
     """
 
     proposal: Proposal
@@ -40,6 +45,7 @@ class SMC:
     resampling: str = "systematic"
     threshold: float = 0.5
     limit: float = 1e3
+    spiky: tuple[int, ...] = ()
 
     @torch.no_grad()
     def run(
@@ -62,7 +68,7 @@ class SMC:
                 x, here = x[rows], here[rows]
             move = self.proposal.step(model, x, here, s, t, noise)
             x = move.x
-            self._check(torch.stack(x.aminmax()).abs().max() < self.limit + 10 * s, "its state", t, model)
+            self._check(self._in_bounds(x, self.limit + 10 * s), "its state", t, model)
             before, here = here, self._evaluate(model, x, t)
             if self.weighting and before and here:
                 log_weights += self.weighting.increment(before.log_likelihood, here.log_likelihood, move).view(shape)
@@ -77,8 +83,15 @@ class SMC:
         guide = self.proposal.starts_in_place and sigma > 0
         return model.evaluate(x, sigma, guide) if guide or self.weighting else None
 
+    def _in_bounds(self, x: Tensor, limit: float) -> bool:
+        peak = torch.stack(x.aminmax()).abs().max()
+        if peak < limit:
+            return True
+        allowed = x.new_tensor([SPIKE_NODES * (channel in self.spiky) for channel in range(x.shape[1])])
+        return bool(peak < SPIKE_HEIGHT * limit and ((x.abs() >= limit).sum((2, 3)) <= allowed).all())
+
     @staticmethod
-    def _check(healthy: Tensor, what: str, sigma: float, model: GuidedModel) -> None:
+    def _check(healthy: Tensor | bool, what: str, sigma: float, model: GuidedModel) -> None:
         if not healthy:
             raise DivergenceError(
                 f"The sampler diverged: {what} blew up at noise level {sigma:.3g}. {model.guidance.remedy}"
