@@ -12,5 +12,5 @@ auto:
   joint: *solver
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:
-  forward: {diffpde: 3.0, gem: 3.0, sosag: 1.5}
+  forward: {diffpde: 3.0, gem: 3.0, sosag: 3.0}
   inverse: {diffpde: 3.0, gem: 3.0, sosag: 3.0}
