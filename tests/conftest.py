@@ -20,8 +20,10 @@ def darcy(tmp_path_factory):
 @pytest.fixture
 def blank_panels(monkeypatch):
     """For tests of numbers, whose pictures take several times as long to draw as the fields do to sample."""
-    # One size a case, as W&B stores equal pictures once.
-    monkeypatch.setattr("pgd.jobs.prediction.field_panels", lambda result, _: Figure((1 + result.index, 1)))
+    # One colour a case, as W&B stores equal pictures once.
+    monkeypatch.setattr(
+        "pgd.jobs.prediction.field_panels", lambda result, _: Figure((1, 1), facecolor=f"C{result.index}")
+    )
 
 
 @pytest.fixture

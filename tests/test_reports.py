@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 import re
 
@@ -6,11 +7,14 @@ import numpy as np
 import pytest
 import yaml
 from helpers import predict, read, train, wandb_runs, words
+from PIL import Image
 
 import pgd.compare
 from pgd import load_prior
 from pgd.commands.prediction import prediction_parser
 from pgd.jobs.grid import expand, prediction_options
+from pgd.reporting.prediction import wandb_galleries
+from pgd.reporting.tracking import Tracker
 from pgd.storage.presets import CONF, read_yaml
 
 
@@ -46,6 +50,19 @@ def test_a_comparisons_wandb_runs(darcy, tmp_path, offline_wandb):
     assert len(json.loads(next(media.glob("table/results*")).read_text())["data"]) == 2
     assert list(media.glob("table/bars/*")) and len(list(media.glob("images/panels*"))) == 2
     assert np.array_equal(*(read(cell / "predictions.h5", "observations/value") for cell in cells))
+
+
+def test_wandb_gets_every_panel_at_one_size(tmp_path, offline_wandb):
+    panels = {}
+    for index in range(120):
+        Image.new("RGB", (4 + index % 3, 6 - index % 2), (index, 0, 0)).save(png := io.BytesIO(), "png")
+        panels[f"case {index}"] = png.getvalue()
+    Tracker(tmp_path).log_once(tmp_path / "logged", lambda wandb, run: run.log(wandb_galleries(wandb, "all", panels)))
+    (run,) = wandb_runs(tmp_path)
+    assert run["history"][0]["all.captions"] + run["history"][0]["all_2.captions"] == list(panels)
+    stored = [Image.open(path) for path in run["folder"].glob("files/media/images/*")]
+    assert {image.size for image in stored} == {(6, 6)}
+    assert sorted(image.getpixel((0, 0))[0] for image in stored) == list(range(120))
 
 
 def test_a_comparison_goes_on_from_its_finished_cells(darcy, tmp_path):

@@ -8,7 +8,7 @@ from typing import Any
 from pgd.errors import counted
 from pgd.reporting.figures import error_against_time, ess_curves, to_bytes
 from pgd.reporting.page import Page
-from pgd.reporting.prediction import CAPTION, time_point, wandb_images
+from pgd.reporting.prediction import CAPTION, time_point, wandb_galleries
 from pgd.reporting.summary import SCORE_COLUMNS, Summary
 from pgd.reporting.tables import Table
 from pgd.reporting.tracking import inside_the_run
@@ -108,7 +108,9 @@ def log_comparison(cells: list[Cell], charts: dict[str, bytes], wandb: Any, run:
         )
         chart = media[f"bars/{label}"] = wandb.plot.bar(bars, "method", "error", title=f"{label}: error of one draw")
         inside_the_run(run, chart.table, f"bars/{label}_table")
-    run.log({**media, "panels": wandb_images(wandb, _panels(cells)), "error_against_time": wandb_images(wandb, charts)})
+    for key, pictures in (("panels", _panels(cells)), ("error_against_time", charts)):
+        media |= wandb_galleries(wandb, key, pictures)
+    run.log(media)
 
 
 def _groups(cells: list[Cell]) -> dict[str, list[Cell]]:

@@ -69,8 +69,23 @@ def log_prediction(summary: Summary, panels: dict[str, bytes], wandb: Any, run: 
         run.log({"ess": share, "sampling_step": step})
     if summary.fields_with("loo_rmse"):
         run.summary["loo_computed_from"] = LEAVE_ONE_OUT
-    run.log({**scores, "result": 0, "panels": wandb_images(wandb, panels)})
+    run.log({**scores, "result": 0, **wandb_galleries(wandb, "panels", panels)})
+
+
+def wandb_galleries(wandb: Any, key: str, panels: dict[str, bytes]) -> dict[str, list[Any]]:
+    """Under `key`, `key_2`, ..., since W&B drops the end of a long list."""
+    images, most = wandb_images(wandb, panels), wandb.Image.MAX_ITEMS
+    pages = (images[first : first + most] for first in range(0, len(images), most))
+    return {f"{key}_{number}" if number > 1 else key: page for number, page in enumerate(pages, 1)}
 
 
 def wandb_images(wandb: Any, panels: dict[str, bytes]) -> list[Any]:
-    return [wandb.Image(Image.open(io.BytesIO(png)), caption=label) for label, png in panels.items()]
+    """Padded with white to one size, since W&B shows a list's images at the size of the first."""
+    pictures = {label: Image.open(io.BytesIO(png)) for label, png in panels.items()}
+    size = max((p.width for p in pictures.values()), default=0), max((p.height for p in pictures.values()), default=0)
+    images = []
+    for label, picture in pictures.items():
+        canvas = Image.new("RGB", size, "white")
+        canvas.paste(picture)
+        images.append(wandb.Image(canvas, caption=label))
+    return images
