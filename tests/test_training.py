@@ -9,7 +9,7 @@ from pgd.prior.ddpm import DDPMUNet
 from pgd.prior.denoiser import Architecture, Denoiser
 from pgd.prior.gaussian import GaussianFit
 from pgd.prior.layers import Conv
-from pgd.prior.muon import orthogonalise
+from pgd.prior.muon import MuonAdam, orthogonalise
 from pgd.sampling.randomness import generator
 
 
@@ -44,6 +44,32 @@ def test_orthogonalise_flattens_the_singular_values():
         orthogonalise(torch.randn(40, 16, generator=generator(0)) * torch.logspace(0, 1.5, 16))
     )
     assert values.min() > 0.6 and values.max() < 1.25
+
+
+@pytest.mark.parametrize(("scale", "resumed"), [(1e-3, False), (1e3, False), (1.0, True)])
+def test_one_huge_gradient_does_not_steer_the_steps_that_follow(scale, resumed):
+    layer = torch.nn.Conv2d(4, 4, 3)
+    usual, stray = (
+        [scale * size * torch.randn(weight.shape, generator=generator(seed)) for weight in layer.parameters()]
+        for seed, size in ((0, 1), (1, 1000))
+    )
+    optimiser = MuonAdam(layer, 1e-3)
+
+    def last_move(gradients, steps):
+        for _ in range(steps):
+            before = [weight.detach().clone() for weight in layer.parameters()]
+            for weight, gradient in zip(layer.parameters(), gradients, strict=True):
+                weight.grad = gradient.clone()
+            optimiser.step()
+        return [weight.detach() - old for weight, old in zip(layer.parameters(), before, strict=True)]
+
+    undisturbed = last_move(usual, 50)
+    if resumed:
+        state, optimiser = optimiser.state_dict(), MuonAdam(layer, 1e-3)
+        optimiser.load_state_dict(state)
+    last_move(stray, 1)
+    for move, expected in zip(last_move(usual, 15), undisturbed, strict=True):
+        assert (move - expected).norm() < 0.3 * expected.norm()
 
 
 def test_ddpm_preset_has_the_papers_size():

@@ -8,6 +8,9 @@ from torch import Tensor, nn
 
 from pgd.numerics.precision import fast_bfloat16
 
+LONGEST_GRADIENT = 3.0
+"""As a multiple of the recent mean. One far longer would fill the momentum, which Muon follows for dozens of steps."""
+
 
 def orthogonalise(matrix: Tensor, iterations: int = 5) -> Tensor:
     """Move every singular value near to 1, by Newton-Schulz iterations with Muon's quintic."""
@@ -34,6 +37,7 @@ class MuonAdam(torch.optim.Adam):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = closure() if closure else None
+        self._clip_gradient()
         group = self.param_groups[1]
         momentum = group["betas"][0]
         with torch.no_grad():
@@ -52,3 +56,12 @@ class MuonAdam(torch.optim.Adam):
                 kernel.grad = None  # so that Adam passes over it
         super().step()
         return loss
+
+    def _clip_gradient(self) -> None:
+        weights = [weight for group in self.param_groups for weight in group["params"]]
+        norm = nn.utils.get_total_norm([weight.grad for weight in weights if weight.grad is not None])
+        kept = self.param_groups[0]  # a checkpoint holds the groups' entries
+        usual = kept.get("usual_norm") or norm.item()
+        if norm > LONGEST_GRADIENT * usual:
+            nn.utils.clip_grads_with_norm_(weights, LONGEST_GRADIENT * usual, norm)
+        kept["usual_norm"] = 0.9 * usual + 0.1 * min(norm.item(), LONGEST_GRADIENT * usual)
