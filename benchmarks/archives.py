@@ -17,9 +17,9 @@ import pgd
 import pgd.train
 from benchmarks import peers
 from benchmarks.common import FOLDER, publish
-from pgd.inference.engine import Engine
-from pgd.inference.measured import prepare, read_for
-from pgd.inference.settings import choose_settings
+from pgd.methods.auto import choose_settings
+from pgd.methods.engine import Engine
+from pgd.methods.measured import prepare, read_for
 from pgd.reporting.tables import Estimate, Table, mean_of
 
 LAYOUTS, MOST_CASES, PLACED, EARTH = 5, 100, 25, 6371.0

@@ -17,9 +17,9 @@ from data_gen.random_fields import cosine_spectrum
 from pgd import FieldDataset
 from pgd.commands.cli import keep_freed_memory
 from pgd.data.cases import Case, Readings
+from pgd.observation.points import Sensors
 from pgd.pdes import built_in
 from pgd.pdes.darcy import Darcy
-from pgd.sampling.sensors import Sensors
 from pgd.storage.files import atomic
 from pgd.storage.presets import problem_preset
 

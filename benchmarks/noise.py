@@ -11,10 +11,10 @@ from benchmarks.calibration import NOISE
 from benchmarks.common import publish, quick_problems
 from pgd.commands.cli import keep_freed_memory
 from pgd.data.cases import Item
-from pgd.inference.engine import Engine
-from pgd.inference.screening import Screen
-from pgd.inference.settings import choose_settings
+from pgd.methods.auto import choose_settings
+from pgd.methods.engine import Engine
 from pgd.reporting.tables import Table, mean_of
+from pgd.screening.screen import Screen
 
 CASES, CLEAN_CASES = 4, 20
 

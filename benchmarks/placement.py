@@ -9,9 +9,9 @@ import pgd
 from benchmarks.common import publish
 from pgd.commands.cli import keep_freed_memory
 from pgd.data.sites import read_sites
-from pgd.inference.engine import Engine
-from pgd.inference.settings import choose_settings
-from pgd.reporting.scoreboard import Scoreboard
+from pgd.methods.auto import choose_settings
+from pgd.methods.engine import Engine
+from pgd.metrics.scoreboard import Scoreboard
 from pgd.reporting.tables import Estimate, Table, mean_of
 
 FIRST, COUNT, RANDOM_COUNTS = 25, 49, (49, 100)

@@ -12,10 +12,10 @@ from torch import Tensor
 import pgd
 from benchmarks.common import fresh_cases, publish, quick_problems, seconds
 from pgd.commands.cli import keep_freed_memory
-from pgd.inference.assembly import make_guidance, make_smc
-from pgd.inference.batch import Batch
-from pgd.inference.engine import Engine
-from pgd.inference.settings import choose_settings
+from pgd.methods.auto import choose_settings
+from pgd.methods.batch import Batch
+from pgd.methods.engine import Engine
+from pgd.methods.smc import make_guidance, make_smc
 from pgd.numerics.precision import fast_bfloat16
 from pgd.prior.denoiser import Architecture, Denoiser
 from pgd.reporting.summary import mean_of

@@ -14,10 +14,10 @@ from torch import Tensor
 import pgd
 from benchmarks.common import FOLDER, publish
 from pgd.commands.cli import keep_freed_memory
-from pgd.inference.batch import Batch
-from pgd.inference.engine import Engine
-from pgd.inference.settings import choose_settings
-from pgd.inference.windows import prepare
+from pgd.methods.auto import choose_settings
+from pgd.methods.batch import Batch
+from pgd.methods.engine import Engine
+from pgd.methods.window import prepare
 from pgd.reporting.tables import Estimate, Table
 from pgd.sampling.randomness import CaseNoise, generator
 from pgd.storage.files import write_whole

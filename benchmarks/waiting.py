@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter
 import pgd
 from benchmarks.common import FOLDER, publish, seconds
 from benchmarks.growth import measure
-from pgd.data.sensors import read_sensors
+from pgd.data.tables.sensors import read_sensors
 from pgd.reporting.tables import Table
 
 EXAMPLE = Path("examples/darcy_readings.csv").resolve()

@@ -16,7 +16,7 @@ import numpy as np
 from tqdm import tqdm
 
 from data_gen.cases import CaseGenerator
-from pgd.data.native import FORMAT_VERSION
+from pgd.data.archives.native import FORMAT_VERSION
 from pgd.errors import require
 from pgd.pdes import Fields
 from pgd.storage import hdf5

@@ -6,7 +6,7 @@ from typing import Any
 
 from pgd.storage.moved import MovedModules
 
-sys.meta_path.append(MovedModules())
+sys.meta_path.insert(0, MovedModules())
 
 # Loaded on first use, so that generating data does not wait for Lightning and matplotlib.
 _HOMES = {
@@ -19,11 +19,11 @@ _HOMES = {
     "Grid": "pgd.pdes",
     "FieldDataset": "pgd.data.dataset",
     "ObservedCases": "pgd.data.observing",
-    "PosteriorModule": "pgd.inference.module",
-    "case_loader": "pgd.inference.module",
-    "RelativeL2": "pgd.reporting.metrics",
-    "ErrorRate": "pgd.reporting.metrics",
-    "EffectiveSampleSize": "pgd.reporting.metrics",
+    "PosteriorModule": "pgd.modules.posterior",
+    "case_loader": "pgd.modules.posterior",
+    "RelativeL2": "pgd.metrics.scores",
+    "ErrorRate": "pgd.metrics.scores",
+    "EffectiveSampleSize": "pgd.metrics.scores",
     "PgdError": "pgd.errors",
     "PgdWarning": "pgd.errors",
 }

@@ -8,15 +8,15 @@ from pgd.data.cases import CaseResult
 from pgd.data.sentinels import Missing
 from pgd.data.sites import task_shown
 from pgd.errors import warn
-from pgd.inference.engine import Engine
-from pgd.inference.matching import physics_note, problem_for
-from pgd.inference.measured import prepare, read_for
-from pgd.inference.screening import describe_noise
-from pgd.inference.settings import choose_settings
+from pgd.methods.auto import choose_settings
+from pgd.methods.engine import Engine
+from pgd.methods.matching import physics_note, problem_for
+from pgd.methods.measured import prepare, read_for
 from pgd.numerics.precision import plain_torch, with_float64
 from pgd.pdes import Problem
 from pgd.placement.request import Placement, place_sensors
 from pgd.prior.file import Prior, load_prior
+from pgd.screening.screen import describe_noise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,4 +76,4 @@ def recover(
         lines = [f"readings: {table.describe()}; sampler: {settings.describe()}", describe_noise([chosen], prior.units)]
         print("\n".join(filter(None, lines)))
     (result,) = engine([chosen])
-    return Posterior(**{**vars(result), "warnings": table.doubts + result.warnings})
+    return Posterior(**{**vars(result), "warnings": table.warnings + result.warnings})

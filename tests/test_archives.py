@@ -11,11 +11,11 @@ from helpers import predict, relative_error, train, wandb_runs
 
 import pgd
 from pgd import Grid, PgdError, PgdWarning
-from pgd.data.module import FieldDataModule
-from pgd.numerics.tapered import TaperedCovariance
+from pgd.gaussian.tapered import TaperedCovariance
+from pgd.modules.data import FieldDataModule
+from pgd.observation.points import Sensors
 from pgd.sampling.kriging import Kriging
 from pgd.sampling.randomness import generator
-from pgd.sampling.sensors import Sensors
 
 LON, LAT = np.arange(0, 360, 15.0), np.arange(-75, 76, 15.0)
 LAND = np.add.outer((LON - 100) ** 2, LAT**2) < 35**2

@@ -11,8 +11,8 @@ from benchmarks.chains import pcn
 from benchmarks.exact import linear_posterior
 from pgd import PgdError, PgdWarning
 from pgd.data.cases import Readings
-from pgd.inference.engine import Engine
-from pgd.inference.settings import choose_settings
+from pgd.methods.auto import choose_settings
+from pgd.methods.engine import Engine
 from pgd.pdes import built_in
 from pgd.sampling.randomness import generator
 

@@ -14,7 +14,7 @@ from helpers import ROOT, SMALL, finish, on_darcy, predict, start, train, wait_f
 
 import pgd
 from pgd import PgdError, load_prior
-from pgd.prior.module import PriorModule
+from pgd.modules.prior import PriorModule
 
 pytestmark = pytest.mark.usefixtures("blank_panels")
 ONE_TASK = {"SLURM_JOB_ID": "4242", "SLURM_JOB_NAME": "pgd", "SLURM_NNODES": "1", "SLURM_NODEID": "0"}

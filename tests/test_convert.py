@@ -15,9 +15,9 @@ import pgd.compare
 import pgd.convert
 from pgd import PgdError
 from pgd.data.cases import Case, Readings
-from pgd.inference.assembly import make_guidance
-from pgd.inference.batch import Batch
-from pgd.inference.settings import choose_settings
+from pgd.methods.auto import choose_settings
+from pgd.methods.batch import Batch
+from pgd.methods.smc import make_guidance
 from pgd.pdes import built_in
 from pgd.storage.presets import CONF, read_yaml
 

@@ -8,8 +8,8 @@ from second_device import FAR, SecondDevice
 from test_archives import FIELDS, archive
 
 import pgd
-from pgd.inference.engine import Engine
-from pgd.inference.settings import choose_settings
+from pgd.methods.auto import choose_settings
+from pgd.methods.engine import Engine
 from pgd.pdes import built_in
 from pgd.sampling import system
 from pgd.storage.presets import problem_names

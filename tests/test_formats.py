@@ -14,7 +14,7 @@ from helpers import ROOT, predict, read, relative_error, words
 
 import pgd
 import pgd.train
-from pgd.inference.writer import CaseWriter
+from pgd.outputs.predictions import CaseWriter
 from pgd.reporting.summary import Summary
 
 

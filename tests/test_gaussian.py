@@ -8,7 +8,8 @@ import torch
 from helpers import relative_error
 from scipy.ndimage import map_coordinates
 
-from pgd.numerics.spectral import posterior_variance
+from pgd.gaussian.spectral import posterior_variance
+from pgd.observation.points import Sensors
 from pgd.prior.gaussian import GaussianFit, fit_gaussian
 from pgd.sampling import system as system_module
 from pgd.sampling.bridge import Bridge
@@ -17,7 +18,6 @@ from pgd.sampling.guidance import GuidedModel
 from pgd.sampling.proposals import GuidedEuler
 from pgd.sampling.randomness import CaseNoise, generator
 from pgd.sampling.schedule import noise_levels
-from pgd.sampling.sensors import Sensors
 from pgd.sampling.smc import SMC
 from pgd.sampling.solver_guidance import SolverGuidance
 from pgd.sampling.system import SensorSystem

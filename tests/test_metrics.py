@@ -4,7 +4,7 @@ import scipy.stats
 import torch
 
 from pgd import EffectiveSampleSize, ErrorRate, RelativeL2
-from pgd.reporting.metrics import CRPS, Brier, Coverage
+from pgd.metrics.scores import CRPS, Brier, Coverage
 from pgd.sampling.randomness import generator
 
 

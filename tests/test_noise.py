@@ -5,8 +5,8 @@ import pytest
 from helpers import generate, relative_error
 
 import pgd
-from pgd.inference.noise import Spectrum, fit_noise
-from pgd.inference.screening import Screen
+from pgd.screening.noise import Spectrum, fit_noise
+from pgd.screening.screen import Screen
 
 
 def measured(tmp_path, name, task, noise, observed=300):
@@ -61,6 +61,6 @@ def test_true_readings_beside_interfaces_and_walls_are_kept_and_a_gross_fault_is
     for index in range(8):
         case = pgd.ObservedCases(dataset, "inverse", 500)[index][0]
         case.readings.sigma[:] = np.nan
-        assert not screen(case).aside.any()
+        assert not screen(case).excluded.any()
         case.readings.value[77] += 5 * case.readings.value.std()
-        assert np.flatnonzero(screen(case).aside).tolist() == [77]
+        assert np.flatnonzero(screen(case).excluded).tolist() == [77]

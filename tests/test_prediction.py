@@ -9,10 +9,10 @@ from scipy.ndimage import distance_transform_edt
 
 import pgd
 from pgd.errors import DivergenceError
-from pgd.inference import finishing
-from pgd.inference.batch import Batch
-from pgd.inference.engine import Engine
-from pgd.inference.settings import choose_settings
+from pgd.methods import finishing
+from pgd.methods.auto import choose_settings
+from pgd.methods.batch import Batch
+from pgd.methods.engine import Engine
 from pgd.sampling.system import SensorSystem
 from pgd.storage.presets import problem_names
 

@@ -15,7 +15,7 @@ from test_dataset_kinds import WRITERS
 from test_table_kinds import KINDS
 
 from pgd import FieldDataset, Grid, PgdError
-from pgd.data.sensors import read_sensors
+from pgd.data.tables.sensors import read_sensors
 
 ROUNDS = int(os.environ.get("PGD_ROUNDS", 150))
 PLACES = [

@@ -3,7 +3,7 @@ import openpyxl
 import pytest
 
 from pgd import Grid, PgdError
-from pgd.data.sensors import read_sensors
+from pgd.data.tables.sensors import read_sensors
 
 CLEAN = "x,y,field,value\n0.25,0.5,a,3.5\n0.75,0.125,u,-0.002\n1,0,a,12\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")

@@ -5,11 +5,11 @@ import pytest
 import torch
 
 from pgd.errors import DivergenceError
+from pgd.observation.points import Sensors
 from pgd.sampling.guidance import Guidance, GuidedModel
 from pgd.sampling.proposals import GuidedEuler, GuidedHeun
 from pgd.sampling.randomness import CaseNoise, generator
 from pgd.sampling.schedule import noise_levels
-from pgd.sampling.sensors import Sensors
 from pgd.sampling.smc import SMC
 from pgd.sampling.weighted_guidance import FixedStepGuidance, MeanSquaredGuidance
 from pgd.sampling.weights import RESAMPLING, Weighting, effective_share

@@ -8,7 +8,7 @@ import pytest
 
 import pgd
 from pgd import Grid, PgdError, PgdWarning
-from pgd.data.sensors import read_sensors
+from pgd.data.tables.sensors import read_sensors
 
 X, Y, U, V = np.random.default_rng(0).uniform(0.1, 0.9, (4, 12)).round(4)
 FRAME = pd.DataFrame({"x": X, "y": Y, "u": U})

@@ -4,7 +4,7 @@ from helpers import generate, predict, train, wandb_runs
 
 from pgd import FieldDataset, Grid, PgdError, load_prior
 from pgd.errors import DivergenceError
-from pgd.numerics.spectral import SpectralCovariance
+from pgd.gaussian.spectral import SpectralCovariance
 from pgd.prior.ddpm import DDPMUNet
 from pgd.prior.denoiser import Architecture, Denoiser
 from pgd.prior.gaussian import GaussianFit

@@ -6,11 +6,11 @@ import torch
 from helpers import generate, predict, read, relative_error, train
 
 import pgd
-from pgd.data.module import FieldDataModule
-from pgd.inference.batch import Batch
-from pgd.inference.engine import Engine
-from pgd.inference.settings import choose_settings
-from pgd.inference.windows import SensedFlow
+from pgd.methods.auto import choose_settings
+from pgd.methods.batch import Batch
+from pgd.methods.engine import Engine
+from pgd.methods.window import SensedFlow
+from pgd.modules.data import FieldDataModule
 from pgd.numerics.linear import by_autograd
 from pgd.pdes.evolution import Evolution
 from pgd.prior.gaussian import fit_gaussian

@@ -1,27 +1,36 @@
 """One case on its way in and out: its readings, and the posterior drawn from them. All in physical units."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
+import cftime
 import numpy as np
 
 from pgd.pdes import Grid
 
+Time = cftime.datetime | float
+"""A date in UTC, on the archive's calendar, or a plain number."""
+
 
 @dataclass
 class Readings:
-    """`field (M,)` indexes the problem's fields, `points` is `(M, 2)`, and `sigma` is the noise level."""
+    """`field (M,)` indexes the problem's fields, `points` is `(M, D)`, and `sigma` is the noise level.
+
+    A reading with a `footprint (M, D)` is the mean over a box of that size round its point.
+    """
 
     field: np.ndarray
     points: np.ndarray
     value: np.ndarray
     sigma: np.ndarray
+    footprint: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.value)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return {name: array for name, array in vars(self).items() if array is not None}
 
     def select(self, rows: np.ndarray | slice) -> "Readings":
         return Readings(**{name: array[rows] for name, array in self.arrays().items()})
@@ -31,6 +40,8 @@ class Readings:
 
     @staticmethod
     def join(parts: list["Readings"]) -> "Readings":
+        if any(part.footprint is not None for part in parts):
+            parts = [replace(part, footprint=0 * part.points) if part.footprint is None else part for part in parts]
         return Readings(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].arrays()})
 
 
@@ -39,8 +50,10 @@ class Case:
     """All that a sampler may see. `index` picks the case's random numbers.
 
     Readings from a table come with their `rows` in it, and with a `sigma` of NaN where their noise is not stated.
-    Screening them gives the rest: which are set `aside`, the `factor` by which they scale the prior's variance, and
+    Screening them gives the rest: which are `excluded`, the `factor` by which they scale the prior's variance, and
     the `checks` and `warnings` that join the result.
+
+    `stations` names each reading's station, and `instruments` numbers the files that they came from, where known.
     """
 
     index: int
@@ -48,14 +61,17 @@ class Case:
     readings: Readings
     parameters: dict[str, np.ndarray] = field(default_factory=dict)
     rows: np.ndarray | None = None
-    aside: np.ndarray | None = None
+    excluded: np.ndarray | None = None
     factor: float = 1.0
     checks: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    time: Time | None = None
+    stations: np.ndarray | None = None
+    instruments: np.ndarray | None = None
 
     @property
     def used(self) -> Readings:
-        return self.readings if self.aside is None else self.readings.select(~self.aside)
+        return self.readings if self.excluded is None else self.readings.select(~self.excluded)
 
 
 @dataclass
@@ -65,6 +81,7 @@ class CaseResult:
     `samples[field]` is `(draw, x, y)`, and also holds the problem's derived quantities. `ess (draw, step)` is a
     share of the population. `levels` gives the two values of each two-valued field. `diagnostics` holds the
     figures that need no truth. Nodes outside the domain are NaN. `set_aside` marks the `readings` that were not used.
+    `method` names the method that made the draws, `settings` holds its options, and `reason` says why it was chosen.
     """
 
     index: int
@@ -80,6 +97,10 @@ class CaseResult:
     truth: dict[str, np.ndarray] | None = None
     units: dict[str, str] = field(default_factory=dict)
     set_aside: np.ndarray | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    method: str = ""
+    reason: str = ""
+    time: Time | None = None
 
     @cached_property
     def mean(self) -> dict[str, np.ndarray]:

@@ -19,7 +19,7 @@ MOST_GAPS, STRAY = 0.5, 30.0
 
 class CleanCases(torch.utils.data.Dataset[Tensor]):
     """Item `i` is case `kept[i]` of the dataset. Where there is an equation, a filled case would break it, so any
-    case with a gap is skipped. `doubts` says what was done.
+    case with a gap is skipped. `warnings` says what was done.
     """
 
     def __init__(self, dataset: FieldDataset) -> None:
@@ -40,7 +40,7 @@ class CleanCases(torch.utils.data.Dataset[Tensor]):
             (gappy, "skipped {} for missing values"),
             (stray & ~gappy, f"skipped {{}} for lying {STRAY:.0f} times further out than the others"),
         )
-        self.doubts = [
+        self.warnings = [
             f"{dataset.sources[0].path}: {text.format(counted(int(which.sum()), 'case'))} "
             f"(case {listed(surveyed[which].tolist(), 5)})."
             for which, text in findings

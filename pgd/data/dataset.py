@@ -2,23 +2,23 @@
 
 import bisect
 import itertools
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pgd.data.axes import Roles, parse_dims
-from pgd.data.containers import naming_damage, open_arrays
-from pgd.data.equation import find_problem
-from pgd.data.foreign import parse_mapping, read_foreign
-from pgd.data.native import is_native, read_native
+from pgd.data.archives.axes import Roles, parse_dims
+from pgd.data.archives.containers import naming_damage, open_arrays
+from pgd.data.archives.equation import find_problem
+from pgd.data.archives.foreign import parse_mapping, read_foreign
+from pgd.data.archives.native import is_native, read_native
+from pgd.data.archives.shards import Paths, check_shards, expand
+from pgd.data.archives.source import Reader, Source
 from pgd.data.sentinels import Gaps, Missing
-from pgd.data.shards import Paths, check_shards, expand
-from pgd.data.source import Reader, Source
 from pgd.errors import counted, require, warn
 from pgd.pdes import Fields
 
@@ -49,13 +49,13 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
         check_shards(self.sources)
         self._starts = [0, *itertools.accumulate(source.cases for source in self.sources)]
         self._gaps, self._masks = Gaps.parse(missing), dict[str, np.ndarray]()
-        self.doubts = list(self.sources[0].doubts)
+        self.warnings = list(self.sources[0].warnings)
         if not self.sources[0].certain:
             self._find_masks()
-        self.problem, doubts = find_problem(self.sources[0], self._sample, problem, constants or {}, inputs)
-        self.doubts += doubts
-        for doubt in self.doubts:
-            warn(doubt)
+        self.problem, warnings = find_problem(self.sources[0], self._sample, problem, constants or {}, inputs)
+        self.warnings += warnings
+        for warning in self.warnings:
+            warn(warning)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _reopen, self._arguments  # open files cannot be sent to a worker process
@@ -159,13 +159,13 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
                 self._masks[name] = inside
         if self._masks:
             counts = ", ".join(f"{(~inside).sum():,} of {name}" for name, inside in self._masks.items())
-            self.doubts.append(
+            self.warnings.append(
                 f"{source.path}: cells that are missing in every case are masked, as outside the domain: {counts}."
             )
 
 
 def _reopen(*arguments: Any) -> FieldDataset:
-    with warnings.catch_warnings(action="ignore"):
+    with catch_warnings(action="ignore"):
         return FieldDataset(*arguments)
 
 

@@ -14,7 +14,7 @@ def read_sites(
     source: Any, problem: Problem, task: str | None, default_task: str | None = None, **options: Any
 ) -> Readings:
     """In the order of the table. A site that names no field stands for one of each that the task observes."""
-    from pgd.data.sensors import read_sensors
+    from pgd.data.tables.sensors import read_sensors
 
     cases = read_sensors(source, problem.fields, problem.grid, sites=True, **options).cases
     sites = Readings.join([case.readings for case in cases])

@@ -9,10 +9,10 @@ import torch
 
 from pgd.data.cases import Case, Readings
 from pgd.data.cleaning import batches_of
-from pgd.data.module import FieldDataModule
 from pgd.errors import DivergenceError
-from pgd.inference.engine import Engine
-from pgd.inference.settings import choose_settings
+from pgd.methods.auto import choose_settings
+from pgd.methods.engine import Engine
+from pgd.modules.data import FieldDataModule
 from pgd.prior.archive import fit_archive, with_cases
 from pgd.prior.file import Prior
 from pgd.reporting.tables import mean_of

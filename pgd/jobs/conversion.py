@@ -11,8 +11,8 @@ from pgd.commands.model import Architecture
 from pgd.data.cleaning import CleanCases, batches_of
 from pgd.data.dataset import FieldDataset
 from pgd.errors import require, warn
+from pgd.gaussian.spectral import SpectralCovariance
 from pgd.jobs.folder import RunFolder
-from pgd.numerics.spectral import SpectralCovariance
 from pgd.pdes import Grid, NoEquation, Problem, built_in
 from pgd.prior.file import Prior, load_prior
 from pgd.prior.gaussian import GaussianFit, fit_gaussian
@@ -68,8 +68,8 @@ def _gaussian_fit(
             f"--data must hold at least four cases of two fields at {problem.grid}, as the network does.",
         )
         cases = CleanCases(dataset)
-        for doubt in cases.doubts:
-            warn(doubt)
+        for warning in cases.warnings:
+            warn(warning)
         training = {"fit": "--data", "cases": len(cases), "data_seed": dataset.sources[0].seed}
         return fit_gaussian(lambda most: batches_of(cases, most)), training, dataset.problem
     if shipped and shipped.grid.shape == problem.grid.shape:

@@ -10,15 +10,15 @@ import numpy as np
 from pgd.commands.layouts import is_pattern, stride_of
 from pgd.data.cases import Item, Readings
 from pgd.data.dataset import FieldDataset
-from pgd.data.headings import same_unit
 from pgd.data.observing import ObservedCases
 from pgd.data.sites import read_sites, task_shown
+from pgd.data.tables.headings import same_unit
 from pgd.errors import PgdError, counted, require, warn
-from pgd.inference.matching import mismatch, physics_note, problem_for
-from pgd.inference.measured import TABLE_OPTIONS, prepare, read_for
-from pgd.inference.screening import describe_noise
+from pgd.methods.matching import mismatch, physics_note, problem_for
+from pgd.methods.measured import TABLE_OPTIONS, prepare, read_for
 from pgd.pdes import Problem
 from pgd.prior.file import PRETRAINED, Prior, load_prior, shipped_priors
+from pgd.screening.screen import describe_noise
 
 BARE_DATA, BARE_CASES = "data/rd2_test.h5", 10
 FOR_DATA, FOR_SENSORS = ("fields", "dims"), ("parameters", "columns", "stations", "case")
@@ -29,7 +29,7 @@ Loader = Callable[[Any], Prior]
 @dataclass
 class Inputs:
     """`readings` is the most that any case has, and `typical` are those of a typical case. `resolved` holds the
-    options whose defaults were worked out, and `doubts` the warnings that reading the input gave.
+    options whose defaults were worked out, and `warnings` the warnings that reading the input gave.
     """
 
     prior: Prior
@@ -40,7 +40,7 @@ class Inputs:
     typical: Readings
     notes: list[str]
     resolved: dict[str, Any]
-    doubts: list[str]
+    warnings: list[str]
 
 
 def gather_inputs(args: Any, load: Loader = load_prior) -> Inputs:
@@ -71,7 +71,7 @@ def _from_sensors(args: Any, load: Loader) -> Inputs:
     sizes = sorted(cases, key=lambda case: len(case.readings))
     items: list[Item] = [(case, None) for case in cases]
     return Inputs(
-        prior, problem, task, items, len(sizes[-1].readings), sizes[len(sizes) // 2].used, notes, {}, table.doubts
+        prior, problem, task, items, len(sizes[-1].readings), sizes[len(sizes) // 2].used, notes, {}, table.warnings
     )
 
 
@@ -92,9 +92,9 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
     own = dataset.problem if dataset.problem.name and not args.problem else None
     constants = dataset.problem.constants or args.constants
     problem = dataset.problem = problem_for(prior, own or args.problem, constants)
-    doubts = list(_doubts(prior, dataset))
-    for doubt in doubts:
-        warn(doubt)
+    warnings = list(_warnings(prior, dataset))
+    for warning in warnings:
+        warn(warning)
     layout = args.layout if is_pattern(args.layout) else read_sites(args.layout, problem, args.task)
     if stride := stride_of(layout, problem.grid.shape, args.observed):
         layout = f"stride{stride}"
@@ -116,10 +116,10 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
     resolved = {"data": args.data or [BARE_DATA], "observed": cases.observed, "cases": len(cases), "noise": noise}
     sites = cases.sites(0)
     notes = [f"data: {dataset.describe()}; {counted(len(sites), 'reading')} a case"]
-    return Inputs(prior, problem, task, cases, len(sites), sites, notes, resolved, dataset.doubts + doubts)
+    return Inputs(prior, problem, task, cases, len(sites), sites, notes, resolved, dataset.warnings + warnings)
 
 
-def _doubts(prior: Prior, dataset: FieldDataset) -> Iterator[str]:
+def _warnings(prior: Prior, dataset: FieldDataset) -> Iterator[str]:
     """Ways in which data can run with a prior and still give misleading figures."""
     problem, source = dataset.problem, dataset.sources[0]
     if problem.name == prior.problem_name and problem.constants != prior.constants:

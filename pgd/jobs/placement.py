@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from pgd.inference.matching import problem_for
-from pgd.inference.measured import TABLE_OPTIONS
 from pgd.jobs.folder import RunFolder
+from pgd.methods.matching import problem_for
+from pgd.methods.measured import TABLE_OPTIONS
 from pgd.placement.request import place_sensors
 from pgd.prior.file import load_prior
 from pgd.reporting.placement import verdict, write_placement

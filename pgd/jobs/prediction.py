@@ -12,16 +12,16 @@ import torch
 from tqdm import tqdm
 
 from pgd.errors import counted, require
-from pgd.inference.engine import Engine
-from pgd.inference.settings import SETTING_NAMES, choose_settings
-from pgd.inference.writer import CaseWriter, write_predictions
 from pgd.jobs.cluster import on_a_cluster
 from pgd.jobs.folder import RunFolder
 from pgd.jobs.inputs import Inputs, gather_inputs
+from pgd.methods.auto import SETTING_NAMES, choose_settings
+from pgd.methods.engine import Engine
+from pgd.metrics.scoreboard import Scoreboard
+from pgd.outputs.predictions import CaseWriter, write_predictions
 from pgd.reporting.fields import field_panels
 from pgd.reporting.figures import to_bytes
 from pgd.reporting.prediction import log_prediction, write_report
-from pgd.reporting.scoreboard import Scoreboard
 from pgd.reporting.summary import Summary
 from pgd.reporting.tracking import Tracker, flatten
 from pgd.storage.files import write_whole
@@ -160,7 +160,7 @@ class Prediction:
             scoreboard.names,
             scoreboard.per_case,
             scoreboard.ess_curve(),
-            inputs.doubts + scoreboard.warnings,
+            inputs.warnings + scoreboard.warnings,
             inputs.prior.units,
         ).save(self.folder / "summary.json")
         write_whole(self.folder / "metrics.json", json.dumps({**metrics, "format_version": METRICS_VERSION}, indent=1))

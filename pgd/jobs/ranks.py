@@ -10,10 +10,10 @@ import lightning
 from lightning.pytorch.callbacks import BasePredictionWriter
 
 from pgd.errors import require
-from pgd.inference.engine import Engine
-from pgd.inference.module import PosteriorModule, case_loader
-from pgd.inference.writer import CaseWriter
 from pgd.jobs.trainer import StopOnSignal, make_trainer, wait_for_all
+from pgd.methods.engine import Engine
+from pgd.modules.posterior import PosteriorModule, case_loader
+from pgd.outputs.predictions import CaseWriter
 
 
 class Ranks:

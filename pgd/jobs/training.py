@@ -11,23 +11,23 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from pgd.data.archives.equation import mismatched
 from pgd.data.cleaning import batches_of
 from pgd.data.dataset import FieldDataset
-from pgd.data.equation import mismatched
-from pgd.data.module import FieldDataModule
 from pgd.errors import counted, require, warn
-from pgd.inference.limits import check_memory
-from pgd.inference.plateaus import Plateaus, find_plateaus
 from pgd.jobs.archives import add_archive
 from pgd.jobs.checkpoints import TimedCheckpoint, WholeCheckpoints
 from pgd.jobs.folder import RunFolder
 from pgd.jobs.trainer import StopOnSignal, make_trainer
+from pgd.methods.limits import check_memory
+from pgd.methods.plateaus import Plateaus, find_plateaus
+from pgd.modules.data import FieldDataModule
+from pgd.modules.prior import PriorModule
 from pgd.numerics.precision import fast_bfloat16
 from pgd.prior.denoiser import Denoiser
 from pgd.prior.file import Prior, load_prior
 from pgd.prior.gaussian import fit_gaussian
 from pgd.prior.inputs import InputsDenoiser, on_scale
-from pgd.prior.module import PriorModule
 from pgd.reporting.tracking import Tracker, flatten
 from pgd.reporting.training import BudgetBar, SampleImages, TrackerLogger
 from pgd.storage.files import write_whole
@@ -79,8 +79,8 @@ def train(args: Any, config: dict[str, Any]) -> None:
             if not (out / RUN_ID).exists():
                 write_whole(out / RUN_ID, uuid.uuid4().hex[:12])
             tracker.options["id"] = (out / RUN_ID).read_text()
-            for doubt in data.doubts:
-                warn(doubt)
+            for warning in data.warnings:
+                warn(warning)
             if not problem.has_residual:
                 print("The data has no known equation: no physics will be used with this prior.")
 

@@ -3,9 +3,9 @@
 import importlib
 from typing import Any
 
+from pgd.domain.grid import Grid
 from pgd.errors import PgdError, require
 from pgd.pdes.base import Fields, NoEquation, Problem
-from pgd.pdes.grid import Grid
 from pgd.storage.presets import problem_names, problem_preset
 
 __all__ = ["Fields", "Grid", "NoEquation", "Problem", "built_in", "make_problem"]

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from pgd.domain.grid import Grid
 from pgd.errors import PgdError, require
-from pgd.pdes.grid import Grid
 
 Fields = dict[str, Tensor]
 """Tensors by name, with a leading case axis: fields are `(case, x, y)`, in physical units."""

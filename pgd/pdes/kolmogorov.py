@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from pgd.pdes.grid import Grid
+from pgd.domain.grid import Grid
 from pgd.pdes.ns import NavierStokes
 
 FORCED_WAVES = 4

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from pgd.domain.grid import Grid
 from pgd.errors import DivergenceError, require
 from pgd.pdes.base import Fields
 from pgd.pdes.evolution import Evolution, stable_steps
-from pgd.pdes.grid import Grid
 
 Operator = Callable[[Tensor], Tensor]
 SNAPSHOTS = 10

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from pgd.data.cases import CaseResult, Readings
-from pgd.inference.batch import locate
-from pgd.inference.screening import covariance_at
+from pgd.gaussian.inverses import cholesky
+from pgd.methods.batch import locate
 from pgd.pdes import Grid
 from pgd.placement.greedy import Belief
 from pgd.prior.file import Prior
-from pgd.sampling.inverses import cholesky
+from pgd.screening.screen import covariance_at
 
 NUGGET = 1e-6
 DRAWS_SHARE, TAPER_LENGTH = 0.5, 0.25

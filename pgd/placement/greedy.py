@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pgd.sampling.inverses import cholesky
+from pgd.gaussian.inverses import cholesky
 
 
 @dataclass

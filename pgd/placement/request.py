@@ -11,17 +11,17 @@ import torch
 from pgd.data.cases import Case, CaseResult, Readings
 from pgd.data.sites import for_task, read_sites, task_shown
 from pgd.errors import counted, require, warn
-from pgd.inference.batch import locate
-from pgd.inference.engine import Engine
-from pgd.inference.matching import problem_for
-from pgd.inference.measured import prepare, read_for
-from pgd.inference.screening import describe_noise
-from pgd.inference.settings import choose_settings
+from pgd.methods.auto import choose_settings
+from pgd.methods.batch import locate
+from pgd.methods.engine import Engine
+from pgd.methods.matching import problem_for
+from pgd.methods.measured import prepare, read_for
 from pgd.numerics.precision import plain_torch
 from pgd.pdes import Grid, Problem
 from pgd.placement.beliefs import belief_about
 from pgd.placement.greedy import greedy
 from pgd.prior.file import Prior, load_prior
+from pgd.screening.screen import describe_noise
 
 CANDIDATES, WANTED, MOST_SENSORS, DRAWS = 3000, 2000, 2000, 32
 RANDOM_LAYOUTS, RANDOM_REACH = 5, 4
@@ -77,14 +77,14 @@ def place_sensors(
     require(prior.fitted, "This prior has no Gaussian fit to choose sites by. Convert it again, with --data.")
     require(isinstance(count, int | np.integer) and count > 0, f"--count must be a positive whole number, not {count}.")
     require(noise is None or 0 <= noise < np.inf, f"--noise must be zero or more, not {noise}.")
-    notes, doubts, present, measured = list[str](), list[str](), NO_SITES, None
+    notes, warnings, present, measured = list[str](), list[str](), NO_SITES, None
     if sensors is not None:
         table = read_for(prior, problem, sensors, noise, sites=True, **table_options)
-        present, doubts = table.pick(case).readings, list(table.doubts)
+        present, warnings = table.pick(case).readings, list(table.warnings)
         notes.append(f"sensors: {table.describe()}")
         if table.has_values:
             (measured,) = prepare([table.pick(case)], prior, problem, parameters, keep_outliers)
-            present, doubts = measured.used, doubts + measured.warnings
+            present, warnings = measured.used, warnings + measured.warnings
             notes += filter(None, [describe_noise([measured], prior.units)])
         require(len(present) <= MOST_SENSORS, f"--sensors has {len(present)} sites, and the limit is {MOST_SENSORS}.")
     allowed = None
@@ -105,8 +105,8 @@ def place_sensors(
         _nodes(prior, problem, problem.observed(task), order) if allowed is None else _inside(allowed, prior, problem)
     )
     if allowed is not None and len(pool) < len(allowed):
-        warn(doubt := f"Left out {counted(len(allowed) - len(pool), 'candidate')} on masked nodes.")
-        doubts.append(doubt)
+        warn(warning := f"Left out {counted(len(allowed) - len(pool), 'candidate')} on masked nodes.")
+        warnings.append(warning)
     pool = _free(pool, present)
     require(count <= len(pool), f"--count is {count}, and there are only {counted(len(pool), 'free candidate site')}.")
     require(count <= MOST_SENSORS, f"--count is {count}, and the limit is {MOST_SENSORS}.")
@@ -148,7 +148,7 @@ def place_sensors(
     }
     expected = errors(belief.variance_after(chosen))
     return Placement(
-        sites, expected, errors(by_chance / RANDOM_LAYOUTS), spread, present, problem.grid, prior.units, notes, doubts
+        sites, expected, errors(by_chance / RANDOM_LAYOUTS), spread, present, problem.grid, prior.units, notes, warnings
     )
 
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from pgd.gaussian.tapered import FAMILIES, Pairs, Sites, TaperedCovariance, mix, pairs
 from pgd.numerics.precision import full_precision
-from pgd.numerics.tapered import FAMILIES, Pairs, Sites, TaperedCovariance, mix, pairs
 from pgd.pdes import Grid
 
 BLOCKS, TAPERS, HELD_CASES, ITERATIONS = 6, 4, 96, 40

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from pgd.commands.model import Architecture
-from pgd.numerics.spectral import posterior_variance
+from pgd.gaussian.spectral import posterior_variance
 from pgd.pdes import Grid
 from pgd.prior.compact import CompactUNet
 from pgd.prior.ddpm import DDPMUNet

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from pgd.errors import PgdError, require
+from pgd.gaussian.tapered import TaperedCovariance
 from pgd.numerics.precision import plain_torch
-from pgd.numerics.tapered import TaperedCovariance
 from pgd.pdes import Grid, NoEquation, Problem, built_in
 from pgd.prior.denoiser import Architecture, Denoiser
 from pgd.prior.gaussian import GaussianFit

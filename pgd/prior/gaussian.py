@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor, nn
 
+from pgd.gaussian.spectral import SpectralCovariance, to_modes
 from pgd.numerics.precision import full_precision
-from pgd.numerics.spectral import SpectralCovariance, to_modes
 
 Batches = Callable[[int], Iterable[Tensor]]
 """One pass over at most so many evenly spread cases, in batches `(B, C, X, Y)`."""

@@ -1,1 +1,1 @@
-"""Metrics, W&B, figures and the HTML page."""
+"""Tables, figures, the HTML page and W&B."""

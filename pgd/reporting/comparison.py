@@ -84,7 +84,7 @@ def write_comparison(
     title, settings = f"Comparison: {name}", {**config, **priors}
     Page(
         title,
-        failures + _doubts(cells),
+        failures + _warnings(cells),
         _panels(cells),
         f"{verdict}.",
         tables,
@@ -120,7 +120,7 @@ def _groups(cells: list[Cell]) -> dict[str, list[Cell]]:
     return groups
 
 
-def _doubts(cells: list[Cell]) -> list[str]:
+def _warnings(cells: list[Cell]) -> list[str]:
     """What all cells warn of, once, and then each cell's first warning of its own."""
     shared = [
         own for cell in cells[:1] for own in cell.summary.warnings if all(own in c.summary.warnings for c in cells)

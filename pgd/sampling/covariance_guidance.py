@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pgd.numerics.spectral import posterior_variance
+from pgd.gaussian.spectral import posterior_variance
 from pgd.sampling.guidance import Denoise, Evaluation, Guidance
 from pgd.sampling.system import SensorSystem
 

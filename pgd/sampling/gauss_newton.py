@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pgd.gaussian.spectral import Gain, SpectralCovariance
 from pgd.numerics.krylov import conjugate_gradients
 from pgd.numerics.linear import Linearisation, LinearMap
-from pgd.numerics.spectral import Gain, SpectralCovariance
 
 VARIANCE_FLOOR, BAND_EDGES = 1e-6, (-3, 3, 13)
 """Modes are grouped into bands by the `logspace` of their prior variance."""

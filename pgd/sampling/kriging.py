@@ -6,9 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pgd.numerics.tapered import TaperedCovariance
-from pgd.sampling.inverses import cholesky
-from pgd.sampling.sensors import Sensors
+from pgd.gaussian.inverses import cholesky
+from pgd.gaussian.tapered import TaperedCovariance
+from pgd.observation.points import Sensors
 
 CACHE_BYTES = 1 << 28
 

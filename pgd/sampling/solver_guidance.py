@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from pgd.gaussian.spectral import posterior_variance
 from pgd.numerics.krylov import conjugate_gradients
 from pgd.numerics.linear import by_autograd
-from pgd.numerics.spectral import posterior_variance
 from pgd.sampling.covariance_guidance import CovarianceGuidance
 from pgd.sampling.guidance import Denoise, Evaluation, Physics
 

@@ -11,11 +11,11 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
+from pgd.gaussian.channel_modes import ChannelModes
+from pgd.gaussian.inverses import coupled_inverse, inverse
+from pgd.gaussian.spectral import SpectralCovariance, posterior_variance
 from pgd.numerics.krylov import Operator, conjugate_gradients
-from pgd.numerics.spectral import SpectralCovariance, posterior_variance
-from pgd.sampling.channel_modes import ChannelModes
-from pgd.sampling.inverses import coupled_inverse, inverse
-from pgd.sampling.sensors import Sensors
+from pgd.observation.points import Sensors
 
 DIRECT_LIMIT = 4200
 """Up to this many readings `K` is factored; above it, solves are iterative and `K` is never formed."""

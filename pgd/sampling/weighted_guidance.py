@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pgd.observation.points import Sensors
 from pgd.sampling.guidance import Denoise, Evaluation, Guidance, Physics
-from pgd.sampling.sensors import Sensors
 
 Terms = list[tuple[float, Tensor]]
 """Weights, each with its errors `(B, count)`."""

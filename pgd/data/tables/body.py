@@ -60,7 +60,7 @@ class Body:
         first = found[0] if (found := re.search(r"(?m)^.*\S.*", self.content)) else ""
         cells = self._parse(kept, max(self.width, len(split(first, self.separator))))
         if self._has_row_labels(cells, first):
-            self.table.doubt("the first column has no heading, and was taken for row labels")
+            self.table.warn("the first column has no heading, and was taken for row labels")
             cells = self._parse([0, *(column + 1 for column in kept)], cells.shape[1])
             return self._complete(cells, self.width + 1).iloc[:, 1:].set_axis(range(self.width), axis=1)
         return self._complete(cells, self.width)

@@ -54,7 +54,7 @@ def read(text: Text) -> Table:
         units += [start] if any(cell.strip("-=+:") for cell in cells) and not COMMENT.match(lines[start - 1]) else []
     table = table_under(text, header.line, header.headings, start, header.separator)
     for number in units:
-        table.doubt(f"row {number} holds no numbers, and was taken for units, which are not converted")
+        table.warn(f"row {number} holds no numbers, and was taken for units, which are not converted")
     return table
 
 

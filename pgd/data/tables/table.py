@@ -39,11 +39,11 @@ class Table:
     header_row: int
     headings: list[str]
     load: Callable[[Collection[int]], pd.DataFrame]
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
-    def doubt(self, message: str) -> None:
-        if message not in self.doubts:
-            self.doubts.append(message)
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
 
 
 def tidy(cell: object) -> str:

@@ -1,0 +1,1 @@
+"""Files of many fields, read as cases on one domain."""

@@ -1,0 +1,40 @@
+"""HDF5 files with one group a case, as PDEBench writes them. The groups' arrays are stacked under their own names."""
+
+import re
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from pgd.data.archives.arrays import Array, Arrays, Index
+from pgd.data.archives.coordinates import find_coordinates
+from pgd.storage.files import natural_order
+
+
+def recognise(path: Path, arrays: Arrays) -> None:
+    groups: dict[str, Arrays] = {}
+    for key, array in arrays.items():
+        group, _, member = key.partition("/")
+        if member and re.fullmatch(r"\D*\d+", group):
+            groups.setdefault(group, {})[member] = array
+    kinds = {
+        (name.rstrip("0123456789"), *((key, own[key].shape) for key in sorted(own))) for name, own in groups.items()
+    }
+    if len(kinds) != 1 or (len(groups) == 1 and not next(iter(groups)).isdigit()):
+        return
+    cases = [groups[name] for name in sorted(groups, key=natural_order)]
+    for name, own in groups.items():
+        for member in own:
+            del arrays[f"{name}/{member}"]
+    shared = {coordinate.key for coordinate in find_coordinates(cases[0])}
+    for member, first in cases[0].items():
+        dims = ("case", *first.dims) if first.dims else None
+        read = partial(_read, [case[member] for case in cases])
+        arrays[member] = first if member in shared else Array((len(cases), *first.shape), first.dtype, read, dims)
+
+
+def _read(cases: list[Array], index: Index) -> np.ndarray:
+    which = index[0]
+    if isinstance(which, slice):
+        return np.stack([case.values(index[1:]) for case in cases[which]])
+    return cases[which].values(index[1:])

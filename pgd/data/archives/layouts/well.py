@@ -1,0 +1,17 @@
+"""The Well: attributes say whether a field has an axis of trajectories and one of times."""
+
+from pathlib import Path
+
+from pgd.data.archives.arrays import Arrays, leaf
+from pgd.errors import require
+
+
+def recognise(path: Path, arrays: Arrays) -> None:
+    space = [leaf(key) for key in arrays if key.startswith("dimensions/") and leaf(key) != "time"]
+    for key, array in arrays.items():
+        if key.startswith(("t0_fields/", "t1_fields/", "t2_fields/")) and "time_varying" in array.attrs:
+            require(len(space) == 2, f"{path} has {len(space)} dimensions of space, and pgd reads two.")
+            leading = ["case"] * bool(array.attrs.get("sample_varying")) + ["time"] * bool(array.attrs["time_varying"])
+            array.dims = (*leading, "x", "y", *["component"] * (len(array.shape) - len(leading) - 2))
+    for key in [key for key in arrays if key.startswith(("boundary_conditions/", "scalars/"))]:
+        del arrays[key]

@@ -1,0 +1,1 @@
+"""Covariances, and a Gaussian conditioned on an observation."""

@@ -1,1 +1,0 @@
-"""From readings to posterior samples: settings, baselines, the LightningModule and the writer."""

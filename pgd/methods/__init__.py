@@ -1,0 +1,1 @@
+"""Methods: a batch of cases in, their posteriors out."""

@@ -1,0 +1,58 @@
+"""From a sampler's draws to physical fields that hold what is known exactly."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from pgd.methods.batch import Batch
+from pgd.pdes import Fields
+from pgd.sampling.system import SensorSystem
+
+REFIT_SIGMA = 1.0
+"""The noise level whose covariance spreads a solve's misfit. Lower ones leave spikes at the sensors."""
+INTERFACE_REACH, NEARNESS_FLOOR = 1 / 32, 0.2
+"""The half-width of each smoothing as a share of the domain, and the nearness far from any interface."""
+
+
+def finish(batch: Batch, position: int, x: Tensor, system: SensorSystem, final_solve: bool) -> Fields:
+    """Imposes fixed nodes, two-valued fields, obstacles and the PDE on one case's draws, `x (draw, C, X, Y)`."""
+    problem, fields = batch.problem, batch.fields(x * batch.fit.varying)
+    parameters = batch.parameters_of(torch.full((len(x),), position, device=x.device))
+    for channel, (low, high) in batch.fit.two_valued.items():
+        fields[problem.fields[channel]] = torch.where(fields[problem.fields[channel]] > (low + high) / 2, high, low)
+    if (zeros := problem.known_zeros(parameters)) is not None:
+        fields = {name: field * ~zeros for name, field in fields.items()}
+    if final_solve and batch.solvable:
+        fields = problem.admissible(fields, parameters)
+        fields = {**fields, **problem.solve(fields, parameters)}
+        if batch.cases[position].used.field.max() >= len(problem.inputs):
+            fields |= _refit_outputs(batch, position, fields, system)
+    return fields
+
+
+def _refit_outputs(batch: Batch, position: int, fields: Fields, system: SensorSystem) -> Fields:
+    """A solve leaves the outputs a little off their own exact readings; kriging that misfit puts them back.
+
+    The misfit arises at the interfaces of two-valued fields. A stationary covariance would carry it into the smooth
+    regions and widen the intervals there, so the covariance is `m C m`, with `m` the nearness to an interface.
+    """
+    x, sensors = batch.state(fields), batch.sensors
+    nearness = _interface_nearness(batch, fields).expand_as(x)
+    misfit = (batch.values[position] - sensors.read(x)) * (sensors.noise == 0)
+    shift = nearness * system.lift(system.solve(misfit / sensors.read(nearness), REFIT_SIGMA), REFIT_SIGMA)
+    refitted = batch.fields(x + shift * batch.fit.varying)
+    return {name: refitted[name] for name in batch.problem.outputs}
+
+
+def _interface_nearness(batch: Batch, fields: Fields) -> Tensor:
+    """A smoothed `sqrt(4 p (1 - p))`, `p` being the local share of the upper value; constant with no such field."""
+    radii = [max(1, round(INTERFACE_REACH * n)) for n in batch.problem.grid.shape]
+
+    def blur(field: Tensor) -> Tensor:
+        return avg_pool2d(field, [2 * radius + 1 for radius in radii], 1, radii, count_include_pad=False)
+
+    variance = batch.fit.mean.new_tensor(NEARNESS_FLOOR**2)
+    for channel, (low, high) in batch.fit.two_valued.items():
+        share = blur((fields[batch.problem.fields[channel]][:, None] > (low + high) / 2).to(variance))
+        variance = variance + blur(blur(4 * share * (1 - share)))
+    return variance.sqrt()

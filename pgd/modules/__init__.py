@@ -1,0 +1,1 @@
+"""All of Lightning's modules: training, prediction and their data."""

@@ -1,0 +1,1 @@
+"""Observation operators: what a reading sees of the fields."""

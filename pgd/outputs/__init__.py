@@ -1,0 +1,1 @@
+"""The files that hold a prediction's fields."""

@@ -1,0 +1,1 @@
+"""What measured readings say about themselves: their noise, and their outliers."""
