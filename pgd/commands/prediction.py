@@ -27,6 +27,12 @@ def prediction_parser() -> Parser:
         "0 for --data).",
     )
     parser.add_argument("--batch_size", type=int | None, help="Cases sampled together (default: up to 10).")
+    parser.add_argument(
+        "--beside",
+        type=str | None,
+        help="Also run these samplers with their own presets, as sosag-pbs,gaussian, on the same readings "
+        "(default: none, or sosag-pbs without --data and --sensors).",
+    )
     add_data_options(parser)
     add_trainer_options(parser)
 

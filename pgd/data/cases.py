@@ -100,6 +100,7 @@ class CaseResult:
     settings: dict[str, Any] = field(default_factory=dict)
     method: str = ""
     reason: str = ""
+    exact_moments: bool = False
     time: Time | None = None
 
     @cached_property
