@@ -8,7 +8,7 @@ import lightning
 import pytest
 import torch
 import yaml
-from helpers import ROOT, read, words
+from helpers import read, words
 
 import pgd
 import pgd.compare
@@ -127,7 +127,7 @@ def test_a_moved_module_imports_under_its_old_name(name):
         ("pgd.train --data absent.nc --trainer.devices 2", "torch"),
         ("pgd.predict --stpes 3", "torch"),
         ("pgd.predict --prior darcy --sensors absent.csv", "torch"),
-        (f"pgd.predict --prior darcy --sensors {ROOT}/examples/darcy_readings.csv --draws 2", "lightning"),
+        ("pgd.predict --beside gme", "torch"),
     ],
 )
 def test_heavy_imports_wait_until_they_are_needed(tmp_path, command, absent):

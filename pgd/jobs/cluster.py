@@ -1,15 +1,9 @@
-"""How this process was started. It is read from the environment, so that a plain run need not import Lightning."""
+"""How srun or torchrun started this process."""
 
 import os
 from typing import Any
 
 from pgd.errors import require
-
-SIZES = ("SLURM_NTASKS", "WORLD_SIZE", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "LSB_DJOB_RANKFILE")
-
-
-def on_a_cluster() -> bool:
-    return any(name in os.environ for name in SIZES)
 
 
 def slurm_tasks() -> int:

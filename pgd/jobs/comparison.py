@@ -1,25 +1,34 @@
 """Run every cell of a comparison that is not finished, then write its summary."""
 
+import re
 import warnings
+from collections import ChainMap, Counter
 from collections.abc import Iterable, Iterator
-from datetime import timedelta
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
+import torch
+from lightning.fabric import Fabric
+from lightning.fabric.strategies import DDPStrategy
+
 from pgd.commands.common import build
 from pgd.commands.prediction import prediction_parser
 from pgd.errors import DivergenceError, PgdError, require, warn
-from pgd.jobs.cluster import on_a_cluster, with_ranks
+from pgd.jobs.cluster import with_ranks
 from pgd.jobs.folder import RunFolder
 from pgd.jobs.grid import expand, folder_name, prediction_options, variants
 from pgd.jobs.inputs import gather_inputs
 from pgd.jobs.prediction import Prediction
+from pgd.jobs.trainer import lightning_refusals, placed
+from pgd.metrics.scoreboard import gathered
+from pgd.modules.loop import quietly
+from pgd.modules.posterior import LONGEST_WAIT
 from pgd.prior.file import load_prior
 from pgd.reporting.comparison import Cell, cell_label, log_comparison, results_table, write_comparison
 from pgd.reporting.tracking import Tracker
 
-IDLE = ".* has no effect here"
+IDLE = r"--(\S+) has no effect here"
 PLACEMENT = ("accelerator", "devices", "num_nodes")
 
 
@@ -58,46 +67,35 @@ def compare(config: dict[str, Any], name: str, folder: Path, overwrite: bool) ->
 
 def _check(cells: list[dict[str, Any]], folder: Path) -> None:
     """Refuses a bad cell now, not after hours on the others. An option need only have an effect in some cell."""
+    idle = Counter[str]()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in _predictions(cells, range(len(cells)), folder):
-            pass
-    flags = [str(warning.message).split()[0] for warning in caught if "has no effect here" in str(warning.message)]
-    for flag in set(flags):
-        if flags.count(flag) == sum(flag[2:] in cell for cell in cells):
-            warn(f"`{flag[2:]}` has no effect in any cell.")
+            idle.update({match[1] for warning in caught if (match := re.match(IDLE, str(warning.message)))})
+            caught.clear()
+    for key, count in idle.items():
+        if count == sum(key in cell for cell in cells):
+            warn(f"`{key}` has no effect in any cell.")
 
 
 def _fabric(options: Any) -> Any:
     """Lightning's Fabric, if the cells are to be spread over several devices or tasks."""
     options = with_ranks(options or {}) if isinstance(options, dict | None) else {}
-    if all(options.get(key, 1) == 1 for key in PLACEMENT[1:]) and not (on_a_cluster() and "devices" in options):
+    if all(options.get(key, 1) == 1 for key in PLACEMENT[1:]):
         return None
-    from lightning.fabric import Fabric
-    from lightning.fabric.strategies import DDPStrategy
-
-    from pgd.jobs.trainer import lightning_refusals, placed
-
     require(set(options) <= set(PLACEMENT), f"With several devices, `trainer` takes only {', '.join(PLACEMENT)}.")
     with lightning_refusals():
-        # One rank may finish its cells long before another.
-        return Fabric(**placed({"devices": 1, **options}), strategy=DDPStrategy(timeout=timedelta(days=30)))
+        return Fabric(**placed({"devices": 1, **options}), strategy=DDPStrategy(timeout=LONGEST_WAIT))
 
 
 def _run_spread(fabric: Any, cells: list[dict[str, Any]], name: str, folder: Path) -> dict[int, str]:
     """Each rank runs every n-th cell. Returns the failures of all."""
-    import torch.distributed
-
-    from pgd.jobs.trainer import wait_for_all
-
-    fabric.launch()
-    wait_for_all(fabric)
+    with quietly():
+        fabric.launch()
     failures: dict[int, str] = {}
+    gathered(None, torch.distributed.group.WORLD)  # by now the first rank has cleared the folder
     _run(cells, range(fabric.global_rank, len(cells), fabric.world_size), None, folder, failures, fabric.device)
-    wait_for_all(fabric)
-    gathered: list[Any] = [None] * fabric.world_size
-    torch.distributed.all_gather_object(gathered, failures)
-    return {number: message for own in gathered for number, message in own.items()}
+    return dict(ChainMap(*gathered(failures, torch.distributed.group.WORLD)))
 
 
 def _run(
@@ -111,9 +109,13 @@ def _run(
     """Adds the cells that diverge to `failures`. With the comparison's `name`, the others are logged to W&B."""
     results, notes = [], list[str]()
     for number, prediction, variant in _predictions(cells, numbers, folder, device):
-        label = cell_label({**prediction.config, "problem": prediction.problem.name}, variant)
+        label = cell_label(
+            {**prediction.config, **prediction.plan.settings, "problem": prediction.problem.name}, variant
+        )
         if prediction.inputs.notes != notes and not prediction.finished:
             print("\n".join(notes := prediction.inputs.notes), flush=True)
+        if not prediction.finished:
+            print(*prediction.plan.notes, sep="\n", flush=True)
         try:
             summary = prediction.run(f"[{number + 1}/{len(cells)}] {label}", panels=1)
         except DivergenceError as error:
@@ -125,7 +127,7 @@ def _run(
             summary.config |= {"comparison": name, "variant": variant}
             keys = ("comparison", "problem", "task", "sampler")
             tags = [str(summary.config[key])[:64] for key in keys if summary.config[key]]
-            prediction.track(summary, folder=folder, group=name, name=label, tags=tags)
+            prediction.track(summary, folder, group=name, name=label, tags=tags)
             results.append(Cell(summary, variant, prediction.panels(summary)))
     return results
 
@@ -146,7 +148,9 @@ def _predictions(
                 all(args.trainer.get(key, 1) == 1 for key in PLACEMENT[1:]),
                 "A cell runs on one device. To spread the cells, set `trainer` at the top of the file.",
             )
-            prediction = Prediction(args, resolved, gather_inputs(args, load), alone=True, device=device)
+            if device:
+                args.trainer |= {"accelerator": device.type, "devices": 1 if device.index is None else [device.index]}
+            prediction = Prediction(args, resolved, gather_inputs(args, load), alone=True)
         except PgdError as error:
             raise PgdError(f"Cell {number + 1} ({label}): {error}") from error
         yield number, prediction, labels[number]

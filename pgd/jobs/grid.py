@@ -7,8 +7,9 @@ and overrides the top level, and all blocks' cells are run. `split` picks `data/
 import itertools
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
+from pgd.commands.sampler import SETTING_NAMES, SamplerName
 from pgd.errors import require
 from pgd.storage.presets import problem_names
 
@@ -30,9 +31,18 @@ def expand(config: dict[str, Any]) -> list[dict[str, Any]]:
             require(key not in RESERVED, f"`{key}` cannot be set in a comparison's file.")
         for point in itertools.product(*axes.values()):
             cell = {key: value for key, value in zip(axes, point, strict=True) if value is not None}
-            if cell not in cells:
-                cells.append(cell)
+            others = beside_samplers(cell.pop("beside", None))
+            readings = {key: value for key, value in cell.items() if key not in SETTING_NAMES}
+            cells += [new for new in (cell, *(readings | {"sampler": name} for name in others)) if new not in cells]
     return cells
+
+
+def beside_samplers(beside: str | None) -> list[str]:
+    names = [] if beside in (None, "none") else [name.strip() for name in str(beside).split(",")]
+    for name in names:
+        known = get_args(SamplerName)
+        require(name in known, f"--beside takes none, or samplers among {', '.join(known)}, not {name!r}.")
+    return list(dict.fromkeys(names))
 
 
 def prediction_options(cell: dict[str, Any]) -> dict[str, Any]:

@@ -1,64 +1,39 @@
-"""A prediction under a Trainer: each rank samples a run of the cases with `PosteriorModule`, and writes them."""
+"""A prediction's share of the work on each rank: the cases that are not on disk yet, written as they finish."""
 
 import math
-from collections.abc import Callable
-from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import lightning
 from lightning.pytorch.callbacks import BasePredictionWriter
+from tqdm import tqdm
 
-from pgd.errors import require
-from pgd.jobs.trainer import StopOnSignal, make_trainer, wait_for_all
-from pgd.methods.engine import Engine
-from pgd.modules.posterior import PosteriorModule, case_loader
+from pgd.modules.posterior import case_loader
 from pgd.outputs.predictions import CaseWriter
 
 
-class Ranks:
-    """`OneProcess` in `prediction` does the same without Lightning."""
-
-    def __init__(self, options: dict[str, Any], writer: CaseWriter, folder: Path, alone: bool) -> None:
-        require(
-            options.get("limit_predict_batches") in (None, 1.0)
-            and type(options.get("limit_predict_batches")) is not int
-            and not options.get("fast_dev_run"),
-            "--trainer.limit_predict_batches and fast_dev_run would leave cases without a result. Use --cases.",
-        )
-        self.trainer = make_trainer(options, [_Write(writer), StopOnSignal()], folder, alone)
-        self.first = self.trainer.is_global_zero
-
-    def sample(
-        self, engine: Engine, task: str, cases: Any, batch_size: int, pending: Callable[[range], list[int]]
-    ) -> None:
-        module = PosteriorModule(engine.prior, task, engine.problem, engine.seed, **asdict(engine.settings))
-        module.engine.on_progress, module.keeps_scores = engine.on_progress, False
-        self.trainer.predict(module, datamodule=_Share(cases, batch_size, pending), return_predictions=False)
-        wait_for_all(self.trainer.strategy)
-
-    def log(self, metrics: dict[str, float]) -> None:
-        for logger in self.trainer.loggers:
-            logger.log_metrics(metrics, step=0)
-            logger.finalize("success")
-
-
-class _Share(lightning.LightningDataModule):
+class PendingCases(lightning.LightningDataModule):
     """Asked once the ranks are up, by when the first has cleared the folder. Nothing is padded or repeated."""
 
-    def __init__(self, cases: Any, batch_size: int, pending: Callable[[range], list[int]]) -> None:
+    def __init__(self, cases: Any, batch_size: int, writer: CaseWriter, bar: tqdm) -> None:
         super().__init__()
-        self.cases, self.batch_size, self.pending = cases, batch_size, pending
+        self.cases, self.batch_size, self.writer, self.bar = cases, batch_size, writer, bar
         self.allow_zero_length_dataloader_with_multiple_devices = True
 
     def predict_dataloader(self) -> Any:
-        assert self.trainer is not None
-        count, rank, ranks = len(self.cases), self.trainer.global_rank, self.trainer.world_size
-        own = range(math.ceil(count * rank / ranks), math.ceil(count * (rank + 1) / ranks))
-        return case_loader(self.cases, self.batch_size, self.pending(own))
+        trainer: Any = self.trainer
+        count, rank, ranks = len(self.cases), trainer.global_rank, trainer.world_size
+        share, pending = range(math.ceil(count * rank / ranks), math.ceil(count * (rank + 1) / ranks)), []
+        self.bar.reset(len(share) + 1e-6)
+        for index in share:
+            if self.writer.path(index).exists():
+                trainer.lightning_module.scoreboard.update(self.writer.read(index))
+                self.bar.update(1)
+            else:
+                pending.append(index)
+        return case_loader(self.cases, self.batch_size, pending)
 
 
-class _Write(BasePredictionWriter):
+class WriteCases(BasePredictionWriter):
     def __init__(self, writer: CaseWriter) -> None:
         super().__init__("batch")
         self.writer = writer

@@ -1,6 +1,5 @@
 """The Trainer that the `--trainer.*` options describe, and how it stops on a signal."""
 
-import logging
 import os
 import signal
 import subprocess
@@ -17,6 +16,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from pgd.commands.cli import stop
 from pgd.errors import PgdError, require, warn
 from pgd.jobs.cluster import slurm_tasks, with_ranks
+from pgd.modules.loop import quietly
 
 
 def make_trainer(
@@ -63,24 +63,15 @@ def placed(options: dict[str, Any], alone: bool = False) -> dict[str, Any]:
 
 @contextmanager
 def lightning_refusals() -> Iterator[None]:
-    """Also keeps Lightning from announcing itself."""
-    for name in ("lightning", "lightning.pytorch", "lightning.fabric", "torch.distributed"):
-        logging.getLogger(name).setLevel(logging.ERROR)
     try:
-        yield
+        with quietly():
+            yield
     except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
         raise PgdError(f"Lightning refuses the --trainer options: {' '.join(str(error).split())[:300]}") from error
 
 
 def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list) else [value] if value else []
-
-
-def wait_for_all(strategy: Any) -> None:
-    try:
-        strategy.barrier()
-    except RuntimeError as error:
-        raise PgdError("Another rank has stopped. Finished work is kept: pass --resume to go on.") from error
 
 
 class StopOnSignal(lightning.Callback):

@@ -22,6 +22,7 @@ from pgd.jobs.trainer import StopOnSignal, make_trainer
 from pgd.methods.limits import check_memory
 from pgd.methods.plateaus import Plateaus, find_plateaus
 from pgd.modules.data import FieldDataModule
+from pgd.modules.loop import quietly
 from pgd.modules.prior import PriorModule
 from pgd.numerics.precision import fast_bfloat16
 from pgd.prior.denoiser import Denoiser
@@ -88,7 +89,8 @@ def train(args: Any, config: dict[str, Any]) -> None:
         module = PriorModule(lambda: load_prior(out / UNTRAINED), args.optimiser, args.minutes, args.seed, augment)
         checkpoint = out / CHECKPOINT if going_on and (out / CHECKPOINT).exists() else None
         try:
-            trainer.fit(module, data, ckpt_path=checkpoint)
+            with quietly():
+                trainer.fit(module, data, ckpt_path=checkpoint)
         finally:
             tracker.finish()
         if not trainer.is_global_zero:

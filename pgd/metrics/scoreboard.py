@@ -1,41 +1,94 @@
 """All the metrics of a run, under the keys of `metrics.json`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torchmetrics import MetricCollection
 
 from pgd.data.cases import CaseResult
-from pgd.reporting.tables import mean_of
+from pgd.errors import PgdError
+from pgd.metrics.scores import (
+    CRPS,
+    Brier,
+    CaseMean,
+    Coverage,
+    EffectiveSampleSize,
+    ErrorRate,
+    RelativeL2,
+    RootMeanSquare,
+)
+
+Score = tuple[str, Callable[..., CaseMean], list[Any]]
+"""A key, the class of its metric, and one case's arguments to `update`."""
 
 
 @dataclass
 class Entry:
+    """What is kept of one case. `ess` is its curve, averaged over the `draws`."""
+
     index: int
     name: str
     scores: dict[str, float]
+    draws: int
     ess: np.ndarray
     warnings: list[str]
 
 
-class Scoreboard:
-    """`baseline` holds the prior's mean fields: the answer that uses no readings."""
+def gathered(value: Any, group: Any) -> list[Any]:
+    """Each rank's `value`, once all of the process `group` have come this far."""
+    values = [None] * group.size()
+    try:
+        torch.distributed.all_gather_object(values, value, group)
+    except RuntimeError as error:
+        raise PgdError("Another rank has stopped. Finished work is kept: pass --resume to go on.") from error
+    return values
 
-    def __init__(self, unscored: Collection[str] = (), baseline: Mapping[str, np.ndarray] | None = None) -> None:
-        self.unscored, self.baseline = unscored, baseline or {}
+
+class Scoreboard(MetricCollection):
+    """One metric for each score and field, added when a case first has it.
+
+    `baseline` holds the prior's mean fields: the answer that uses no readings.
+    """
+
+    def __init__(self, baseline: Mapping[str, np.ndarray] | None = None) -> None:
+        super().__init__({}, compute_groups=False)
+        self.baseline = baseline or {}
         self.entries: list[Entry] = []
 
-    def update(self, result: CaseResult) -> CaseResult:
-        scores: dict[str, float] = {}
-        for name in result.truth or ():
-            if name not in self.unscored:
-                scores |= {f"{kind}/{name}": value for kind, value in self._scores(result, name).items()}
-        scores |= {"ess_mean": float(result.ess.mean(dtype=np.float64)), **result.diagnostics}
-        self.entries.append(Entry(result.index, result.name, scores, result.ess.mean(0, np.float64), result.warnings))
+    def update(self, result: CaseResult) -> CaseResult:  # type: ignore[override]
+        scores = {}
+        for key, kind, arguments in self._scores(result):
+            metric = self._metric(key, kind)
+            metric.update(*arguments)
+            scores[key] = metric.latest.item()
+        draws, curve = len(result.samples[result.fields[0]]), result.ess.mean(0, np.float64)
+        self.entries.append(Entry(result.index, result.name, scores, draws, curve, result.warnings))
         return result
+
+    def sync(self, group: Any = None) -> None:
+        """Takes in the cases of the other ranks of a process `group`, and puts all in order.
+
+        Ranks may hold different metrics, so they exchange each case's scores and not the metrics' states.
+        """
+        shares = gathered(self.entries, group) if group else [self.entries]
+        super().reset()
+        self.entries = sorted((entry for share in shares for entry in share), key=lambda entry: entry.index)
+        for key, values in self.per_case.items():
+            self._metric(key).add(torch.tensor([value for value in values if value is not None], dtype=torch.float64))
+
+    def reset(self) -> None:
+        self.clear()
+        self.entries = []
+
+    def compute(self) -> dict[str, float]:
+        metrics = {key: self._metric(key) for key in self.per_case}
+        errors = {f"stderr/{key}": metric.standard_error() for key, metric in metrics.items() if metric.count > 1}
+        return {key: metric.compute().item() for key, metric in metrics.items()} | errors | {"cases": len(self.entries)}
 
     @property
     def names(self) -> list[str]:
@@ -51,44 +104,44 @@ class Scoreboard:
         keys = dict.fromkeys(key for entry in self.entries for key in entry.scores)
         return {key: [entry.scores.get(key) for entry in self.entries] for key in keys}
 
-    def compute(self) -> dict[str, float]:
-        means = {key: mean_of([value for value in own if value is not None]) for key, own in self.per_case.items()}
-        errors = {
-            f"stderr/{key}": mean.standard_error for key, mean in means.items() if mean.standard_error is not None
-        }
-        return {**{key: mean.value for key, mean in means.items()}, **errors, "cases": len(self.entries)}
-
     def ess_curve(self) -> list[float]:
-        return np.mean([entry.ess for entry in self.entries], 0).tolist()
+        """Each step's mean over the cases that took it. Cases without weights count only if all are so."""
+        curves = [entry.ess for entry in self.entries]
+        curves = [curve for curve in curves if curve.min() < 1] or curves
+        steps = range(max(map(len, curves)))
+        return [float(np.mean([curve[step] for curve in curves if step < len(curve)])) for step in steps]
 
-    def _scores(self, result: CaseResult, name: str) -> dict[str, float]:
+    def _metric(self, key: str, kind: Callable[..., CaseMean] = CaseMean) -> Any:
+        name = key.replace("%", "%25").replace(".", "%2E")  # torch allows no dot in a module's name
+        if name not in self:
+            self[name] = kind(sync_on_compute=False)
+        return self[name]
+
+    def _scores(self, result: CaseResult) -> Iterator[Score]:
+        for name, truth in (result.truth or {}).items():
+            for score, kind, arguments in self._field_scores(result, name, truth):
+                yield f"{score}/{name}", kind, arguments
+        yield "ess_mean", EffectiveSampleSize, [torch.from_numpy(result.ess)[None]]
+        for key, value in result.diagnostics.items():
+            yield key, CaseMean, [torch.tensor([value], dtype=torch.float64)]
+
+    def _field_scores(self, result: CaseResult, name: str, truth: np.ndarray) -> Iterator[Score]:
         """Over the nodes where both the truth and the result have values."""
-        assert result.truth is not None
-        known = np.isfinite(result.truth[name]) & np.isfinite(result.mean[name])
+        known = np.isfinite(truth) & np.isfinite(result.mean[name])
         if not known.any():
-            return {}
+            return
 
-        def score(kind: str, estimate: np.ndarray, *options: float) -> float:
-            pair = (torch.from_numpy(array[..., known])[None] for array in (estimate, result.truth[name]))  # type: ignore[index]
-            return _metric(kind, *options).per_case(*pair).item()
+        def beside_truth(estimate: np.ndarray) -> list[Tensor]:
+            return [torch.from_numpy(array[..., known])[None] for array in (estimate, truth)]
 
-        draws, means = result.samples[name], {"": result.mean[name]}
-        means |= {"baseline_": self.baseline[name]} if name in self.baseline else {}
-        scores = {"rel_l2_draw": score("RelativeL2", draws), "crps": score("CRPS", draws)}
+        draws, means = beside_truth(result.samples[name]), {"": beside_truth(result.mean[name])}
+        means |= {"baseline_": beside_truth(self.baseline[name])} if name in self.baseline else {}
+        yield from (("rel_l2_draw", RelativeL2, draws), ("crps", CRPS, draws))
         for prefix, mean in means.items():
-            scores |= {f"{prefix}rel_l2": score("RelativeL2", mean), f"{prefix}rmse": score("RootMeanSquare", mean)}
+            yield from ((f"{prefix}rel_l2", RelativeL2, mean), (f"{prefix}rmse", RootMeanSquare, mean))
         if name in result.levels:
-            middle = sum(result.levels[name]) / 2
-            scores |= {f"{prefix}error_rate": score("ErrorRate", mean, middle) for prefix, mean in means.items()}
-            scores |= {"error_rate_draw": score("ErrorRate", draws, middle), "brier": score("Brier", draws, middle)}
-        elif len(draws) > 1:
-            scores["coverage90"] = score("Coverage", draws)
-        return scores
-
-
-@cache
-def _metric(kind: str, *options: float) -> Any:
-    """torchmetrics takes seconds to import, and a run without the truth needs none of it."""
-    from pgd.metrics import scores
-
-    return getattr(scores, kind)(*options)
+            error_rate, brier = (partial(kind, sum(result.levels[name]) / 2) for kind in (ErrorRate, Brier))
+            yield from ((f"{prefix}error_rate", error_rate, mean) for prefix, mean in means.items())
+            yield from (("error_rate_draw", error_rate, draws), ("brier", brier, draws))
+        elif len(result.samples[name]) > 1:
+            yield "coverage90", Coverage, [*draws, result.exact_moments]

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import torch
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 from torch import Tensor
 from torchmetrics import Metric
 
@@ -22,30 +22,35 @@ class CaseMean(Metric):
         for name in ("total", "squares", "count"):
             self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 
-    def per_case(self, *tensors: Tensor) -> Tensor:
-        return tensors[0]
+    def per_case(self, *arguments: Any) -> Tensor:
+        return arguments[0]
 
-    def update(self, *tensors: Tensor) -> None:
-        self.latest = self.per_case(*tensors).double()
-        self.total += self.latest.sum()
-        self.squares += self.latest.square().sum()
-        self.count += len(self.latest)
+    def update(self, *arguments: Any) -> None:
+        self.add(self.per_case(*arguments).double())
+
+    def add(self, scores: Tensor) -> None:
+        """Takes in cases that are already scored."""
+        self.latest, self._computed, self._update_count = scores, None, self._update_count or 1
+        self.total, self.squares = self.total + scores.sum(), self.squares + scores.square().sum()
+        self.count = self.count + len(scores)
 
     def compute(self) -> Tensor:
         return self.total / self.count
 
     def standard_error(self) -> float:
-        """Zero for a single case."""
-        variance = (self.squares - self.total**2 / self.count).clamp(min=0) / (self.count - 1).clamp(min=1)
-        return (variance / self.count).sqrt().item()
+        """Over the cases of all ranks, so each must call it, as with `compute`. Zero for a single case."""
+        with self.sync_context(self.dist_sync_fn, should_sync=self.sync_on_compute):
+            variance = (self.squares - self.total**2 / self.count).clamp(min=0) / (self.count - 1).clamp(min=1)
+            return (variance / self.count).sqrt().item()
 
 
 class FieldScore(CaseMean):
     """`update(estimate, truth)`, with `truth (case, x, y)` and `estimate (case, x, y)` or `(case, draw, x, y)`."""
 
-    def per_case(self, *tensors: Tensor) -> Tensor:
-        estimate, truth = (tensor.double() for tensor in tensors)
-        return self.score(estimate.reshape(len(truth), -1, truth[0].numel()), truth.flatten(1)[:, None])
+    def per_case(self, *arguments: Any) -> Tensor:
+        estimate, truth, *options = arguments
+        draws = estimate.double().reshape(len(truth), -1, truth[0].numel())
+        return self.score(draws, truth.double().flatten(1)[:, None], *options)
 
     def score(self, draws: Tensor, truth: Tensor) -> Tensor:
         """`draws (case, draw, node)` and `truth (case, 1, node)` to `(case,)`."""
@@ -90,26 +95,28 @@ class Coverage(FieldScore):
     """The share of nodes whose truth lies in `mean +- t std sqrt(1 + 1/n)`, the 90 % interval from `n` draws.
 
     `t` is Student's quantile. Nodes that are known exactly, such as walls, are left out.
+    Draws matched to the `exact_moments` have no sampling error, so their interval is the normal one.
     """
 
-    def score(self, draws: Tensor, truth: Tensor) -> Tensor:
+    def score(self, draws: Tensor, truth: Tensor, exact_moments: bool = False) -> Tensor:
         n = draws.shape[1]
-        width, error = stdtrit(n - 1, 0.95) * math.sqrt(1 + 1 / n) * draws.std(1), (draws.mean(1) - truth[:, 0]).abs()
+        quantile = ndtri(0.95) if exact_moments else stdtrit(n - 1, 0.95) * math.sqrt(1 + 1 / n)
+        width, error = quantile * draws.std(1), (draws.mean(1) - truth[:, 0]).abs()
         uncertain = torch.maximum(width, error) > 1e-6 * truth.abs().amax(2)
         return 1 - (uncertain & (error > width)).sum(1) / uncertain.sum(1).clamp(min=1)
 
 
 class CRPS(FieldScore):
-    """`mean|X - truth| - mean|X - X'| / 2` over the draws `X`, `X'`, in the field's units."""
+    """`mean|X - truth| - mean|X - X'| / 2` over distinct draws `X`, `X'`: the fair score, in the field's units."""
 
     def score(self, draws: Tensor, truth: Tensor) -> Tensor:
         n = draws.shape[1]
         ranks = (2 * torch.arange(1, n + 1).to(draws) - n - 1)[:, None]
-        return ((draws - truth).abs().mean(1) - (ranks * draws.sort(1).values).sum(1) / n**2).mean(1)
+        return ((draws - truth).abs().mean(1) - (ranks * draws.sort(1).values).sum(1) / max(1, n * (n - 1))).mean(1)
 
 
 class EffectiveSampleSize(CaseMean):
     """`update(ess (case, draw, step))`, the ESS as a share of the population."""
 
-    def per_case(self, *tensors: Tensor) -> Tensor:
-        return tensors[0].double().flatten(1).mean(1)
+    def per_case(self, *arguments: Any) -> Tensor:
+        return arguments[0].double().flatten(1).mean(1)

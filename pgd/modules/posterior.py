@@ -1,7 +1,7 @@
 """The LightningModule whose `predict_step` samples."""
 
-import warnings
 from collections.abc import Sequence
+from datetime import timedelta
 from typing import Any
 
 import lightning
@@ -9,12 +9,14 @@ import torch
 from torch.utils.data import DataLoader, Subset
 
 from pgd.data.cases import CaseResult, Item
-from pgd.methods.auto import choose_settings
-from pgd.methods.engine import Engine
+from pgd.methods.recovery import Recovery
 from pgd.metrics.scoreboard import Scoreboard
 from pgd.numerics.precision import with_float64
 from pgd.pdes import Problem
 from pgd.prior.file import Prior
+
+LONGEST_WAIT = timedelta(days=30)
+"""One rank may finish its cases long before another, and torch gives up after 30 minutes."""
 
 
 class Results(list[CaseResult]):
@@ -26,48 +28,48 @@ class Results(list[CaseResult]):
 class PosteriorModule(lightning.LightningModule):
     """Predicts under any `Trainer`. A batch is a list of `(case, truth or None)`, and gives a list of results.
 
-    `options` are sampler settings. `self.log` does not work in prediction, so the scores of all ranks go straight
-    to the trainer's loggers at the end, and stay in `scoreboard`.
+    `options` are sampler settings; a ready `Recovery` may stand for all the arguments. `self.log` does not work in
+    prediction, so the scores of all ranks go straight to the trainer's loggers at the end, and stay in `scoreboard`.
     """
 
-    engine: Engine
+    recovery: Recovery
 
-    def __init__(self, prior: Prior, task: str, problem: Problem | None = None, seed: int = 0, **options: Any) -> None:
+    def __init__(
+        self, prior: Prior | Recovery, task: str = "", problem: Problem | None = None, seed: int = 0, **options: Any
+    ) -> None:
         super().__init__()
-        self.problem, self.task, self.options = problem or prior.problem(), task, options
-        self.problem.observed(task)
+        if isinstance(prior, Prior):
+            problem = problem or prior.problem()
+            problem.observed(task)  # refuses a task that the problem does not have
+            prior = Recovery(prior, problem, task, seed, **options)
         # Not a submodule, so that no Trainer casts the prior to half precision or loads a checkpoint over it.
-        vars(self)["engine"] = Engine(prior, self.problem, choose_settings(self.problem, task, prior, **options), seed)
-        self.strict_loading, self.keeps_scores = False, True
-        self.scoreboard = Scoreboard((), prior.mean_fields())
+        vars(self)["recovery"] = prior
+        self.problem, self.task, self.strict_loading = prior.problem, prior.task, False
+        self.scoreboard = Scoreboard(prior.prior.mean_fields())
+
+    def setup(self, stage: str) -> None:
+        self.scoreboard.reset()
+        several = self.trainer.world_size > 1
+        self._ranks = torch.distributed.new_group(timeout=LONGEST_WAIT, backend="gloo") if several else None
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch
 
-    def on_predict_start(self) -> None:
-        self.scoreboard = Scoreboard((), self.scoreboard.baseline)
-
     def predict_step(self, batch: list[Item], batch_idx: int = 0) -> Results:
-        engine = self.engine.moved(with_float64(self.device))
-        with warnings.catch_warnings(action="ignore"):  # they were given at construction
-            engine.settings = choose_settings(self.problem, self.task, engine.prior, batch[0][0].used, **self.options)
-        results = Results(engine.beside_truth(batch))
-        for result in results if self.keeps_scores else ():
+        """Samples the cases, and only then gives each result its truth and scores it."""
+        results = Results(self.recovery.to(with_float64(self.device))([case for case, _ in batch]))
+        for result, (_, truth) in zip(results, batch, strict=True):
+            if truth is not None:
+                derived = self.problem.derived({name: torch.from_numpy(field)[None] for name, field in truth.items()})
+                result.truth = truth | {name: field[0].numpy() for name, field in derived.items()}
             self.scoreboard.update(result)
         return results
 
-    def on_predict_end(self) -> None:
-        if not self.keeps_scores:
-            return
-        if self.trainer.world_size > 1:
-            gathered: list[Any] = [None] * self.trainer.world_size
-            torch.distributed.all_gather_object(gathered, self.scoreboard.entries)
-            self.scoreboard.entries = sorted(
-                (entry for own in gathered for entry in own), key=lambda entry: entry.index
-            )
+    def teardown(self, stage: str) -> None:
+        """Unlike `on_predict_end`, this is also called on a rank that had no case."""
+        self.scoreboard.sync(vars(self).pop("_ranks"))
         for logger in self.trainer.loggers:
             logger.log_metrics(self.scoreboard.compute(), step=0)
-            logger.save()
 
 
 def case_loader(cases: Any, batch_size: int = 10, indices: Sequence[int] | None = None) -> DataLoader[Item]:

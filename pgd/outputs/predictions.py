@@ -6,99 +6,110 @@ One small file a case lets ranks write side by side, and lets a killed run go on
 import io
 import json
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
+import cftime
 import h5py
 import numpy as np
 
 from pgd.data.cases import CaseResult, Readings
-from pgd.pdes import Grid
+from pgd.domain import Domain, Grid
 from pgd.storage import hdf5
 from pgd.storage.files import atomic, check_version, write_whole
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class CaseWriter:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    """Given the run's `domain`, which may be a large mesh, the files leave it out."""
+
+    def __init__(self, folder: Path, domain: Domain | None = None) -> None:
+        self.folder, self.domain = folder, domain
 
     def path(self, index: int) -> Path:
         return self.folder / f"{index:07d}.npz"
 
     def write(self, results: list[CaseResult]) -> None:
+        """Arrays go under their names, as `ess` or `samples/u`, and the rest into one JSON `description`."""
         for result in results:
-            plain = {
-                key: getattr(result, key)
-                for key in ("index", "name", "fields", "levels", "diagnostics", "warnings", "units")
-            }
-            description = {**plain, "grid": asdict(result.grid), "format_version": FORMAT_VERSION}
-            groups = {"readings": result.readings.arrays(), "samples": result.samples, "truth": result.truth or {}}
-            arrays: dict[str, Any] = {
-                f"{group}/{name}": array for group, members in groups.items() for name, array in members.items()
-            }
-            arrays |= {} if result.set_aside is None else {"set_aside": result.set_aside}
-            buffer = io.BytesIO()
-            np.savez(buffer, description=json.dumps(description), ess=result.ess, **arrays)
+            entries = {entry.name: getattr(result, entry.name) for entry in fields(CaseResult)}
+            entries |= {"readings": result.readings.arrays(), "grid": None if self.domain else asdict(result.grid)}
+            if isinstance(time := result.time, cftime.datetime):
+                entries["time"] = {"date": [*time.timetuple()[:6], time.microsecond], "calendar": time.calendar}
+            description, arrays = {"format_version": FORMAT_VERSION}, dict[str, Any]()
+            for key, value in entries.items():
+                members = {f"{key}/{name}": value[name] for name in value} if isinstance(value, dict) else {key: value}
+                if any(isinstance(member, np.ndarray) for member in members.values()):
+                    arrays |= members
+                else:
+                    description[key] = value
+            np.savez(buffer := io.BytesIO(), description=json.dumps(description, default=float), **arrays)
             write_whole(self.path(result.index), buffer.getvalue())
 
     def read(self, index: int) -> CaseResult:
         with np.load(self.path(index)) as file:
-            description = json.loads(str(file["description"]))
-            check_version(self.path(index), description.pop("format_version"), FORMAT_VERSION)
-            readings, samples, truth = (
-                {key.removeprefix(prefix): file[key] for key in file if key.startswith(prefix)}
-                for prefix in ("readings/", "samples/", "truth/")
-            )
-            description |= {
-                "grid": Grid(**description["grid"]),
-                "fields": tuple(description["fields"]),
-                "set_aside": file.get("set_aside"),
-            }
-            return CaseResult(
-                **description, readings=Readings(**readings), samples=samples, ess=file["ess"], truth=truth or None
-            )
+            entries = json.loads(str(file["description"]))
+            check_version(self.path(index), entries.pop("format_version"), FORMAT_VERSION)
+            for key in (key for key in file if key != "description"):
+                group, _, name = key.partition("/")
+                entries[group] = {**entries.get(group, {}), name: file[key]} if name else file[key]
+        if isinstance(time := entries.get("time"), dict):
+            entries["time"] = cftime.datetime(*time["date"], calendar=time["calendar"])
+        entries |= {"fields": tuple(entries["fields"]), "readings": Readings(**entries["readings"])}
+        return CaseResult(**entries | {"grid": self.domain or Grid(**entries["grid"])})
 
 
 def write_predictions(
-    path: Path, results: Iterable[CaseResult], cases: int, readings: int, attributes: dict[str, Any]
+    path: Path, results: Iterable[CaseResult], cases: int, readings: int, attributes: dict[str, Any], **most: int
 ) -> None:
-    """Streams `cases` results, each with at most `readings` readings."""
+    """Streams `cases` results. `most` gives the sizes of `draw` and `step`; a case with fewer is padded with NaN."""
     with atomic(path) as scratch, hdf5.create(scratch) as file:
-        names, arrays = [], {}
+        texts, arrays = [], {}
         for position, result in enumerate(results):
-            names.append(result.name)
+            texts.append((result.name, result.method, result.reason))
             if position == 0:
                 file.attrs.update({"format_version": FORMAT_VERSION, "fields": list(result.fields), **attributes})
-                sizes = {"case": cases, "draw": result.ess.shape[0], "step": result.ess.shape[1], "reading": readings}
-                coordinates = {name: np.arange(size) for name, size in sizes.items()}
-                coordinates |= {name: result.grid.axis(axis).numpy() for axis, name in enumerate("xy")}
-            for name, (dimensions, values) in _arrays(result, readings).items():
+                sizes = {
+                    "case": cases,
+                    "draw": len(result.ess),
+                    "step": result.ess.shape[1],
+                    "reading": readings,
+                } | most
+                axes = _axes(result.grid)
+                coordinates = {name: np.arange(size) for name, size in sizes.items()} | axes
+            for name, (dimensions, values) in _arrays(result, tuple(axes), readings).items():
                 if name not in arrays:
                     arrays[name] = _create(file, name, ("case", *dimensions), values.dtype, coordinates)
                     _label(arrays[name], result)
-                arrays[name][position] = values
-        _create(file, "case_name", ("case",), h5py.string_dtype(), coordinates)[:] = names
+                arrays[name][position, *map(slice, values.shape)] = values
+        for name, column in zip(("case_name", "method", "reason"), zip(*texts, strict=True), strict=True):
+            _create(file, name, ("case",), h5py.string_dtype(), coordinates)[:] = column
+        if not isinstance(domain := result.grid, Grid):
+            for name, values in zip("xyz", domain.positions().T.numpy(), strict=False):
+                _create(file, f"nodes/{name}", tuple(axes), float, coordinates)[:] = values.reshape(domain.shape)
 
 
-def _arrays(result: CaseResult, readings: int) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+def _axes(domain: Domain) -> dict[str, np.ndarray]:
+    """A grid's coordinates. Any other domain's axes count its nodes."""
+    if isinstance(domain, Grid):
+        return {name: domain.axis(axis).numpy() for axis, name in enumerate("xy")}
+    return dict(zip(["node"] if len(domain.shape) == 1 else "ijk", map(np.arange, domain.shape), strict=False))
+
+
+def _arrays(result: CaseResult, axes: tuple[str, ...], readings: int) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     """One case's entry in every array of the file, with its dimensions."""
     arrays: dict[str, tuple[tuple[str, ...], np.ndarray]] = {"ess": (("draw", "step"), result.ess)}
     for group in ("mean", "std", "samples", "probability", "truth"):
-        dimensions = ("draw", "x", "y") if group == "samples" else ("x", "y")
-        fields = getattr(result, group) or {}
-        arrays |= {f"{group}/{name}": (dimensions, fields[name]) for name in result.fields if name in fields}
+        dimensions, members = ("draw", *axes) if group == "samples" else axes, getattr(result, group) or {}
+        arrays |= {f"{group}/{name}": (dimensions, members[name]) for name in result.fields if name in members}
     used = result.readings
-    columns = {
-        "field": used.field,
-        "point_x": used.points[:, 0],
-        "point_y": used.points[:, 1],
-        "value": used.value,
-        "sigma": used.sigma,
-        "set_aside": np.zeros(len(used), np.int8) if result.set_aside is None else result.set_aside.astype(np.int8),
-    }
+    columns = {"field": used.field, "value": used.value, "sigma": used.sigma}
+    columns["set_aside"] = (np.zeros(len(used)) if result.set_aside is None else result.set_aside).astype(np.int8)
+    for kind, vectors in (("point", used.points), ("footprint", used.footprint)):
+        if vectors is not None:
+            columns |= {f"{kind}_{axis}": column for axis, column in zip("xyz", vectors.T, strict=False)}
     for name, column in columns.items():
         padded = np.pad(column, (0, readings - len(used)), constant_values=-1 if name == "field" else 0)
         arrays[f"observations/{name}"] = (("reading",), padded)
@@ -110,7 +121,7 @@ def _label(array: h5py.Dataset, result: CaseResult) -> None:
     group, name = array.parent, array.name.rpartition("/")[2]
     if name in result.units and group.name in ("/mean", "/std", "/samples", "/truth"):
         array.attrs["units"] = result.units[name]
-    for axis, long_name, unit in zip("xy", result.grid.names, result.grid.units, strict=True):
+    for axis, long_name, unit in zip("xy", result.grid.names, result.grid.units, strict=False):
         if axis in group:
             group[axis].attrs.update({"long_name": long_name, **({"units": unit} if unit else {})})
 
@@ -124,4 +135,4 @@ def _create(
     for dimension in dimensions:
         if dimension not in group:
             hdf5.add_coordinate(group, dimension, coordinates[dimension])
-    return hdf5.add_array(group, leaf, dimensions, dtype)
+    return hdf5.add_array(group, leaf, dimensions, dtype, fillvalue=np.nan if np.dtype(dtype).kind == "f" else None)

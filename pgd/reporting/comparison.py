@@ -8,8 +8,8 @@ from typing import Any
 from pgd.errors import counted
 from pgd.reporting.figures import error_against_time, ess_curves, to_bytes
 from pgd.reporting.page import Page
-from pgd.reporting.prediction import CAPTION, time_point, wandb_galleries
-from pgd.reporting.summary import SCORE_COLUMNS, Summary
+from pgd.reporting.prediction import CAPTION, score_table, time_point, wandb_galleries, wandb_table
+from pgd.reporting.summary import Summary
 from pgd.reporting.tables import Table
 from pgd.reporting.tracking import inside_the_run
 
@@ -36,23 +36,7 @@ def cell_label(config: dict[str, Any], variant: str) -> str:
 
 
 def results_table(cells: list[Cell]) -> Table:
-    keys = ("problem", "task", "noise", "sampler")
-    rows = [
-        [
-            *(cell.summary.config[key] for key in keys),
-            cell.variant or None,
-            field,
-            *cell.summary.scores(field),
-            cell.summary.metrics["ess_mean"] if cell.summary.weighted else None,
-            *(cell.summary.metrics[key] for key in ("seconds_per_case", "cases")),
-            cell.summary.config["draws"],
-        ]
-        for group in _groups(cells).values()
-        for field in group[0].summary.scored
-        for cell in group
-    ]
-    columns = [*keys, "settings", "field", *SCORE_COLUMNS, "ESS", "seconds a case", "cases", "draws"]
-    return Table("Results, ± standard error over cases", columns, rows).without_empty_columns()
+    return score_table([[(cell.summary, cell.variant) for cell in group] for group in _groups(cells).values()])
 
 
 def write_comparison(
@@ -98,10 +82,7 @@ def write_comparison(
 
 
 def log_comparison(cells: list[Cell], charts: dict[str, bytes], wandb: Any, run: Any) -> None:
-    table = results_table(cells).numeric()
-    media = {
-        "results": inside_the_run(run, wandb.Table(list(table.columns), [list(row) for row in table.rows]), "results")
-    }
+    media = {"results": wandb_table(wandb, run, "results", results_table(cells))}
     for label, group in _groups(cells).items():
         bars = wandb.Table(
             ["method", "error"], [[cell.method, time_point(cell.summary, draw=True)[1]] for cell in group]

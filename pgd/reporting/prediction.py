@@ -1,6 +1,7 @@
 """The page and the W&B run of one prediction."""
 
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,9 @@ from PIL import Image
 
 from pgd.reporting.figures import ess_curves, to_bytes
 from pgd.reporting.page import Page
-from pgd.reporting.summary import LEAVE_ONE_OUT, Summary, mean_of
+from pgd.reporting.summary import LEAVE_ONE_OUT, SCORE_COLUMNS, Summary, mean_of
 from pgd.reporting.tables import Table
+from pgd.reporting.tracking import inside_the_run
 
 CASES_LISTED = 50
 CHECK_KEYS = ("misfit/", "residual", "ess", "denoiser", "seconds", "loo_", "noise/")
@@ -24,7 +26,44 @@ def time_point(summary: Summary, draw: bool = False) -> tuple[float, float, floa
     return summary.metrics["seconds_per_case"], error.value, error.standard_error or 0.0
 
 
-def write_report(folder: Path, summary: Summary, panels: dict[str, bytes], notes: list[str]) -> None:
+def score_table(groups: list[list[tuple[Summary, str]]]) -> Table:
+    """Runs side by side, field by field. A group holds runs on the same readings, each with what sets it apart."""
+    keys = ("problem", "task", "noise", "sampler")
+    rows = [
+        [
+            *(run.config[key] for key in keys),
+            variant or None,
+            field,
+            *run.scores(field),
+            run.metrics["ess_mean"] if run.weighted else None,
+            *(run.metrics[key] for key in ("seconds_per_case", "cases")),
+            run.config["draws"],
+        ]
+        for group in groups
+        for field in group[0][0].scored
+        for run, variant in group
+    ]
+    columns = [*keys, "settings", "field", *SCORE_COLUMNS, "ESS", "seconds a case", "cases", "draws"]
+    return Table("Results, ± standard error over cases", columns, rows).without_empty_columns()
+
+
+def beside_table(summary: Summary, beside: Sequence[Summary]) -> Table:
+    table = score_table([[(run, "") for run in (summary, *beside)]] if beside else [])
+    first = table.columns.index("sampler") if beside else 0
+    return Table("The samplers side by side", table.columns[first:], [row[first:] for row in table.rows])
+
+
+def print_results(folder: Path, summary: Summary, beside: Sequence[Summary] = ()) -> None:
+    tables = summary.error_table(), summary.sensor_table(), summary.diagnostic_table(), beside_table(summary, beside)
+    blocks = [f"{table.title}\n{table.terminal()}" for table in tables if table.rows]
+    blocks += filter(None, (run.collapse() for run in (summary, *beside)))
+    where = f"results: {folder / 'report.html'}, with predictions.h5 and metrics.json beside it"
+    print("", "\n\n".join([*blocks, summary.trust()]), where, sep="\n", flush=True)
+
+
+def write_report(
+    folder: Path, summary: Summary, panels: dict[str, bytes], notes: list[str], beside: Sequence[Summary] = ()
+) -> None:
     config, errors, cases = summary.config, summary.error_table(), summary.case_table()
     checks = [[key, value] for key, value in summary.metrics.items() if key.startswith(CHECK_KEYS)]
     tables = {"errors": errors, "checks": Table("", ["quantity", "mean over cases"], checks), "cases": cases}
@@ -40,23 +79,25 @@ def write_report(folder: Path, summary: Summary, panels: dict[str, bytes], notes
         [shown[cases.columns[i]] for i in columns],
         [[row[i] for i in columns] for row in cases.rows[:CASES_LISTED]],
     )
-    curves = [to_bytes(ess_curves({config["sampler"]: summary.ess_curve}))] if summary.weighted else []
+    curves = {run.config["sampler"]: run.ess_curve for run in (summary, *beside) if run.weighted}
     Page(
         f"{', '.join(summary.scored)}, recovered"
         + (f" ({config['problem']}, {config['task']})" if config["problem"] else ""),
         summary.warnings,
         panels,
         summary.trust(),
-        [errors, summary.sensor_table()],
-        {"Effective sample size": curves},
-        notes,
+        [errors, summary.sensor_table(), beside_table(summary, beside)],
+        {"Effective sample size": [to_bytes(ess_curves(curves))] if curves else []},
+        [*filter(None, (run.collapse() for run in (summary, *beside))), *notes],
         config,
         [summary.diagnostic_table(), first],
         CAPTION,
     ).save(folder / "report.html")
 
 
-def log_prediction(summary: Summary, panels: dict[str, bytes], wandb: Any, run: Any) -> None:
+def log_prediction(
+    summary: Summary, panels: dict[str, bytes], wandb: Any, run: Any, beside: Sequence[Summary] = ()
+) -> None:
     """Every run logs the same names, so that W&B overlays and groups them. Scores all stand at step 0 of their axis."""
     scores = {**summary.metrics}
     if summary.error_table().rows:
@@ -69,7 +110,13 @@ def log_prediction(summary: Summary, panels: dict[str, bytes], wandb: Any, run: 
         run.log({"ess": share, "sampling_step": step})
     if summary.fields_with("loo_rmse"):
         run.summary["loo_computed_from"] = LEAVE_ONE_OUT
-    run.log({**scores, "result": 0, **wandb_galleries(wandb, "panels", panels)})
+    tables = {"results": wandb_table(wandb, run, "results", beside_table(summary, beside))} if beside else {}
+    run.log({**scores, "result": 0, **tables, **wandb_galleries(wandb, "panels", panels)})
+
+
+def wandb_table(wandb: Any, run: Any, key: str, table: Table) -> Any:
+    table = table.numeric()
+    return inside_the_run(run, wandb.Table(list(table.columns), [list(row) for row in table.rows]), key)
 
 
 def wandb_galleries(wandb: Any, key: str, panels: dict[str, bytes]) -> dict[str, list[Any]]:

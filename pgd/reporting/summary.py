@@ -11,7 +11,9 @@ from pgd.reporting.tables import Table, estimate, mean_of
 from pgd.storage.files import check_version, write_whole
 
 __all__ = ["SCORE_COLUMNS", "Summary", "mean_of"]
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+COLLAPSED = 1.5
+"""Effective particles, halfway between one that holds all the weight and two that share it."""
 SCORE_COLUMNS = ["measure", "mean (%)", "one draw (%)", "90 % coverage (%)", "CRPS", "Brier"]
 LEAVE_ONE_OUT = "Each reading, left out and predicted from the others of its field by the prior's Gaussian fit"
 CHECKS = {
@@ -25,7 +27,9 @@ CHECKS = {
 
 @dataclass
 class Summary:
-    """`config` is flat. `scored` names the quantities that the task is judged on."""
+    """`config` is flat, with None for a setting in which the cases differ. `scored` names the quantities that the task
+    is judged on. Each of the `methods` has its `method`, `settings`, `reason` and number of `cases`.
+    """
 
     config: dict[str, Any]
     metrics: dict[str, float]
@@ -35,6 +39,7 @@ class Summary:
     ess_curve: list[float]
     warnings: list[str]
     units: dict[str, str] = dataclasses.field(default_factory=dict)
+    methods: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
     def save(self, path: Path) -> None:
         write_whole(path, json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, allow_nan=False))
@@ -135,7 +140,19 @@ class Summary:
     @property
     def weighted(self) -> bool:
         """Whether there are particles to weigh. One alone always has an ESS of 1."""
-        return self.config["particles"] > 1
+        return self.config["particles"] != 1
+
+    def collapse(self) -> str:
+        """What it means if one particle mostly holds all the weight; empty if none does."""
+        particles = self.config["particles"] or 1
+        if particles == 1 or (effective := particles * self.metrics["ess_mean"]) > COLLAPSED:
+            return ""
+        return (
+            f"The weights of {self.config['sampler']} collapse: the ESS stays near one particle in {particles} "
+            f"({effective:.2f} on average). Many exact readings make the likelihood so sharp that one particle takes "
+            "all the weight. Resampling then only keeps the best particle, so a population is one guided sample and no "
+            "picture of the posterior. The spread that is shown comes from independent populations (--draws)."
+        )
 
     def _named(self, name: str) -> str:
         return f"{name} ({self.units[name]})" if name in self.units else name

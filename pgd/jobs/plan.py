@@ -1,0 +1,42 @@
+"""What a prediction will do with each case, found before any work so that it can be refused, printed and stored."""
+
+from collections import Counter
+from dataclasses import asdict
+from typing import Any
+
+from pgd.data.cases import Case
+from pgd.errors import counted, require
+from pgd.methods.recovery import Choice, Recovery
+
+
+class Plan:
+    """`methods` lists each distinct choice with its number of cases, and `readings` is the most that a case has."""
+
+    def __init__(self, recovery: Recovery, cases: Any, batch_size: int | None) -> None:
+        require(batch_size is None or batch_size > 0, "--batch_size must be positive.")
+        counts, largest = Counter[Choice](), dict[Choice, Case]()
+        for index in range(len(cases)):
+            case = cases[index][0]
+            counts[choice := recovery.choose(case)] += 1
+            largest[choice] = max(largest.get(choice, case), case, key=lambda case: len(case.readings))
+        wanted = batch_size and min(batch_size, len(cases))
+        self.batch_size = min(recovery.batch_size(case, wanted) for case in largest.values())
+        self.readings = max(len(case.readings) for case in largest.values())
+        self.methods: list[dict[str, Any]] = [
+            {**choice._asdict(), "settings": asdict(choice.settings), "cases": count}
+            for choice, count in counts.most_common()
+        ]
+        self.notes = [
+            f"method: {choice.method} ({choice.settings.describe()}) for {counted(count, 'case')}: {choice.reason}"
+            for choice, count in counts.most_common()
+        ]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """None where the cases differ."""
+        first, *others = (method["settings"] for method in self.methods)
+        return {key: value if all(other[key] == value for other in others) else None for key, value in first.items()}
+
+    @property
+    def uniform(self) -> bool:
+        return all(method["settings"] == self.methods[0]["settings"] for method in self.methods)

@@ -1,0 +1,47 @@
+"""Lightning's loop without its announcements, for the commands and for work inside them."""
+
+import logging
+import signal
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import lightning
+from lightning.fabric.plugins.environments import LightningEnvironment
+
+from pgd.data.cases import Case, CaseResult, Item
+from pgd.methods.recovery import Recovery
+from pgd.modules.posterior import PosteriorModule, case_loader
+
+
+def predict_cases(recovery: Recovery, cases: Sequence[Case | Item], batch_size: int = 10) -> list[CaseResult]:
+    """The cases' results, from a Trainer on this process's CPU that prints and writes nothing."""
+    loader = case_loader([(case, None) if isinstance(case, Case) else case for case in cases], batch_size)
+    # Under SLURM, Lightning loads any hpc_ckpt_*.ckpt in its root, so that is an empty folder.
+    with quietly(), TemporaryDirectory() as root:
+        trainer = lightning.Trainer(
+            accelerator="cpu", devices=1, barebones=True, plugins=[LightningEnvironment()], default_root_dir=root
+        )
+        batches: Any = trainer.predict(PosteriorModule(recovery), loader)
+    return [result for batch in batches or () for result in batch]
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Also gives back a Ctrl-C, which Lightning turns into a silent exit and ignores from then on."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    with ExitStack() as stack, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning|torchmetrics")
+        for name in ("lightning", "lightning.pytorch", "lightning.fabric", "torch.distributed"):
+            logger = logging.getLogger(name)
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
+        try:
+            yield
+        except SystemExit as error:
+            if isinstance(error.__context__, KeyboardInterrupt):
+                signal.signal(signal.SIGINT, on_interrupt)
+                raise KeyboardInterrupt from None
+            raise
