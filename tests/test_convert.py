@@ -25,6 +25,12 @@ EXAMPLE = ROOT.parent / "shared" / "snapshot"
 needs_example = pytest.mark.skipif(not EXAMPLE.is_dir(), reason="needs a snapshot written by EDM's own classes")
 
 
+@pytest.fixture
+def snapshot(tmp_path):
+    """At the size of the paper's fields."""
+    return write_snapshot(tmp_path / "snapshot.pkl", small_network(attention=()), 128)
+
+
 def convert(path, problem, out, *options):
     pgd.convert.main(words(path, "--problem", problem, "--out", out, *options))
     return pgd.load_prior(out)
@@ -35,6 +41,18 @@ def test_the_example_denoises_as_its_own_classes_do(tmp_path):
     prior, example = convert(EXAMPLE / "snapshot.pkl", "darcy", tmp_path), np.load(EXAMPLE / "snapshot.npz")
     denoised = prior.denoiser(torch.tensor(example["x"]), torch.tensor(example["sigma"]))
     assert np.abs(denoised.numpy() - example["denoised"]).max() < 1e-4
+
+
+def test_a_converted_prior_denoises_by_edms_formula_in_the_networks_units(snapshot, tmp_path):
+    prior, x, sigma = (
+        convert(snapshot, "darcy", tmp_path / "out"),
+        torch.randn(2, 2, 128, 128),
+        torch.tensor([0.3, 4.0]),
+    )
+    level = sigma.view(2, 1, 1, 1)
+    total = (level**2 + 0.25).sqrt()
+    expected = 0.25 / total**2 * x + 0.5 * level / total * small_network(attention=())(x / total, sigma.log() / 4)
+    assert relative_error(prior.denoiser(x, sigma).detach(), expected.detach()) < 1e-5
     assert prior.fit.normalise(torch.tensor([12, 0.01])[:, None, None])[:, 0, 0].tolist() == pytest.approx([0.9, 0.25])
 
 
@@ -46,8 +64,8 @@ def test_other_sizes_keep_their_weights(tmp_path, widths, attention):
     assert prior.fields == ("speed0", "speed") and not prior.problem().has_residual
 
 
-def test_a_fit_in_the_networks_units_gives_the_same_posterior(tmp_path):
-    convert(write_snapshot(tmp_path / "n.pkl", small_network(attention=()), 128), "darcy", tmp_path / "out")
+def test_a_fit_in_the_networks_units_gives_the_same_posterior(snapshot, tmp_path):
+    convert(snapshot, "darcy", tmp_path / "out")
     options = {"readings": ROOT / "examples/darcy_readings.csv", "sampler": "gaussian", "draws": 2}
     ours, theirs = (pgd.recover(prior, **options) for prior in ("darcy", tmp_path / "out"))
     assert relative_error(theirs.mean["u"], ours.mean["u"]) < 0.02
@@ -99,8 +117,7 @@ def test_what_cannot_be_converted_is_refused_by_name(tmp_path, options, cut, cau
         convert(path, "darcy", tmp_path / "out")
 
 
-@needs_example
-def test_the_papers_protocol_runs_on_converted_priors_and_its_own_files(tmp_path, monkeypatch):
+def test_the_papers_protocol_runs_on_converted_priors_and_its_own_files(snapshot, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "data/testing/ns-bounded/1").mkdir(parents=True)
     fields, _ = solved_cases(built_in("poisson", (128, 128)), 1)
@@ -110,7 +127,7 @@ def test_the_papers_protocol_runs_on_converted_priors_and_its_own_files(tmp_path
     config["grid"] = [block for block in config["grid"] if block["problem"] in ("poisson", "none")]
     config["grid"][1]["sampler"] = "gem"
     for name in ("poisson", "ns-bounded"):
-        convert(EXAMPLE / "snapshot.pkl", name, f"runs/converted/{name}")
+        convert(snapshot, name, f"runs/converted/{name}")
     (tmp_path / "short.yaml").write_text(yaml.safe_dump(config))
     pgd.compare.main(["--config", "short.yaml", "--out", "out"])
     cells = [json.loads(path.read_text())["config"] for path in sorted(tmp_path.glob("out/cells/*/summary.json"))]
@@ -118,10 +135,9 @@ def test_the_papers_protocol_runs_on_converted_priors_and_its_own_files(tmp_path
     assert cells[0]["residual_weight"] > 0
 
 
-@needs_example
-def test_the_pde_term_of_a_converted_prior_is_the_papers_step(tmp_path):
+def test_the_pde_term_of_a_converted_prior_is_the_papers_step(snapshot, tmp_path):
     """At 2000 steps the shift is `-size grad |f| / 128^2`, with `f` in physical units and a size of 1 for Poisson."""
-    convert(EXAMPLE / "snapshot.pkl", "poisson", tmp_path)
+    convert(snapshot, "poisson", tmp_path)
     prior = pgd.load_prior(tmp_path)
     problem, silent = prior.problem(), {"coefficient_weight": 0.0, "solution_weight": 0.0}
     settings = choose_settings(problem, "inverse", prior, sampler="gem", guidance="step", steps=2000, **silent)

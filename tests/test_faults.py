@@ -72,7 +72,7 @@ def test_prediction_goes_on(darcy, tmp_path, number):
     with np.load(out / "parts/0000000.npz") as part:
         seconds = json.loads(str(part["description"]))["diagnostics"]["seconds_per_case"]
     resumed, whole = predict(out, *options, "--resume"), predict(tmp_path / "whole", *options)
-    assert resumed["rel_l2/u"] == whole["rel_l2/u"] and resumed["cases"] == 8
+    assert all(resumed[key] == whole[key] for key in whole if "seconds" not in key) and resumed["cases"] == 8
     assert json.loads((out / "summary.json").read_text())["per_case"]["seconds_per_case"][0] == seconds
 
 

@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import re
+from functools import cache
 
 import numpy as np
 import pytest
@@ -12,10 +13,13 @@ from PIL import Image
 import pgd.compare
 from pgd import load_prior
 from pgd.commands.prediction import prediction_parser
+from pgd.commands.sampler import SETTING_NAMES
+from pgd.data.cases import Case, Readings
 from pgd.jobs.grid import expand, prediction_options
+from pgd.methods.recovery import Recovery
 from pgd.reporting.prediction import wandb_galleries
 from pgd.reporting.tracking import Tracker
-from pgd.storage.presets import CONF, read_yaml
+from pgd.storage.presets import CONF, problem_names, read_yaml
 
 
 def compare(darcy, folder, **grid):
@@ -79,11 +83,27 @@ def test_a_diverged_cell_is_reported_and_the_others_are_kept(darcy, tmp_path):
     assert len((tmp_path / "out/results.csv").read_text().splitlines()) == 2
 
 
+@cache
+def shipped(name, task):
+    prior = load_prior(name)
+    problem = prior.problem()
+    field = problem.fields.index(problem.observed(task or problem.tasks[0])[0])
+    return prior, problem, Case(0, "0", Readings(np.array([field]), np.full((1, 2), 0.5), np.ones(1), np.zeros(1)))
+
+
+@pytest.mark.filterwarnings("ignore::pgd.PgdWarning")
 @pytest.mark.parametrize("path", sorted((CONF / "compare").glob("*.yaml")), ids=lambda path: path.stem)
 def test_each_preset_is_valid(path):
-    parser, cells = prediction_parser(), expand(read_yaml(path))
-    for cell in cells[:: max(1, len(cells) // 8)]:
-        assert parser.parse_object(prediction_options({**cell, "data": "cases.h5"})).problem == cell["problem"]
+    """Each cell's options parse, lie in their ranges and go together."""
+    parser, seen = prediction_parser(), set()
+    for cell in expand(read_yaml(path)):
+        if new := {(key, str(value)) for key, value in cell.items()} - seen:
+            parser.parse_object(prediction_options({**cell, "data": "cases.h5"}))
+            seen |= new
+        if cell["problem"] in problem_names():
+            prior, problem, case = shipped(cell["problem"], cell.get("task"))
+            options = {key: value for key, value in cell.items() if key in SETTING_NAMES}
+            Recovery(prior, problem, cell.get("task", problem.tasks[0]), **options).choose(case)
 
 
 def test_users_text_stays_text(tmp_path):

@@ -88,12 +88,11 @@ def test_training_beats_the_gaussian_fit_on_unseen_cases(darcy):
 
 
 @pytest.mark.parametrize("options", [["--model.preconditioning", "edm"], ["--model.network", "ddpm++"]])
-def test_other_denoisers_train_and_predict(darcy, tmp_path, options):
+def test_other_denoisers_train_and_predict(darcy, tmp_path, options, blank_panels):
     prior = train(darcy / "train.h5", tmp_path / "run", *options)
-    assert (
-        predict(tmp_path / "out", "--data", darcy / "test.h5", "--prior", prior, "--cases", 2, "--steps", 8)["rel_l2/u"]
-        < 0.5
-    )
+    options = ["--data", darcy / "test.h5", "--prior", prior, "--cases", 4, "--steps", 8, "--draws", 2]
+    guided, blind = (predict(tmp_path / name, *options, "--guidance", name) for name in ("covariance", "none"))
+    assert guided["denoiser_calls"] and guided["rel_l2/u"] < 0.5 * blind["rel_l2/u"]
 
 
 def test_the_time_budget_ends_training(darcy, tmp_path):

@@ -8,6 +8,8 @@ from pgd.data.cases import Case
 from pgd.errors import counted, require
 from pgd.methods.recovery import Choice, Recovery
 
+MOST_NOTES = 5
+
 
 class Plan:
     """`methods` lists each distinct choice with its number of cases, and `readings` is the most that a case has."""
@@ -28,8 +30,8 @@ class Plan:
         ]
         self.notes = [
             f"method: {choice.method} ({choice.settings.describe()}) for {counted(count, 'case')}: {choice.reason}"
-            for choice, count in counts.most_common()
-        ]
+            for choice, count in counts.most_common(MOST_NOTES)
+        ] + ["The other cases' methods and reasons are in predictions.h5."] * (len(counts) > MOST_NOTES)
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -71,7 +71,7 @@ class Prediction:
         return self.args.resume and (self.folder / "metrics.json").exists() and not self.state.unfinished.exists()
 
     def check(self) -> bool:
-        """Whether the run goes on from earlier work. Every rank checks, or the others would wait for one that refused."""
+        """Whether the run goes on from earlier work. All ranks check, or some would wait for one that refused."""
         going_on = self.state.check(self.config, self.args.resume, self.args.overwrite, MAY_CHANGE)
         if going_on:  # The file under the prior's name may have been trained again since.
             record = self.writer.folder / "prior.sha256"
