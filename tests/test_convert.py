@@ -51,7 +51,7 @@ def test_a_converted_prior_denoises_by_edms_formula_in_the_networks_units(snapsh
     )
     level = sigma.view(2, 1, 1, 1)
     total = (level**2 + 0.25).sqrt()
-    expected = 0.25 / total**2 * x + 0.5 * level / total * small_network(attention=())(x / total, sigma.log() / 4)
+    expected = 0.25 / total**2 * x + 0.5 * level / total * small_network(attention=())(x / total, sigma)
     assert relative_error(prior.denoiser(x, sigma).detach(), expected.detach()) < 1e-5
     assert prior.fit.normalise(torch.tensor([12, 0.01])[:, None, None])[:, 0, 0].tolist() == pytest.approx([0.9, 0.25])
 

@@ -49,7 +49,14 @@ def test_the_bare_command_shows_the_papers_sampler_beside_auto(tmp_path, monkeyp
         *(read(folder / "predictions.h5", "observations/value") for folder in (out, out / "sosag-pbs"))
     )
     for text in (capsys.readouterr().out, (out / "report.html").read_text()):
-        assert "side by side" in text and "weights of sosag-pbs collapse" in text
+        assert "side by side" in text and "collapse:" not in text
+
+
+def test_weights_that_collapse_are_explained(darcy, tmp_path, capsys):
+    predict(tmp_path, *on_darcy(darcy, "--sampler", "gem-pbs", "--tempering", 1e4, "--cases", 1))
+    assert all(
+        "gem-pbs collapse:" in text for text in (capsys.readouterr().out, (tmp_path / "report.html").read_text())
+    )
 
 
 def test_beside_in_a_comparisons_file_adds_cells_with_their_own_presets():

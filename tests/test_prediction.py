@@ -1,3 +1,5 @@
+import itertools
+
 import lightning
 import numpy as np
 import pytest
@@ -53,9 +55,9 @@ def test_every_problem_works_with_every_sampler_and_task(tmp_path, name):
             options = {"sampler": sampler, "guidance": guidance, "steps": 16, "draws": 1, "final_solve": False}
             return Recovery(prior, dataset.problem, task, **options)([case])[0].diagnostics["misfit"]
 
-        for sampler in PAPER:
-            blind = misfit(sampler.partition("-")[0], "none")
-            print("RATIO", name, task, sampler, misfit(sampler, None) / blind, misfit(sampler, "step") / blind)
+        blind = {name: misfit(name, "none") for name in ("diffpde", "gem", "sosag")}
+        for sampler, guidance in itertools.product(PAPER, (None, "step")):
+            assert misfit(sampler, guidance) < 0.8 * blind[sampler.partition("-")[0]], (task, sampler, guidance)
 
 
 def test_the_refit_meets_exact_readings_and_stays_near_the_interfaces(tmp_path, monkeypatch):

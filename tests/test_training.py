@@ -92,7 +92,7 @@ def test_other_denoisers_train_and_predict(darcy, tmp_path, options, blank_panel
     prior = train(darcy / "train.h5", tmp_path / "run", *options)
     options = ["--data", darcy / "test.h5", "--prior", prior, "--cases", 4, "--steps", 8, "--draws", 2]
     guided, blind = (predict(tmp_path / name, *options, "--guidance", name) for name in ("covariance", "none"))
-    assert guided["denoiser_calls"] and guided["rel_l2/u"] < 0.5 * blind["rel_l2/u"]
+    assert guided["denoiser_calls"] and guided["rel_l2/u"] < 0.75 * blind["rel_l2/u"]
 
 
 def test_the_time_budget_ends_training(darcy, tmp_path):

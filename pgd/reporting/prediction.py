@@ -79,7 +79,7 @@ def write_report(
         [shown[cases.columns[i]] for i in columns],
         [[row[i] for i in columns] for row in cases.rows[:CASES_LISTED]],
     )
-    curves = {run.config["sampler"]: run.ess_curve for run in (summary, *beside) if run.weighted}
+    curves = {str(run.config["sampler"]): run.ess_curve for run in (summary, *beside) if run.weighted}
     Page(
         f"{', '.join(summary.scored)}, recovered"
         + (f" ({config['problem']}, {config['task']})" if config["problem"] else ""),
