@@ -49,7 +49,7 @@ def test_the_bare_command_shows_the_papers_sampler_beside_auto(tmp_path, monkeyp
         *(read(folder / "predictions.h5", "observations/value") for folder in (out, out / "sosag-pbs"))
     )
     for text in (capsys.readouterr().out, (out / "report.html").read_text()):
-        assert "side by side" in text and "collapse:" not in text
+        assert "side by side" in text and "pbs collapse" not in text
 
 
 def test_weights_that_collapse_are_explained(darcy, tmp_path, capsys):
