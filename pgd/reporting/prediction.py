@@ -22,7 +22,7 @@ CAPTION = (
 
 
 def time_point(summary: Summary, draw: bool = False) -> tuple[float, float, float]:
-    error = mean_of(summary.case_errors(draw))
+    error = mean_of(summary.case_errors(draw) or [float("nan")])
     return summary.metrics["seconds_per_case"], error.value, error.standard_error or 0.0
 
 

@@ -57,7 +57,7 @@ class Summary:
 
     def case_errors(self, draw: bool) -> list[float]:
         """Each case's error, averaged over the scored quantities."""
-        columns = [self.per_case[self.error_key(field, draw)] for field in self.scored]
+        columns = [self.per_case[key] for field in self.scored if (key := self.error_key(field, draw)) in self.per_case]
         return [sum(errors) / len(errors) for errors in zip(*columns, strict=True) if None not in errors]
 
     def scores(self, field: str) -> list[Any]:
