@@ -120,3 +120,17 @@ def test_what_is_wrong_is_refused_with_its_row_and_cause(tmp_path, content, mess
 def test_a_row_in_a_windows_code_page_leaves_the_utf8_labels_whole(tmp_path, mark):
     content = mark + "x,y,a,case\n0,0,1,Süd\n".encode() + "0,1,2,Süd\n1,1,3,Höhe\n".encode("cp1252")
     assert [(case.name, len(case.readings)) for case in table(tmp_path, content).cases] == [("Süd", 2), ("Höhe", 1)]
+
+
+def test_footprints_come_from_columns_or_the_option_and_tell_readings_apart(tmp_path):
+    text = "x,y,u,footprint_x,Footprint_Y (m)\n0.5,0.5,1,0.2,0.1\n0.5,0.5,2,0.4,0.1\n0.5,0.5,4,0.4,0.1\n0,0,5,,\n"
+    readings = table(tmp_path, text).pick(None).readings
+    assert readings.footprint.tolist() == [[0, 0], [0.2, 0.1], [0.4, 0.1]] and readings.value.tolist() == [5, 1, 3]
+    assert table(tmp_path, text, footprint="0.3,0.5").pick(None).readings.footprint[0].tolist() == [0.3, 0.5]
+    assert table(tmp_path, CLEAN, footprint=0.25).pick(None).readings.footprint.tolist() == [[0.25, 0.25]] * 3
+    assert table(tmp_path, CLEAN, footprint=(0, 0)).pick(None).readings.footprint is None
+    for wrong in ("wide", (1, 2, 3), -1):
+        with pytest.raises(PgdError, match="--footprint"):
+            table(tmp_path, CLEAN, footprint=wrong)
+    with pytest.raises(PgdError, match="row 2: the footprint"):
+        table(tmp_path, text.replace("0.2", "-0.2"))

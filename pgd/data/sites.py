@@ -35,7 +35,8 @@ def for_task(sites: Readings, problem: Problem, task: str | None, default_task: 
     sites = sites.select(np.arange(len(sites)).repeat(np.where(unnamed, len(channels), 1)))
     field = sites.field.copy()
     field[field < 0] = np.tile(channels, unnamed.sum())
-    first = np.unique(np.column_stack([field, sites.points]), axis=0, return_index=True)[1]
+    boxes = [] if sites.footprint is None else [sites.footprint]
+    first = np.unique(np.column_stack([field, sites.points, *boxes]), axis=0, return_index=True)[1]
     return replace(sites, field=field).select(np.sort(first))
 
 

@@ -12,12 +12,15 @@ WORDS = {
     "field": "field",
     "value": "value",
     "sigma": "sigma",
+    "footprint_x": r"footprint[ _.-]?d?x",
+    "footprint_y": r"footprint[ _.-]?d?y",
     "case": "case",
     "station": r"(station|site|sensor|probe|buoy|well)[ _]?(id|name|no)?|id|name",
     "mask": r"mask(ed)?|(is[ _]?)?(in)?valid|vtkvalidpointmask|typevector|chc",
     "time": r"year|month|day|hour|minute",
 }
 ROLES = ("x", "y", "z", *WORDS)
+FOOTPRINT = ("footprint_x", "footprint_y")
 
 
 def match_field(name: str, fields: Sequence[str]) -> str:

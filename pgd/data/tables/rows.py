@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pgd.data.sentinels import Gaps
-from pgd.data.tables.columns import Columns, match_field
+from pgd.data.tables.columns import FOOTPRINT, Columns, match_field
 from pgd.data.tables.numbers import MISSING, read_numbers
 from pgd.data.tables.table import Table, tidy
 from pgd.errors import PgdError, counted, listed, require
@@ -34,7 +34,7 @@ class Rows:
         self.cells = table.load([*(roles[key] for key in LABELS if key in roles), *columns.time])
         values = {**columns.fields, **columns.stations, **({"value": roles["value"]} if "value" in roles else {})}
         names = {at: name for name, at in values.items()} | {
-            roles[key]: key for key in ("x", "y", "sigma") if key in roles
+            roles[key]: key for key in ("x", "y", "sigma", *FOOTPRINT) if key in roles
         }
         self.numbers = read_numbers(table, self.cells, names, decimal, gaps.words)
         self.values = values
@@ -46,6 +46,7 @@ class Rows:
         self._drop_masked()
         self._refuse_sentinels()
         shared = {key: self.numbers[roles[key]] if key in roles else np.nan for key in ("x", "y", "sigma")}
+        shared |= {key: self.numbers[roles[key]] for key in FOOTPRINT if key in roles}
         base = pd.DataFrame({"row": self.cells.index, "at": np.arange(count), "case": self._cases(), **shared})
         if "field" in roles:
             base["field"] = self._field_indices(fields)
@@ -74,7 +75,7 @@ class Rows:
     def _places(self, *more: np.ndarray) -> pd.DataFrame:
         """What tells one sensor from another, for each row of the table."""
         roles = self.columns.roles
-        keys = [self.numbers[roles[key]] for key in "xy" if key in roles]
+        keys = [self.numbers[roles[key]] for key in ("x", "y", *FOOTPRINT) if key in roles]
         keys += [self._column(roles[key]).codes for key in ("field", "station")[: 1 + (not keys)] if key in roles]
         return pd.DataFrame(dict(enumerate([np.zeros(len(self.cells)), *keys, *more])))
 

@@ -11,7 +11,7 @@ from pgd.data.archives.foreign import parse_mapping
 from pgd.data.cases import Case, Readings
 from pgd.data.sentinels import Gaps, Missing
 from pgd.data.tables import read_table
-from pgd.data.tables.columns import Columns, Vocabulary
+from pgd.data.tables.columns import FOOTPRINT, Columns, Vocabulary
 from pgd.data.tables.headings import same_unit, without_unit
 from pgd.data.tables.rows import ANY_FIELD, Rows, labels
 from pgd.data.tables.table import Table
@@ -60,8 +60,9 @@ def read_sensors(
     missing: Missing = None,
     units: Mapping[str, str] | None = None,
     sites: bool = False,
+    footprint: str | float | Sequence[float] | None = None,
 ) -> SensorTable:
-    """`noise` is the `sigma` of readings that state none. With `sites`, a table without values is accepted too."""
+    """`noise` and `footprint` hold for readings that state none. With `sites`, a table needs no values."""
     require(noise is None or 0 <= noise < np.inf, f"--noise must be zero or more, not {noise}.")
     given = parse_mapping(dict(columns) if isinstance(columns, Mapping) else columns, "--columns") or {}
     gaps, known = Gaps.parse(missing), None
@@ -76,6 +77,7 @@ def read_sensors(
     rows.refuse_upright_plane()
     frame = rows.build(fields, known)
     whole, absent = _without_gaps(table, frame, found, gaps, grid)
+    whole = _with_footprints(table, whole, footprint)
     cases, place = _combine(_inside(table, whole, grid), noise)
     repeated = len(whole) - sum(len(case.readings) for case in cases)
     ignored = [table.headings[at] or f"number {at + 1}" for at in rows.ignored()]
@@ -106,7 +108,15 @@ def _stations(source: Any, vocabulary: Vocabulary, encoding: str | None, decimal
     )
     rows = Rows(table, Columns({key: at for key, at in found.roles.items() if key != "value"}), Gaps([], []), decimal)
     frame = rows.build(vocabulary.fields, None).set_axis(np.asarray(labels(rows.cells[found.roles["station"]])))
-    frame = frame[["x", "y", "sigma", *(["field"] if (frame["field"] != ANY_FIELD).all() else [])]]
+    frame = frame[
+        [
+            "x",
+            "y",
+            "sigma",
+            *frame.columns.intersection(FOOTPRINT),
+            *(["field"] if (frame["field"] != ANY_FIELD).all() else []),
+        ]
+    ]
     for name in frame.index[frame.index.duplicated()][:1]:
         raise PgdError(f"{table.source}: the station {name} appears twice. Keep one.")
     return frame
@@ -166,6 +176,20 @@ def _without_gaps(
     return whole, count
 
 
+def _with_footprints(table: Table, frame: pd.DataFrame, footprint: Any) -> pd.DataFrame:
+    """With both columns of `FOOTPRINT` if any reading is a mean over a box, and otherwise with neither."""
+    given = footprint.split(",") if isinstance(footprint, str) else 0.0 if footprint is None else footprint
+    sizes = pd.to_numeric(np.ravel(np.asarray(given, object)), errors="coerce")
+    require(
+        len(sizes) in (1, len(FOOTPRINT)) and ((sizes >= 0) & np.isfinite(sizes)).all(),
+        f"--footprint must be the sides of a box, as in 0.1,0.2, not {footprint}.",
+    )
+    boxes = frame.reindex(columns=FOOTPRINT).fillna(dict(zip(FOOTPRINT, np.resize(sizes, 2), strict=True)))
+    for row in frame["row"][(boxes < 0).any(axis=1)][:1]:
+        raise PgdError(f"{table.source}, row {row}: the footprint must not be negative.")
+    return frame.assign(**boxes) if boxes.to_numpy().any() else frame.drop(columns=list(FOOTPRINT), errors="ignore")
+
+
 def _inside(table: Table, frame: pd.DataFrame, grid: Grid) -> pd.DataFrame:
     """Longitudes take the grid's own range. On the globe a node stands for its cell, and the last row for the pole."""
     moved = {}
@@ -199,7 +223,8 @@ def _combine(frame: pd.DataFrame, noise: float | None) -> tuple[list[Case], np.n
     """
     case, names = pd.factorize(frame["case"])
     field, x, y = (frame[key].to_numpy() for key in ("field", "x", "y"))
-    order, starts = _sorted(case * (field.max() + 2) + field, x, y)
+    boxes = [frame[key].to_numpy() for key in FOOTPRINT if key in frame]
+    order, starts = _sorted(case * (field.max() + 2) + field, x, y, *boxes)
     place = np.empty(len(order), int)
     place[order] = starts.cumsum() - 1
     first = order[starts]
@@ -216,18 +241,22 @@ def _combine(frame: pd.DataFrame, noise: float | None) -> tuple[list[Case], np.n
     else:
         value, sigma = value[first], sigma[first]
     points, rows = np.column_stack([x[first], y[first]]), frame["row"].to_numpy()[first]
-    readings = Readings(field[first].astype(int), points, value, sigma)
+    readings = Readings(
+        field[first].astype(int), points, value, sigma, np.column_stack(boxes)[first] if boxes else None
+    )
     ends = np.searchsorted(case[first], np.arange(len(names) + 1))
     spans = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
     cases = [Case(index, str(names[index]), readings.select(own), rows=rows[own]) for index, own in enumerate(spans)]
     return cases, place
 
 
-def _sorted(group: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The order by `group`, `x` and `y`, and where a new place starts in it. One key sorts faster than three."""
+def _sorted(group: np.ndarray, *columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order by `group` and the `columns`, and where a new place starts in it. One key sorts faster than many."""
     key = group.astype(np.int64)
-    for values in (x, y):
+    for values in columns:
         distinct, rank = np.unique(values, return_inverse=True)
+        if (int(key.max()) + 1) * len(distinct) >= 2**62:
+            key = np.unique(key, return_inverse=True)[1]
         key = key * len(distinct) + rank
         if len(distinct) == len(values):
             return np.argsort(key), np.ones(len(key), bool)
