@@ -17,8 +17,8 @@ $(INSTALLED): pyproject.toml constraints.txt
 	touch $@
 
 demo: install
-	$(BIN)/python -m data_gen rd2 --samples 10 --seed 3 --out data/rd2_demo.h5 --resume
-	$(BIN)/python -m pgd.predict --data data/rd2_demo.h5 --task joint --out runs/demo --overwrite
+	$(BIN)/python -m data_gen rd2 --samples 3 --seed 3 --out data/rd2_demo.h5 --overwrite
+	$(BIN)/python -m pgd.predict --data data/rd2_demo.h5 --task joint --beside sosag-pbs --out runs/demo --overwrite
 
 test: install
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
@@ -45,7 +45,7 @@ data_of = $(foreach problem,$(filter $(PROBLEMS),$(shell grep 'problem:' $(1) | 
 	data/$(problem)_$(or $(shell sed -n 's/^split: //p' $(1)),test).h5)
 
 $(filter-out compare-paper-gpu,$(COMPARISONS:%=compare-%)): compare-%: $$(call data_of,conf/compare/$$*.yaml) | $(INSTALLED)
-	$(BIN)/python -m pgd.compare --config conf/compare/$*.yaml --out runs/compare/$*
+	PYTHONPATH=examples $(BIN)/python -m pgd.compare --config conf/compare/$*.yaml --out runs/compare/$*
 
 runs/converted/%/prior.safetensors: | $(INSTALLED)
 	$(BIN)/python -m pgd.convert pretrained-models/pretrained-$(patsubst ns,ns-nonbounded,$*).pkl --problem $*

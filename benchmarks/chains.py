@@ -5,6 +5,7 @@ The chains move the leading cosine coefficients of the Gaussian field whose sign
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -17,7 +18,7 @@ from data_gen.random_fields import cosine_spectrum
 from pgd import FieldDataset
 from pgd.commands.cli import keep_freed_memory
 from pgd.data.cases import Case, Readings
-from pgd.observation.points import Sensors
+from pgd.observation import observe
 from pgd.pdes import built_in
 from pgd.pdes.darcy import Darcy
 from pgd.storage.files import atomic
@@ -78,8 +79,8 @@ def _run(case: Case) -> np.ndarray:
     problem, readings = cast(Darcy, built_in("darcy", (COARSE, COARSE))), case.readings
     spectrum = torch.tensor(cosine_spectrum((NODES, NODES), **problem_preset("darcy")["recipe"]["spectrum"])).float()
     beyond = ((spectrum.square().sum() - spectrum[:MODES, :MODES].square().sum()) / NODES**2).sqrt()
-    position, values = torch.tensor(readings.points) * (COARSE - 1), torch.tensor(readings.value).float()
-    sensors = Sensors(torch.zeros(len(values)).long(), position, torch.zeros(len(values)), (1, COARSE, COARSE))
+    values = torch.tensor(readings.value).float()
+    sensors = observe(replace(readings, field=0 * readings.field), problem.grid, torch.ones(1, COARSE, COARSE).bool())
 
     def level(white: Tensor, nodes: int) -> Tensor:
         basis = (torch.pi / NODES * (torch.linspace(0, NODES - 1, nodes)[:, None] + 0.5) * torch.arange(MODES)).cos()

@@ -15,15 +15,13 @@ from pgd.commands.cli import keep_freed_memory
 from pgd.methods.auto import choose_settings
 from pgd.methods.batch import Batch
 from pgd.methods.engine import Engine
-from pgd.methods.smc import make_guidance, make_smc
+from pgd.methods.recovery import Recovery
 from pgd.numerics.precision import fast_bfloat16
+from pgd.numerics.randomness import CaseNoise, generator
 from pgd.prior.denoiser import Architecture, Denoiser
 from pgd.reporting.summary import mean_of
 from pgd.reporting.tables import Table
-from pgd.sampling.guidance import GuidedModel
-from pgd.sampling.randomness import CaseNoise, generator
 from pgd.sampling.schedule import noise_levels
-from pgd.sampling.system import SensorSystem
 
 REFERENCE_STEPS, STEPS, PARTICLES, ROUNDS = 2000, 20, 4, 24
 
@@ -68,7 +66,7 @@ def step_table() -> Table:
     denoiser.network.to(torch.bfloat16 if fast_bfloat16(torch.device("cpu")) else torch.float32)
     case, _ = pgd.ObservedCases(fresh_cases("darcy"), "forward")[0]
     batch, levels = Batch([case], [case.readings], problem, prior.fit), noise_levels(STEPS, 80, 0.05)
-    system, noise = SensorSystem(prior.fit.covariance, batch.sensors), CaseNoise([generator(0)], 1, PARTICLES)
+    noise = CaseNoise([generator(0)], 1, PARTICLES)
     start = prior.fit.covariance.colour(noise.normal(prior.fit.mean[None]), levels[0])
 
     def bare(model: Callable[..., Tensor]) -> Callable[[], object]:
@@ -77,9 +75,9 @@ def step_table() -> Table:
 
     def ours(guidance: str) -> Callable[[], object]:
         weights: dict[str, Any] = {"coefficient_weight": 1.0, "residual_weight": 0.0} if guidance == "mse" else {}
-        settings = choose_settings(problem, "forward", sampler="gem-tds", guidance=guidance, steps=STEPS, **weights)
-        model = GuidedModel(denoiser, make_guidance(settings, batch, system, levels, 1.0), noise.cases)
-        return lambda: make_smc(settings, batch).run(model, start, levels, noise)
+        options = {"sampler": "gem-tds", "guidance": guidance, "steps": STEPS, "sigma_max": 80.0, "sigma_min": 0.05}
+        method = Recovery(prior, problem, "forward", spacing="log", **options, **weights).choose(case).sampler
+        return lambda: method.sample(prior, batch, noise)
 
     class Wrapped:
         def schedule(self, t: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,7 +87,7 @@ def step_table() -> Table:
             return SimpleNamespace(mean=denoiser(x, self.schedule(t)[1]))
 
     def twist(denoised: Tensor, _: Tensor) -> Tensor:
-        return -(batch.values.float() - batch.sensors.read(denoised)).square().mean(1)
+        return -(batch.values.float() - batch.observation.read(denoised)).square().mean(1)
 
     theirs = TDSSampler(Wrapped(), twist, steps=STEPS, silent=True)  # type: ignore[arg-type]
     work = {

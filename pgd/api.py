@@ -1,6 +1,7 @@
 """From readings to a posterior, and from a prior to sites for sensors, in one call each."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,11 +9,12 @@ from pgd.data.cases import CaseResult
 from pgd.data.sentinels import Missing
 from pgd.data.sites import task_shown
 from pgd.errors import warn
-from pgd.methods.auto import choose_settings
-from pgd.methods.engine import Engine
+from pgd.hooks import load_part
 from pgd.methods.matching import physics_note, problem_for
 from pgd.methods.measured import prepare, read_for
+from pgd.methods.recovery import Recovery
 from pgd.numerics.precision import plain_torch, with_float64
+from pgd.observation import Operator
 from pgd.pdes import Problem
 from pgd.placement.request import Placement, place_sensors
 from pgd.prior.file import Prior, load_prior
@@ -52,28 +54,33 @@ def recover(
     decimal: str | None = None,
     keep_outliers: bool = False,
     quiet: bool = False,
+    footprint: Any = None,
+    operator: Operator | None = None,
     **options: Any,
 ) -> Posterior:
     """The posterior of all fields, given one case's readings.
 
     `readings` is a sensor table's path, or its columns as a dict or DataFrame; a single value stands for a whole
     column. `case` picks one of several in the table. Noise that is not stated is estimated. The other options are
-    those of `pgd.predict`. Unless `quiet`, it prints how it read the table and what it chose.
+    those of `pgd.predict`. An `operator` says what the readings measure, if that is not the value at a point.
+    Unless `quiet`, it prints how it read the table and what it chose.
     """
     prior = prior if isinstance(prior, Prior) else load_prior(prior)
     problem = problem_for(prior, problem)
     reading = {"columns": columns, "stations": stations, "missing": missing, "encoding": encoding, "decimal": decimal}
-    table = read_for(prior, problem, readings, noise, **reading)
-    picked = table.pick(case)
+    table = read_for(prior, problem, readings, noise, footprint=footprint, **reading)
+    picked = replace(table.pick(case), operator=None if operator is None else load_part(operator, Operator, "stencil"))
     (chosen,) = prepare([picked], prior, problem, parameters, keep_outliers)
-    chosen.index = picked.index  # the same random numbers as in a command that takes the whole table
     if note := physics_note(prior, problem):
         warn(note)
-    settings = choose_settings(problem, task_shown(chosen.readings, problem), prior, chosen.used, **options)
-    engine = Engine(prior, problem, settings, seed).moved(with_float64(device))
-    engine.check_limits(len(chosen.readings), batch_size=1)
+    recovery = Recovery(prior, problem, task_shown(chosen.readings, problem), seed, **options).to(with_float64(device))
+    recovery.batch_size(chosen, 1)
     if not quiet:
-        lines = [f"readings: {table.describe()}; sampler: {settings.describe()}", describe_noise([chosen], prior.units)]
+        lines = [
+            f"readings: {table.describe()}",
+            describe_noise([chosen], prior.units),
+            recovery.choose(chosen).describe(),
+        ]
         print("\n".join(filter(None, lines)))
-    (result,) = engine([chosen])
-    return Posterior(**{**vars(result), "warnings": table.warnings + result.warnings})
+    (result,) = recovery([chosen])
+    return Posterior(**{**vars(result), "index": picked.index, "warnings": table.warnings + result.warnings})

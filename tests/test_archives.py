@@ -7,15 +7,11 @@ import pandas as pd
 import pytest
 import torch
 import xarray
-from helpers import predict, relative_error, train, wandb_runs
+from helpers import predict, train, wandb_runs
 
 import pgd
 from pgd import Grid, PgdError, PgdWarning
-from pgd.gaussian.tapered import TaperedCovariance
 from pgd.modules.data import FieldDataModule
-from pgd.observation.points import Sensors
-from pgd.sampling.kriging import Kriging
-from pgd.sampling.randomness import generator
 
 LON, LAT = np.arange(0, 360, 15.0), np.arange(-75, 76, 15.0)
 LAND = np.add.outer((LON - 100) ** 2, LAT**2) < 35**2
@@ -109,43 +105,6 @@ def test_noise_is_estimated_faults_are_named_and_zero_means_exact(ocean, tmp_pat
 def test_validation_takes_blocks_of_time(tmp_path):
     data = FieldDataModule(pgd.FieldDataset(archive(tmp_path / "sst.nc", FIELDS[:60])), 8)
     assert list(data.validation.indices) == [18, 19, 38, 39, 58, 59] and len(data.training) == 54
-
-
-def small_covariance():
-    grid, source = Grid((5, 4), periodic=(True, False)), generator(0)
-    values = torch.arange(40)[torch.arange(40) % 7 != 3]
-    covariance = TaperedCovariance(
-        grid.places(),
-        values=values,
-        offset=torch.zeros(len(values)),
-        modes=torch.randn(7, len(values), generator=source),
-        weights=torch.rand(4, 3, generator=source),
-        lengths=torch.tensor([[1.0, 2.0], [4.0, 3.0]]),
-        white=torch.tensor(0.1),
-    )
-    everywhere = torch.arange(len(values))
-    return covariance, torch.cat(list(covariance.chunks(everywhere, everywhere)))
-
-
-def test_draws_of_the_tapered_covariance_have_that_covariance():
-    covariance, matrix = small_covariance()
-    draws = covariance.draws(6000, generator(1)).double()
-    assert relative_error(draws.T @ draws / len(draws), matrix) < 0.07
-    assert relative_error(covariance.variance(), matrix.diagonal()) < 1e-5
-
-
-def test_kriging_matches_the_dense_posterior():
-    covariance, matrix = small_covariance()
-    position, inside = (
-        torch.tensor([[0.5, 2.5], [4.5, 1], [2, 0.2]]).double(),
-        (torch.arange(40) % 7 != 3).view(2, 5, 4),
-    )
-    sensors = Sensors(torch.tensor([0, 0, 1]), position, torch.zeros(3), (2, 5, 4), inside)
-    reading = sensors.read(torch.eye(40).double().view(40, 2, 5, 4)).T[:, covariance.values]
-    gain = matrix @ reading.T @ torch.linalg.inv(reading @ matrix @ reading.T + 0.2 * torch.eye(3))
-    shifts, variance = Kriging(covariance, sensors).condition(torch.eye(3).double(), torch.full((3,), 0.2).double())
-    assert torch.allclose(reading.sum(1), torch.ones(3).double()) and relative_error(shifts, gain.T) < 1e-5
-    assert relative_error(variance, (matrix - gain @ reading @ matrix).diagonal()) < 1e-5
 
 
 def test_distances_on_the_globe_are_chords():

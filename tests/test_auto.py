@@ -13,8 +13,11 @@ from pgd import PgdError, PgdWarning
 from pgd.data.cases import Readings
 from pgd.methods.auto import choose_settings
 from pgd.methods.engine import Engine
+from pgd.methods.recovery import Recovery
+from pgd.methods.smc import SMC
+from pgd.numerics.randomness import generator
 from pgd.pdes import built_in
-from pgd.sampling.randomness import generator
+from pgd.storage.presets import problem_preset
 
 
 def scattered(count, sigma=0.0, width=1.0):
@@ -115,11 +118,20 @@ def test_the_reference_chains_find_a_gaussian_posterior():
     assert moments.tolist() == pytest.approx([mean, mean, *[mean**2 + variance] * 2], rel=0.03)
 
 
-@pytest.mark.parametrize(("task", "weights"), [("forward", (3.2, 0.5)), ("inverse", (0.5, 1.6))])
-def test_a_tuned_weight_is_for_the_observed_side_and_not_for_the_cylinders_zeros(task, weights):
-    problem = pgd.load_prior("ns-bounded").problem()
-    settings = choose_settings(problem, task, sampler="sosag-pbs", guidance="step", steps=320)
-    assert (settings.coefficient_weight, settings.solution_weight) == pytest.approx(weights)
+@pytest.mark.parametrize("task", ["forward", "inverse"])
+def test_the_cylinders_zeros_are_steered_to_with_less_weight_than_the_readings(tmp_path, monkeypatch, task):
+    dataset, prior = pgd.FieldDataset(generate("ns-bounded", tmp_path / "d.h5", 1, 128)), pgd.load_prior("ns-bounded")
+    case, weights = pgd.ObservedCases(dataset, task, 200)[0][0], {}
+
+    def record(method, prior, batch, noise):
+        terms = method.guidance.towards(method.target(prior, batch))._readings(batch.fit.mean[None], torch.tensor([0]))
+        weights.update({errors.shape[1] > 400: weight for weight, errors in terms})
+        return pgd.Ensemble(torch.zeros(method.draws, *batch.fit.mean.shape))
+
+    monkeypatch.setattr(SMC, "sample", record)
+    Recovery(prior, dataset.problem, task, sampler="sosag-pbs", guidance="step", steps=320)([case])
+    tuned = problem_preset("ns-bounded")["tuned"][task]["sosag"]
+    assert weights == pytest.approx({True: 2 * tuned, False: 0.5})
 
 
 def test_step_guidance_spreads_one_total_of_churn_over_a_long_run():

@@ -17,7 +17,7 @@ from pgd import PgdError
 from pgd.data.cases import Case, Readings
 from pgd.methods.auto import choose_settings
 from pgd.methods.batch import Batch
-from pgd.methods.smc import make_guidance
+from pgd.methods.options import make_method
 from pgd.pdes import built_in
 from pgd.storage.presets import CONF, read_yaml
 
@@ -143,9 +143,10 @@ def test_the_pde_term_of_a_converted_prior_is_the_papers_step(snapshot, tmp_path
     settings = choose_settings(problem, "inverse", prior, sampler="gem", guidance="step", steps=2000, **silent)
     readings = Readings(np.array([1]), np.array([[0.5, 0.5]]), np.zeros(1), np.zeros(1))
     batch = Batch([Case(0, "0", readings)], [readings], problem, prior.fit)
-    guidance = make_guidance(settings, batch, None, [1.0] * 2001, prior.residual_scale)
+    method = make_method(settings, None)
+    guidance = method.guidance.towards(method.target(prior, batch))
     x = torch.randn(1, 2, 128, 128, generator=torch.Generator().manual_seed(0), requires_grad=True)
-    shift = guidance.step_size(1.0) * guidance.evaluate(lambda x, _: x, x, 0.01, torch.tensor([0]), True).direction
+    shift = guidance.step_size(1.0) * guidance.evaluate(lambda x, _: x, x, 0.003, torch.tensor([0]), True).direction
     residual = problem.residual({"a": 2.15 * x[:, 0], "u": x[:, 1] / 36.5}, {})
     (expected,) = torch.autograd.grad(-residual.norm() / 128**2, x)
     assert (shift - expected).norm() < 0.01 * expected.norm()

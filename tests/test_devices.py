@@ -1,5 +1,8 @@
 """What a GPU would meet, as far as a CPU can show it."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -8,25 +11,24 @@ from second_device import FAR, SecondDevice
 from test_archives import FIELDS, archive
 
 import pgd
-from pgd.methods.auto import choose_settings
-from pgd.methods.engine import Engine
+from pgd.gaussian import conditioning
+from pgd.methods.recovery import Recovery
 from pgd.pdes import built_in
-from pgd.sampling import system
 from pgd.storage.presets import problem_names
 
+PRIVATE = re.compile(r"(?<![\w\"])torch(?:\.\w+)*\._[A-Za-z]\w*")
 SAMPLERS = ["auto", "diffpde", "gem", "gem-tds", "gem-pbs", "sosag", "sosag-pbs", "gaussian", "interpolate"]
 GUIDANCES = ["covariance", "jacobian", "solver", "mse", "step", "whitened", "none"]
 
 
 def agrees_on_a_second_device(prior, dataset, task, **options):
-    """The one engine runs on the CPU first, so that whatever it keeps from there must follow it."""
+    """It runs on the CPU first, so that whatever it keeps from there must follow it."""
     prior, (case, _) = pgd.load_prior(prior), pgd.ObservedCases(dataset, task, observed=20)[0]
-    settings = choose_settings(dataset.problem, task, prior, **{"draws": 2, "precision": "float32", **options})
-    engine = Engine(prior, dataset.problem, settings)
-    (near,) = engine([case])
+    recovery = Recovery(prior, dataset.problem, task, **{"draws": 2, "precision": "float32", **options})
+    (near,) = recovery([case])
     with SecondDevice() as mode:
-        (far,) = engine.moved(FAR)([case])
-        assert mode.far(engine.denoiser.fit.mean)
+        (far,) = recovery.to(FAR)([case])
+        assert mode.far(recovery._sampled.fit.mean)
     return all(np.allclose(far.samples[name], near.samples[name], equal_nan=True) for name in near.samples)
 
 
@@ -49,7 +51,7 @@ def test_each_sampler_and_guidance(darcy, options):
 
 
 def test_an_iterative_sensor_system(darcy, monkeypatch):
-    monkeypatch.setattr(system, "DIRECT_LIMIT", 1)
+    monkeypatch.setattr(conditioning, "FACTOR_LIMIT", 1)
     assert agrees_on_a_second_device(darcy / "run", pgd.FieldDataset(darcy / "test.h5"), "forward", steps=3)
 
 
@@ -84,5 +86,7 @@ def test_tf32_is_kept_out_of_the_solvers_and_the_sensor_system(darcy, monkeypatc
 
 
 def test_no_private_function_of_torch_is_called():
-    sources = (path.read_text() for path in (pgd.load_prior("darcy").path.parents[1]).rglob("*.py"))
-    assert not any("torch.cpu._" in source for source in sources)
+    """Names in quotes are those that a snapshot may hold."""
+    sources = list(Path(pgd.__file__).parent.rglob("*.py"))
+    calls = [f"{path.name}: {call}" for path in sources for call in PRIVATE.findall(path.read_text())]
+    assert len(sources) > 100 and PRIVATE.findall("torch._C.f(); torch.cpu._is_fast()") and not calls

@@ -14,7 +14,7 @@ from pgd.errors import DivergenceError
 from pgd.methods import finishing
 from pgd.methods.batch import Batch
 from pgd.methods.recovery import Recovery
-from pgd.sampling.system import SensorSystem
+from pgd.methods.smc import SMC
 from pgd.storage.presets import problem_names
 
 pytestmark = pytest.mark.usefixtures("blank_panels")
@@ -64,15 +64,16 @@ def test_the_refit_meets_exact_readings_and_stays_near_the_interfaces(tmp_path, 
     dataset, prior = pgd.FieldDataset(generate("darcy", tmp_path / "test.h5", 1, 128, seed=3)), pgd.load_prior("darcy")
     case, _ = pgd.ObservedCases(dataset, "inverse")[0]
     batch = Batch([case], [case.readings], dataset.problem, prior.fit)
-    system = SensorSystem(prior.fit.covariance, batch.sensors)
     displaced = prior.fit.normalise(dataset[0].roll(1, 1))[None]
     upper = dataset[0][0].roll(1, 0).numpy() > 7.5
     far = np.maximum(distance_transform_edt(upper), distance_transform_edt(~upper)) > 12
 
     def refit():
-        fields = finishing.finish(batch, 0, displaced, system, final_solve=True)
+        fields = finishing.finish(batch, 0, displaced, SMC(final_solve=True))
         solved = {**fields, **dataset.problem.solve(fields, {})}
-        before, after = ((batch.sensors.read(batch.state(state)) - batch.values).norm() for state in (solved, fields))
+        before, after = (
+            (batch.observation.read(batch.state(state)) - batch.values).norm() for state in (solved, fields)
+        )
         assert after < 0.02 * before
         return dataset.problem.residual(fields, {})[0].abs().numpy()[far].mean()
 

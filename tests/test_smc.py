@@ -5,16 +5,18 @@ import pytest
 import torch
 
 from pgd.errors import DivergenceError
-from pgd.observation.points import Sensors
-from pgd.sampling.guidance import Guidance, GuidedModel
+from pgd.numerics.randomness import CaseNoise, generator
+from pgd.observation import Observation
+from pgd.sampling.guidance import Guidance, GuidedModel, Target
+from pgd.sampling.guidance.weighted import FixedStepGuidance, MeanSquaredGuidance
 from pgd.sampling.proposals import GuidedEuler, GuidedHeun
-from pgd.sampling.randomness import CaseNoise, generator
+from pgd.sampling.resampling import RESAMPLING, Resampler, effective_share
 from pgd.sampling.schedule import noise_levels
 from pgd.sampling.smc import SMC
-from pgd.sampling.weighted_guidance import FixedStepGuidance, MeanSquaredGuidance
-from pgd.sampling.weights import RESAMPLING, Weighting, effective_share
+from pgd.sampling.weights import Weighting
 
-SENSOR = Sensors(torch.tensor([0]), torch.zeros(1, 2, dtype=torch.float64), torch.zeros(1), (1, 1, 1))
+FIRST, ZERO = torch.zeros(1, 1, dtype=torch.long), torch.zeros(1, 1, dtype=torch.float64)
+READING = Observation((1, 1, 1), FIRST[0], ZERO, FIRST, ZERO + 1, ZERO[0], ZERO + 0.3)
 
 
 def denoiser(x, sigma):
@@ -24,14 +26,14 @@ def denoiser(x, sigma):
 
 
 def likelihood(weight=2.0, form=MeanSquaredGuidance):
-    return form(SENSOR, torch.tensor([[0.3]]), [(slice(0, 1), weight)])
+    return form(coefficient_weight=weight)
 
 
 def run(proposal, guidance, weighting=None, particles=30_000, steps=300, seed=0, **options):
     levels, noise = noise_levels(steps, 20, 0.005, "edm"), CaseNoise([generator(seed)], 1, particles)
-    model = GuidedModel(denoiser, guidance, noise.cases, chunk=20_000)
+    model = GuidedModel(denoiser, guidance.towards(Target(READING, None, levels, inputs=1)), noise.cases, chunk=20_000)
     start = noise.normal(torch.zeros(1, 1, 1, 1)) * (levels[0] ** 2 + 1.09) ** 0.5
-    result = SMC(proposal, weighting, **options).run(model, start, levels, noise)
+    result = SMC(proposal, weighting, Resampler(**options)).run(model, start, levels, noise)
     return result.particles.flatten().double().numpy(), result.log_weights.exp().flatten().numpy(), model
 
 
@@ -49,7 +51,7 @@ def test_unguided_samplers_give_the_prior(proposal):
 
 @pytest.mark.parametrize(("proposal", "resampling"), [(GuidedEuler(), "multinomial"), (GuidedEuler(0.5), "systematic")])
 def test_tds_gives_the_true_posterior(proposal, resampling):
-    x, weights, _ = run(proposal, likelihood(), Weighting(corrected=True), resampling=resampling, threshold=0.9)
+    x, weights, _ = run(proposal, likelihood(), Weighting(corrected=True), scheme=resampling, threshold=0.9)
     assert moments(x, weights) == pytest.approx((0.600, 0.580), abs=0.02)
 
 
@@ -59,7 +61,7 @@ def test_without_its_correction_tds_misses_the_posterior():
 
 
 @pytest.mark.parametrize("proposal", [GuidedEuler(), GuidedHeun(0.1), GuidedHeun()])
-@pytest.mark.parametrize("guidance", [likelihood(), likelihood(0.1, FixedStepGuidance)])
+@pytest.mark.parametrize("guidance", [likelihood(), likelihood(1.0, FixedStepGuidance)])
 def test_guidance_pulls_towards_the_reading(proposal, guidance):
     x, _, _ = run(proposal, guidance, particles=2000, steps=100)
     assert np.mean((x - 0.3) ** 2) < 0.8  # the prior gives 1.18

@@ -12,10 +12,10 @@ from pgd.methods.engine import Engine
 from pgd.methods.window import SensedFlow
 from pgd.modules.data import FieldDataModule
 from pgd.numerics.linear import by_autograd
+from pgd.numerics.randomness import CaseNoise, generator
 from pgd.pdes.evolution import Evolution
 from pgd.prior.gaussian import fit_gaussian
 from pgd.sampling.gauss_newton import GaussNewton
-from pgd.sampling.randomness import CaseNoise, generator
 from pgd.sampling.search import Search, Stage
 from pgd.sampling.weights import Resampler
 

@@ -11,6 +11,7 @@ import yaml
 
 from pgd.commands.cli import Parser
 from pgd.commands.layouts import LAYOUTS, is_pattern
+from pgd.commands.sampler import SETTING_NAMES, check_option
 from pgd.errors import PgdError
 from pgd.storage.files import existing_file
 from pgd.storage.presets import find_prior
@@ -94,6 +95,8 @@ def resolve(parser: Parser, argv: list[str] | None, **defaults: Any) -> tuple[An
     if "trainer" not in parsed and for_trainer:
         parser.parse(for_trainer)
     _check_files(parsed)
+    for key in set(SETTING_NAMES) & {key for key, value in parsed.items() if value is not None}:
+        check_option(key, parsed[key])
     return build(parser, parsed, for_trainer, **defaults)
 
 

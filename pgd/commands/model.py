@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from pgd.commands.sampler import is_users
 from pgd.errors import require
 
 
@@ -11,27 +12,31 @@ class Architecture:
     """The denoiser.
 
     Args:
-        network: The compact U-Net, or the DDPM++ U-Net for GPUs.
+        network: compact, the U-Net for CPUs; ddpm++, the one for GPUs; or your module.Class.
         preconditioning: The data's covariance, or plain EDM.
         widths: Channels at each level of the U-Net (default: the network's own).
         dense_modes: The most modes, over all fields, that the Gaussian fit gives a full covariance.
         denoises: All fields, or the inputs alone. auto takes the inputs of a stationary flow, and else all.
     """
 
-    network: Literal["compact", "ddpm++"] = "compact"
+    network: str = "compact"
     preconditioning: Literal["covariance", "edm"] = "covariance"
     widths: list[int] | None = None
     dense_modes: int = 1024
     denoises: Literal["auto", "all", "inputs"] = "auto"
 
     def __post_init__(self) -> None:
+        require(
+            self.network in ("compact", "ddpm++") or is_users(self.network),
+            f"--model.network must be compact, ddpm++ or a module.Class, not {self.network!r}.",
+        )
         require(self.widths is None or min(self.widths, default=0) > 0, "--model.widths must be positive.")
         require(1 <= self.dense_modes <= 8192, "--model.dense_modes must be from 1 to 8192.")
 
     def bytes_per_case(self, grid: Any, channels: int) -> int:
         """Roughly the memory of one case's forward and backward pass."""
         width = self.widths[0] if self.widths else 256
-        return grid.nodes * (150 * channels + (1000 if self.network == "compact" else 700 * width))
+        return grid.nodes * (150 * channels + (700 * width if self.network == "ddpm++" else 1000))
 
 
 @dataclass

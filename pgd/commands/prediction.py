@@ -1,11 +1,11 @@
 """The options of one prediction, which `pgd.predict` takes as flags and `pgd.compare` as cells of a grid."""
 
 from dataclasses import fields
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from pgd.commands.cli import Parser
 from pgd.commands.common import add_data_options, add_run_options, add_table_options, add_trainer_options
-from pgd.commands.sampler import PARTS
+from pgd.commands.sampler import HOOKS, PARTS
 
 Task = Literal["forward", "inverse", "joint"]
 
@@ -33,6 +33,7 @@ def prediction_parser() -> Parser:
         help="Also run these samplers with their own presets, as sosag-pbs,gaussian, on the same readings "
         "(default: none, or sosag-pbs without --data and --sensors).",
     )
+    parser.add_argument("--footprint", type=str | None, help="Each reading is the mean over a box of this size, DX,DY.")
     add_data_options(parser)
     add_trainer_options(parser)
 
@@ -56,9 +57,10 @@ def prediction_parser() -> Parser:
     for part in PARTS:
         group = parser.add_argument_group(part.__doc__)
         for entry in fields(part):
-            kind: Any = entry.type
+            kind: Any = (bool | str if entry.type is bool else str) if entry.name in HOOKS else entry.type
+            names = f" One of {', '.join(get_args(entry.type))}." if kind is str and get_args(entry.type) else ""
             needs = entry.metadata["needs"].words
             group.add_argument(
-                f"--{entry.name}", type=kind | None, help=entry.metadata["help"] + (needs and f" With {needs}.")
+                f"--{entry.name}", type=kind | None, help=entry.metadata["help"] + names + (needs and f" With {needs}.")
             )
     return parser

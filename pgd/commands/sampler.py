@@ -3,13 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal, NamedTuple, get_args, get_origin
+from typing import Any, Literal, NamedTuple, get_args
 
 from pgd.errors import counted, require
+from pgd.hooks import name_of
 
 SamplerName = Literal["auto", "diffpde", "gem", "gem-tds", "gem-pbs", "sosag", "sosag-pbs", "interpolate", "gaussian"]
 GuidanceName = Literal["covariance", "jacobian", "solver", "window", "mse", "step", "whitened", "none"]
 BASELINES = ("interpolate", "gaussian")
+HOOKS = ("method", "proposal", "guidance", "weighting", "network")
+"""The options that also take a part of the user's: `module.Class`, or in Python an object."""
 
 
 class Condition(NamedTuple):
@@ -24,7 +27,7 @@ def _one_of(name: str, *values: str) -> Condition:
 ALWAYS = Condition(lambda _: True, "")
 RANDOM = Condition(lambda settings: settings.sampler != "interpolate", "a sampler that makes draws")
 STEPPING = Condition(lambda settings: settings.stepping, "a sampler that takes steps (--direct false)")
-NETWORK = Condition(lambda settings: settings.network, "--network true")
+NETWORK = Condition(lambda settings: bool(settings.network), "--network true")
 SEVERAL = Condition(lambda settings: settings.particles > 1, "several --particles")
 WINDOW = _one_of("guidance", "window")
 ANNEALED = Condition(lambda settings: not settings.searching, "a --guidance other than window")
@@ -44,6 +47,7 @@ class Draws:
     """Sampler (what you leave out is chosen for the problem and the readings)"""
 
     sampler: SamplerName = _option("auto", "One of the paper's six, a baseline, or the best for these readings.")
+    method: Any = _option("", "Your own method, as module.Class.")
     draws: int = _option(8, "Independent populations, each of which yields one sample.", 1, 100_000, RANDOM)
     direct: bool = _option(False, "Draw from the Gaussian posterior at once.", needs=_one_of("sampler", "auto"))
     antithetic: bool = _option(True, "Draw in mirrored pairs, which steadies the mean.", needs=RANDOM)
@@ -68,7 +72,7 @@ class Schedule:
 class Denoising:
     """Denoiser"""
 
-    network: bool = _option(True, "Use the network; false leaves the Gaussian part.")
+    network: bool = _option(True, "Use the network; false leaves the Gaussian part. Or your module.Class.")
     network_above: float = _option(0.0, "Use the network only above this noise level.", 0, needs=NETWORK)
     precision: Literal["auto", "float32", "bfloat16"] = _option("auto", "auto follows the hardware.", needs=NETWORK)
     chunk: int = _option(16, "Particles that pass through it at once.", 1, 100_000)
@@ -78,7 +82,9 @@ class Denoising:
 class Moves:
     """Proposal"""
 
-    proposal: Literal["ancestral", "bridge", "gem", "heun"] = _option("ancestral", "heun with churn is SOSaG.")
+    proposal: Literal["ancestral", "bridge", "gem", "heun"] = _option(
+        "ancestral", "heun with churn is SOSaG. It may be your module.Class."
+    )
     churn: float = _option(0.2, "Raise the noise level by this share first.", 0, 10, _one_of("proposal", "heun"))
     spread: float = _option(
         0.5, "The step's noise, from the ancestral kernel's (0) to GEM's (1).", 0, 1, _one_of("proposal", "ancestral")
@@ -89,7 +95,7 @@ class Moves:
 class Steering:
     """Guidance"""
 
-    guidance: GuidanceName = _option("covariance", "How the readings steer the particles.")
+    guidance: GuidanceName = _option("covariance", "How the readings steer the particles. It may be your module.Class.")
     krylov: int = _option(3, "Iterations a step.", 1, 1000, _one_of("guidance", "solver", "window"))
     coefficient_weight: float = _option(1.0, "Weight of readings of the inputs.", 0, needs=WEIGHTED)
     solution_weight: float = _option(1.0, "Weight of readings of the outputs.", 0, needs=WEIGHTED)
@@ -112,7 +118,9 @@ class Population:
     """Particles"""
 
     particles: int = _option(1, "The size of one SMC population.", 1, 100_000)
-    weighting: Literal["none", "tds", "pbs"] = _option("none", "How they are weighted.", needs=SEVERAL)
+    weighting: Literal["none", "tds", "pbs"] = _option(
+        "none", "How they are weighted. It may be your module.Class.", needs=SEVERAL
+    )
     tempering: float = _option(1.0, "The power of the likelihood.", 0, needs=_one_of("weighting", "pbs"))
     resampling: Literal["systematic", "multinomial"] = _option("systematic", "The scheme.", needs=SEVERAL)
     ess_threshold: float = _option(0.5, "Resample when the ESS is at most this share.", 0, 1, SEVERAL)
@@ -136,11 +144,12 @@ class Settings(Population, Windows, Steering, Moves, Denoising, Schedule, Draws)
         require(
             self.proposal != "bridge"
             or not self.stepping
-            or (self.guidance in ("covariance", "solver") and self.weighting != "tds"),
+            or ((self.guidance in ("covariance", "solver") or is_users(self.guidance)) and self.weighting != "tds"),
             "--proposal bridge needs --guidance covariance or solver, and has no density for TDS.",
         )
         require(
-            not self.searching or (self.sampler == "auto" and self.proposal == "ancestral" and self.weighting != "tds"),
+            not self.searching
+            or (self.sampler == "auto" and self.proposal == "ancestral" and self.weighting in ("none", "pbs")),
             "--guidance window takes steps of its own. Leave out --sampler, --proposal and --weighting.",
         )
         require(
@@ -149,9 +158,12 @@ class Settings(Population, Windows, Steering, Moves, Denoising, Schedule, Draws)
             "or --weighting pbs.",
         )
 
+    def __hash__(self) -> int:
+        return hash(tuple(self.plain().values()))
+
     @property
     def stepping(self) -> bool:
-        return self.sampler not in BASELINES and not (self.direct and self.sampler == "auto")
+        return not (self.method or self.sampler in BASELINES or (self.direct and self.sampler == "auto"))
 
     @property
     def searching(self) -> bool:
@@ -163,24 +175,37 @@ class Settings(Population, Windows, Steering, Moves, Denoising, Schedule, Draws)
         conditions = conditions if hasattr(Draws, name) else [STEPPING, *conditions]
         return next((condition.words for condition in conditions if not condition.holds(self)), "")
 
+    def plain(self) -> dict[str, Any]:
+        """With the user's own parts by name, as a file can hold them."""
+        return {key: name_of(value) if key in HOOKS and is_users(value) else value for key, value in vars(self).items()}
+
     def describe(self) -> str:
-        draws = counted(self.draws, "draw")
+        draws, named = counted(self.draws, "draw"), self.plain()
+        if self.method:
+            return named["method"]
         if not self.stepping:
             return f"{self.sampler}, {draws}" + " straight from the Gaussian posterior" * (self.sampler == "auto")
         denoiser = "" if self.network else ", Gaussian part alone"
         particles = counted(self.particles, "particle")
-        return f"{self.sampler}, {self.guidance} guidance{denoiser}, {self.steps} steps, {draws} of {particles}"
+        return f"{self.sampler}, {named['guidance']} guidance{denoiser}, {self.steps} steps, {draws} of {particles}"
 
 
 OPTIONS = {entry.name: entry for entry in fields(Settings)}
 SETTING_NAMES = tuple(OPTIONS)
 
 
+def is_users(part: Any) -> bool:
+    return "." in part.replace(":", ".") if isinstance(part, str) else not hasattr(part, "__float__")
+
+
 def check_option(name: str, value: Any) -> None:
     require(name in OPTIONS, f"Unknown sampler option {name!r}. The options are {', '.join(OPTIONS)}.")
     kind, limits = OPTIONS[name].type, OPTIONS[name].metadata["range"]
-    if get_origin(kind) is Literal:
-        require(value in get_args(kind), f"--{name} must be one of {', '.join(get_args(kind))}, not {value!r}.")
+    choices = {bool: (True, False), Any: ("",)}.get(kind) or get_args(kind)  # type: ignore[arg-type]
+    if choices:
+        words = [*(str(choice) for choice in choices if choice != ""), *["a module.Class"] * (name in HOOKS)]
+        valid = value in choices or (name in HOOKS and is_users(value))
+        require(valid, f"--{name} must be one of {', '.join(words)}, not {value!r}.")
     elif limits:
         valid = isinstance(value, int if kind is int else int | float) and limits[0] <= value <= limits[1]
         wanted = f"from {limits[0]:g} to {limits[1]:g}" if limits[1] < math.inf else f"at least {limits[0]:g}"

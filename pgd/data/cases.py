@@ -1,59 +1,30 @@
 """One case on its way in and out: its readings, and the posterior drawn from them. All in physical units."""
 
-from dataclasses import dataclass, field, replace
+import zlib
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import cftime
 import numpy as np
 
-from pgd.pdes import Grid
+from pgd.observation import Operator, Readings
 
+__all__ = ["Case", "CaseResult", "Item", "Readings", "Time"]
 Time = cftime.datetime | float
 """A date in UTC, on the archive's calendar, or a plain number."""
 
 
 @dataclass
-class Readings:
-    """`field (M,)` indexes the problem's fields, `points` is `(M, D)`, and `sigma` is the noise level.
-
-    A reading with a `footprint (M, D)` is the mean over a box of that size round its point.
-    """
-
-    field: np.ndarray
-    points: np.ndarray
-    value: np.ndarray
-    sigma: np.ndarray
-    footprint: np.ndarray | None = None
-
-    def __len__(self) -> int:
-        return len(self.value)
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {name: array for name, array in vars(self).items() if array is not None}
-
-    def select(self, rows: np.ndarray | slice) -> "Readings":
-        return Readings(**{name: array[rows] for name, array in self.arrays().items()})
-
-    def of(self, field: int) -> "Readings":
-        return self.select(self.field == field)
-
-    @staticmethod
-    def join(parts: list["Readings"]) -> "Readings":
-        if any(part.footprint is not None for part in parts):
-            parts = [replace(part, footprint=0 * part.points) if part.footprint is None else part for part in parts]
-        return Readings(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].arrays()})
-
-
-@dataclass
 class Case:
-    """All that a sampler may see. `index` picks the case's random numbers.
+    """All that a sampler may see. `index` is its position in the run.
 
     Readings from a table come with their `rows` in it, and with a `sigma` of NaN where their noise is not stated.
     Screening them gives the rest: which are `excluded`, the `factor` by which they scale the prior's variance, and
     the `checks` and `warnings` that join the result.
 
     `stations` names each reading's station, and `instruments` numbers the files that they came from, where known.
+    A user's `operator` says what the readings see.
     """
 
     index: int
@@ -68,6 +39,12 @@ class Case:
     time: Time | None = None
     stations: np.ndarray | None = None
     instruments: np.ndarray | None = None
+    operator: Operator | None = None
+
+    @property
+    def key(self) -> int:
+        """Picks its random numbers. It comes from the name, so that no other case in a table changes them."""
+        return int(self.name) if self.name.isdecimal() and len(self.name) < 19 else zlib.crc32(self.name.encode())
 
     @property
     def used(self) -> Readings:
@@ -82,11 +59,12 @@ class CaseResult:
     share of the population. `levels` gives the two values of each two-valued field. `diagnostics` holds the
     figures that need no truth. Nodes outside the domain are NaN. `set_aside` marks the `readings` that were not used.
     `method` names the method that made the draws, `settings` holds its options, and `reason` says why it was chosen.
+    With `exact_moments`, the draws were shifted and scaled to have the posterior's own mean and variance.
     """
 
     index: int
     name: str
-    grid: Grid
+    grid: Any
     fields: tuple[str, ...]
     readings: Readings
     samples: dict[str, np.ndarray]

@@ -1,55 +1,129 @@
-"""Factored inverses of positive definite matrices. Each acts on rows, `(B, M)` to `(B, M)`."""
+"""The ways in which `condition` inverts the readings' covariance `K`. Each acts on rows, `(B, M)` to `(B, M)`."""
+
+from collections.abc import Callable, Iterator
+from itertools import combinations
 
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
 from pgd.errors import DivergenceError
+from pgd.gaussian.covariance import Modes
 from pgd.numerics.krylov import Operator
+from pgd.numerics.randomness import generator
+
+TILE, NEAR, FAR = 256, 256, 96
+"""The readings of a neighbourhood: its own, the nearest earlier ones, and some from all over the domain."""
 
 
-def inverse(matrix: Tensor) -> Operator:
-    factor = cholesky(matrix)
-    return lambda rows: _backward(factor, _forward(factor, rows.T)).T
+class Cholesky:
+    """`K = L L'`."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.factor, failed = torch.linalg.cholesky_ex(matrix)
+        if failed:
+            raise DivergenceError(
+                "The readings' covariance is singular. Raise --nugget, or give the readings a noise level."
+            )
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        return solve_triangular(self.factor, rows.T, upper=False).T
+
+    def whiten_transposed(self, rows: Tensor) -> Tensor:
+        return solve_triangular(self.factor.T, rows.T, upper=True).T
+
+    def solve(self, rows: Tensor) -> Tensor:
+        return self.whiten_transposed(self.whiten(rows))
+
+    def log_determinant(self) -> Tensor:
+        return 2 * self.factor.diagonal().log().sum()
+
+    def inverse_diagonal(self) -> Tensor:
+        return torch.cholesky_inverse(self.factor).diagonal()
 
 
-def coupled_inverse(blocks: list[Tensor], modes: list[Tensor], coupling: Tensor) -> Operator:
-    """The inverse of `diag(blocks) + U coupling U'`, where `U = diag(modes)` has few columns.
+class Neighbourhoods:
+    """Vecchia's approximation: each tile of readings is conditioned on a few earlier ones, not on all.
 
-    With `diag(blocks) = L L'` and `L^-1 U = Q R`, the matrix is `L (I + Q R coupling R' Q') L'`. Only the
-    blocks and `I + R coupling R'` are factored, and `coupling` may be singular or indefinite.
+    `matrix(rows)` gives `K` among some readings, in rising order, and `points (M, D)` are their places.
     """
-    factors = [cholesky(block) for block in blocks]
-    splits = [torch.linalg.qr(_forward(factor, own)) for factor, own in zip(factors, modes, strict=True)]
-    widths = [own.shape[1] for own in modes]
-    for _ in range(2):
-        coupling = torch.cat([split.R @ rows for split, rows in zip(splits, coupling.split(widths), strict=True)]).T
-    core = inverse(coupling + torch.eye(len(coupling)).to(coupling))
-    bases = [split.Q for split in splits]
 
-    def apply(rows: Tensor) -> Tensor:
-        parts = rows.T.split([len(factor) for factor in factors])
-        white = [_forward(factor, part) for factor, part in zip(factors, parts, strict=True)]
-        shared = torch.cat([basis.T @ part for basis, part in zip(bases, white, strict=True)])
-        changes = (core(shared.T).T - shared).split([basis.shape[1] for basis in bases])
-        pieces = zip(factors, white, bases, changes, strict=True)
-        return torch.cat([_backward(factor, part + basis @ change) for factor, part, basis, change in pieces]).T
+    def __init__(self, matrix: Callable[[Tensor], Tensor], points: Tensor) -> None:
+        order = torch.randperm(len(points), generator=generator(0)).to(points.device)
+        scattered, done, self.size = order[:TILE], order[:0], len(points)
+        self.tiles: list[tuple[Tensor, Tensor]] = []
+        for tile in [scattered, *tiles_of(order[TILE:], points, TILE)]:
+            low, high = points[tile].aminmax(dim=0)
+            distance = (points[done] - points[done].clamp(low, high)).norm(dim=1)
+            rows = torch.cat([torch.cat([done[:FAR], done[distance.argsort()[:NEAR]]]).unique(), tile])
+            rank = rows.argsort().argsort()
+            root = Cholesky(matrix(rows.sort().values)[rank][:, rank])
+            self.tiles.append((rows, root.whiten_transposed(torch.eye(len(rows)).to(root.factor)[-len(tile) :])))
+            done = torch.cat([done, tile])
 
-    return apply
+    def solve(self, values: Tensor) -> Tensor:
+        solution = torch.zeros_like(values)
+        for rows, whitener in self.tiles:
+            solution.index_add_(1, rows, values[:, rows] @ whitener.T @ whitener)
+        return solution
 
+    def log_determinant(self) -> Tensor:
+        return -2 * torch.cat([whitener[:, -len(whitener) :].diagonal() for _, whitener in self.tiles]).log().sum()
 
-def cholesky(matrix: Tensor) -> Tensor:
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    if failed:
-        raise DivergenceError(
-            "The readings' covariance is singular. Raise --nugget, or give the readings a noise level."
-        )
-    return factor
-
-
-def _forward(factor: Tensor, columns: Tensor) -> Tensor:
-    return solve_triangular(factor, columns, upper=False)
+    def inverse_diagonal(self) -> Tensor:
+        rows, squares = zip(*((rows, whitener.square().sum(0)) for rows, whitener in self.tiles), strict=True)
+        return squares[0].new_zeros(self.size).index_add_(0, torch.cat(rows), torch.cat(squares))
 
 
-def _backward(factor: Tensor, columns: Tensor) -> Tensor:
-    return solve_triangular(factor.T, columns, upper=True)
+def tiles_of(rows: Tensor, points: Tensor, most: int) -> Iterator[Tensor]:
+    """Groups of at most so many `rows` that lie together, from halving along the longest side."""
+    if len(rows) > most:
+        low, high = points[rows].aminmax(dim=0)
+        for half in rows[points[rows, (high - low).argmax()].argsort(stable=True)].tensor_split(2):
+            yield from tiles_of(half, points, most)
+    elif len(rows):
+        yield rows.sort().values
+
+
+def by_channel(blocks: list[Tensor], modes: Modes) -> Operator:
+    """The exact inverse, from each channel's diagonal block and the `coupling` of their few modes `U`.
+
+    With `diag(blocks) = L L'` and `L^-1 U = Q R`, `K` is `L (I + Q R coupling R' Q') L'`. Only the blocks and
+    `I + R coupling R'` are factored.
+    """
+    roots = [Cholesky(block) for block in blocks]
+    splits = [torch.linalg.qr(root.whiten(part.T).T) for root, part in zip(roots, modes.readings, strict=True)]
+    vectors = [split.R @ part for split, part in zip(splits, modes.vectors, strict=True)]
+    widths = [len(part) for part in vectors]
+    core = torch.eye(sum(widths)).to(modes.variance) / 2
+    cells = [row.split(widths, 1) for row in core.split(widths)]
+    for one, other in combinations(range(len(blocks)), 2):
+        cells[one][other].copy_((vectors[one] * modes.variance) @ vectors[other].T)
+    core_root = Cholesky(core + core.T)
+
+    def solve(rows: Tensor) -> Tensor:
+        parts = rows.split([len(block) for block in blocks], 1)
+        white = [root.whiten(part) for root, part in zip(roots, parts, strict=True)]
+        shared = torch.cat([part @ split.Q for part, split in zip(white, splits, strict=True)], 1)
+        pieces = zip(roots, white, splits, (core_root.solve(shared) - shared).split(widths, 1), strict=True)
+        return torch.cat([root.whiten_transposed(part + change @ split.Q.T) for root, part, split, change in pieces], 1)
+
+    return solve
+
+
+def woodbury(modes: Modes, noise_variance: Tensor) -> Operator:
+    """The inverse of `K` if all but its `modes` were white noise."""
+    precision, sizes = 1 / (noise_variance + modes.white), [len(part) for part in modes.readings]
+    parts = [(part, vectors * modes.variance.sqrt()) for part, vectors in zip(*modes[:2], strict=True)]
+    core = torch.eye(len(modes.variance)).to(precision)
+    for (part, vectors), weight in zip(parts, precision.split(sizes), strict=True):
+        core += vectors.T @ ((part.T * weight) @ part) @ vectors
+    root = Cholesky(core)
+
+    def solve(rows: Tensor) -> Tensor:
+        weighted = rows * precision
+        pieces = zip(weighted.split(sizes, 1), parts, strict=True)
+        solved = root.solve(torch.stack([piece @ part @ vectors for piece, (part, vectors) in pieces]).sum(0))
+        return weighted - precision * torch.cat([solved @ vectors.T @ part.T for part, vectors in parts], 1)
+
+    return solve

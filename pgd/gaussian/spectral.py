@@ -1,12 +1,18 @@
 """A covariance of multi-channel fields, `T' diag(lam) T`, with a fast orthonormal transform `T`."""
 
+import copy
 import math
 from collections.abc import Callable
+from itertools import combinations
 
 import torch
 from torch import Tensor, nn
 
+from pgd.gaussian.channel_modes import ChannelModes
+from pgd.gaussian.covariance import Covariance, Modes
 from pgd.numerics.precision import full_precision
+from pgd.numerics.randomness import CaseNoise
+from pgd.observation import Observation
 
 Gain = Callable[[Tensor], Tensor]
 """A function of the variances `lam`."""
@@ -17,7 +23,7 @@ def posterior_variance(sigma: float | Tensor) -> Gain:
     return lambda variance: variance / (1 + variance / sigma**2)
 
 
-class SpectralCovariance(nn.Module):
+class SpectralCovariance(nn.Module, Covariance):
     """`T` is a separable basis for each channel, then a rotation of the strongest modes across channels.
 
     Buffers: `basis_x (C, X, X)` and `basis_y (C, Y, Y)` hold modes as columns. `dense_index (K,)` lists, in
@@ -37,7 +43,7 @@ class SpectralCovariance(nn.Module):
         super().__init__()
         for name, value in buffers.items():
             self.register_buffer(name, value.contiguous(), persistent=False)
-        self.names = tuple(buffers)
+        self.names, self._basis = tuple(buffers), object()
         share = self.dense_vectors.new_zeros(len(self.basis_x), len(self.dense_index))
         share.index_add_(0, self.dense_index // self.tail_variance[0].numel(), self.dense_vectors**2)
         self.register_buffer("channel_share", share, persistent=False)
@@ -45,11 +51,67 @@ class SpectralCovariance(nn.Module):
     @full_precision()
     def filter(self, x: Tensor, gain: Gain) -> Tensor:
         """`T' gain(lam) T x` for `x (B, C, X, Y)`. `gain` maps `(1, modes)` to that or to `(B, modes)`."""
-        modes = to_modes(x, self.basis_x, self.basis_y).flatten(1)
-        dense = (modes[:, self.dense_index] @ self.dense_vectors) * gain(self.dense_variance[None])
+        modes, vectors = to_modes(x, self.basis_x, self.basis_y).flatten(1), self.dense_vectors.to(x.dtype)
+        dense = (modes[:, self.dense_index] @ vectors) * gain(self.dense_variance[None])
         modes = modes * gain(self.tail_variance.flatten()[None])
-        modes[:, self.dense_index] = dense @ self.dense_vectors.T
+        modes[:, self.dense_index] = dense @ vectors.T
         return to_modes(modes.view_as(x), self.basis_x.mT, self.basis_y.mT)
+
+    def product(self, x: Tensor) -> Tensor:
+        return self.filter(x, lambda variance: variance)
+
+    def diagonal(self) -> Tensor:
+        white = self.dense_vectors.new_zeros(len(self.dense_index), self.tail_variance.numel())
+        white[torch.arange(len(white)), self.dense_index] = 1
+        tail = self.basis_x.square() @ self.tail_variance @ self.basis_y.square().mT
+        return sum((self.from_white(rows).square().sum(0) for rows in white.split(32)), tail)
+
+    def draws(self, noise: CaseNoise) -> Tensor:
+        return self.colour(noise.normal(self.tail_variance[None]))
+
+    def at_noise(self, sigma: float) -> "SpectralCovariance":
+        """It shares this one's bases, and so their readings too."""
+        changed = {name: posterior_variance(sigma)(getattr(self, name)) for name in ("dense_variance", "tail_variance")}
+        noisy = copy.copy(self)
+        noisy._buffers = self._buffers | changed
+        return noisy
+
+    def channel_variance(self) -> Tensor:
+        return self.mean_variance(lambda variance: variance)[0]
+
+    def leading_modes(self, observation: Observation) -> Modes:
+        readings = [self._channel_modes(observation, channel).readings for channel in observation.blocks]
+        vectors = [self.dense_vectors[self._dense_of(channel)].double() for channel in observation.blocks]
+        white = self.tail_variance.mean((1, 2)).double()[observation.channel]
+        return Modes(readings, vectors, self.dense_variance.double(), white)
+
+    def block(self, observation: Observation, channel: int) -> Tensor:
+        if not observation.axes:
+            return super().block(observation, channel)
+        modes, vectors = self._channel_modes(observation, channel), self.dense_vectors[self._dense_of(channel)].double()
+        dense = modes.readings @ ((vectors * self.dense_variance) @ vectors.T) @ modes.readings.T
+        return dense.add_(modes.tail(self.tail_variance[channel]))
+
+    def matrix(self, observation: Observation) -> Tensor:
+        if not observation.axes:
+            return super().matrix(observation)
+        matrix = torch.block_diag(*(self.block(observation, channel) for channel in observation.blocks))
+        readings, vectors, variance, _ = self.leading_modes(observation)
+        for (one, rows), (other, columns) in combinations(enumerate(observation.blocks.values()), 2):
+            shared = readings[one] @ ((vectors[one] * variance) @ vectors[other].T) @ readings[other].T
+            matrix[rows, columns], matrix[columns, rows] = shared, shared.T
+        return matrix
+
+    def _dense_of(self, channel: int) -> Tensor:
+        return self.dense_index // self.tail_variance[0].numel() == channel
+
+    def _channel_modes(self, observation: Observation, channel: int) -> ChannelModes:
+        def make() -> ChannelModes:
+            index = self.dense_index[self._dense_of(channel)] % self.tail_variance[0].numel()
+            readings = observation.select(observation.blocks[channel])
+            return ChannelModes(self.basis_x[channel], self.basis_y[channel], index, readings)
+
+        return observation.remember((self._basis, channel), make)
 
     def mean_variance(self, gain: Gain) -> Tensor:
         """The diagonal of `T' gain(lam) T`, averaged over each channel: `(1, C)` or `(B, C)`."""
@@ -66,13 +128,13 @@ class SpectralCovariance(nn.Module):
         The correlations of their dense modes are shrunk by the share of their squares that chance explains.
         """
         channel = self.dense_index // self.tail_variance[0].numel()
-        own = (channel >= channels.start) & (channel < channels.stop)
-        vectors = self.dense_vectors[own].double()
+        chosen = (channel >= channels.start) & (channel < channels.stop)
+        vectors = self.dense_vectors[chosen].double()
         dense = (vectors * self.dense_variance) @ vectors.T
-        spread = dense.diagonal().clamp(min=1e-30).sqrt()
-        squares = (dense / spread / spread[:, None]).square().sum() - len(dense)
+        std = dense.diagonal().clamp(min=1e-30).sqrt()
+        squares = (dense / std / std[:, None]).square().sum() - len(dense)
         chance = (len(dense) * (len(dense) - 1) / cases / squares.clamp(min=1e-12)).clamp(max=1)
-        return self._with(torch.lerp(dense, dense.diagonal().diag(), chance), self.tail_variance, channels, own)
+        return self._with(torch.lerp(dense, dense.diagonal().diag(), chance), self.tail_variance, channels, chosen)
 
     def scaled(self, factors: Tensor) -> "SpectralCovariance":
         """The covariance of fields whose channels are multiplied by `factors (C,)`."""
@@ -84,13 +146,13 @@ class SpectralCovariance(nn.Module):
             slice(None),
         )
 
-    def _with(self, dense: Tensor, tail: Tensor, channels: range, own: Tensor | slice) -> "SpectralCovariance":
-        """Other variances on the bases of some `channels`, whose dense modes are `own`."""
+    def _with(self, dense: Tensor, tail: Tensor, channels: range, chosen: Tensor | slice) -> "SpectralCovariance":
+        """Other variances on the bases of some `channels`, whose dense modes are `chosen`."""
         (variance, rotation), kept = torch.linalg.eigh(dense), slice(channels.start, channels.stop)
         return SpectralCovariance(
             basis_x=self.basis_x[kept],
             basis_y=self.basis_y[kept],
-            dense_index=self.dense_index[own] - channels.start * tail[0].numel(),
+            dense_index=self.dense_index[chosen] - channels.start * tail[0].numel(),
             dense_vectors=rotation.flip(1).float(),
             dense_variance=variance.flip(0).clamp(min=0).float(),
             tail_variance=tail[kept],
@@ -99,17 +161,18 @@ class SpectralCovariance(nn.Module):
     def to_white(self, x: Tensor) -> Tensor:
         """`sqrt(lam) T x`: `(B, C, X, Y)` to `(B, modes)`."""
         modes = to_modes(x, self.basis_x, self.basis_y).flatten(1)
-        dense = (modes[:, self.dense_index] @ self.dense_vectors) * self.dense_variance.sqrt()
+        dense = (modes[:, self.dense_index] @ self.dense_vectors.to(x.dtype)) * self.dense_variance.sqrt()
         return modes.mul_(self.tail_variance.flatten().sqrt()).index_copy_(1, self.dense_index, dense)
 
     def from_white(self, white: Tensor) -> Tensor:
         """The transpose of `to_white`, which turns white noise into draws."""
         modes = white * self.tail_variance.flatten().sqrt()
-        modes[:, self.dense_index] = (white[:, self.dense_index] * self.dense_variance.sqrt()) @ self.dense_vectors.T
+        dense = white[:, self.dense_index] * self.dense_variance.sqrt()
+        modes[:, self.dense_index] = dense @ self.dense_vectors.T.to(white.dtype)
         return to_modes(modes.view(-1, *self.tail_variance.shape), self.basis_x.mT, self.basis_y.mT)
 
 
 def to_modes(x: Tensor, basis_x: Tensor, basis_y: Tensor) -> Tensor:
     """`basis_x' x basis_y` for each channel of `x (B, C, X, Y)`."""
-    channels = zip(x.unbind(1), basis_x, basis_y, strict=True)
+    channels = zip(x.unbind(1), basis_x.to(x.dtype), basis_y.to(x.dtype), strict=True)
     return torch.stack([torch.bmm(left.T.expand(len(x), -1, -1), field @ right) for field, left, right in channels], 1)

@@ -10,9 +10,9 @@ import torch
 from pgd.data.cases import Case, Readings
 from pgd.data.cleaning import batches_of
 from pgd.errors import DivergenceError
-from pgd.methods.auto import choose_settings
-from pgd.methods.engine import Engine
+from pgd.methods.recovery import Recovery
 from pgd.modules.data import FieldDataModule
+from pgd.modules.loop import predict_cases
 from pgd.prior.archive import fit_archive, with_cases
 from pgd.prior.file import Prior
 from pgd.reporting.tables import mean_of
@@ -63,10 +63,10 @@ def _errors(prior: Prior, truths: torch.Tensor, count: int, sampler: str) -> np.
         for index, truth in enumerate(truths)
     ]
     steps: dict[str, Any] = {"steps": TRIAL_STEPS} if sampler == "auto" else {}
-    engine = Engine(prior, problem, choose_settings(problem, task, prior, sampler=sampler, draws=4, **steps))
+    recovery = Recovery(prior, problem, task, sampler=sampler, draws=4, **steps)
     try:
         with warnings.catch_warnings(action="ignore"):
-            means = [np.stack(list(result.mean.values())) for case in cases for result in engine([case])]
+            means = [np.stack(list(result.mean.values())) for result in predict_cases(recovery, cases, 1)]
     except DivergenceError:
         return np.full(len(cases), 1e9)
     errors = fit.normalise(torch.from_numpy(np.stack(means))) - fit.normalise(truths)

@@ -20,24 +20,20 @@ from pgd.pdes import Problem
 from pgd.prior.file import PRETRAINED, Prior, load_prior, shipped_priors
 from pgd.screening.screen import describe_noise
 
-BARE_DATA, BARE_CASES = "data/rd2_test.h5", 10
-FOR_DATA, FOR_SENSORS = ("fields", "dims"), ("parameters", "columns", "stations", "case")
+BARE_DATA, BARE_CASES = "data/rd2_test.h5", 3
+FOR_DATA, FOR_SENSORS = ("fields", "dims"), ("parameters", "columns", "stations", "case", "footprint")
 TRAINING_RUNS = Path("runs/train")
 Loader = Callable[[Any], Prior]
 
 
 @dataclass
 class Inputs:
-    """`readings` is the most that any case has, and `typical` are those of a typical case. `resolved` holds the
-    options whose defaults were worked out, and `warnings` the warnings that reading the input gave.
-    """
+    """`resolved` holds the options whose defaults were worked out, and `warnings` what reading the input gave."""
 
     prior: Prior
     problem: Problem
     task: str
     cases: ObservedCases | list[Item]
-    readings: int
-    typical: Readings
     notes: list[str]
     resolved: dict[str, Any]
     warnings: list[str]
@@ -61,18 +57,16 @@ def _from_sensors(args: Any, load: Loader) -> Inputs:
     require(args.observed is None, "--observed goes with --data; a table's readings are all used.")
     prior = load(args.prior)
     problem = problem_for(prior, args.problem, args.constants)
-    table = read_for(prior, problem, args.sensors, args.noise, **{key: args[key] for key in TABLE_OPTIONS})
+    table = read_for(
+        prior, problem, args.sensors, args.noise, footprint=args.footprint, **{key: args[key] for key in TABLE_OPTIONS}
+    )
     require(args.cases is None or 1 <= args.cases <= len(table.cases), f"--cases must be from 1 to {len(table.cases)}.")
     chosen = table.cases[: args.cases] if args.case is None else [table.pick(args.case)]
     task = task_shown(Readings.join([case.readings for case in chosen]), problem)
     require(args.task in (None, task), f"The table's fields pose the {task} task, not {args.task}. Drop --task.")
     cases = prepare(chosen, prior, problem, args.parameters, args.keep_outliers)
     notes = [f"sensors: {args.sensors} ({table.describe()})", *filter(None, [describe_noise(cases, prior.units)])]
-    sizes = sorted(cases, key=lambda case: len(case.readings))
-    items: list[Item] = [(case, None) for case in cases]
-    return Inputs(
-        prior, problem, task, items, len(sizes[-1].readings), sizes[len(sizes) // 2].used, notes, {}, table.warnings
-    )
+    return Inputs(prior, problem, task, [(case, None) for case in cases], notes, {}, table.warnings)
 
 
 def _from_dataset(args: Any, load: Loader) -> Inputs:
@@ -116,7 +110,7 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
     resolved = {"data": args.data or [BARE_DATA], "observed": cases.observed, "cases": len(cases), "noise": noise}
     sites = cases.sites(0)
     notes = [f"data: {dataset.describe()}; {counted(len(sites), 'reading')} a case"]
-    return Inputs(prior, problem, task, cases, len(sites), sites, notes, resolved, dataset.warnings + warnings)
+    return Inputs(prior, problem, task, cases, notes, resolved, dataset.warnings + warnings)
 
 
 def _warnings(prior: Prior, dataset: FieldDataset) -> Iterator[str]:

@@ -1,7 +1,6 @@
 """What a prediction will do with each case, found before any work so that it can be refused, printed and stored."""
 
 from collections import Counter
-from dataclasses import asdict
 from typing import Any
 
 from pgd.data.cases import Case
@@ -25,7 +24,7 @@ class Plan:
         self.batch_size = min(recovery.batch_size(case, wanted) for case in largest.values())
         self.readings = max(len(case.readings) for case in largest.values())
         self.methods: list[dict[str, Any]] = [
-            {**choice._asdict(), "settings": asdict(choice.settings), "cases": count}
+            {"method": choice.method, "settings": choice.settings.plain(), "reason": choice.reason, "cases": count}
             for choice, count in counts.most_common()
         ]
         self.notes = [

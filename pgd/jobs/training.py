@@ -86,7 +86,9 @@ def train(args: Any, config: dict[str, Any]) -> None:
                 print("The data has no known equation: no physics will be used with this prior.")
 
         torch.manual_seed(args.seed)
-        module = PriorModule(lambda: load_prior(out / UNTRAINED), args.optimiser, args.minutes, args.seed, augment)
+        module = PriorModule(
+            lambda: load_prior(out / UNTRAINED, args.model.network), args.optimiser, args.minutes, args.seed, augment
+        )
         checkpoint = out / CHECKPOINT if going_on and (out / CHECKPOINT).exists() else None
         try:
             with quietly():

@@ -1,66 +1,59 @@
 """Cases that share their sensors, in the sampler's terms: normalised values, node indices and tensors."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from pgd.data.cases import Case, Readings
+from pgd.data.cases import Case
 from pgd.errors import require
-from pgd.observation.points import Sensors
-from pgd.pdes import Fields, Grid, Problem
+from pgd.numerics.randomness import CaseNoise
+from pgd.observation import Observation, Readings
+from pgd.pdes import Fields, Problem
 from pgd.prior.gaussian import GaussianFit
-from pgd.sampling.randomness import CaseNoise
 
 KNOWN_ZEROS_KEPT = 48
 
 
 def conditioning_readings(case: Case, problem: Problem) -> Readings:
-    """A case's readings and a spread of the nodes that its parameters force to zero, sorted by field and place."""
+    """A case's readings and some of the nodes that its parameters force to zero, sorted by field and place."""
     readings = case.used
     mask = problem.known_zeros({name: torch.as_tensor(value)[None] for name, value in case.parameters.items()})
-    if mask is not None and mask.any():
-        inside = mask[0]
-        rim = inside & ~(inside.roll(1, 0) & inside.roll(-1, 0) & inside.roll(1, 1) & inside.roll(-1, 1))
+    if mask is not None and mask.any() and case.operator is None:
+        beside = [mask[0].roll(shift, axis) for axis in range(mask[0].ndim) for shift in (1, -1)]
+        rim, inside = (mask[0] & ~torch.stack(beside).all(0)).flatten(), mask[0].flatten()
         # The rim says nearly all that the whole obstacle does, at a fraction of the sensor system's cost.
         nodes = torch.cat(
             [_thin(rim.nonzero(), KNOWN_ZEROS_KEPT), _thin((inside & ~rim).nonzero(), KNOWN_ZEROS_KEPT // 4)]
         )
-        points, zeros = problem.grid.to_coordinates(nodes.double()).numpy(), np.zeros(len(nodes))
+        points, zeros = problem.grid.positions()[nodes[:, 0]].numpy(), np.zeros(len(nodes))
         known = [Readings(np.full(len(nodes), channel), points, zeros, zeros) for channel in range(len(problem.fields))]
         readings = Readings.join([readings, *known])
-    return readings.select(np.unique(np.column_stack([readings.field, readings.points]), axis=0, return_index=True)[1])
+    return readings.select(np.unique(readings.layout(), axis=0, return_index=True)[1])
 
 
 def _thin(nodes: Tensor, most: int) -> Tensor:
     return nodes[torch.linspace(0, len(nodes) - 1, min(most, len(nodes))).round().long()]
 
 
-def same_layout(one: Readings, other: Readings) -> bool:
-    return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in ("field", "points", "sigma"))
-
-
-def locate(readings: Readings, grid: Grid, fit: GaussianFit) -> Sensors:
-    device = fit.mean.device
-    channel = torch.as_tensor(readings.field, device=device)
-    position = grid.to_index(torch.as_tensor(readings.points, dtype=torch.float64, device=device))
-    # Coordinates printed to a few digits still mean their node.
-    position = torch.where((position - position.round()).abs() < 1e-3, position.round(), position)
-    noise = torch.as_tensor(readings.sigma, device=device) / fit.scale[channel].double()
-    return Sensors(channel, position, noise, (len(fit.scale), *grid.shape), fit.inside if fit.masked else None)
-
-
 class Batch:
-    """`values (case, M)` are the normalised readings at `sensors`."""
+    """`observation` is in normalised units, and its `values (case, M)` are `(reading - mean) / scale`."""
 
-    def __init__(self, cases: list[Case], readings: list[Readings], problem: Problem, fit: GaussianFit) -> None:
+    def __init__(
+        self,
+        cases: list[Case],
+        readings: list[Readings],
+        problem: Problem,
+        fit: GaussianFit,
+        seed: int = 0,
+        on_progress: Callable[[float], object] = lambda cases: None,
+    ) -> None:
         self.cases, self.readings, self.problem, self.fit = cases, readings, problem, fit
-        device = fit.mean.device
-        self.sensors = locate(readings[0], problem.grid, fit)
-        self.scale = fit.scale[self.sensors.channel].double()
-        self.mean = self.sensors.read(fit.mean[None].double())
-        self.values = (
-            torch.as_tensor(np.stack([case.value for case in readings]), device=device) - self.mean
-        ) / self.scale
+        self.seed, self.on_progress, device = seed, on_progress, fit.mean.device
+        self.observation = fit.observe(readings, problem.grid, cases[0].operator)
+        self.values, self.scale = self.observation.values, fit.scale[self.observation.channel].double()
         self.parameters = {
             name: torch.as_tensor(
                 np.stack([case.parameters[name] for case in cases]), dtype=torch.float32, device=device
@@ -72,9 +65,16 @@ class Batch:
     def solvable(self) -> bool:
         return self.problem.has_solver and set(self.problem.parameter_shapes) <= set(self.parameters)
 
-    @property
-    def reads_outputs(self) -> bool:
-        return max(self.sensors.blocks) >= len(self.problem.inputs)
+    def share_work_with(self, earlier: Observation | None) -> Observation:
+        """Takes over the factors of an earlier batch, if that had the same sensors."""
+        ours = self.observation
+        if earlier and torch.equal(earlier.nodes, ours.nodes) and torch.equal(earlier.weights, ours.weights):
+            self.observation = replace(ours, memo=earlier.memo, posteriors=earlier.posteriors)
+        return self.observation
+
+    def solver_of_first_case(self) -> Callable[[Tensor], Tensor]:
+        alone = Batch(self.cases[:1], self.readings[:1], self.problem, self.fit)  # which holds on to no factors
+        return lambda x: alone.solved(x, torch.zeros(len(x), dtype=torch.long, device=x.device))
 
     def of_rows(self, noise: CaseNoise) -> Tensor:
         """`values` for each row of draws."""

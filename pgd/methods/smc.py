@@ -1,63 +1,72 @@
-"""Builds the parts of the SMC loop that the settings name."""
+"""The paper's method: particles follow the diffusion prior down its noise levels, steered and weighted by the data."""
 
-from pgd.methods.auto import Settings
+from dataclasses import dataclass, field
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from pgd.methods.base import Ensemble, Method
 from pgd.methods.batch import Batch
-from pgd.sampling.bridge import Bridge
-from pgd.sampling.covariance_guidance import CovarianceGuidance
-from pgd.sampling.guidance import Guidance
-from pgd.sampling.proposals import GuidedEuler, GuidedHeun, Proposal
-from pgd.sampling.smc import SMC
-from pgd.sampling.solver_guidance import SolverGuidance
-from pgd.sampling.system import SensorSystem
-from pgd.sampling.weighted_guidance import FixedStepGuidance, MeanSquaredGuidance
+from pgd.methods.network import Network
+from pgd.methods.plateaus import sharpen
+from pgd.numerics.randomness import CaseNoise
+from pgd.prior.file import Prior
+from pgd.sampling import smc
+from pgd.sampling.guidance import Guidance, GuidedModel, Target
+from pgd.sampling.guidance.covariance import CovarianceGuidance
+from pgd.sampling.proposals import Bridge, Proposal
+from pgd.sampling.resampling import Resampler
+from pgd.sampling.schedule import noise_levels
 from pgd.sampling.weights import Weighting
 
-LATE_SHARE, WHITENING_POWER = 0.8, 0.25
+DIVERGED = 300
+"""A state that is so many times the largest normalised reading has diverged."""
 
 
-def make_smc(settings: Settings, batch: Batch) -> SMC:
-    proposals: dict[str, Proposal] = {
-        "ancestral": GuidedEuler(settings.spread),
-        "bridge": Bridge(),
-        "gem": GuidedEuler(),
-        "heun": GuidedHeun(settings.churn),
-    }
-    weightings = {"none": None, "tds": Weighting(corrected=True), "pbs": Weighting(settings.tempering)}
-    limit = 300 * max(1.0, batch.values.abs().max().item())
-    spiky = tuple(batch.fit.two_valued) if settings.guidance in ("step", "whitened") else ()
-    proposal, weighting = proposals[settings.proposal], weightings[settings.weighting]
-    return SMC(proposal, weighting, settings.resampling, settings.ess_threshold, limit, spiky)
+@dataclass(kw_only=True)
+class SMC(Method):
+    """Each draw is one particle of its own population, after the noise `levels`, which end in zero."""
 
+    proposal: Proposal = field(default_factory=Bridge)
+    guidance: Guidance = field(default_factory=CovarianceGuidance)
+    weighting: Weighting | None = None
+    resampler: Resampler = field(default_factory=Resampler)
+    levels: list[float] = field(default_factory=partial(noise_levels, 40, 300.0, 0.01))
+    network: Network = field(default_factory=Network)
+    plateaus: bool = False
 
-def make_guidance(
-    settings: Settings, batch: Batch, system: SensorSystem, levels: list[float], residual_scale: float
-) -> Guidance:
-    if settings.guidance == "none":
-        return Guidance()
-    if settings.guidance == "solver":
-        return SolverGuidance(
-            system,
-            batch.values,
-            settings.sigma_min,
-            solver=batch.solved,
-            local_spread=batch.fit.local_spread,
-            iterations=settings.krylov,
+    def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
+        fit, guidance = batch.fit, self.guidance.towards(self.target(prior, batch))
+        cases = noise.cases.to(fit.mean.device)
+        model = GuidedModel(self.network.denoise(prior.denoiser), guidance, cases, self.network.chunk)
+        limit = DIVERGED * max(1.0, batch.values.abs().max().item())
+        loop = smc.SMC(
+            self.proposal, self.weighting, self.resampler, limit, tuple(fit.two_valued) * guidance.leaves_spikes
         )
-    if settings.guidance in ("covariance", "jacobian"):
-        return CovarianceGuidance(system, batch.values, settings.sigma_min, settings.guidance == "jacobian")
+        start = fit.covariance.colour(noise.normal(fit.mean[None]), self.levels[0])
+        progress = partial(batch.on_progress, len(batch.cases) / (len(self.levels) - 1))
+        populations = loop.run(model, start, self.levels, noise, progress)
+        return Ensemble(self._with_edges(prior, batch, populations.draw(noise), noise), populations.ess, model.calls)
 
-    inputs = int((batch.sensors.channel < len(batch.problem.inputs)).sum())
-    sides = (
-        (slice(0, inputs), settings.coefficient_weight),
-        (slice(inputs, len(batch.sensors)), settings.solution_weight),
-    )
-    terms = [(side, weight) for side, weight in sides if side.stop > side.start]
-    residual = (lambda x, cases: batch.residual(x, cases) / residual_scale) if batch.problem.has_residual else None
-    likelihood = (batch.sensors, batch.values, terms, residual, settings.residual_weight)
-    if settings.guidance == "mse":
-        return MeanSquaredGuidance(*likelihood)
-    whitener = system.whitener(WHITENING_POWER) if settings.guidance == "whitened" else None
-    # The gradient of an RMS misfit moves a smooth field by 1 / nodes at each node. With this reach the whole
-    # path moves it equally far at any resolution, number of readings and number of steps.
-    reach = 10 * batch.fit.mean.numel() / settings.steps
-    return FixedStepGuidance(*likelihood, whitener, levels[int(LATE_SHARE * settings.steps)], reach)
+    def target(self, prior: Prior, batch: Batch) -> Target:
+        def residual(x: Tensor, cases: Tensor) -> Tensor:
+            return batch.residual(x, cases) / prior.residual_scale
+
+        problem, fit = batch.problem, batch.fit
+        physics = residual if problem.has_residual else None, batch.solved if problem.has_solver else None
+        inputs = len(problem.inputs)
+        return Target(batch.observation, fit.covariance, self.levels, self.jitter, inputs, *physics, fit.local_std)
+
+    def memory(self, prior: Prior, cases: int, readings: int) -> float:
+        return super().memory(prior, cases, readings) + self.network.memory(prior, cases * self.draws * self.particles)
+
+    def _with_edges(self, prior: Prior, batch: Batch, x: Tensor, noise: CaseNoise) -> Tensor:
+        """Initial states that are patches, and that no sensor reads, get their edges."""
+        read = {batch.problem.fields[channel] for channel in batch.observation.blocks}
+        plateaus = {name: levels for name, levels in prior.plateaus.items() if name not in read}
+        if not (self.plateaus and plateaus and batch.solvable):
+            return x
+        cases, white = noise.cases.to(x.device)[:: self.particles], noise.normal(x)[:: self.particles]
+        parts = zip(*(rows.split(self.draws) for rows in (x, cases, white)), strict=True)
+        return torch.cat([sharpen(batch, rows, case, plateaus, rough) for rows, case, rough in parts])

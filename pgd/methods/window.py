@@ -1,6 +1,9 @@
-"""`--guidance window`: the search of `sampling/search.py`, on a batch's problem and sensors."""
+"""The method for chaotic flows: the search of `sampling/search.py`, on a batch's problem and sensors."""
 
+import copy
+import inspect
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
 
@@ -8,16 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgd.methods.auto import Settings
+from pgd.errors import require
+from pgd.methods.base import Ensemble, Method
 from pgd.methods.batch import Batch
+from pgd.methods.network import Network
 from pgd.numerics.linear import Linearisation, LinearMap
+from pgd.numerics.randomness import CaseNoise
+from pgd.pdes import Fields
 from pgd.pdes.evolution import Evolution
 from pgd.prior.denoiser import Denoiser
+from pgd.prior.file import Prior
 from pgd.sampling.gauss_newton import GaussNewton
-from pgd.sampling.randomness import CaseNoise
+from pgd.sampling.resampling import Resampler
 from pgd.sampling.schedule import noise_levels
 from pgd.sampling.search import Search, Stage
-from pgd.sampling.weights import Resampler
 
 FIRST_LEVEL, FIRST_STEPS = 30.0, 12
 LEAST_VARIANCE = 1e-6
@@ -26,14 +33,19 @@ LEAST_VARIANCE = 1e-6
 class SensedFlow:
     """States are the inputs' fields at any time, less `mean (inputs, X, Y)` and over the inputs' scale.
 
-    The inputs are the state at time 0, and the outputs that at the problem's duration.
+    The inputs are the state at time 0, and the outputs that at the problem's duration. A problem whose `evolve`
+    takes `parameters` gets those of the batch's `case`.
     """
 
-    def __init__(self, batch: Batch, values: Tensor, mean: Tensor) -> None:
+    def __init__(self, batch: Batch, values: Tensor, mean: Tensor, case: int = 0) -> None:
         assert isinstance(batch.problem, Evolution)
-        self.problem, self.batch, self.values, self.mean = batch.problem, batch, values, mean
+        self.problem, self.batch, self.values, self.mean = copy.copy(batch.problem), batch, values, mean
+        self.parameters = lambda rows: batch.parameters_of(torch.full((rows,), case, device=mean.device))
+        evolve: Callable[..., Tensor] = batch.problem.evolve
+        if "parameters" in inspect.signature(evolve).parameters:
+            vars(self.problem)["evolve"] = lambda state, time: evolve(state, time, self.parameters(len(state)))
         self.scale = batch.fit.scale[: len(mean), None, None]
-        self.side = batch.sensors.channel // len(mean)
+        self.side = batch.observation.channel // len(mean)
         self.times = {side: side * self.problem.duration for side in self.side.unique().tolist()}
 
     def physical(self, x: Tensor) -> Tensor:
@@ -43,7 +55,7 @@ class SensedFlow:
         return x if start == end else (self.problem.evolve(self.physical(x), end - start) - self.mean) / self.scale
 
     def readings(self, x: Tensor, time: float) -> Linearisation:
-        fit, sensors = self.batch.fit, self.batch.sensors
+        fit, sensors = self.batch.fit, self.batch.observation
         sides = [side for side, read in self.times.items() if read >= time]
         state, legs, states = self.physical(x), [], {}
         for side, (start, end) in zip(sides, pairwise([time, *(self.times[side] for side in sides)]), strict=True):
@@ -64,7 +76,10 @@ class SensedFlow:
                 return sensors.read(joined(parts) / fit.scale[:, None, None])
 
             def transpose(weights: Tensor) -> Tensor:
-                gradient, parts = torch.zeros_like(x), (sensors.spread(weights) / fit.scale[:, None, None]).chunk(2, 1)
+                gradient, parts = (
+                    torch.zeros_like(x),
+                    (sensors.transpose(weights) / fit.scale[:, None, None]).chunk(2, 1),
+                )
                 for side, leg in reversed(list(zip(sides, maps, strict=True))):
                     gradient = leg.transpose(gradient + parts[side])
                 return self.scale * gradient
@@ -75,55 +90,70 @@ class SensedFlow:
         return Linearisation(value, chained([leg.exact for leg in legs]), chained([leg.rough for leg in legs]))
 
 
-def plan(settings: Settings, times: list[float], duration: float, sparsity: float) -> list[Stage]:
-    """From the last of the readings' `times` back to `lead` durations before the inputs.
-
-    `sparsity` is the nodes for each reading. The fewer readings, the less sure the state, and the higher the levels.
+@dataclass(kw_only=True)
+class Window(Method):
+    """The window grows by one duration in so many `windows`, of `window_steps` each, until it reaches `lead` durations
+    beyond the inputs. That last one takes `steps`. Each step has `krylov` iterations.
     """
-    last, first, growth = max(times), -settings.lead * duration, (sparsity / 4) ** (1 / 3)
-    level, windows = growth * settings.search_sigma, np.ceil(settings.windows * (last - first) / duration - 1e-9)
-    starts = np.linspace(last, first, int(windows) + 1).round(12).tolist()[1:]
-    stages = [Stage(last, noise_levels(FIRST_STEPS, max(FIRST_LEVEL, level), level)[:-1])]
-    stages += [Stage(start, [level] * settings.window_steps) for start in starts[:-1]]
-    return [*stages, Stage(first, [level] * settings.steps, settings.temperature)]
 
+    steps: int = 24
+    krylov: int = 10
+    windows: int = 6
+    lead: float = 0.0
+    window_steps: int = 5
+    search_sigma: float = 0.7
+    temperature: float = 1.0
+    tempering: float = 1.0
+    resampler: Resampler = field(default_factory=Resampler)
+    network: Network = field(default_factory=Network)
 
-def prepare(settings: Settings, batch: Batch, case: int, denoiser: Denoiser) -> tuple[SensedFlow, Search, list[Stage]]:
-    """For the batch's case at that position. Of a `denoiser` of all fields, only the Gaussian part serves."""
-    inputs, fit, values = len(batch.problem.inputs), denoiser.fit, batch.values[case].float()
-    alone = len(fit.scale) == inputs
-    covariance = fit.covariance if alone else fit.covariance.of_channels(range(inputs))
+    def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
+        """Cases go one by one: a solver fits its step to its batch, and chaos would spread that difference."""
+        require(batch.solvable, f"--guidance window needs --parameters: {', '.join(batch.problem.parameter_shapes)}.")
+        draws, curves, calls = [], [], 0
+        for case, generator in enumerate(noise.generators):
+            flow, search, stages = self.prepare(batch, case, prior.denoiser.learner)
+            steps = sum(len(stage.levels) for stage in stages)
+            random = CaseNoise([generator], noise.draws, noise.particles, noise.antithetic)
+            start = flow.mean.new_zeros(noise.draws * noise.particles, *flow.mean.shape)
+            found = search.run(start, stages, random, partial(batch.on_progress, 1 / steps))
+            state = flow.physical(flow.carry(found.draw(random), stages[-1].time, 0.0))
+            fields: Fields = dict(zip(batch.problem.inputs, state.unbind(1), strict=True))
+            draws.append(batch.state(fields | batch.problem.solve(fields, flow.parameters(len(state)))))
+            curves.append(found.ess)
+            calls += 2 * steps * len(start)
+        return Ensemble(torch.cat(draws), torch.cat(curves), calls)
 
-    def denoise(x: Tensor, sigma: float) -> Tensor:
-        if alone and settings.network and sigma > settings.network_above:
-            return denoiser(x, sigma)
-        return covariance.filter(x, lambda variance: variance / (variance + sigma**2))
+    def prepare(self, batch: Batch, case: int, denoiser: Denoiser) -> tuple[SensedFlow, Search, list[Stage]]:
+        """For the batch's case at that position. Of a `denoiser` of all fields, only the Gaussian part serves."""
+        inputs, fit, values = len(batch.problem.inputs), denoiser.fit, batch.values[case].float()
+        alone = len(fit.scale) == inputs
+        covariance = fit.covariance if alone else fit.covariance.of_channels(range(inputs))
 
-    flow = SensedFlow(batch, values, fit.mean[:inputs])
-    newton = GaussNewton(covariance, settings.krylov)
-    particles = Resampler(settings.resampling, settings.ess_threshold), settings.tempering, settings.chunk
-    stages = plan(settings, list(flow.times.values()), flow.problem.duration, flow.problem.grid.nodes / len(values))
-    noise = batch.sensors.noise.float().clamp(min=max(settings.nugget, LEAST_VARIANCE) ** 0.5)
-    return flow, Search(flow, denoise, newton, values, noise, *particles), stages
+        def gaussian_part(x: Tensor, sigma: float) -> Tensor:
+            return covariance.filter(x, lambda variance: variance / (variance + sigma**2))
 
+        flow, newton = SensedFlow(batch, values, fit.mean[:inputs], case), GaussNewton(covariance, self.krylov)
+        stages = self.plan(list(flow.times.values()), flow.problem.duration, flow.problem.grid.nodes / len(values))
+        noise = batch.observation.noise.float().clamp(min=max(self.jitter, LEAST_VARIANCE) ** 0.5)
+        denoise = self.network.denoise(denoiser) if alone else gaussian_part
+        particles = self.resampler, self.tempering, self.network.chunk
+        return flow, Search(flow, denoise, newton, values, noise, *particles), stages
 
-def search(
-    settings: Settings, batch: Batch, denoiser: Denoiser, noise: CaseNoise, on_progress: Callable[[float], object]
-) -> tuple[Tensor, Tensor, int]:
-    """Normalised draws of all fields in rows ordered `(case, draw)`, their ESS curves, and the denoiser calls made.
+    def plan(self, times: list[float], duration: float, sparsity: float) -> list[Stage]:
+        """From the last of the readings' `times` back to `lead` durations before the inputs.
 
-    Cases go one by one: a solver fits its step to its batch, and chaos would spread that difference.
-    """
-    draws, curves, calls = [], [], 0
-    for case, generator in enumerate(noise.generators):
-        flow, searcher, stages = prepare(settings, batch, case, denoiser.learner)
-        steps = sum(len(stage.levels) for stage in stages)
-        own = CaseNoise([generator], noise.draws, noise.particles, noise.antithetic)
-        start = flow.mean.new_zeros(noise.draws * noise.particles, *flow.mean.shape)
-        found = searcher.run(start, stages, own, partial(on_progress, 1 / steps))
-        state = flow.physical(flow.carry(found.draw(own), stages[-1].time, 0.0))
-        fields = dict(zip(batch.problem.inputs, state.unbind(1), strict=True))
-        draws.append(batch.state(fields | batch.problem.solve(fields, {})))
-        curves.append(found.ess)
-        calls += 2 * steps * len(start)
-    return torch.cat(draws), torch.cat(curves), calls
+        `sparsity` is the nodes for each reading. Fewer readings leave the state less sure, and need higher levels.
+        """
+        last, first, growth = max(times), -self.lead * duration, (sparsity / 4) ** (1 / 3)
+        level, windows = growth * self.search_sigma, np.ceil(self.windows * (last - first) / duration - 1e-9)
+        starts = np.linspace(last, first, int(windows) + 1).round(12).tolist()[1:]
+        stages = [Stage(last, noise_levels(FIRST_STEPS, max(FIRST_LEVEL, level), level)[:-1])]
+        stages += [Stage(start, [level] * self.window_steps) for start in starts[:-1]]
+        return [*stages, Stage(first, [level] * self.steps, self.temperature)]
+
+    def memory(self, prior: Prior, cases: int, readings: int) -> float:
+        # A search keeps the flow's velocities at every time step, and a finer grid takes more steps.
+        rows, grid = min(self.network.chunk, self.draws * self.particles), prior.grid
+        history = rows * 16 * grid.nodes * max(grid.shape) * (1 + self.lead)
+        return super().memory(prior, cases, readings) + self.network.memory(prior, rows) + history

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pgd.gaussian.inverses import cholesky
+from pgd.gaussian.inverses import Cholesky
 
 
 @dataclass
@@ -20,8 +20,7 @@ class Belief:
 
     def variance_after(self, order: Tensor) -> Tensor:
         """`(1 + n, W)`: before any of these `n` candidates is read, and after each in turn."""
-        factor = cholesky(self.among[order][:, order])
-        gains = torch.linalg.solve_triangular(factor, self.across[order], upper=False).square_().cumsum_(0)
+        gains = Cholesky(self.among[order][:, order]).whiten(self.across[order].T).T.square_().cumsum_(0)
         return torch.cat([self.variance[None], self.variance - gains]).clamp_(min=0)
 
 

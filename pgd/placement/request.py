@@ -11,11 +11,10 @@ import torch
 from pgd.data.cases import Case, CaseResult, Readings
 from pgd.data.sites import for_task, read_sites, task_shown
 from pgd.errors import counted, require, warn
-from pgd.methods.auto import choose_settings
-from pgd.methods.batch import locate
-from pgd.methods.engine import Engine
 from pgd.methods.matching import problem_for
 from pgd.methods.measured import prepare, read_for
+from pgd.methods.recovery import Recovery
+from pgd.modules.loop import predict_cases
 from pgd.numerics.precision import plain_torch
 from pgd.pdes import Grid, Problem
 from pgd.placement.beliefs import belief_about
@@ -161,7 +160,7 @@ def _nodes(prior: Prior, problem: Problem, names: Sequence[str], order: np.ndarr
 
 
 def _inside(sites: Readings, prior: Prior, problem: Problem) -> Readings:
-    return sites.select(locate(sites, problem.grid, prior.fit).weights.sum(1).numpy() > 0.5) if len(sites) else sites
+    return sites.select(~prior.fit.observe([sites], problem.grid).blind.numpy()) if len(sites) else sites
 
 
 def _free(pool: Readings, present: Readings) -> Readings:
@@ -172,13 +171,12 @@ def _free(pool: Readings, present: Readings) -> Readings:
 
 def _draws(prior: Prior, problem: Problem, case: Case, seed: int) -> CaseResult | None:
     """None where the posterior is Gaussian: its covariance does not depend on the values, and is known exactly."""
-    task = task_shown(case.used, problem)
-    settings = choose_settings(problem, task, prior, draws=DRAWS, antithetic=False)
-    if not settings.stepping:
+    recovery = Recovery(prior, problem, task_shown(case.used, problem), seed, draws=DRAWS, antithetic=False)
+    if not recovery.choose(case).settings.stepping:
         for message in case.warnings:
             warn(message)
         return None
-    return Engine(prior, problem, settings, seed)([case])[0]
+    return predict_cases(recovery, [case])[0]
 
 
 def _spread_map(prior: Prior, problem: Problem, targets: Readings, variance: torch.Tensor, name: str) -> np.ndarray:

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from pgd.domain import Domain
 from pgd.gaussian.tapered import FAMILIES, Pairs, Sites, TaperedCovariance, mix, pairs
 from pgd.numerics.precision import full_precision
-from pgd.pdes import Grid
 
 BLOCKS, TAPERS, HELD_CASES, ITERATIONS = 6, 4, 96, 40
 MOST_MODES, MOST_MODE_VALUES = 512, 2**25
@@ -17,11 +17,12 @@ WHITE_FLOOR = 1e-5
 
 
 @full_precision()
-def fit_archive(cases: Tensor, varying: Tensor, grid: Grid) -> TaperedCovariance:
+def fit_archive(cases: Tensor, varying: Tensor, grid: Domain) -> TaperedCovariance:
     """`cases (N, V)` are normalised, in the order of time, on the values where `varying (C, X, Y)` is true."""
     values, places = varying.flatten().nonzero()[:, 0], grid.places()
     weights, lengths, white = _fit_mix(_held_out_sets(cases, values, places), places)
-    return with_cases(TaperedCovariance(places, values=values, weights=weights, lengths=lengths, white=white), cases)
+    mixed = TaperedCovariance(varying.shape, places, values=values, weights=weights, lengths=lengths, white=white)
+    return with_cases(mixed, cases)
 
 
 def with_cases(covariance: TaperedCovariance, cases: Tensor) -> TaperedCovariance:
@@ -29,7 +30,9 @@ def with_cases(covariance: TaperedCovariance, cases: Tensor) -> TaperedCovarianc
     offset, rotation = cases.mean(0), _rotation(_gram(cases), cases.shape[1])
     modes = torch.cat([rotation.float() @ (part - part.mean(0)) for part in cases.split(4096, 1)], 1)
     kept = {name: getattr(covariance, name) for name in ("values", "weights", "lengths", "white")}
-    return TaperedCovariance((covariance.across, covariance.along), offset=offset, modes=modes, **kept)
+    return TaperedCovariance(
+        covariance.shape, (covariance.across, covariance.along), offset=offset, modes=modes, **kept
+    )
 
 
 def _gram(cases: Tensor) -> Tensor:

@@ -1,16 +1,18 @@
 """The EDM denoiser, preconditioned with the data's covariance."""
 
 import copy
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from pgd.commands.model import Architecture
+from pgd.errors import PgdError, require
 from pgd.gaussian.spectral import posterior_variance
+from pgd.hooks import name_of
 from pgd.pdes import Grid
-from pgd.prior.compact import CompactUNet
-from pgd.prior.ddpm import DDPMUNet
 from pgd.prior.gaussian import GaussianFit
+from pgd.prior.networks import BUILT_IN, Unnamed, make_network
 
 OUTPUT_LIMIT = 50.0
 """The network's target has unit RMS. The limit keeps readings far outside the prior from running away."""
@@ -27,14 +29,26 @@ class Denoiser(nn.Module):
     halvable = True
     """Whether bfloat16 is accurate enough for the network, which here only corrects `W`."""
 
-    def __init__(self, fit: GaussianFit, grid: Grid, architecture: Architecture) -> None:
+    def __init__(self, fit: GaussianFit, grid: Grid, architecture: Architecture, network: nn.Module | None = None):
         super().__init__()
         self.fit, self.plain = fit, architecture.preconditioning == "edm"
-        channels = len(fit.scale)
-        network = {"compact": CompactUNet, "ddpm++": DDPMUNet}[architecture.network]
-        options = {"widths": architecture.widths} if architecture.widths else {}
-        self.network: nn.Module = network(channels * (1 if self.plain else 2), channels, grid, **options)
-        self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.sizes = len(fit.scale) * (1 if self.plain else 2), len(fit.scale), grid, architecture.widths
+        self.network = make_network(architecture.network, *self.sizes) if network is None else network
+        if architecture.network in BUILT_IN:
+            self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        else:
+            self.halvable = False
+
+    def use_network(self, given: Any) -> None:
+        """A user's network takes the stored weights if the prior was trained with one, and else keeps its own."""
+        stored, self.network, self.halvable = self.network, make_network(given, *self.sizes), False
+        if not isinstance(stored, Unnamed):
+            require(isinstance(given, nn.Module), f"The prior has no weights for {name_of(given)}. Train one with it.")
+            return
+        try:
+            self.network.load_state_dict(stored.weights)
+        except RuntimeError as error:
+            raise PgdError(f"The prior's weights are for {stored.name}, and do not fit {name_of(given)}.") from error
 
     @property
     def learner(self) -> "Denoiser":
@@ -63,13 +77,17 @@ class Denoiser(nn.Module):
 
     def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
         sigma = torch.as_tensor(sigma).to(x).view(-1)
-        s, dtype = sigma.view(-1, 1, 1, 1), next(self.network.parameters()).dtype
+        s, dtype = sigma.view(-1, 1, 1, 1), next(self.network.parameters(), x).dtype
         if self.plain:
             skip, features = x / (1 + s**2), (x * (1 + s**2).rsqrt()).to(dtype)
         else:
             skip = self.linear(x, sigma)
             features = torch.cat([skip.to(dtype), ((x - skip) / s).to(dtype)], 1)
-        output = self.network(features, sigma).clamp(-OUTPUT_LIMIT, OUTPUT_LIMIT).to(x.dtype)
+        output = (
+            self.network(features, sigma if self.halvable else sigma.expand(len(x)))
+            .clamp(-OUTPUT_LIMIT, OUTPUT_LIMIT)
+            .to(x.dtype)
+        )
         denoised = skip + self.correction(output, sigma)
         for channel, levels in () if self.plain else self.fit.two_valued.items():
             low, high = ((level - self.fit.mean[channel]) / self.fit.scale[channel] for level in levels)

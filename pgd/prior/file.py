@@ -1,28 +1,35 @@
 """A trained prior, and the safetensors file that holds all that inference needs."""
 
+import copy
+import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Hashable
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor
 
+from pgd.commands.sampler import is_users
 from pgd.errors import PgdError, require
+from pgd.gaussian import Gaussian
 from pgd.gaussian.tapered import TaperedCovariance
 from pgd.numerics.precision import plain_torch
 from pgd.pdes import Grid, NoEquation, Problem, built_in
 from pgd.prior.denoiser import Architecture, Denoiser
 from pgd.prior.gaussian import GaussianFit
 from pgd.prior.inputs import InputsDenoiser
+from pgd.prior.networks import Unnamed
 from pgd.prior.song import SnapshotDenoiser
 from pgd.storage.files import check_version, sha256, write_whole
-from pgd.storage.presets import PRETRAINED, find_prior, problem_names, problem_preset, shipped_priors
+from pgd.storage.presets import CONF, PRETRAINED, find_prior, problem_names, read_yaml, shipped_priors
 
 __all__ = ["PRETRAINED", "Prior", "load_prior", "shipped_priors"]
 FORMAT_VERSION = 3
+Kept = TypeVar("Kept")
 
 
 @dataclass
@@ -45,6 +52,7 @@ class Prior:
     sha256: str | None = None
     units: dict[str, str] = field(default_factory=dict)
     archive: TaperedCovariance | None = None
+    _memo: dict[str, tuple[Hashable, Any]] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -65,16 +73,38 @@ class Prior:
 
     @property
     def plateaus(self) -> dict[str, list[list[float]]]:
-        """Those that training found. The shipped priors' stand in their presets."""
-        shipped = self.path is not None and self.path.parent == PRETRAINED
-        return (problem_preset(self.problem_name) if shipped else self.training).get("plateaus", {})
+        return self.training.get("plateaus", {})
+
+    def gaussian(self, case: Any = None) -> Gaussian:
+        """The best Gaussian model of a case's normalised fields, before its readings."""
+        if self.archive:
+            return Gaussian(self.archive.as_fields(self.archive.offset[None])[0], self.archive)
+        return Gaussian(torch.zeros_like(self.fit.mean), self.fit.covariance)
 
     def mean(self) -> Tensor:
-        """The mean fields, `(C, X, Y)`. An archive's is of all its cases, and the fit's only of those for training."""
-        x = self.fit.mean.new_zeros(self.fit.mean.numel())
-        if self.archive:
-            x[self.archive.values] = self.archive.offset
-        return self.fit.physical(x.view_as(self.fit.mean) + getattr(self.denoiser, "centre", 0))
+        """The mean fields, `(C, ...)`. An archive's is of all its cases, and the fit's only of those for training."""
+        return self.fit.physical(self.gaussian().mean + getattr(self.denoiser, "centre", 0))
+
+    def for_sampling(self, network: Any = True) -> "Prior":
+        """A copy that a run may move and cast, with the user's `network` if that is one."""
+        copied = replace(self, denoiser=self.denoiser.for_sampling(), archive=copy.deepcopy(self.archive))
+        if is_users(network):
+            require(not isinstance(self.denoiser, SnapshotDenoiser), "A converted prior keeps its own network.")
+            copied.denoiser.learner.use_network(network)
+        copied.denoiser.eval().requires_grad_(False)
+        return copied
+
+    def to(self, device: torch.device) -> "Prior":
+        for module in filter(None, (self.denoiser, self.archive)):
+            module.to(device)
+        self._memo.clear()
+        return self
+
+    def remember(self, name: str, make: Callable[[], Kept], key: Hashable = None) -> Kept:
+        """What was last made under this name, for as long as the `key` stays the same."""
+        if name not in self._memo or self._memo[name][0] != key:
+            self._memo[name] = key, make()
+        return self._memo[name][1]
 
     def mean_fields(self) -> dict[str, Any]:
         return dict(zip(self.fields, self.mean().cpu().numpy(), strict=True))
@@ -87,8 +117,9 @@ class Prior:
 
     def save(self, path: Path) -> None:
         tensors = {f"gaussian.{name}": value for name, value in self.fit.pack().items()}
-        stored, learner = torch.half if self.denoiser.halvable else torch.float, self.denoiser.learner
-        tensors |= {f"network.{name}": value.to(stored) for name, value in learner.network.state_dict().items()}
+        learner = self.denoiser.learner
+        weights = learner.network.weights if isinstance(learner.network, Unnamed) else learner.network.state_dict()
+        tensors |= {f"network.{name}": value.half() if learner.halvable else value for name, value in weights.items()}
         if learner is not self.denoiser:
             tensors |= {f"inputs.{name}": value.clone() for name, value in learner.fit.pack().items()}
         tensors |= {f"snapshot.{name}": value for name, value in self.denoiser.named_buffers(recurse=False)}
@@ -120,8 +151,11 @@ class Prior:
 
 
 @plain_torch()
-def load_prior(source: str | Path) -> Prior:
-    """Load a shipped prior by its problem's name, a prior file, or a training run's folder."""
+def load_prior(source: str | Path, network: Any = None) -> Prior:
+    """Load a shipped prior by its problem's name, a prior file, or a training run's folder.
+
+    `network` is the class of the user's own network, or its name, if the prior was trained with one.
+    """
     path = find_prior(source)
     try:
         with safetensors.safe_open(path, "pt") as file:
@@ -130,7 +164,14 @@ def load_prior(source: str | Path) -> Prior:
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
         grid, architecture = Grid(**meta["grid"]), Architecture(**meta["architecture"])
         denoiser = _denoiser(tensors, meta.get("snapshot"), grid, architecture)
-        denoiser.learner.network.load_state_dict(_under("network.", tensors))
+        if not isinstance(denoiser.learner.network, Unnamed):
+            denoiser.learner.network.load_state_dict(_under("network.", tensors))
+        elif network is not None:
+            denoiser.learner.use_network(network)
+        # Priors that were shipped before training noted some things have them on record, under their description.
+        noted = read_yaml(CONF / "priors.yaml").get(
+            hashlib.sha256(json.dumps(meta, sort_keys=True).encode()).hexdigest(), {}
+        )
         archive = _under("archive.", tensors)
         return Prior(
             denoiser.eval().requires_grad_(False),
@@ -141,11 +182,11 @@ def load_prior(source: str | Path) -> Prior:
             meta["problem"],
             meta["constants"],
             meta["residual_scale"],
-            meta["training"],
+            meta["training"] | noted.get("training", {}),
             path,
             sha256(path),
             meta.get("units", {}),
-            TaperedCovariance(grid.places(), **archive) if archive else None,
+            TaperedCovariance(denoiser.fit.mean.shape, grid.places(), **archive) if archive else None,
         )
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise PgdError(
@@ -157,9 +198,10 @@ def _denoiser(tensors: dict[str, Tensor], plan: Any, grid: Grid, architecture: A
     fit = GaussianFit.unpack(_under("gaussian.", tensors))
     if plan:
         return SnapshotDenoiser(fit, plan, **_under("snapshot.", tensors))
-    if own := _under("inputs.", tensors):
-        return InputsDenoiser(fit, GaussianFit.unpack(own), grid, architecture)
-    return Denoiser(fit, grid, architecture)
+    network = Unnamed(architecture.network, _under("network.", tensors)) if is_users(architecture.network) else None
+    if of_inputs := _under("inputs.", tensors):
+        return InputsDenoiser(fit, GaussianFit.unpack(of_inputs), grid, architecture, network)
+    return Denoiser(fit, grid, architecture, network)
 
 
 def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -1,18 +1,22 @@
 """The normalisation and the Gaussian fit of a training set."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from pgd.domain import Domain
 from pgd.gaussian.spectral import SpectralCovariance, to_modes
 from pgd.numerics.precision import full_precision
+from pgd.observation import Observation, Operator, Readings, observe
 
 Batches = Callable[[int], Iterable[Tensor]]
 """One pass over at most so many evenly spread cases, in batches `(B, C, X, Y)`."""
 
 FIT_CASES, BASIS_CASES, CASES_PER_DENSE_MODE = 20_000, 2_000, 3
-SPREAD_FLOOR = 0.05
+STD_FLOOR = 0.05
 """So that readings can still overturn a node that the denoiser is sure of."""
 
 
@@ -53,19 +57,30 @@ class GaussianFit(nn.Module):
         self.two_valued = {index: (low, high) for index, (low, high) in enumerate(levels.tolist()) if low < high}
 
     def normalise(self, fields: Tensor) -> Tensor:
-        x = (fields - self.mean) / self.scale[:, None, None]
+        x = (fields - self.mean) / self._scale
         return torch.where(self.inside, x, 0) if self.masked else x
 
     def physical(self, x: Tensor) -> Tensor:
-        return torch.addcmul(self.mean, x, self.scale[:, None, None])
+        return torch.addcmul(self.mean, x, self._scale)
 
-    def local_spread(self, estimate: Tensor) -> Tensor:
+    def observe(self, readings: list[Readings], domain: Domain, operator: Operator | None = None) -> Observation:
+        """The normalised observation of cases that share their sensors."""
+        observation = observe(readings[0], domain, self.inside, operator)
+        values = torch.as_tensor(np.stack([case.value for case in readings]), device=self.mean.device)
+        scale, mean = self.scale[observation.channel].double(), observation.read(self.mean[None].double())
+        return replace(observation, noise=observation.noise / scale, values=(values - mean) / scale)
+
+    @property
+    def _scale(self) -> Tensor:
+        return self.scale.view(-1, *[1] * (self.mean.ndim - 1))
+
+    def local_std(self, estimate: Tensor) -> Tensor:
         """`sqrt(4 p (1 - p))` on two-valued channels, where the estimate gives the upper value odds `p`; else 1."""
-        spread = torch.ones_like(estimate)
+        std = torch.ones_like(estimate)
         for channel, (low, high) in self.two_valued.items():
             share = ((self.mean[channel] + self.scale[channel] * estimate[:, channel] - low) / (high - low)).clamp(0, 1)
-            spread[:, channel] = (4 * share * (1 - share) + SPREAD_FLOOR**2).sqrt()
-        return spread
+            std[:, channel] = (4 * share * (1 - share) + STD_FLOOR**2).sqrt()
+        return std
 
     def pack(self) -> dict[str, Tensor]:
         tensors = {name: getattr(self.covariance, name) for name in self.covariance.names}
@@ -75,10 +90,12 @@ class GaussianFit(nn.Module):
     @classmethod
     def unpack(cls, tensors: dict[str, Tensor]) -> "GaussianFit":
         tensors = dict(tensors)
-        own = {name: tensors.pop(name) for name in ("mean", "scale", "levels", "varying", "inside") if name in tensors}
+        buffers = {
+            name: tensors.pop(name) for name in ("mean", "scale", "levels", "varying", "inside") if name in tensors
+        }
         # Half precision loses orthogonality. The strongest modes come first, so QR changes them least.
         tensors["dense_vectors"] = torch.linalg.qr(tensors["dense_vectors"].double()).Q.float()
-        return cls(SpectralCovariance(**tensors), **own)
+        return cls(SpectralCovariance(**tensors), **buffers)
 
 
 @full_precision()
@@ -149,5 +166,5 @@ def _separable_basis(batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
         x = batch.double()
         rows = rows + torch.einsum("bcik,bcjk->cij", x, x)
         columns = columns + torch.einsum("bcki,bckj->cij", x, x)
-    basis_x, basis_y = (torch.linalg.eigh(own).eigenvectors.flip(-1).float() for own in (rows, columns))
+    basis_x, basis_y = (torch.linalg.eigh(sums).eigenvectors.flip(-1).float() for sums in (rows, columns))
     return basis_x, basis_y

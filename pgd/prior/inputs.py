@@ -25,18 +25,25 @@ class InputsDenoiser(Denoiser):
     As a denoiser of all fields, it gives the outputs the Gaussian part.
     """
 
-    def __init__(self, fit: GaussianFit, own_fit: GaussianFit, grid: Grid, architecture: Architecture) -> None:
+    def __init__(
+        self,
+        fit: GaussianFit,
+        inputs_fit: GaussianFit,
+        grid: Grid,
+        architecture: Architecture,
+        network: nn.Module | None = None,
+    ) -> None:
         nn.Module.__init__(self)
-        self.fit, self.inner = fit, ColouredDenoiser(own_fit, grid, architecture)
+        self.fit, self.inner = fit, ColouredDenoiser(inputs_fit, grid, architecture, network)
 
     @property
     def learner(self) -> Denoiser:
         return self.inner
 
     def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
-        own = self.inner.fit
-        inputs = len(own.scale)
-        offset = own.normalise(self.fit.mean[:inputs])
+        fit = self.inner.fit
+        inputs = len(fit.scale)
+        offset = fit.normalise(self.fit.mean[:inputs])
         return torch.cat([self.inner(x[:, :inputs] + offset, sigma) - offset, self.linear(x, sigma)[:, inputs:]], 1)
 
 

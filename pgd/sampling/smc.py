@@ -1,17 +1,18 @@
-"""The one SMC loop. Every sampler is a proposal, a weighting and a guidance."""
+"""The one SMC loop. Every sampler is a proposal, a guidance, a weighting and a resampler."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from pgd.errors import DivergenceError
+from pgd.numerics.randomness import CaseNoise
 from pgd.sampling.guidance import Evaluation, GuidedModel
 from pgd.sampling.proposals import Proposal
-from pgd.sampling.randomness import CaseNoise
-from pgd.sampling.weights import Resampler, Weighting, effective_share, multinomial
+from pgd.sampling.resampling import Resampler, effective_share, multinomial
+from pgd.sampling.weights import Weighting
 
 SPIKE_NODES, SPIKE_HEIGHT = 2, 30
 """On a two-valued field a shift of fixed length can fall on one node. The spike fades, as the denoiser is bounded.
@@ -20,7 +21,7 @@ Weights that are far too high raise many at once."""
 
 @dataclass
 class Populations:
-    """`particles (population, particle, C, X, Y)`, their `log_weights`, and `ess (population, step)` as a share."""
+    """`particles (population, particle, C, ...)`, their `log_weights`, and `ess (population, step)` as a share."""
 
     particles: Tensor
     log_weights: Tensor
@@ -34,7 +35,7 @@ class Populations:
 
 @dataclass
 class SMC:
-    """Resamples a population whose ESS is at most `threshold` of its size.
+    """Moves, weights and resamples the particles at each noise level. The guidance is the model's.
 
     A state further than `limit` from zero, beyond its noise, has diverged. In the channels `spiky`, `SPIKE_NODES` nodes
     of a particle may go `SPIKE_HEIGHT` times as far.
@@ -42,8 +43,7 @@ class SMC:
 
     proposal: Proposal
     weighting: Weighting | None = None
-    resampling: str = "systematic"
-    threshold: float = 0.5
+    resampler: Resampler = field(default_factory=Resampler)
     limit: float = 1e3
     spiky: tuple[int, ...] = ()
 
@@ -61,10 +61,10 @@ class SMC:
         log_weights, ess = x.new_zeros(shape, dtype=torch.float64), []
         here = self._evaluate(model, x, levels[0])
         if self.weighting and here:
-            log_weights += self.weighting.tempering * here.log_likelihood.view(shape)
+            log_weights += self.weighting.initial(here.log_likelihood).view(shape)
         for s, t in pairwise(levels):
             if self.weighting and here:
-                rows, log_weights = Resampler(self.resampling, self.threshold)(log_weights, noise)
+                rows, log_weights = self.resampler(log_weights, noise)
                 x, here = x[rows], here[rows]
             move = self.proposal.step(model, x, here, s, t, noise)
             x = move.x
@@ -88,7 +88,9 @@ class SMC:
         if peak < limit:
             return True
         allowed = x.new_tensor([SPIKE_NODES * (channel in self.spiky) for channel in range(x.shape[1])])
-        return bool(peak < SPIKE_HEIGHT * limit and ((x.abs() >= limit).sum((2, 3)) <= allowed).all())
+        return bool(
+            peak < SPIKE_HEIGHT * limit and ((x.abs() >= limit).reshape(*x.shape[:2], -1).sum(2) <= allowed).all()
+        )
 
     @staticmethod
     def _check(healthy: Tensor | bool, what: str, sigma: float, model: GuidedModel) -> None:

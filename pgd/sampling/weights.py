@@ -1,12 +1,14 @@
-"""Log-potentials, effective sample size and resampling. Weights are float64 logs, `(population, particle)`."""
+"""How particles are weighted. Each function gives float64 logs, one a particle."""
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
+from pgd.errors import PgdError
 from pgd.sampling.proposals import Move
-from pgd.sampling.randomness import CaseNoise
+from pgd.sampling.resampling import RESAMPLING, Resampler, effective_share
+
+__all__ = ["RESAMPLING", "Resampler", "Weighting", "effective_share"]
 
 
 @dataclass
@@ -16,7 +18,12 @@ class Weighting:
     tempering: float = 1.0
     corrected: bool = False
 
+    def initial(self, log_likelihood: Tensor) -> Tensor:
+        """At the first noise level."""
+        return self.tempering * log_likelihood
+
     def increment(self, before: Tensor, after: Tensor, move: Move) -> Tensor:
+        """For one move, from `l` before and after it."""
         change = self.tempering * (after - before)
         return change + log_density_ratio(move) if self.corrected else change
 
@@ -24,45 +31,8 @@ class Weighting:
 def log_density_ratio(move: Move) -> Tensor | float:
     """Log of the unguided over the guided kernel at the new point: `-z . g / scale - |g|^2 / (2 scale^2)`."""
     if move.shift is None or move.noise is None:
-        raise ValueError("TDS needs a Gaussian proposal")
+        raise PgdError("TDS needs the density of each move, and this proposal gives none. Use --weighting pbs.")
     if move.scale == 0:  # the last step only denoises
         return 0.0
     terms = move.noise.add(move.shift, alpha=0.5 / move.scale).mul_(move.shift)
-    return -terms.sum(-1).flatten(1).double().sum(1) / move.scale
-
-
-def effective_share(log_weights: Tensor) -> Tensor:
-    """The ESS, `1 / sum(w^2)`, as a share of the population."""
-    return 1 / (log_weights.softmax(1).square().sum(1) * log_weights.shape[1])
-
-
-def multinomial(log_weights: Tensor, uniforms: Tensor) -> Tensor:
-    """The ancestor of each particle."""
-    cumulative = log_weights.softmax(1).cumsum(1)
-    return torch.searchsorted(cumulative, uniforms.contiguous(), right=True).clamp(max=log_weights.shape[1] - 1)
-
-
-def systematic(log_weights: Tensor, uniforms: Tensor) -> Tensor:
-    particles = log_weights.shape[1]
-    return multinomial(log_weights, (uniforms[:, :1] + torch.arange(particles).to(uniforms)) / particles)
-
-
-RESAMPLING = {"multinomial": multinomial, "systematic": systematic}
-
-
-@dataclass
-class Resampler:
-    """Resamples each population whose ESS is at most `threshold` of its size."""
-
-    scheme: str = "systematic"
-    threshold: float = 0.5
-
-    def __call__(self, log_weights: Tensor, noise: CaseNoise) -> tuple[Tensor | slice, Tensor]:
-        """The row that each particle now copies, and the new weights."""
-        uniforms = noise.uniform().to(log_weights)  # drawn in any case, so that no case depends on its neighbours
-        due = (effective_share(log_weights) <= self.threshold + 1e-12)[:, None]
-        if not due.any():
-            return slice(None), log_weights
-        rows = torch.arange(log_weights.numel(), device=log_weights.device).view_as(log_weights)
-        ancestors = rows[:, :1] + RESAMPLING[self.scheme](log_weights, uniforms)
-        return torch.where(due, ancestors, rows).flatten(), torch.where(due, 0, log_weights)
+    return -terms.sum(-1, keepdim=True).flatten(1).double().sum(1) / move.scale

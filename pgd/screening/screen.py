@@ -2,7 +2,6 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,12 +9,10 @@ import torch
 
 from pgd.data.cases import Case, Readings
 from pgd.errors import counted, listed, require
-from pgd.methods.batch import locate
+from pgd.gaussian.inverses import tiles_of
 from pgd.numerics.precision import plain_torch
 from pgd.pdes import Grid
 from pgd.prior.file import Prior
-from pgd.sampling.kriging import Kriging
-from pgd.sampling.system import SensorSystem
 from pgd.screening.noise import Caution, Spectrum, fit_noise, without_faults
 
 TILE, CACHED_TILES = 1000, 16
@@ -38,10 +35,9 @@ class Screen:
         """The case with every `sigma` known, and with its `aside`, `factor`, `checks` and `warnings`."""
         fit, readings = self.prior.fit, replace(case.readings, sigma=case.readings.sigma.copy())
         rows = np.arange(1, len(readings) + 1) if case.rows is None else case.rows
-        sensors = locate(readings, self.grid, fit)
-        scale = fit.scale[sensors.channel].double().numpy()
-        values = (readings.value - sensors.read(self.prior.mean()[None].double())[0].numpy()) / scale
-        outside = sensors.weights.sum(1).numpy() < 0.5
+        observation = fit.observe([readings], self.grid, case.operator)
+        mean = fit.normalise(self.prior.mean())[None].double()
+        values, outside = (observation.values - observation.read(mean))[0].numpy(), observation.blind.numpy()
         require(not outside.all(), f"Case {case.name}: every reading lies on masked nodes. Check the coordinates.")
         aside = outside.copy()
         case = replace(case, readings=readings, excluded=aside, checks={}, warnings=[])
@@ -72,9 +68,9 @@ class Screen:
             typical = 1.48 * float(np.median(distance))
             readings.sigma[unstated] = typical if typical > 1e-4 * scale else 0
         found: dict[str, list[np.ndarray]] = defaultdict(list)
-        for tile in _tiles(own, readings.points):
+        for tile in map(torch.Tensor.numpy, tiles_of(torch.tensor(own), torch.tensor(readings.points), TILE)):
             sigma = readings.sigma[tile] / scale
-            spectrum = self._spectrum(readings.select(tile), np.nan_to_num(sigma))
+            spectrum = self._spectrum(case, readings.select(tile), np.nan_to_num(sigma))
             estimate = bool(np.isnan(sigma).any())
             if levels:
                 beyond = np.abs(readings.value[tile] - sum(levels) / 2) - (levels[1] - levels[0]) > 6 * scale * sigma
@@ -115,29 +111,15 @@ class Screen:
             )
         return float(factor)
 
-    def _spectrum(self, readings: Readings, sigma: np.ndarray) -> Spectrum:
-        key = b"".join(array.tobytes() for array in (readings.field, readings.points, sigma))
+    def _spectrum(self, case: Case, readings: Readings, sigma: np.ndarray) -> Spectrum:
+        key = b"".join(array.tobytes() for array in (readings.layout(), sigma))
         if key not in self._spectra:
             if len(self._spectra) == CACHED_TILES:
                 self._spectra.popitem()
-            self._spectra[key] = Spectrum.of(covariance_at(self.prior, self.grid, readings).numpy() + np.diag(sigma**2))
+            observation = self.prior.fit.observe([readings], self.grid, case.operator)
+            matrix = self.prior.gaussian(case).covariance.matrix(observation).numpy()
+            self._spectra[key] = Spectrum.of(matrix + np.diag(sigma**2))
         return self._spectra[key]
-
-
-def covariance_at(prior: Prior, grid: Grid, sites: Readings) -> torch.Tensor:
-    """`H C H'` in normalised units, under the best Gaussian fit that the prior has. `sites` are sorted by field."""
-    sensors = locate(replace(sites, sigma=np.zeros(len(sites))), grid, prior.fit)
-    if prior.archive:
-        return Kriging(prior.archive, sensors).matrix
-    return SensorSystem(prior.fit.covariance, sensors, nugget=0).matrix(math.inf)
-
-
-def _tiles(indices: np.ndarray, points: np.ndarray, axis: int = 0) -> Iterator[np.ndarray]:
-    if len(indices) <= TILE:
-        yield np.sort(indices)
-        return
-    for half in np.array_split(indices[np.argsort(points[indices, axis], kind="stable")], 2):
-        yield from _tiles(half, points, 1 - axis)
 
 
 def describe_noise(cases: list[Case], units: dict[str, str]) -> str:

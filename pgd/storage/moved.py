@@ -36,7 +36,11 @@ MOVED = {f"{old}.{name}": f"{new}.{name}" for (old, new), names in _SAME_NAME.it
     "pgd.reporting.metrics": "pgd.metrics.scores",
     "pgd.reporting.scoreboard": "pgd.metrics.scoreboard",
     "pgd.results": "pgd.data.cases",
-    "pgd.sampling.sensors": "pgd.observation.points",
+    "pgd.sampling.bridge": "pgd.sampling.proposals.bridge",
+    "pgd.sampling.covariance_guidance": "pgd.sampling.guidance.covariance",
+    "pgd.sampling.randomness": "pgd.numerics.randomness",
+    "pgd.sampling.solver_guidance": "pgd.sampling.guidance.solver",
+    "pgd.sampling.weighted_guidance": "pgd.sampling.guidance.weighted",
     "pgd.spectral": "pgd.gaussian.spectral",
 }
 

@@ -1,16 +1,16 @@
-"""A kernel with no spread to tune."""
+"""A step with nothing to tune."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from pgd.numerics.randomness import CaseNoise
 from pgd.sampling.guidance import Evaluation, GuidedModel
-from pgd.sampling.proposals import Move
-from pgd.sampling.randomness import CaseNoise
+from pgd.sampling.proposals.base import Move, Proposal
 
 
-class Bridge:
+class Bridge(Proposal):
     """Draw a clean field `x0` from `N(D, C)` given the readings, then go part of the way to it:
 
     `x' = x0 + (t / s)^2 (x - x0) + t sqrt(1 - t^2 / s^2) z`.

@@ -1,0 +1,55 @@
+"""Direct draws under an archive's covariance."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from pgd.data.cases import Case
+from pgd.gaussian import Covariance, condition
+from pgd.methods.base import Ensemble
+from pgd.methods.batch import Batch
+from pgd.methods.direct import Direct
+from pgd.numerics.randomness import CaseNoise, generator
+from pgd.prior.file import Prior
+
+POOL, MATCHED_DRAWS = 64, 4
+
+
+@dataclass(kw_only=True)
+class Kriging(Direct):
+    """The covariance is the archive's, times each case's `factor`.
+
+    The posterior's mean and variance are known exactly, and from `MATCHED_DRAWS` up the draws are shifted and scaled,
+    node by node, to have them.
+    """
+
+    def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
+        covariance, count = self.gaussian(prior, batch).covariance, len(batch.cases)
+        means = torch.stack([prior.gaussian(case).mean for case in batch.cases])
+        observation = replace(batch.observation, noise=batch.observation.noise / batch.cases[0].factor ** 0.5)
+        posterior, draws = (
+            condition(covariance, observation, self.jitter),
+            self._pooled(prior, covariance, batch, noise),
+        )
+        errors = noise.normal(batch.values) * posterior.noise_variance.sqrt()
+        misfits = torch.cat([batch.values - observation.read(means), -observation.read(draws) - errors])
+        shifts = posterior.mean(misfits).float()
+        scatter = (draws + shifts[count:]).unflatten(0, (count, -1))
+        if exact := self.draws >= MATCHED_DRAWS and posterior.factored:
+            scatter = scatter - scatter.mean(1, keepdim=True)
+            scatter *= (posterior.diagonal() / scatter.var(1, keepdim=True).clamp(min=1e-20)).sqrt()
+        for case, rows in zip(batch.cases, scatter, strict=True):
+            rows *= case.factor**0.5
+        return Ensemble(((means + shifts[:count])[:, None] + scatter).flatten(0, 1), exact_moments=exact)
+
+    def batch_key(self, case: Case) -> Hashable:
+        return case.factor if case.used.sigma.any() else None
+
+    def _pooled(self, prior: Prior, covariance: Covariance, batch: Batch, noise: CaseNoise) -> Tensor:
+        """An archive's prior draws are costly and not quite Gaussian, so each case mixes its own from a shared pool."""
+        source = CaseNoise([generator(batch.seed, 0, 0)], max(POOL, self.draws))
+        pool = prior.remember("pool", lambda: covariance.draws(source), (covariance, source.draws))
+        mixing = noise.normal(pool.flatten(1).T[:1])
+        return torch.tensordot(mixing / mixing.norm(dim=1, keepdim=True), pool, 1)

@@ -1,0 +1,85 @@
+"""The one place where the flat flags become a method and its own options."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from pgd.commands.sampler import Settings
+from pgd.hooks import load_part
+from pgd.methods.base import Method
+from pgd.methods.interpolate import Interpolate
+from pgd.methods.network import Network
+from pgd.methods.smc import SMC
+from pgd.methods.window import Window
+from pgd.sampling.guidance import Guidance
+from pgd.sampling.guidance.covariance import CovarianceGuidance
+from pgd.sampling.guidance.solver import SolverGuidance
+from pgd.sampling.guidance.weighted import FixedStepGuidance, MeanSquaredGuidance
+from pgd.sampling.proposals import Bridge, GuidedEuler, GuidedHeun, Proposal
+from pgd.sampling.resampling import Resampler
+from pgd.sampling.schedule import noise_levels
+from pgd.sampling.weights import Weighting
+
+WHITENING_POWER = 0.25
+
+
+def common_options(flags: Settings) -> dict[str, Any]:
+    """Those of every `Method`."""
+    names = ("draws", "particles", "antithetic", "final_solve")
+    return {"jitter": flags.nugget, **{name: getattr(flags, name) for name in names}}
+
+
+def make_method(flags: Settings, direct: Callable[..., Method]) -> Method:
+    """`direct` makes the method that draws without steps."""
+    common = common_options(flags)
+    if flags.method:
+        method = load_part(flags.method, Method, "sample")
+        return method if method is flags.method else type(method)(**common)
+    if flags.sampler == "interpolate":
+        return Interpolate(**common)
+    if not flags.stepping:
+        return direct(**common)
+    common["network"] = Network(flags.network_above if flags.network else math.inf, flags.precision, flags.chunk)
+    common["resampler"] = Resampler(flags.resampling, flags.ess_threshold)
+    if flags.searching:
+        names = ("steps", "krylov", "windows", "lead", "window_steps", "search_sigma", "temperature", "tempering")
+        return Window(**common, **{name: getattr(flags, name) for name in names})
+    return SMC(
+        **common,
+        proposal=_proposal(flags),
+        guidance=_guidance(flags),
+        weighting=_weighting(flags),
+        levels=noise_levels(flags.steps, flags.sigma_max, flags.sigma_min, flags.spacing),
+        plateaus=flags.plateaus,
+    )
+
+
+def _proposal(flags: Settings) -> Proposal:
+    built_in = {
+        "ancestral": GuidedEuler(flags.spread),
+        "bridge": Bridge(),
+        "gem": GuidedEuler(),
+        "heun": GuidedHeun(flags.churn),
+    }
+    return built_in.get(str(flags.proposal)) or load_part(flags.proposal, Proposal, "step")
+
+
+def _guidance(flags: Settings) -> Guidance:
+    weights = flags.coefficient_weight, flags.solution_weight, flags.residual_weight
+    built_in = {
+        "covariance": CovarianceGuidance(),
+        "jacobian": CovarianceGuidance(through_jacobian=True),
+        "solver": SolverGuidance(flags.krylov),
+        "mse": MeanSquaredGuidance(*weights),
+        "step": FixedStepGuidance(*weights),
+        "whitened": FixedStepGuidance(*weights, WHITENING_POWER),
+        "none": Guidance(),
+    }
+    return built_in.get(str(flags.guidance)) or load_part(flags.guidance, Guidance, "log_likelihood", "evaluate")
+
+
+def _weighting(flags: Settings) -> Weighting | None:
+    if flags.weighting == "none":
+        return None
+    built_in = {"tds": Weighting(corrected=True), "pbs": Weighting(flags.tempering)}
+    return built_in.get(str(flags.weighting)) or load_part(flags.weighting, Weighting, "increment", "initial")

@@ -1,0 +1,23 @@
+"""What a reading measures."""
+
+from abc import ABC, abstractmethod
+
+import torch
+
+from pgd.domain import Domain, Stencil
+from pgd.observation.readings import Readings
+
+
+class Operator(ABC):
+    """A linear measurement: each reading is a weighted sum of the nodes of its field."""
+
+    @abstractmethod
+    def stencil(self, domain: Domain, readings: Readings) -> Stencil:
+        """The flat indices of each reading's nodes, and their weights, both `(M, k)`."""
+
+
+class Points(Operator):
+    """The field's value at the reading's point."""
+
+    def stencil(self, domain: Domain, readings: Readings) -> Stencil:
+        return domain.stencil(torch.as_tensor(readings.points, dtype=torch.float64))

@@ -1,0 +1,38 @@
+"""Guidance with no weights: `p(y | x, s) = N(y; H D, H C H' + R)`, which is exact for a Gaussian prior."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pgd.sampling.guidance.base import Denoise, Evaluation, Guidance
+
+
+@dataclass
+class CovarianceGuidance(Guidance):
+    """With `w = (H C H' + R)^-1 (y - H D)`, the direction is `C H' w / s^2`, or `J' H' w` through the Jacobian."""
+
+    through_jacobian: bool = False
+
+    remedy = "Raise --nugget or --steps, or give the readings a noise level."
+
+    def evaluate(self, denoise: Denoise, x: Tensor, sigma: float, cases: Tensor, guide: bool) -> Evaluation:
+        observation, posterior = self.target.observation, self.target.posterior(sigma)
+        with torch.set_grad_enabled(backward := guide and self.through_jacobian):
+            x = x.detach().requires_grad_(backward)
+            denoised = denoise(x, sigma)
+        misfit = self.target.misfit(denoised.detach(), cases)
+        weights, direction = posterior.solve(misfit, self._is_early(sigma)), None
+        if backward:
+            direction = torch.autograd.grad(denoised, x, observation.transpose(weights.to(x.dtype)))[0]
+        elif guide:
+            direction = posterior.prior.lift(observation, (weights / sigma**2).to(x.dtype))
+        return Evaluation(denoised.detach(), -0.5 * (misfit * weights).sum(1), direction)
+
+    def draw(self, denoised: Tensor, sigma: float, cases: Tensor, prior: Tensor, errors: Tensor) -> Tensor:
+        values, precision = self.target.observation.values[cases], denoised.dtype
+        return self.target.posterior(sigma).update(denoised + prior, values, errors, precision, self._is_early(sigma))
+
+    def _is_early(self, sigma: float) -> bool:
+        """Whether a later step will correct an unfinished solve."""
+        return sigma > self.target.levels[-2]
