@@ -9,10 +9,6 @@ recipe:
   noise: 0.01
 cases: {train: 10000, validation: 100, test: 1000}
 prior_steps: 800
-# What training finds in the initial states of the shipped prior's data: each plateau's mean and standard deviation.
-plateaus:
-  u0: [[0.5, 0.01], [1.0, 0.01]]
-  v0: [[0.004, 0.0058], [0.25, 0.01]]
 auto:
   joint: {proposal: bridge, plateaus: true, steps: 10, sigma_max: 100.0, sigma_min: 0.001}
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.

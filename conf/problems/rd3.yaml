@@ -12,11 +12,6 @@ recipe:
   noise: 0.01
 cases: {train: 5000, validation: 100, test: 200}
 prior_steps: 800
-# What training finds in the initial states of the shipped prior's data: each plateau's mean and standard deviation.
-plateaus:
-  u0: [[0.6, 0.01], [0.9, 0.0099]]
-  v0: [[0.2, 0.01], [0.7, 0.01]]
-  z0: [[0.2, 0.01], [0.6998, 0.0101]]
 # At low noise levels the network adds more error than it removes.
 auto:
   joint: {proposal: bridge, plateaus: true, steps: 10, sigma_max: 100.0, sigma_min: 0.001, network_above: 0.6}

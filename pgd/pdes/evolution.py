@@ -23,6 +23,7 @@ class Evolution(Problem):
         """Inputs `(case, inputs, x, y)` after any time, or a rough guess of them before it if that is negative.
 
         Only for systems whose outputs are their inputs at a later time. It is all that `--guidance window` needs.
+        It may take a third argument, `parameters`.
         """
         raise NotImplementedError
 

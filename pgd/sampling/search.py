@@ -13,11 +13,11 @@ from torch import Tensor
 
 from pgd.errors import DivergenceError
 from pgd.numerics.linear import Linearisation
+from pgd.numerics.randomness import CaseNoise
 from pgd.sampling.gauss_newton import GaussNewton
 from pgd.sampling.guidance import Denoise
-from pgd.sampling.randomness import CaseNoise
+from pgd.sampling.resampling import Resampler, effective_share
 from pgd.sampling.smc import Populations
-from pgd.sampling.weights import Resampler, effective_share
 
 MOMENTUM, UNEXPLAINED_SHARE = 0.93, 0.5
 """While the misfit is beyond the noise, that share of the excess counts as noise too, which keeps steps short."""
