@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from pgd.commands.model import Architecture
+from pgd.domain import Domain
 from pgd.errors import PgdError, require
 from pgd.gaussian.spectral import posterior_variance
 from pgd.hooks import name_of
-from pgd.pdes import Grid
 from pgd.prior.gaussian import GaussianFit
 from pgd.prior.networks import BUILT_IN, Unnamed, make_network
 
@@ -23,17 +23,20 @@ class Denoiser(nn.Module):
 
     `W = T' (lam / (lam + s^2)) T x` is the best linear denoiser and `c_out` its RMS error in each channel.
     Plain EDM takes `lam = 1`. For a two-valued channel, `F` gives instead the log odds of the upper value
-    from all but the node's own noisy value, whose evidence is added in closed form.
+    from all but the node's own noisy value, whose evidence is added in closed form. With no network, `D = W` on any domain.
     """
 
     halvable = True
     """Whether bfloat16 is accurate enough for the network, which here only corrects `W`."""
 
-    def __init__(self, fit: GaussianFit, grid: Grid, architecture: Architecture, network: nn.Module | None = None):
+    def __init__(self, fit: GaussianFit, grid: Domain, architecture: Architecture, network: nn.Module | None = None):
         super().__init__()
         self.fit, self.plain = fit, architecture.preconditioning == "edm"
         self.sizes = len(fit.scale) * (1 if self.plain else 2), len(fit.scale), grid, architecture.widths
-        self.network = make_network(architecture.network, *self.sizes) if network is None else network
+        self.has_network = architecture.network != "none"
+        if network is None:
+            network = make_network(architecture.network, *self.sizes) if self.has_network else nn.Identity()
+        self.network = network
         if architecture.network in BUILT_IN:
             self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         else:
@@ -41,6 +44,7 @@ class Denoiser(nn.Module):
 
     def use_network(self, given: Any) -> None:
         """A user's network takes the stored weights if the prior was trained with one, and else keeps its own."""
+        require(self.has_network, "This prior was trained without a network of the fields, so it takes no other.")
         stored, self.network, self.halvable = self.network, make_network(given, *self.sizes), False
         if not isinstance(stored, Unnamed):
             require(isinstance(given, nn.Module), f"The prior has no weights for {name_of(given)}. Train one with it.")
@@ -76,6 +80,8 @@ class Denoiser(nn.Module):
         return self.output_scale(sigma) * self.fit.varying * output
 
     def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
+        if not self.has_network:
+            return self.linear(x, sigma)
         sigma = torch.as_tensor(sigma).to(x).view(-1)
         s, dtype = sigma.view(-1, 1, 1, 1), next(self.network.parameters(), x).dtype
         if self.plain:

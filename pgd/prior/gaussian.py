@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from pgd.domain import Domain
+from pgd.gaussian.low_rank import LowRankCovariance
 from pgd.gaussian.spectral import SpectralCovariance, to_modes
 from pgd.numerics.precision import full_precision
 from pgd.observation import Observation, Operator, Readings, observe
+from pgd.prior.modes import fit_modes, gathered, most_cases
 
 Batches = Callable[[int], Iterable[Tensor]]
-"""One pass over at most so many evenly spread cases, in batches `(B, C, X, Y)`."""
+"""One pass over at most so many evenly spread cases, in batches `(B, C, ...)`."""
 
 FIT_CASES, BASIS_CASES, CASES_PER_DENSE_MODE = 20_000, 2_000, 3
 STD_FLOOR = 0.05
@@ -23,7 +26,7 @@ STD_FLOOR = 0.05
 class GaussianFit(nn.Module):
     """`(field - mean) / scale ~ N(0, covariance)`.
 
-    `mean` and `varying` are `(C, X, Y)`; the latter is false on nodes that are the same in every case.
+    `mean` and `varying` are `(C, ...)`; the latter is false on nodes that are the same in every case.
     `scale` is `(C,)`. `levels (C, 2)` holds the values of a two-valued channel, and zeros for any other.
     `inside` is false outside a field's domain, where it is NaN in physical units and zero when normalised.
     """
@@ -36,7 +39,7 @@ class GaussianFit(nn.Module):
 
     def __init__(
         self,
-        covariance: SpectralCovariance,
+        covariance: SpectralCovariance | LowRankCovariance,
         mean: Tensor,
         scale: Tensor,
         levels: Tensor,
@@ -45,7 +48,8 @@ class GaussianFit(nn.Module):
     ) -> None:
         super().__init__()
         inside = torch.ones_like(varying) if inside is None else inside
-        self.covariance, self.masked = covariance, not inside.all()
+        self.covariance: Any = covariance
+        self.masked = not inside.all()
         for name, value in {
             "mean": mean,
             "scale": scale,
@@ -84,7 +88,8 @@ class GaussianFit(nn.Module):
 
     def pack(self) -> dict[str, Tensor]:
         tensors = {name: getattr(self.covariance, name) for name in self.covariance.names}
-        tensors["dense_vectors"] = tensors["dense_vectors"].half()
+        if "dense_vectors" in tensors:
+            tensors["dense_vectors"] = tensors["dense_vectors"].half()
         return {**tensors, **dict(self.named_buffers(recurse=False))}
 
     @classmethod
@@ -93,14 +98,28 @@ class GaussianFit(nn.Module):
         buffers = {
             name: tensors.pop(name) for name in ("mean", "scale", "levels", "varying", "inside") if name in tensors
         }
+        if "modes" in tensors:
+            return cls(LowRankCovariance(**tensors), **buffers)
         # Half precision loses orthogonality. The strongest modes come first, so QR changes them least.
         tensors["dense_vectors"] = torch.linalg.qr(tensors["dense_vectors"].double()).Q.float()
         return cls(SpectralCovariance(**tensors), **buffers)
 
 
 @full_precision()
+def fit_low_rank(batches: Batches, most_modes: int = 1024) -> GaussianFit:
+    """The fit for any domain: the leading modes of as many cases as memory allows."""
+    count, mean, scale, levels, varying, inside = _moments(batches(FIT_CASES))
+    count, per_channel = min(count, most_cases(mean.numel())), scale.view(-1, *[1] * (mean.ndim - 1))
+    cases = gathered((((batch - mean) / per_channel).nan_to_num_() for batch in batches(count)), count)
+    return GaussianFit(fit_modes(cases, most_modes), mean, scale, levels, varying, inside)
+
+
+@full_precision()
 def fit_gaussian(batches: Batches, dense_modes: int = 1024) -> GaussianFit:
-    """Four streaming passes. At most `dense_modes` modes, shared evenly by the channels, get a full covariance."""
+    """The fit for a regular grid, in four streaming passes.
+
+    At most `dense_modes` modes, shared evenly by the channels, get a full covariance.
+    """
     count, mean, scale, levels, varying, inside = _moments(batches(FIT_CASES))
 
     def normalised(cases: int) -> Iterable[Tensor]:
@@ -147,7 +166,8 @@ def _moments(batches: Iterable[Tensor]) -> tuple[int, Tensor, Tensor, Tensor, Te
         total += deviation.sum(0)
         squares += deviation.square_().sum(0)
         values = [_distinct(seen, field) for seen, field in zip(values, batch.unbind(1), strict=True)]
-    scale = (squares / count - (total / count) ** 2).clamp(min=0).sum((1, 2)).div(inside.sum((1, 2))).sqrt().float()
+    variance = (squares / count - (total / count) ** 2).clamp(min=0)
+    scale = (variance.flatten(1).sum(1) / inside.flatten(1).sum(1)).sqrt().float()
     levels = torch.stack([seen if len(seen) == 2 else seen.new_zeros(2) for seen in values])
     return count, (origin + total / count).float(), torch.where(scale > 0, scale, 1), levels, squares > 0, inside
 

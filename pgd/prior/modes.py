@@ -1,0 +1,63 @@
+"""The leading modes of some cases, by the method of snapshots."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from pgd.gaussian.low_rank import VALUES_AT_ONCE, LowRankCovariance
+
+MOST_CASES, MOST_CASE_VALUES, MOST_MODE_VALUES = 2000, 2**28, 2**25
+"""They bound the time of the eigenvectors to seconds, the cases in memory to 1 GB, and the modes to 128 MB."""
+WEAKEST_MODE, WHITE_FLOOR = 1e-10, 1e-8
+"""A mode with less than that share of the first one's variance is the rounding of float32."""
+
+
+def most_cases(values: int) -> int:
+    """How many cases of so many values the modes are taken from."""
+    return max(4, min(MOST_CASES, MOST_CASE_VALUES // values))
+
+
+def gathered(batches: Iterable[Tensor], count: int) -> Tensor:
+    """`torch.cat` of `count` rows, without holding them twice."""
+    whole, done = torch.empty(0), 0
+    for batch in batches:
+        if not done:
+            whole = batch.new_empty(count, *batch.shape[1:])
+        whole[done : done + len(batch)] = batch
+        done += len(batch)
+    return whole[:done]
+
+
+def fit_modes(cases: Tensor, most: int) -> LowRankCovariance:
+    """`cases (N, C, ...)` are about their mean.
+
+    The white variance is what a tenth of the cases has outside the modes of the others, as a new case would.
+    """
+    rows, count = cases.flatten(1), len(cases)
+    most = max(1, min(most, count - 1, MOST_MODE_VALUES // rows.shape[1]))
+    gram = rows.new_zeros(count, count, dtype=torch.float64)
+    for block in rows.split(VALUES_AT_ONCE, 1):
+        gram += block.double() @ block.double().T
+    energy, rotation = _leading(gram, most)
+    modes = torch.cat([(rotation @ block.double()).float() for block in rows.split(VALUES_AT_ONCE, 1)], 1)
+
+    held = max(1, count // 10)
+    others = gram[:-held, :-held]
+    # About the mean of all cases, the sum of the held ones lies in the span of the others.
+    centre = torch.eye(count).to(gram)
+    centre[:, :-held] -= 1 / len(others)
+    about_others = centre @ gram @ centre.T
+    seen = _leading(about_others[:-held, :-held], most)[1] @ about_others[:-held, -held:]
+    left_out = (about_others.diagonal()[-held:].sum() - seen.square().sum()) / held
+    white = (left_out / rows.shape[1]).clamp(min=WHITE_FLOOR)
+    variance = (energy / (count - 1)).clamp(min=white)
+    return LowRankCovariance(modes.view(-1, *cases.shape[1:]), variance.float(), white.float())
+
+
+def _leading(gram: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """The greatest eigenvalues `(K,)` of the cases' products, and the `(K, N)` that turns cases into unit modes."""
+    energy, vectors = torch.linalg.eigh(gram)
+    energy, vectors = energy.flip(0).clamp(min=1e-30), vectors.flip(1)
+    kept = max(1, min(most, int((energy > WEAKEST_MODE * energy[0]).sum())))
+    return energy[:kept], (vectors[:, :kept] * energy[:kept].rsqrt()).T
