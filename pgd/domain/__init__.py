@@ -1,6 +1,30 @@
 """Where fields live."""
 
-from pgd.domain.base import Domain, Stencil
+from pgd.domain.base import Domain, Located, Stencil, Triangles
+from pgd.domain.cloud import PointCloud
+from pgd.domain.curvilinear import Curvilinear
 from pgd.domain.grid import Grid
+from pgd.domain.layered import Layered
+from pgd.domain.mesh import Mesh
+from pgd.domain.packing import pack_domain, same_domain, unpack_domain
+from pgd.domain.projected import ProjectedGrid
+from pgd.domain.projection import Projection
+from pgd.domain.rectilinear import Rectilinear
 
-__all__ = ["Domain", "Grid", "Stencil"]
+__all__ = [
+    "Curvilinear",
+    "Domain",
+    "Grid",
+    "Layered",
+    "Located",
+    "Mesh",
+    "PointCloud",
+    "ProjectedGrid",
+    "Projection",
+    "Rectilinear",
+    "Stencil",
+    "Triangles",
+    "pack_domain",
+    "same_domain",
+    "unpack_domain",
+]

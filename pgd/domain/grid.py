@@ -3,16 +3,16 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from pgd.domain.base import ON_THE_GLOBE, Domain, Stencil
+from pgd.domain.axis import Axis, side_by_side
+from pgd.domain.base import ON_A_NODE, ON_THE_GLOBE, Domain, Located, Stencil, check_size
 from pgd.errors import require
 
 __all__ = ["ON_THE_GLOBE", "Grid"]
-MIN_NODES, MAX_NODES = 4, 512
-ON_A_NODE = 1e-3
-"""In spacings. Coordinates that were printed to a few digits still mean their node."""
+MIN_NODES = 4
 
 
 @dataclass(frozen=True)
@@ -34,17 +34,14 @@ class Grid(Domain):
         for name, kind in kinds.items():
             object.__setattr__(self, name, tuple(kind(value) for value in getattr(self, name)))
         require(
-            all(MIN_NODES <= n <= MAX_NODES for n in self.shape),
-            f"A grid needs {MIN_NODES} to {MAX_NODES} nodes an axis, and this one is {self}. Resample the data.",
+            len(self.shape) == 2 and min(self.shape) >= MIN_NODES,
+            f"A grid needs two axes of {MIN_NODES} nodes or more, and this one is {self}. Resample the data.",
         )
+        check_size(self.shape)
         require(min(self.size) > 0, f"The domain's size must be positive, not {self.size}.")
 
-    def __str__(self) -> str:
-        return f"{self.shape[0]} x {self.shape[1]}"
-
-    def describe_span(self) -> str:
-        sides = zip(self.names, self.origin, self.size, strict=True)
-        return ", ".join(f"{name} {low:.5g} to {low + size:.5g}" for name, low, size in sides)
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.origin), np.add(self.origin, self.size)
 
     @property
     def spacing(self) -> tuple[float, float]:
@@ -91,6 +88,14 @@ class Grid(Domain):
         weights = (shares[:, 0, :, None] * shares[:, 1, None]).flatten(1)
         needed = 4 if weights[:, 1:].any() else 1
         return Stencil(corners[:, :needed], weights[:, :needed])
+
+    def onto(self, points: np.ndarray) -> Located:
+        parts = []
+        for i, values in enumerate(points.T):
+            nodes = np.linspace(self.origin[i], self.origin[i] + self.size[i], self.shape[i], not self.periodic[i])
+            axis = Axis(nodes, self.size[i] if self.periodic[i] else None, self.units[i] if self.spherical else "")
+            parts.append(axis.onto(values, cells=self.projection is not None))
+        return side_by_side(parts)
 
     def places(self) -> tuple[Tensor, Tensor]:
         """The nodes in two spaces `(node, D)`, whose straight lines give distances in units of one spacing.

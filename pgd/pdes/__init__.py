@@ -3,17 +3,26 @@
 import importlib
 from typing import Any
 
-from pgd.domain.grid import Grid
+from pgd.domain import Domain, Grid
 from pgd.errors import PgdError, require
 from pgd.pdes.base import Fields, NoEquation, Problem
 from pgd.storage.presets import problem_names, problem_preset
 
 __all__ = ["Fields", "Grid", "NoEquation", "Problem", "built_in", "make_problem"]
+MOST_SOLVED = 512
+"""The nodes an axis up to which the built-in solvers are tested."""
 
 
-def built_in(name: str, shape: tuple[int, int], **constants: Any) -> Problem:
+def built_in(name: str, shape: tuple[int, ...] | Domain, **constants: Any) -> Problem:
     """A problem that ships with pgd. Safe for names read from files, as nothing else is imported."""
     require(name in problem_names(), f"Unknown problem {name!r}. Choose from {', '.join(problem_names())}.")
+    shape = shape.shape if isinstance(shape, Grid) else shape
+    if isinstance(shape, Domain):
+        raise PgdError(f"{name} is solved on regular grids, not on {shape} nodes. Pass --problem none, or your own.")
+    require(
+        max(shape) <= MOST_SOLVED,
+        f"{name} needs 4 to {MOST_SOLVED} nodes an axis, and this grid is {shape[0]} x {shape[-1]}. Resample the data.",
+    )
     defaults = problem_preset(name)["constants"]
     for key in constants:
         require(key in defaults, f"{name} has no constant {key!r}. It has: {', '.join(defaults) or 'none'}.")
@@ -21,7 +30,7 @@ def built_in(name: str, shape: tuple[int, int], **constants: Any) -> Problem:
     return module.PROBLEM(shape, **{**defaults, **constants})
 
 
-def make_problem(name: str, shape: tuple[int, int], **constants: Any) -> Problem:
+def make_problem(name: str, shape: tuple[int, ...] | Domain, **constants: Any) -> Problem:
     """A built-in problem, or the user's class `module.Class`. Only for names that the user has given."""
     module, _, class_name = name.replace(":", ".").rpartition(".")
     if not module:
@@ -31,7 +40,9 @@ def make_problem(name: str, shape: tuple[int, int], **constants: Any) -> Problem
     except (ImportError, AttributeError) as error:
         raise PgdError(f"Cannot import the problem {name}: {error}. Run from its folder or set PYTHONPATH.") from error
     require(isinstance(cls, type) and issubclass(cls, Problem), f"{name} must be a subclass of pgd.Problem.")
-    problem = cls(shape, **constants)
+    problem = cls(shape.shape if isinstance(shape, Grid) else shape, **constants)
+    given = shape.shape if isinstance(shape, Domain) else tuple(shape)
+    require(problem.grid.shape == given, f"{name} makes a domain of {problem.grid.shape}, and the data has {given}.")
     problem.inputs, problem.outputs = tuple(problem.inputs), tuple(problem.outputs)
     require(problem.fields, f"{name} names no fields. Set `inputs` and `outputs` on the class.")
     problem.name = f"{module}.{class_name}"

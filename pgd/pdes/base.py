@@ -5,15 +5,15 @@ from typing import Any
 
 from torch import Tensor
 
-from pgd.domain.grid import Grid
+from pgd.domain import Domain, Grid
 from pgd.errors import PgdError, require
 
 Fields = dict[str, Tensor]
-"""Tensors by name, with a leading case axis: fields are `(case, x, y)`, in physical units."""
+"""Tensors by name, with a leading case axis: fields are `(case, *grid.shape)`, in physical units."""
 
 
 class Problem:
-    """A PDE on a grid.
+    """A PDE on a grid, or on any other domain.
 
     A subclass sets `inputs` and `outputs` and defines `residual`; `solve` is optional. Both take the
     fields and the per-case parameters (empty for most problems), and must be differentiable.
@@ -31,15 +31,23 @@ class Problem:
     """Whether `solve` is linear in the inputs, up to a constant."""
     stationary: bool = False
     """Whether the outputs are the inputs at a later time, and so like them that one prior serves for both."""
+    inside: Tensor | None = None
+    """`(field, *grid.shape)`, false where the data is masked, if it is anywhere. Fields hold zero there."""
+    grid: Any
+    """The `Domain`. Its type is left open so that a subclass may use what its own kind has, such as `spacing`."""
 
-    def __init__(self, shape: tuple[int, int], **constants: Any) -> None:
+    def __init__(self, shape: tuple[int, ...] | Domain, **constants: Any) -> None:
+        """Data that lies on no regular grid gives its domain in place of a shape."""
         self.constants = constants
         for key, value in constants.items():
             require(not isinstance(value, float) or math.isfinite(value), f"The constant {key} is {value}.")
-        self.grid = self.make_grid(shape)
+        if isinstance(shape, Domain) and type(self).make_grid is Problem.make_grid:
+            self.grid = shape
+        else:
+            self.grid = self.make_grid(shape.shape if isinstance(shape, Domain) else shape)
         self.check_constants()
 
-    def make_grid(self, shape: tuple[int, int]) -> Grid:
+    def make_grid(self, shape: Any) -> Domain:
         return Grid(shape, periodic=self.periodic)
 
     def check_constants(self) -> None:
@@ -133,7 +141,7 @@ class NoEquation(Problem):
     """Fields whose equation is not known: only the readings guide the sampler."""
 
     def __init__(
-        self, grid: Grid, inputs: tuple[str, ...], outputs: tuple[str, ...], units: dict[str, str] | None = None
+        self, grid: Domain, inputs: tuple[str, ...], outputs: tuple[str, ...], units: dict[str, str] | None = None
     ) -> None:
         self.grid, self.constants, self.units = grid, {}, units or {}
         self.inputs, self.outputs = tuple(inputs), tuple(outputs)
