@@ -3,40 +3,47 @@
 import bisect
 import itertools
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 from warnings import catch_warnings
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pgd.data.archives.axes import Roles, parse_dims
-from pgd.data.archives.containers import naming_damage, open_arrays
+from pgd.data.archives.axes import parse_dims
+from pgd.data.archives.containers import naming_damage
 from pgd.data.archives.equation import find_problem
-from pgd.data.archives.foreign import parse_mapping, read_foreign
-from pgd.data.archives.native import is_native, read_native
-from pgd.data.archives.shards import Paths, check_shards, expand
+from pgd.data.archives.foreign import parse_mapping
+from pgd.data.archives.masks import find_inside
+from pgd.data.archives.shards import Paths, open_sources
 from pgd.data.archives.source import Reader, Source
+from pgd.data.archives.timeline import find_timeline
 from pgd.data.sentinels import Gaps, Missing
+from pgd.data.times import Time, calendar_of
+from pgd.domain.file_layout import FileLayout
 from pgd.errors import counted, require, warn
 from pgd.pdes import Fields
 
-MASK_SEARCH_VALUES, LARGEST_VALUE = 2e8, 1e30
+if TYPE_CHECKING:
+    import xarray
+
+LARGEST_VALUE = 1e30
+"""Anything larger marks a gap, as netCDF's 1e37 does. A field must lie between this and its inverse."""
 
 
 class FieldDataset(torch.utils.data.Dataset[Tensor]):
-    """Item `i` is the fields of case `i`, `(C, X, Y)` float32, in the order of `problem.fields`.
+    """Item `i` is the fields of case `i`, `(C, *domain.shape)` float32, in the order of `problem.fields`.
 
-    `paths` are files, folders of files or glob patterns. `problem` names the PDE (built in, or an import path, or
-    `none`) where the files do not; without one, `inputs` names the input side. `dims` is the stored order of axes
-    that carry no labels, and `missing` a number that stands for no value. Nodes that are missing in every case are
-    outside the domain: false in `inside`, and NaN in every item.
+    `paths` are files, folders of files, glob patterns, or data of xarray. `problem` names the PDE (built in, or an
+    import path, or `none`) where the files do not; without one, `inputs` names the input side. `dims` is the stored
+    order of axes that carry no labels, and `missing` a number that stands for no value. Nodes that the file masks, or
+    else that are missing in every case, are outside the domain: false in `inside`, and NaN in every item.
     """
 
     def __init__(
         self,
-        paths: Paths,
+        paths: "Paths | xarray.Dataset | xarray.DataArray",
         fields: str | dict[str, Any] | None = None,
         problem: str | None = None,
         constants: dict[str, Any] | None = None,
@@ -45,14 +52,20 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
         missing: Missing = None,
     ) -> None:
         self._arguments = (paths, fields, problem, constants, inputs, dims, missing)
-        self.sources = [_open(path, parse_mapping(fields), parse_dims(dims)) for path in expand(paths)]
-        check_shards(self.sources)
+        self.sources = open_sources(paths, parse_mapping(fields), parse_dims(dims))
         self._starts = [0, *itertools.accumulate(source.cases for source in self.sources)]
         self._gaps, self._masks = Gaps.parse(missing), dict[str, np.ndarray]()
-        self.warnings = list(self.sources[0].warnings)
-        if not self.sources[0].certain:
-            self._find_masks()
-        self.problem, warnings = find_problem(self.sources[0], self._sample, problem, constants or {}, inputs)
+        first, self._timeline = self.sources[0], None
+        # Files that are listed one by one keep their order.
+        self._timeline = find_timeline(
+            self.sources, self._same, sort=not isinstance(paths, list | tuple) or len(paths) == 1
+        )
+        self.warnings = first.warnings + (self._timeline.warnings(first) if self._timeline else [])
+        if not first.certain:
+            self._check_values()
+            self._masks, warnings = find_inside(first, self._field, len(self))
+            self.warnings += warnings
+        self.problem, warnings = find_problem(first, self._sample, problem, constants or {}, inputs, self._masks)
         self.warnings += warnings
         for warning in self.warnings:
             warn(warning)
@@ -61,7 +74,7 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
         return _reopen, self._arguments  # open files cannot be sent to a worker process
 
     def __len__(self) -> int:
-        return self._starts[-1]
+        return len(self._timeline.cases) if self._timeline else self._starts[-1]
 
     def __getitem__(self, index: int) -> Tensor:
         values = self.with_gaps(index)
@@ -79,14 +92,31 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
 
     @property
     def inside(self) -> np.ndarray:
-        """`(C, X, Y)`, false on the nodes outside each field's domain."""
+        """`(C, *domain.shape)`, false on the nodes outside each field's domain."""
         whole = np.ones(self.problem.grid.shape, bool)
         return np.stack([self._masks.get(name, whole) for name in self.problem.fields])
 
     def label(self, index: int) -> str:
         """The case's time or name, if the file gives one, and else its index."""
         source, case = self._locate(index)
-        return source.labels[case] if source.labels else str(index)
+        return self._timeline.labels[index] if self._timeline else source.labels[case] if source.labels else str(index)
+
+    def time(self, index: int) -> Time | None:
+        """The time at which the case is valid: a date on the `calendar`, or a plain number."""
+        return self._timeline.times[index] if self._timeline else None
+
+    @property
+    def calendar(self) -> str | None:
+        """None unless the cases have dates."""
+        return calendar_of(self.time(0))
+
+    @cached_property
+    def file_layout(self) -> FileLayout:
+        """The first file's own dimensions and coordinates, on which results can be written back."""
+        first = self.sources[0]
+        # An equation brings its own grid, on which the results then lie.
+        fits = self.problem.grid == first.grid
+        return first.layout() if first.layout and fits else FileLayout.of(self.problem.grid)
 
     def parameters(self, index: int) -> Fields:
         source, case = self._locate(index)
@@ -103,7 +133,7 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
         return torch.from_numpy(states)
 
     def head(self, cases: int) -> tuple[Fields, Fields]:
-        """The fields and parameters of the first cases without gaps, as a problem takes them."""
+        """The fields and parameters of the first cases without gaps, as a problem takes them: zero where masked."""
         return self._sample(self.problem.fields, cases)
 
     def describe(self) -> str:
@@ -118,6 +148,7 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
     def _locate(self, index: int) -> tuple[Source, int]:
         if not 0 <= index < len(self):
             raise IndexError(index)
+        index = self._timeline.cases[index] if self._timeline else index
         number = bisect.bisect_right(self._starts, index) - 1
         return self.sources[number], index - self._starts[number]
 
@@ -129,7 +160,10 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
 
     def _sample(self, names: Sequence[str], count: int) -> tuple[Fields, Fields]:
         cases = (
-            ({name: self._field(name, index) for name in names}, self.parameters(index))
+            (
+                {name: np.where(self._masks.get(name, True), self._field(name, index), 0) for name in names},
+                self.parameters(index),
+            )
             for index in range(min(len(self), 4 * count))
         )
         whole = (case for case in cases if not any(np.isnan(field).any() for field in case[0].values()))
@@ -137,43 +171,35 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
         fields, parameters = torch.utils.data.default_collate(found) if found else ({}, {})
         return fields, parameters
 
-    def _find_masks(self) -> None:
-        """Reading stops as soon as every node has shown a value, which is mostly at the first case."""
-        source = self.sources[0]
-        most = min(len(self), max(16, int(MASK_SEARCH_VALUES / source.grid.nodes)))
-        for name in source.fields:
-            first = self._field(name, 0)
-            mark = self._gaps.suspect(first)
+    def _same(self, one: int, other: int) -> bool:
+        fields = self.sources[0].fields
+        return all(np.allclose(self._field(name, one), self._field(name, other), 1e-6, 0, True) for name in fields)
+
+    def _check_values(self) -> None:
+        """Refuses what single precision cannot hold, and a mark of a gap that the file does not declare."""
+        source, case = self._locate(0)
+        for name, reader in source.fields.items():
+            with naming_damage(source.path, f" in {name} of case {case}"):
+                sizes = np.abs(np.asarray(reader(case), float))
+            sizes = np.unique(sizes[np.isfinite(sizes) & (sizes > 0)])
             require(
-                mark is None,
+                not len(sizes) or (sizes[-1] > 1 / LARGEST_VALUE and (sizes >= LARGEST_VALUE).sum() < 3),
+                f"{name} in {source.path} reaches {sizes.max(initial=0):.3g}, and a field must reach from "
+                f"{1 / LARGEST_VALUE:g} to {LARGEST_VALUE:g}. Store it in other units.",
+            )
+            mark = self._gaps.suspect(self._field(name, 0))
+            # Among values that are all huge, the largest marks nothing.
+            crowded = mark and abs(mark) > 1e10 and (np.abs(np.log10(sizes / abs(mark))) < 2).sum() > 3
+            require(
+                mark is None or crowded,
                 f"{name} in {source.path} holds {mark or 0:g}, which looks like the mark of a gap. "
                 f"Pass --missing {mark or 0:g}, or --missing none if it is a value.",
-            )
-            inside = np.isfinite(first)
-            for index in np.linspace(0, len(self) - 1, most).astype(int)[1:].tolist():
-                if inside.all():
-                    break
-                inside |= np.isfinite(self._field(name, index))
-            require(inside.any(), f"{name} in {source.path} has no values. Choose other arrays with --fields.")
-            if not inside.all():
-                self._masks[name] = inside
-        if self._masks:
-            counts = ", ".join(f"{(~inside).sum():,} of {name}" for name, inside in self._masks.items())
-            self.warnings.append(
-                f"{source.path}: cells that are missing in every case are masked, as outside the domain: {counts}."
             )
 
 
 def _reopen(*arguments: Any) -> FieldDataset:
     with catch_warnings(action="ignore"):
         return FieldDataset(*arguments)
-
-
-def _open(path: Path, mapping: dict[str, str] | None, dims: Roles | None) -> Source:
-    with naming_damage(path):
-        if is_native(path) and not mapping:
-            return read_native(path)
-        return read_foreign(path, open_arrays(path), mapping, dims)
 
 
 def _read(source: Source, reader: Reader, name: str, case: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 from pgd.domain.base import Domain, Located, Stencil, Triangles
 from pgd.domain.cloud import PointCloud
 from pgd.domain.curvilinear import Curvilinear
+from pgd.domain.file_layout import FileLayout
 from pgd.domain.grid import Grid
 from pgd.domain.layered import Layered
 from pgd.domain.mesh import Mesh
@@ -14,6 +15,7 @@ from pgd.domain.rectilinear import Rectilinear
 __all__ = [
     "Curvilinear",
     "Domain",
+    "FileLayout",
     "Grid",
     "Layered",
     "Located",

@@ -47,7 +47,7 @@ class Axis:
         """With `cells`, as on the globe, a node stands for its cell, and the last latitude for the pole."""
         ends = self.ends
         low, high, steps = ends[0], ends[-1], np.diff(ends)[[0, -1]]
-        reach = np.maximum(ROUNDING * (high - low), 0 if self.period else ON_A_NODE * steps)
+        reach = np.maximum(ROUNDING * (high - low), (0 if self.period else ON_A_NODE) * steps)
         if (cells or self.unit in ON_THE_GLOBE) and not self.period:
             polar = self.unit == ON_THE_GLOBE[1] and max(steps[0] - low, high + steps[1]) >= 90
             reach = steps * (1 if polar else 0.5)

@@ -17,6 +17,8 @@ from pgd.errors import require
 
 NEAR, NEAR_ON_THE_GLOBE = 0.1, 0.5
 """In cells, how far outside a point may lie and be moved in. A tenth covers a circle drawn with nine straight sides."""
+FLAT_TYPES = {3: "triangle", 4: "quad"}
+SOLID_TYPES = {4: "tetra", 5: "pyramid", 6: "wedge", 8: "hexahedron", 10: "tetra10"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +79,13 @@ class Mesh(Scattered):
             _, first, counts = np.unique(faces, axis=0, return_index=True, return_counts=True)
             corners, owners = faces[first[counts == 1]], owners[first[counts == 1] // 4]
         return Triangles(self.points, corners, owners if self.on_cells else None)
+
+    def blocks(self) -> list[tuple[str, np.ndarray]]:
+        """The cells in their order, as meshio takes them."""
+        counts, types = (self.cells >= 0).sum(1), SOLID_TYPES if self.solid else FLAT_TYPES
+        starts = np.flatnonzero(np.diff(counts, prepend=0))
+        runs = zip(counts[starts].tolist(), np.split(self.cells, starts[1:]), strict=True)
+        return [(types.get(count, "polygon"), cells[:, :count]) for count, cells in runs]
 
     def _looks_solid(self) -> bool:
         """Whether a typical cell is far from flat."""

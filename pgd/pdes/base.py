@@ -145,3 +145,13 @@ class NoEquation(Problem):
     ) -> None:
         self.grid, self.constants, self.units = grid, {}, units or {}
         self.inputs, self.outputs = tuple(inputs), tuple(outputs)
+
+    def observed(self, task: str) -> tuple[str, ...]:
+        return Problem.observed(self._with_sides(task), task)
+
+    def scored(self, task: str) -> tuple[str, ...]:
+        return Problem.scored(self._with_sides(task), task)
+
+    def _with_sides(self, task: str) -> Problem:
+        """Fields with no inputs pose the joint task. Asked for another, they take the last of them for the output."""
+        return self if self.inputs or task == "joint" else NoEquation(self.grid, self.outputs[:-1], self.outputs[-1:])

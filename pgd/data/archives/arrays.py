@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from pgd.data.archives.conventions import decoder
+from pgd.data.archives.conventions import decoder, text
 from pgd.data.archives.source import Reader
 from pgd.errors import listed
 
@@ -37,6 +37,11 @@ class Array:
         """Unpacked, with NaN for what is missing."""
         return decoder(self.dtype, self.attrs)(np.asarray(self.read(index or (slice(None),) * len(self.shape))))
 
+    @staticmethod
+    def of(values: Any, dims: tuple[str, ...] | None = None, **attrs: Any) -> "Array":
+        values = np.asarray(values)
+        return Array(values.shape, values.dtype, values.__getitem__, dims, attrs)
+
 
 Arrays = dict[str, Array]
 
@@ -45,12 +50,18 @@ def leaf(key: str) -> str:
     return key.rpartition("/")[2]
 
 
+def named_by(array: Array, attribute: str, arrays: Arrays) -> list[str]:
+    """The keys of the arrays that an attribute lists."""
+    names = text(array.attrs, attribute).replace(":", " ").split()
+    return [key for name in names for key in arrays if leaf(key) == leaf(name)]
+
+
 def listing(arrays: Arrays) -> str:
-    return listed([f"{key} {array.shape}" for key, array in arrays.items()])
+    return listed([f"{key} {array.shape}" for key, array in arrays.items() if array.shape])
 
 
 def case_reader(array: Array, index: Index, case_axis: int | None) -> Reader:
-    """Reads `array[index]`, whose two spatial axes stay in their stored order, at one place on `case_axis`."""
+    """Reads `array[index]`, whose other axes stay in their stored order, at one place on `case_axis`."""
     if case_axis is None:
         return lambda case: array.values(index)
 
@@ -61,15 +72,15 @@ def case_reader(array: Array, index: Index, case_axis: int | None) -> Reader:
     if not shared or math.prod(array.shape) * array.dtype.itemsize < STAGING_BYTES:
         return cases
     kept = [axis for axis, part in enumerate(index) if isinstance(part, slice)]
-    nx, ny = (array.shape[axis] for axis in kept if axis != case_axis)
-    block = array.shape[case_axis] if array.whole else max(1, BLOCK_BYTES // (8 * nx * ny))
-    return Staged(lambda which: np.moveaxis(cases(which), kept.index(case_axis), 0), (nx, ny), block)
+    shape = tuple(array.shape[axis] for axis in kept if axis != case_axis)
+    block = array.shape[case_axis] if array.whole else max(1, BLOCK_BYTES // (8 * math.prod(shape)))
+    return Staged(lambda which: np.moveaxis(cases(which), kept.index(case_axis), 0), shape, block)
 
 
 class Staged:
     """Where one case costs as much to read as many, they are read in blocks and kept in a temporary file."""
 
-    def __init__(self, read: Callable[[slice], np.ndarray], shape: tuple[int, int], block: int) -> None:
+    def __init__(self, read: Callable[[slice], np.ndarray], shape: tuple[int, ...], block: int) -> None:
         self.read, self.shape, self.block = read, shape, block
         self._file: IO[bytes] | None = None
         self._staged: set[int] = set()

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pgd.data.archives.arrays import Array
-from pgd.data.archives.coordinates import Coordinate
-from pgd.data.tables.headings import role_of
+from pgd.data.archives.coordinates import Coordinate, axis_role
 from pgd.domain.grid import MIN_NODES
 from pgd.errors import PgdError, require
 
 Roles = tuple[str, ...]
-MAIN = ("case", "x", "y")
+MAIN = ("case", "x", "y", "node")
 ORDERS = {
     2: ["x y"],
     3: ["case x y", "x y case", "x y channel"],
@@ -23,7 +22,7 @@ ORDERS = {
 
 @dataclass
 class Axes:
-    """`roles` has `x`, `y`, at most one `case`, and `time`, `z` or `channel` for any other axis."""
+    """`roles` has `x` and `y`, or `x` alone, or `node`; at most one `case`; and else `time`, `z` or `channel`."""
 
     array: Array
     roles: Roles
@@ -33,8 +32,16 @@ class Axes:
         return self.array.shape[self.roles.index(role)] if role in self.roles else 1
 
     @property
+    def across(self) -> Roles:
+        """The axes of space, but for the levels."""
+        return tuple(role for role in MAIN[1:] if role in self.roles)
+
+    def dim(self, axis: int) -> str:
+        return self.array.dims[axis] if self.array.dims else self.roles[axis]
+
+    @property
     def further(self) -> list[int]:
-        """The axes along which a field has to be chosen."""
+        """The axes along which a field may be chosen."""
         return [axis for axis, role in enumerate(self.roles) if role not in MAIN and self.array.shape[axis] > 1]
 
     def describe_further(self) -> str:
@@ -43,75 +50,106 @@ class Axes:
             f"{self.array.shape[axis]} {words.get(self.roles[axis], 'channels or times')}" for axis in self.further
         )
 
-    def describe(self) -> str:
-        names = self.array.dims or self.roles
-        parts = (
-            name if role == name or role not in MAIN else f"{name} as {role}"
-            for name, role in zip(names, self.roles, strict=True)
-        )
-        return f"axes ({', '.join(parts)})"
-
 
 def parse_dims(dims: str | Sequence[str] | None) -> Roles | None:
     if not dims:
         return None
     names = dims.replace(",", " ").split() if isinstance(dims, str) else list(dims)
-    roles = [role_of(name) or "channel" for name in names]
+    roles = ["node" if name in ("node", "cell", "point") else axis_role(name) or "channel" for name in names]
     if "case" not in roles and "time" in roles:
         roles[roles.index("time")] = "case"
     require(
-        roles.count("x") == roles.count("y") == 1 >= roles.count("case"),
-        f"--dims {','.join(names)} must name x and y once each, as in case,x,y or x,y,time,case.",
+        roles.count("x") + roles.count("node") == 1
+        and roles.count("y") <= roles.count("x")
+        and roles.count("case") <= 1,
+        f"--dims {','.join(names)} must name x and y once each, as in case,x,y or x,y,time,case; or x or node alone.",
     )
     return tuple(roles)
 
 
-def find_axes(path: Path, key: str, array: Array, coordinates: list[Coordinate], dims: Roles | None) -> Axes | None:
-    """None for an array that lies on no grid."""
-    declared = [
-        next((own.role for own in coordinates if own.dim == dim and own.role), None) or role_of(dim)
+def declared_roles(array: Array, coordinates: list[Coordinate], hints: dict[str, str]) -> list[str | None]:
+    """What the file says of each labelled axis. `hints` are for those of which it says nothing."""
+    return [
+        next((found.role for found in coordinates if found.dim == dim and found.role), None)
+        or axis_role(dim)
+        or hints.get(dim)
         for dim in array.dims or ()
     ]
+
+
+def find_axes(
+    path: Path,
+    key: str,
+    array: Array,
+    coordinates: list[Coordinate],
+    dims: Roles | None,
+    hints: dict[str, str],
+    one_time: bool = False,
+) -> Axes | None:
+    """None for an array that lies on no grid. In a file of `one_time`, levels are not taken for cases."""
+    declared = declared_roles(array, coordinates, hints)
     if "time" in declared:  # an ensemble of one has its times for cases
         lone = [size == 1 and dim != "case" for size, dim in zip(array.shape, array.dims or (), strict=True)]
         declared = [None if role == "case" and single else role for role, single in zip(declared, lone, strict=True)]
     roles: Roles | None
     if dims and len(dims) == len(array.shape):
-        for name, own, given in zip(array.dims or (), declared, dims, strict=False):
+        for name, one, given in zip(array.dims or (), declared, dims, strict=False):
             require(
-                own not in ("x", "y") or own == given,
-                f"{path} labels the axis {name} as {own}, and --dims calls it {given}. Drop --dims.",
+                one not in ("x", "y") or one == given,
+                f"{path} labels the axis {name} as {one}, and --dims calls it {given}. Drop --dims.",
             )
         roles = dims
     else:
-        roles = _by_labels(array.shape, declared) if any(declared) else None
+        roles = _by_labels(array.shape, declared, one_time) if any(declared) else _line_or_box(array.shape, coordinates)
         roles = roles or _by_sizes(path, key, array.shape, coordinates, declared)
-    if roles is None:
-        return None
+    return with_coordinates(array, roles, coordinates) if roles else None
+
+
+def with_coordinates(array: Array, roles: Roles, coordinates: list[Coordinate]) -> Axes:
     found = {}
     for axis, role in enumerate(roles):
-        fitting = [own for own in coordinates if own.size == array.shape[axis]]
+        fitting = [one for one in coordinates if one.size == array.shape[axis]]
         wanted = ("case", "time") if role == "case" else (role,)
-        matches = [own for own in fitting if array.dims and own.dim == array.dims[axis]]
-        matches += [own for own in fitting if own.role in wanted and not (own.dim and array.dims)]
-        if matches and role in MAIN and not (role == "case" and "time" in roles and matches[0].role == "time"):
+        matches = [one for one in fitting if array.dims and one.dim == array.dims[axis]]
+        matches += [one for one in fitting if one.role in wanted and not (one.dim and array.dims)]
+        if role in ("x", "y") and len(matches) > 1 and matches[0].counts:
+            matches = [one for one in matches if one.role == role and not one.counts] or matches
+        taken = role == "case" and "time" in roles and matches and matches[0].role == "time"
+        if matches and role in ("case", "x", "y", "z") and not taken:
             found[role] = matches[0]
     return Axes(array, roles, found)
 
 
-def _by_labels(shape: tuple[int, ...], declared: list[str | None]) -> Roles | None:
-    roles = [own or "channel" for own in declared]
+def _line_or_box(shape: tuple[int, ...], coordinates: list[Coordinate]) -> Roles | None:
+    """Bare axes beside a vector x alone, or beside x, y and z."""
+    sizes = {one.role: one.size for one in coordinates if one.role in ("x", "y", "z") and one.size > 1}
+    orders = {1: ["case x", "x case"], 3: ["case x y z", "case z y x", "x y z case", "case z x y", "x y z", "z y x"]}
+    for order in (tuple(order.split()) for order in orders.get(len(sizes), [])):
+        if len(order) == len(shape) and all(
+            role in order and shape[order.index(role)] == n for role, n in sizes.items()
+        ):
+            return order
+    return None
+
+
+def _by_labels(shape: tuple[int, ...], declared: list[str | None], one_time: bool) -> Roles | None:
+    roles = [one or "channel" for one in declared]
 
     def take(role: str, *kinds: str, least: int = 2) -> None:
-        free = [axis for kind in kinds for axis, own in enumerate(roles) if own == kind and shape[axis] >= least]
+        free = [axis for kind in kinds for axis, one in enumerate(roles) if one == kind and shape[axis] >= least]
         if role not in roles and free:
             roles[free[0]] = role
 
     take("case", "time", least=1)
     if len(shape) > 2:
-        take("case", "channel", "z")
+        take("case", "channel", *([] if one_time else ["z"]))
     if not {"x", "y"} <= set(roles):
-        if sum(role != "case" and size > 1 for role, size in zip(roles, shape, strict=True)) != 2:
+        long = [axis for axis, role in enumerate(roles) if role != "case" and shape[axis] > 1]
+        if len(long) == 1 and "case" in roles and roles[long[0]] in ("x", "y", "z"):
+            return tuple(
+                "x" if axis in long else role if role == "case" else "channel" for axis, role in enumerate(roles)
+            )
+        if len(long) != 2:
             return None
         take("x", "channel", "z", "time")
         take("y", "channel", "z", "time")
@@ -127,9 +165,9 @@ def _by_sizes(
     orders = [
         order
         for order in usual + swapped
-        if all(own not in MAIN or own == role for own, role in zip(declared, order, strict=False))
+        if all(one not in MAIN or one == role for one, role in zip(declared, order, strict=False))
     ]
-    x, y = (next((own for own in coordinates if own.role == role and own.size > 1), None) for role in "xy")
+    x, y = (next((one for one in coordinates if one.role == role and one.size > 1), None) for role in "xy")
     told = [order for order in orders if x and y and _agrees(order, shape, x, y)]
     if told and x and x.geographic and not x.is_mesh:
         require(
@@ -140,7 +178,7 @@ def _by_sizes(
     orders = [order for order in orders if min(shape[order.index(role)] for role in "xy") >= MIN_NODES] or orders
     if len(shape) == 3 and not told and orders[:1] == usual[1:2]:
         return usual[2]  # a last axis too short for a grid holds the channels of one case
-    times = {own.size for own in coordinates if own.role == "time"}
+    times = {one.size for one in coordinates if one.role == "time"}
     if len(shape) == 4 and orders[:2] == usual[:2]:
         orders = [usual[_channels_last(path, key, shape, times)]]
     if not orders or (any(declared) and len(shape) == 2):
@@ -152,8 +190,8 @@ def _by_sizes(
 def _agrees(order: Roles, shape: tuple[int, ...], x: Coordinate, y: Coordinate) -> bool:
     meshes_agree = not (x.is_mesh and y.is_mesh) or (x.axis < y.axis) == (order.index("x") < order.index("y"))
     return meshes_agree and all(
-        shape[order.index(role)] == own.size and (own.array.shape != shape or order.index(role) == own.axis)
-        for role, own in (("x", x), ("y", y))
+        shape[order.index(role)] == one.size and (one.array.shape != shape or order.index(role) == one.axis)
+        for role, one in (("x", x), ("y", y))
     )
 
 

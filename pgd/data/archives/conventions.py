@@ -1,4 +1,4 @@
-"""The CF conventions. xarray unpacks values and decodes times; it leaves valid ranges to its caller."""
+"""The CF conventions. xarray unpacks values; it leaves valid ranges to its caller."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -42,7 +42,9 @@ def declared_role(attrs: Mapping[str, Any]) -> str | None:
 
 
 def in_degrees(attrs: Mapping[str, Any]) -> bool:
-    return text(attrs, "units").lower() in DEGREES or text(attrs, "standard_name") in ("longitude", "latitude")
+    """Of true longitude or latitude."""
+    name = text(attrs, "standard_name")
+    return name in ("longitude", "latitude") or (text(attrs, "units").lower() in DEGREES and name[:5] != "grid_")
 
 
 def decoder(dtype: np.dtype, attrs: Mapping[str, Any]) -> Callable[[np.ndarray], np.ndarray]:
@@ -77,20 +79,6 @@ def decoder(dtype: np.dtype, attrs: Mapping[str, Any]) -> Callable[[np.ndarray],
         return np.where(invalid, np.nan, values)
 
     return decode
-
-
-def labels(values: np.ndarray, attrs: Mapping[str, Any]) -> list[str]:
-    """A coordinate as the names of cases. Times are written as in ISO 8601, to the day if none has an hour."""
-    if " since " in text(attrs, "units"):
-        try:
-            times = _decoded(values, {key: text(attrs, key) for key in ("units", "calendar") if key in attrs})
-        except (ValueError, OverflowError):  # such as months since a date, which no calendar defines
-            return labels(values, {})
-        stamps = np.datetime_as_string(times, "s") if times.dtype.kind == "M" else [time.isoformat() for time in times]
-        for suffix in ("T00:00:00", ":00", ""):
-            if all(stamp.endswith(suffix) for stamp in stamps):
-                return [str(stamp).removesuffix(suffix) for stamp in stamps]
-    return [f"{value:.10g}" if isinstance(value, float) else text({"": value}, "") for value in values.tolist()]
 
 
 def _decoded(values: np.ndarray, attrs: dict[str, Any]) -> np.ndarray:

@@ -1,16 +1,48 @@
-"""The arrays that say where a file's values sit, and the grid that they make."""
+"""The arrays that say where a file's values sit."""
 
 import math
+import re
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from pgd.data.archives.arrays import Array, Arrays, leaf
 from pgd.data.archives.conventions import declared_role, in_degrees, text
 from pgd.data.tables.headings import is_geographic, role_of
-from pgd.domain.grid import ON_THE_GLOBE, Grid
-from pgd.errors import require
+from pgd.domain.packing import SINGLE_PRECISION
+
+MODEL_AXES = {
+    "x": r"rlon|west_east(_stag)?|xi_(rho|u|v|psi)",
+    "y": r"rlat|south_north(_stag)?|eta_(rho|u|v|psi)",
+    "z": r"bottom_top(_stag)?|s_(rho|w)|depth[tuvw]|z_?[tl]|(.*_n?)?layers?|levels|isobaric.*",
+}
+"""As COSMO, WRF, ROMS, NEMO, MOM, Delft3D and GRIB name them."""
+MODEL_POSITIONS = {
+    "x": r"(geo|[tuc])?lon(g|gitude)?(_\w+)?|glam[tuvf]",
+    "y": r"(geo|[tuc])?lat(itude)?(_\w+)?|gphi[tuvf]",
+}
+SAMPLED_PLACES, SAMPLED_VALUES = 32, 2**22
+
+
+def axis_role(name: str) -> str | None:
+    return role_of(name) or _matching(MODEL_AXES, name)
+
+
+def position_role(key: str, array: Array) -> str | None:
+    """What an array is a coordinate for, if it is one."""
+    return declared_role(array.attrs) or axis_role(leaf(key)) or _matching(MODEL_POSITIONS, leaf(key))
+
+
+def is_lonlat(key: str, array: Array) -> bool:
+    named = is_geographic(leaf(key)) or _matching(MODEL_POSITIONS, leaf(key))
+    rotated = text(array.attrs, "standard_name").startswith("grid_")
+    return in_degrees(array.attrs) or bool(
+        named and not rotated and text(array.attrs, "units").lower()[:3] in ("", "deg")
+    )
+
+
+def _matching(patterns: dict[str, str], name: str) -> str | None:
+    return next((role for role, pattern in patterns.items() if re.fullmatch(pattern, name.lower())), None)
 
 
 @dataclass
@@ -36,8 +68,18 @@ class Coordinate:
 
     @property
     def geographic(self) -> bool:
-        unit = text(self.array.attrs, "units").lower()
-        return in_degrees(self.array.attrs) or (is_geographic(leaf(self.key)) and unit[:3] in ("", "deg"))
+        return is_lonlat(self.key, self.array)
+
+    @property
+    def unit(self) -> str:
+        return text(self.array.attrs, "units")
+
+    @property
+    def counts(self) -> bool:
+        """Whether it only numbers the nodes."""
+        if not self.array.real or self.geographic or self.unit not in ("", "1"):
+            return False
+        return bool((np.diff(self.values()) == 1).all())
 
     def values(self) -> np.ndarray:
         axes = range(len(self.array.shape))
@@ -48,7 +90,7 @@ def find_coordinates(arrays: Arrays) -> list[Coordinate]:
     """Those that a dimension is named after come first."""
     found = []
     for key, array in arrays.items():
-        role = declared_role(array.attrs) or role_of(leaf(key))
+        role = position_role(key, array) if array.shape else None
         long = [axis for axis, size in enumerate(array.shape) if size > 1]
         if len(long) <= 1 and (role or array.dims == (leaf(key),)) and (array.real or array.dims):
             found.append(Coordinate(key, array, role, long[0] if long else 0))
@@ -60,42 +102,30 @@ def find_coordinates(arrays: Arrays) -> list[Coordinate]:
 
 
 def _only_changing_axis(array: Array) -> int | None:
-    """Judged on the first and last place of the leading axis, so that a mesh saved with every case is cheap."""
     if len(array.shape) not in (2, 3):
         return None
-    ends = np.stack([array.values((end, *[slice(None)] * (len(array.shape) - 1))) for end in (0, array.shape[0] - 1)])
-    changes = np.array([np.ptp(ends.astype(float), axis).max() for axis in range(ends.ndim)])
+    values = (array.values() if len(array.shape) == 2 else sampled(array, 0)).astype(float)
+    changes = np.array([np.ptp(values, axis).max() for axis in range(values.ndim)])
     changing = np.flatnonzero(changes > 1e-5 * changes.max())
     return int(changing[0]) if len(changing) == 1 else None
 
 
-def make_grid(
-    path: Path, shape: tuple[int, int], coordinates: list[Coordinate | None]
-) -> tuple[Grid, list[np.ndarray]]:
-    """The grid, and the order in which each stored axis rises. An axis without coordinates spans 0 to 1."""
-    known = [own if own and own.array.real and np.ptp(own.values()) != 0 else None for own in coordinates]
-    values = [own.values().astype(float) if own else np.linspace(0, 1, n) for own, n in zip(known, shape, strict=True)]
-    globe = all(own and own.geographic for own in known) and np.abs(values[1]).max() <= 90.001
-    if globe and not _even(np.sort(values[0])):
-        values[0] = np.unwrap(values[0], period=360)  # a region across the seam of its longitudes
-    names = [leaf(own.key).removesuffix("-coordinate") if own else axis for own, axis in zip(known, "xy", strict=True)]
-    for name, axis in zip(names, values, strict=True):
-        require(_even(np.sort(axis)), f"The axis {name} of {path} is not evenly spaced. Regrid it.")
-    size = [np.ptp(axis) for axis in values]
-    wraps = bool(globe and abs(size[0] * shape[0] / (shape[0] - 1) - 360) < 18 / shape[0])
-    units = [text(own.array.attrs, "units") if own and not in_degrees(own.array.attrs) else "" for own in known]
-    grid = Grid(
-        shape,
-        (360 if wraps else size[0], size[1]),
-        (wraps, False),
-        (values[0].min(), values[1].min()),
-        ("longitude", "latitude") if globe else (names[0], names[1]),
-        ON_THE_GLOBE if globe else (units[0], units[1]),
-    )
-    return grid, [np.argsort(axis) for axis in values]
+def sampled(array: Array, axis: int) -> np.ndarray:
+    """Its values at a few evenly spread places on an axis, which comes first."""
+    most = max(2, SAMPLED_VALUES * array.shape[axis] // math.prod(array.shape))
+    places = np.unique(np.linspace(0, array.shape[axis] - 1, min(most, SAMPLED_PLACES)).astype(int)).tolist()
+    rest = [slice(None)] * (len(array.shape) - 1)
+    if array.whole:
+        return np.moveaxis(array.values(), axis, 0)[places]
+    return np.stack([array.values((*rest[:axis], place, *rest[axis:])) for place in places])
 
 
-def _even(values: np.ndarray) -> bool:
-    """Loose enough for coordinates printed to a few digits, and for Gaussian latitudes."""
-    steps, line = np.diff(values), np.linspace(values[0], values[-1], len(values))
-    return np.allclose(steps, steps[:1], rtol=1e-2, atol=0) or np.allclose(values, line, 0, 0.05 * steps.mean())
+def unchanging(copies: np.ndarray) -> bool:
+    """Whether all are the first, to single precision."""
+    first = np.nan_to_num(copies[0].astype(float))
+    return np.allclose(np.nan_to_num(copies), first, 0, SINGLE_PRECISION * np.abs(first).max())
+
+
+def as_written(values: np.ndarray) -> np.ndarray:
+    """In double precision. A single-precision 0.1 becomes the 0.1 that was meant."""
+    return values.astype(str).astype(float) if values.dtype == np.float32 else values.astype(float)

@@ -1,21 +1,24 @@
 """Finds the fields in a file's arrays: by the user's mapping, by a published layout, or by their axes."""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from pgd.data.archives.arrays import Arrays, case_reader, leaf, listing
-from pgd.data.archives.axes import MAIN, Axes, Roles, find_axes
-from pgd.data.archives.conventions import labels, text
-from pgd.data.archives.coordinates import find_coordinates, make_grid
+from pgd.data.archives.arrays import Arrays, listing, named_by
+from pgd.data.archives.axes import Axes, Roles, find_axes
+from pgd.data.archives.choosing import FEW_CHANNELS, Found, choose, find_masks, left_out
+from pgd.data.archives.conventions import text
+from pgd.data.archives.coordinates import find_coordinates
+from pgd.data.archives.curved import find_positions
+from pgd.data.archives.describing import describe_layout
+from pgd.data.archives.grids import Space, grid_of
 from pgd.data.archives.layouts import recognise
-from pgd.data.archives.source import Reader, Source
-from pgd.domain.grid import MIN_NODES, Grid
-from pgd.errors import listed, require
-
-FEW_CHANNELS = 4
+from pgd.data.archives.meshes import Nodes, find_nodes
+from pgd.data.archives.selection import Selection, select, undecided
+from pgd.data.archives.source import Source
+from pgd.data.archives.timing import has_one_time, name_cases
+from pgd.errors import require
 
 
 def parse_mapping(given: str | dict[str, Any] | None, option: str = "--fields") -> dict[str, str] | None:
@@ -36,24 +39,23 @@ def read_foreign(path: Path, arrays: Arrays, mapping: dict[str, str] | None, dim
     layout = recognise(path, arrays)
     layout = layout if layout and mapping in (None, layout.fields) else None
     chosen = mapping or (layout.fields if layout else None)
-    named = {_split(key, arrays)[0] for key in chosen.values()} if chosen else set()
-    coordinates = find_coordinates({key: array for key, array in arrays.items() if key not in named})
-    others = {key: array for key, array in arrays.items() if key not in {own.key for own in coordinates}}
-    require(
-        not dims or any(len(array.shape) == len(dims) for array in others.values()),
-        f"--dims names {len(dims or ())} axes, and {path} holds {listing(others)}.",
-    )
-    found = {
-        key: axes
-        for key, array in others.items()
-        if array.real and len(array.shape) > 1 and (not chosen or key in named)
-        if (axes := find_axes(path, key, array, coordinates, dims))
-    }
-    source = _assemble(path, others, found, chosen or _choose(path, others, found))
+    file = _Contents(path, arrays, {_split(key, arrays)[0] for key in chosen.values()} if chosen else set(), dims)
+    masks = {key: axes for key, axes in find_masks(file.found).items() if key not in file.named}
+    used = file.named
+    if not chosen:
+        chosen, stacks = choose(path, file.others, file.best({key for key in file.found if key not in masks}), arrays)
+        used = set(stacks)
+    source = _assemble(file, chosen, masks)
     if not mapping:
-        source.warnings += _left_out(path, others, found, source, named)
-    unused = [own.key for own in coordinates if own.role in ("x", "y") and own.size > 1]
-    if unused and not any(role in axes.coordinates for axes in found.values() for role in "xy"):
+        source.warnings += left_out(path, file.others, file.found, used | set(masks))
+    if not file.named and len(used) == 1 and len(source.fields) > FEW_CHANNELS and not file.meshes:
+        source.warnings.append(
+            f"{path}: an axis of {len(source.fields)} was taken for as many fields. If it holds times, choose some "
+            "with --fields; if it is an axis of space, pass --dims."
+        )
+    unused = [one.key for one in file.coordinates if one.role in ("x", "y") and one.size > 1]
+    placed = file.meshes or file.positions or any({"x", "y"} & set(file.found[key].coordinates) for key in used)
+    if unused and not placed:
         source.warnings.append(f"{path}: {', '.join(unused)} fit no axis of the fields, which span the unit square.")
     if layout:
         source.problem = layout.problem
@@ -61,33 +63,90 @@ def read_foreign(path: Path, arrays: Arrays, mapping: dict[str, str] | None, dim
     return source
 
 
-def _choose(path: Path, arrays: Arrays, found: dict[str, Axes]) -> dict[str, str]:
-    """Every array with cases, or each channel of the only one. Those left out are removed from `found`."""
-    gridded = {key: axes for key, axes in found.items() if min(axes.size("x"), axes.size("y")) >= MIN_NODES} or found
-    stacks = {key: axes for key, axes in gridded.items() if len(axes.roles) > 2} or gridded
-    stacks = {key: axes for key, axes in stacks.items() if "case" in axes.roles} or stacks
-    placed = {key: axes for key, axes in stacks.items() if {"x", "y"} <= set(axes.coordinates)}
-    stacks = placed if placed and all(axes.array.dims for axes in stacks.values()) else stacks
-    for key in set(found) - set(stacks):
-        del found[key]
-    complex_ones = [key for key, array in arrays.items() if array.dtype.kind == "c"]
-    require(
-        stacks or not complex_ones,
-        f"{', '.join(complex_ones)} in {path} is complex. Save its parts as real arrays, for --fields to choose.",
-    )
-    require(stacks, f"{path} holds no numeric array shaped (case, x, y). It has {listing(arrays) or 'no array'}.")
-    if layered := {key: axes for key, axes in stacks.items() if axes.further}:
-        key, axes = next(iter(layered.items()))
-        if len(stacks) == 1 and [axes.roles[axis] for axis in axes.further] == ["channel"]:
-            count = axes.array.shape[axes.further[0]]
-            names = ["a", "u"] if count == 2 else [f"field{index}" for index in range(count)]
-            return {name: f"{key}[{index}]" for index, name in enumerate(names)}
-        described = "; ".join(f"{key} has {axes.describe_further()}" for key, axes in list(layered.items())[:6])
-        first, last = (",".join([end] + ["0"] * (len(axes.further) - 1)) for end in ("0", "-1"))
-        require(False, f"In {path}, {described}. Choose fields, as in --fields a={key}[{first}],u={key}[{last}].")
-    mapping = {"u" if key == "data" and len(stacks) == 1 else leaf(key): key for key in stacks}
-    require(len(mapping) == len(stacks), f"Names repeat in {path}: {listing(arrays)}. Choose some with --fields.")
-    return mapping
+class _Contents:
+    """A file's arrays, sorted into those that say where values lie, and `others`, among which fields are `found`.
+
+    The `named` ones are fields, whatever they are called.
+    """
+
+    def __init__(self, path: Path, arrays: Arrays, named: set[str], dims: Roles | None) -> None:
+        self.path, self.arrays, self.named = path, arrays, named
+        bounds = {
+            key
+            for array in arrays.values()
+            for name in ("bounds", "climatology")
+            for key in named_by(array, name, arrays)
+        }
+        free = {key: array for key, array in arrays.items() if key not in named | bounds}
+        meshes = [] if dims and "x" in dims else find_nodes(free)
+        described = {key for nodes in meshes for key in nodes.keys}
+        rest = {key: array for key, array in arrays.items() if array.shape and key not in bounds | described}
+        on_nodes = {key for key, array in rest.items() if any(nodes.holds(key, array) for nodes in meshes)}
+        if not any(len(rest[key].shape) > 1 or not arrays[key].dims or has_one_time(arrays) for key in on_nodes):
+            meshes, on_nodes, rest = (
+                [],
+                set(),
+                {key: array for key, array in arrays.items() if array.shape and key not in bounds},
+            )
+        self.coordinates = find_coordinates({key: array for key, array in rest.items() if key not in named | on_nodes})
+        self.positions = [] if meshes else find_positions(free, self.coordinates)
+        described = {one.key for one in self.coordinates} | {key for pair in self.positions for key in pair.keys}
+        self.others = {key: array for key, array in rest.items() if key not in described}
+        require(
+            not dims or any(len(array.shape) == len(dims) for array in self.others.values()),
+            f"--dims names {len(dims or ())} axes, and {path} holds {listing(self.others)}.",
+        )
+        require(
+            meshes or "node" not in (dims or ()),
+            f"--dims names an axis of nodes, and {path} has no points for them. Save them as points (node, 2 or 3).",
+        )
+        hints = {dim: role for pair in reversed(self.positions) for dim, role in pair.hints().items()}
+        self.found: Found = {}
+        self.meshes: dict[str, Nodes] = {}
+        for key, array in self.others.items():
+            axes: Axes | None = None
+            if key in on_nodes:
+                self.meshes[key] = next(nodes for nodes in meshes if nodes.holds(key, array))
+                axes = self.meshes[key].axes_of(array, self.coordinates, dims)
+            elif (
+                array.real
+                and len(array.shape) > 1
+                and not meshes
+                and (not named or key in named or len(array.shape) == 2)
+            ):
+                axes = find_axes(path, key, array, self.coordinates, dims, hints, has_one_time(arrays))
+            self.found |= {key: axes} if axes else {}
+        self._spaces: dict[tuple[Any, ...], Space] = {}
+
+    def best(self, keys: set[str]) -> Found:
+        """Those arrays. Of a mesh's, only those on its nodes if any has cases, and else those on its cells."""
+        found = {key: axes for key, axes in self.found.items() if key in keys}
+        if not self.meshes or not found:
+            return found
+        first = max(
+            found,
+            key=lambda key: (
+                "case" in found[key].roles,
+                found[key].array.dtype.kind == "f",
+                not self.meshes[key].on_cells,
+            ),
+        )
+        return {key: axes for key, axes in found.items() if self.meshes[key] is self.meshes[first]}
+
+    def space(self, key: str, selection: Selection) -> Space:
+        """Worked out once for the fields that share it."""
+        axes = selection.axes
+        roles = (*axes.across, *["z"] * selection.layered)
+        sides = [(axes.size(role), axes.dim(axes.roles.index(role))) for role in roles]
+        kind = (*sides, id(self.meshes.get(key)), sorted(map(axes.roles.index, roles))[0] == axes.roles.index(roles[0]))
+        kind = kind if not axes.array.dims else kind[:-1]
+        if kind not in self._spaces:
+            if key in self.meshes:
+                space = self.meshes[key].space(self.path, axes.array, self.arrays)
+            else:
+                space = grid_of(self.path, axes, self.arrays, self.positions)
+            self._spaces[kind] = space.with_levels(self.path, axes) if selection.layered else space
+        return self._spaces[kind]
 
 
 def _split(key: str, arrays: Arrays) -> tuple[str, list[int]]:
@@ -100,68 +159,35 @@ def _split(key: str, arrays: Arrays) -> tuple[str, list[int]]:
     return key, []
 
 
-def _assemble(path: Path, arrays: Arrays, found: dict[str, Axes], mapping: dict[str, str]) -> Source:
-    fields, units, kinds = {}, {}, {}
+def _assemble(file: _Contents, mapping: dict[str, str], masks: Found) -> Source:
+    path, arrays, selections, spaces = file.path, file.arrays, {}, {}
     for name, wanted in mapping.items():
         require(
             name not in ("x", "y", "case", "draw", ".") and "/" not in name,
             f"{name!r} cannot name a field. Rename it with --fields NAME={wanted}.",
         )
         key, indices = _split(wanted, arrays)
-        require(key in found, f"{path} has no real field {key!r}. It has {listing(arrays)}. Correct --fields.")
-        axes = found[key]
-        fields[name], grid = _reader(path, key, axes, indices)
-        kinds[grid, axes.size("case")] = axes
-        units[name] = text(axes.array.attrs, "units")
-    require(len(kinds) == 1, f"The fields of {path} differ in shape: {listing(arrays)}. Choose some with --fields.")
-    (grid, cases), axes = kinds.popitem()
-    renamed = "".join(f", {name} from {key}" for name, key in mapping.items() if name != key)
-    source = Source(path, cases, grid, fields, certain=False, note=axes.describe() + renamed)
-    source.units = {name: unit for name, unit in units.items() if unit}
-    if along := axes.coordinates.get("case"):
-        source.labels, source.in_time = labels(along.values(), along.array.attrs), along.role == "time"
-    return source
-
-
-def _reader(path: Path, key: str, axes: Axes, indices: list[int]) -> tuple[Reader, Grid]:
-    """Values indexed `(x, y)`, both rising."""
-    shape, further = axes.array.shape, axes.further
-    extra = [axis for axis, role in enumerate(axes.roles) if role not in MAIN]
-    along = extra if len(indices) == len(extra) else further
-    require(along or not indices, f"{key} in {path} is {shape} and takes no index. Correct --fields.")
-    require(
-        len(indices) == len(along),
-        f"{key} in {path} has {axes.describe_further()}. Choose one, as in "
-        f"--fields u={key}[{','.join(['-1'] * len(further))}].",
-    )
-    index: list[int | slice] = [0 if axis in extra else slice(None) for axis in range(len(shape))]
-    for axis, chosen in zip(along, indices, strict=True):
-        require(-shape[axis] <= chosen < shape[axis], f"{key} in {path} is {shape}, so it has no index {chosen}.")
-        index[axis] = chosen % shape[axis]
-    stored = case_reader(axes.array, tuple(index), axes.roles.index("case") if "case" in axes.roles else None)
-    grid, orders = make_grid(path, (axes.size("x"), axes.size("y")), [axes.coordinates.get(role) for role in "xy"])
-    transposed = axes.roles.index("y") < axes.roles.index("x")
-    rising = all((np.diff(order) > 0).all() for order in orders)
-
-    def read(case: int) -> np.ndarray:
-        values = stored(case).T if transposed else stored(case)
-        return values if rising else values[np.ix_(*orders)]
-
-    return read, grid
-
-
-def _left_out(path: Path, arrays: Arrays, found: dict[str, Axes], source: Source, named: set[str]) -> list[str]:
-    """Whatever looks like a field and is not among those read."""
-    reasons = {
-        key: "complex" if array.dtype.kind == "c" else "the same in every case" if len(array.shape) == 2 else "unused"
-        for key, array in arrays.items()
-        if key not in found and array.dtype.kind in "biufc" and sum(size >= MIN_NODES for size in array.shape) > 1
-    }
-    names = listed([f"{key} ({reason})" for key, reason in reasons.items()])
-    warnings = [f"{path}: left out {names}. --fields chooses what is read."] if reasons else []
-    if not named and len(found) == 1 and len(source.fields) > FEW_CHANNELS:
-        warnings.append(
-            f"{path}: an axis of {len(source.fields)} was taken for as many fields. If it holds times, choose some "
-            "with --fields; if it is an axis of space, pass --dims."
+        require(
+            key in file.found, f"{path} has no real field {key!r}. It has {listing(file.others)}. Correct --fields."
         )
-    return warnings
+        selections[name] = select(path, key, file.found[key], indices, arrays)
+        spaces[name] = file.space(key, selections[name])
+    last, space = selections[name], spaces[name]
+    require(
+        all(selections[name].cases == last.cases and spaces[name].domain == space.domain for name in mapping),
+        f"The fields of {path} differ in shape: {listing(file.others)}. Choose some with --fields.",
+    )
+    fields = {name: selection.reader(spaces[name]) for name, selection in selections.items()}
+    renamed = "".join(f", {name} from {key}" for name, key in mapping.items() if name != key)
+    source = Source(path, last.cases, space.domain, fields, certain=False, note=last.describe() + renamed)
+    source.warnings += space.warnings
+    units = {name: text(selection.axes.array.attrs, "units") for name, selection in selections.items()}
+    source.units = {name: unit for name, unit in units.items() if unit}
+    clock = name_cases(source, last.axes, last.index, last.along, arrays)
+    source.layout = partial(describe_layout, selections, space, arrays, clock)
+    for key, axes in masks.items():
+        if not undecided(axes, arrays) and all(axes.size(role) == last.axes.size(role) for role in last.axes.across):
+            mask = select(path, key, axes, [], arrays)
+            if mask.layered == last.layered and file.space(key, mask).domain == space.domain:
+                source.masks[key] = mask.reader(file.space(key, mask))
+    return source

@@ -20,6 +20,12 @@ def is_native(path: Path) -> bool:
         return False
     with open_to_read(path) as file:
         problem, version = str(file.attrs.get("problem")), file.attrs.get("format_version")
+        predicted = "mean" in file and "observations" in file
+    require(
+        not predicted,
+        f"{path} holds a prediction's results, and is no dataset. Pass the data that it was made from, or choose "
+        "arrays of it, as in --fields u=mean/u.",
+    )
     if isinstance(version, np.integer) and problem != "None":  # other formats have a format_version too
         check_version(path, int(version), FORMAT_VERSION)
     return problem in problem_names()

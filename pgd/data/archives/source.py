@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pgd.pdes import Grid
+from pgd.data.times import Time
+from pgd.domain import Domain
+from pgd.domain.file_layout import FileLayout
 
 Reader = Callable[[int], np.ndarray]
 """The values of one case, read on demand."""
@@ -18,12 +20,13 @@ class Source:
     """`problem` is only ever the name of a built-in problem; `certain` is false if it was guessed from the layout.
 
     `note` says how the file was understood, and `warnings` what was left out or assumed. `history` reads
-    `history_length` earlier states of each input.
+    `history_length` earlier states of each input. Where the cases have `times`, their `labels` end in the `tags` that
+    tell cases of one time apart. `masks` read the file's land masks, and `layout` describes its dimensions.
     """
 
     path: Path
     cases: int
-    grid: Grid
+    grid: Domain
     fields: dict[str, Reader]
     parameters: dict[str, Reader] = field(default_factory=dict)
     problem: str | None = None
@@ -35,6 +38,13 @@ class Source:
     warnings: list[str] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
     labels: list[str] | None = None
-    in_time: bool = False
+    times: list[Time] | None = None
+    tags: list[str] | None = None
+    masks: dict[str, Reader] = field(default_factory=dict)
+    layout: Callable[[], FileLayout] | None = None
     history: dict[str, Reader] = field(default_factory=dict)
     history_length: int = 0
+
+    @property
+    def in_time(self) -> bool:
+        return self.times is not None

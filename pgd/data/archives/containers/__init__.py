@@ -1,30 +1,58 @@
-"""File formats, each a module with `opens(path, head)` and `arrays(path)`. None decides what the arrays mean."""
+"""File formats, each a module with `SUFFIXES`, `opens(path, head)` and `arrays(path)`.
+
+A format is told by the file's first bytes, its `head`. None decides what the arrays mean.
+"""
 
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from pgd.data.archives.arrays import Arrays
-from pgd.data.archives.containers import matlab, netcdf, numpy_files, plain_hdf5, torch_files
+from pgd.data.archives.containers import (
+    geotiff,
+    grib,
+    labelled,
+    matlab,
+    mesh_files,
+    netcdf,
+    numpy_files,
+    plain_hdf5,
+    torch_files,
+    zarr_stores,
+)
 from pgd.errors import PgdError, require
 
-CONTAINERS = (matlab, netcdf, plain_hdf5, numpy_files, torch_files)
-SUFFIXES = (".h5", ".hdf5", ".nc", ".nc4", ".cdf", ".zarr", ".mat", ".npz", ".npy", ".pt", ".pth")
+CONTAINERS = (zarr_stores, matlab, netcdf, plain_hdf5, numpy_files, torch_files, grib, geotiff, mesh_files)
+SUFFIXES = tuple(suffix for container in CONTAINERS for suffix in container.SUFFIXES)
+HEAD_BYTES = 512
 
 
-def open_arrays(path: Path) -> Arrays:
+def container_of(path: Path) -> Any:
     head = b""
     if path.is_file():
         with path.open("rb") as file:
-            head = file.read(8)
-    container = next((container for container in CONTAINERS if container.opens(path, head)), None)
+            head = file.read(HEAD_BYTES)
+    return next((container for container in CONTAINERS if container.opens(path, head)), None)
+
+
+def is_dataset(path: Path) -> bool:
+    with naming_damage(path):
+        return container_of(path) is not None
+
+
+def open_arrays(source: Any) -> Arrays:
+    """From a path, or from a Dataset or DataArray of xarray."""
+    if labelled.is_xarray(source):
+        return labelled.in_memory(source)
+    path = Path(source)
+    container = container_of(path)
     require(
         container or path.suffix.lower() not in SUFFIXES,
         f"{path} is truncated or is not a {path.suffix} file. Copy it again.",
     )
-    if container is None:
-        raise PgdError(f"{path} is not a dataset that pgd reads: {', '.join(SUFFIXES)}.")
+    require(container, f"{path} is not a dataset that pgd reads: {', '.join(SUFFIXES)}.")
     return container.arrays(path)
 
 
@@ -37,5 +65,5 @@ def naming_damage(path: Path, where: str = "") -> Iterator[None]:
     except Exception as error:  # each library has its own errors for a damaged file
         if getattr(error, "errno", None) in (errno.EACCES, errno.ENOSPC, errno.EMFILE):
             raise
-        cause = " ".join(str(error).split())[:80]
+        cause = " ".join(str(error).split())[:80] or type(error).__name__
         raise PgdError(f"{path} is truncated or damaged{where} ({cause}). Copy it again.") from error

@@ -10,11 +10,14 @@ from pgd.data.archives.arrays import Array, Arrays, Index
 from pgd.data.archives.containers.plain_hdf5 import datasets
 from pgd.errors import require
 
+SUFFIXES = (".mat",)
 NUMERIC = ("double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)))
 
 
 def opens(path: Path, head: bytes) -> bool:
-    return path.suffix.lower() == ".mat" or head.startswith(b"MATLAB")
+    """Version 4 has no mark, and starts with a small integer. Other programs write 7.3 as plain HDF5."""
+    unmarked = path.suffix.lower() == ".mat" and (b"\0" in head[:4] or h5py.is_hdf5(path))
+    return unmarked or (head.startswith(b"MATLAB ") and b"MAT-file" in head[:32])
 
 
 def arrays(path: Path) -> Arrays:

@@ -12,13 +12,19 @@ import numpy as np
 
 from pgd.data.archives.arrays import STAGING_BYTES, Array, Arrays, Index
 
+SUFFIXES = (".npz", ".npy")
+
 
 def opens(path: Path, head: bytes) -> bool:
-    return path.suffix.lower() in (".npy", ".npz")
+    """The first member's name stands at byte 30 of a zip file."""
+    name = head[30 : 30 + int.from_bytes(head[26:28], "little")]
+    return head.startswith(b"\x93NUMPY") or (head.startswith(b"PK") and name.endswith(b".npy"))
 
 
 def arrays(path: Path) -> Arrays:
-    if path.suffix.lower() == ".npy":
+    with path.open("rb") as file:
+        zipped = file.read(2) == b"PK"
+    if not zipped:
         stored = np.load(path, mmap_mode="r")
         return {"data": Array(stored.shape, stored.dtype, partial(_read_npy, path))}
     with zipfile.ZipFile(path) as archive:
@@ -44,7 +50,7 @@ class _Member:
         size = math.prod(self.shape) * self.dtype.itemsize
         if not self.dtype.hasobject and self.offset + size != archive.getinfo(name).file_size:
             raise ValueError(f"{name} is not of the size that its header gives")
-        self.small = len(self.shape) < 3 or size < STAGING_BYTES
+        self.small = len(self.shape) < 2 or size < STAGING_BYTES
 
     def read(self, index: Index) -> np.ndarray:
         if self.small:

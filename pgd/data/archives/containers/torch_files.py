@@ -9,9 +9,14 @@ import torch
 from pgd.data.archives.arrays import Array, Arrays
 from pgd.errors import PgdError
 
+SUFFIXES = (".pt", ".pth")
+
 
 def opens(path: Path, head: bytes) -> bool:
-    return path.suffix.lower() in (".pt", ".pth")
+    """Before version 1.6, torch wrote a bare pickle."""
+    return (head.startswith(b"PK") and b"/data.pkl" in head) or (
+        head[:1] == b"\x80" and path.suffix.lower() in SUFFIXES
+    )
 
 
 def arrays(path: Path) -> Arrays:
@@ -26,4 +31,4 @@ def arrays(path: Path) -> Arrays:
         for name, value in (content if isinstance(content, dict) else {"data": content}).items()
         if isinstance(value, torch.Tensor) and value.ndim
     }
-    return {name: Array(values.shape, values.dtype, values.__getitem__) for name, values in found.items()}
+    return {name: Array.of(values) for name, values in found.items()}

@@ -24,4 +24,5 @@ def recognise(path: Path, arrays: Arrays) -> Layout | None:
 
 
 def _space_and_time(source: Source) -> None:
-    source.grid = Grid(source.grid.shape, periodic=(True, False), names=("x", "time"))
+    source.layout, (nodes, times) = None, source.grid.shape
+    source.grid = Grid((nodes, times), periodic=(True, False), names=("x", "time"))

@@ -9,6 +9,7 @@ import numpy as np
 from pgd.data.archives.arrays import Arrays
 from pgd.data.archives.layouts.base import Layout, holds
 from pgd.data.archives.source import Source
+from pgd.domain import Grid
 
 DIMS = ("case", "x", "y", "time")
 BOUNDED_TIMES = {"speed0": 4, "speed": 8}
@@ -31,5 +32,5 @@ def recognise(path: Path, arrays: Arrays) -> Layout | None:
 
 
 def _periodic(source: Source) -> None:
-    if source.grid.size == (1, 1):
+    if isinstance(source.grid, Grid) and source.grid.size == (1, 1):
         source.grid = replace(source.grid, periodic=(True, True))

@@ -5,7 +5,6 @@ from pathlib import Path
 from pgd.data.archives.arrays import Arrays
 from pgd.data.archives.coordinates import find_coordinates
 from pgd.data.archives.layouts.base import Layout, holds
-from pgd.errors import require
 
 PAIRS = [
     ("f_data", "phi_data", "poisson"),  # DiffusionPDE
@@ -18,13 +17,9 @@ def recognise(path: Path, arrays: Arrays) -> Layout | None:
     for given, solved, problem in PAIRS:
         if holds(arrays, given, solved):
             return Layout({"a": given, "u": solved}, problem)
-    # NeuralOperator's x and y are fields. Beside other fields they are more likely a mesh.
+    # NeuralOperator's x and y are fields. Beside other fields they are more likely a grid's positions.
     if holds(arrays, "x", "y") and len(find_coordinates({key: arrays[key] for key in "xy"})) < 2:
         others = [key for key in arrays if key not in ("x", "y") and holds(arrays, key)]
-        require(
-            not others,
-            f"{path} holds x and y beside {', '.join(others[:5])}, and they are no regular mesh. Regrid the data, "
-            "or choose the fields with --fields.",
-        )
-        return Layout({"a": "x", "u": "y"})
+        if not others:
+            return Layout({"a": "x", "u": "y"})
     return None

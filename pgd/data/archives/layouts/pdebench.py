@@ -1,4 +1,4 @@
-"""HDF5 files with one group a case, as PDEBench writes them. The groups' arrays are stacked under their own names."""
+"""HDF5 files with one group a case, as PDEBench writes them. The groups' arrays are stacked by name."""
 
 import re
 from functools import partial
@@ -18,13 +18,14 @@ def recognise(path: Path, arrays: Arrays) -> None:
         if member and re.fullmatch(r"\D*\d+", group):
             groups.setdefault(group, {})[member] = array
     kinds = {
-        (name.rstrip("0123456789"), *((key, own[key].shape) for key in sorted(own))) for name, own in groups.items()
+        (name.rstrip("0123456789"), *((key, members[key].shape) for key in sorted(members)))
+        for name, members in groups.items()
     }
     if len(kinds) != 1 or (len(groups) == 1 and not next(iter(groups)).isdigit()):
         return
     cases = [groups[name] for name in sorted(groups, key=natural_order)]
-    for name, own in groups.items():
-        for member in own:
+    for name, members in groups.items():
+        for member in members:
             del arrays[f"{name}/{member}"]
     shared = {coordinate.key for coordinate in find_coordinates(cases[0])}
     for member, first in cases[0].items():

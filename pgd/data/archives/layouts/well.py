@@ -10,8 +10,8 @@ def recognise(path: Path, arrays: Arrays) -> None:
     space = [leaf(key) for key in arrays if key.startswith("dimensions/") and leaf(key) != "time"]
     for key, array in arrays.items():
         if key.startswith(("t0_fields/", "t1_fields/", "t2_fields/")) and "time_varying" in array.attrs:
-            require(len(space) == 2, f"{path} has {len(space)} dimensions of space, and pgd reads two.")
+            require(1 <= len(space) <= 3, f"{path} has {len(space)} dimensions of space, and pgd reads up to three.")
             leading = ["case"] * bool(array.attrs.get("sample_varying")) + ["time"] * bool(array.attrs["time_varying"])
-            array.dims = (*leading, "x", "y", *["component"] * (len(array.shape) - len(leading) - 2))
+            array.dims = (*leading, *"xyz"[: len(space)], *["component"] * (len(array.shape) - len(leading + space)))
     for key in [key for key in arrays if key.startswith(("boundary_conditions/", "scalars/"))]:
         del arrays[key]

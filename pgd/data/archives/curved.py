@@ -1,0 +1,107 @@
+"""Positions that are given node by node, as a curvilinear grid's longitudes and latitudes are."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pgd.data.archives.arrays import Array, Arrays, leaf
+from pgd.data.archives.axes import Axes, declared_roles
+from pgd.data.archives.conventions import text
+from pgd.data.archives.coordinates import Coordinate, is_lonlat, position_role, sampled, unchanging
+from pgd.domain.sphere import on_the_globe
+from pgd.errors import require
+
+
+@dataclass
+class Positions:
+    """The arrays `keys` hold the `points (rows, columns, 2)`, whose two axes are the `dims` if those are labelled."""
+
+    keys: tuple[str, str]
+    points: np.ndarray
+    dims: tuple[str, ...] | None
+    geographic: bool
+    moves: bool
+
+    def hints(self) -> dict[str, str]:
+        """x is the axis along which the first coordinate changes most."""
+        steps = [np.abs(np.diff(self.points[..., 0], axis=axis)) for axis in (0, 1)]
+        along_rows = np.nanmedian(steps[0]) > np.nanmedian(steps[1])
+        return dict(zip(self.dims or (), "xy" if along_rows else "yx", strict=False))
+
+    def on(self, path: Path, axes: Axes) -> np.ndarray | None:
+        """`(x, y, 2)`, if these are the positions of that field."""
+        stored = sorted(axes.roles.index(role) for role in "xy")
+        transposed = axes.roles[stored[0]] == "y"
+        if self.dims and axes.array.dims:
+            if set(self.dims) != {axes.dim(axis) for axis in stored}:
+                return None
+            transposed = axes.dim(axes.roles.index("x")) != self.dims[0]
+        elif self.points.shape[:2] != tuple(axes.array.shape[axis] for axis in stored):
+            return None
+        require(
+            not self.moves,
+            f"The grid of {path} moves: {' and '.join(self.keys)} change from case to case, and pgd needs one set of "
+            "nodes. Regrid the cases onto a fixed grid.",
+        )
+        return _filled(self.points.swapaxes(0, 1) if transposed else self.points, self.geographic)
+
+
+def find_positions(arrays: Arrays, coordinates: list[Coordinate]) -> list[Positions]:
+    """Pairs of arrays of one shape, the geographic ones first."""
+    roles = {
+        key: position_role(key, array)
+        for key, array in arrays.items()
+        if array.real and len(array.shape) in (2, 3) and sum(size > 1 for size in array.shape) > 1
+    }
+    found = []
+    for x in (key for key in roles if roles[key] == "x"):
+        alike = (arrays[x].shape, arrays[x].dims, is_lonlat(x, arrays[x]), _stagger(x))
+        for y in (key for key in roles if roles[key] == "y"):
+            if (arrays[y].shape, arrays[y].dims, is_lonlat(y, arrays[y]), _stagger(y)) == alike:
+                found.append(_read((x, y), arrays, coordinates))
+    return sorted(filter(None, found), key=lambda positions: not positions.geographic)
+
+
+def _stagger(key: str) -> str:
+    """The `u` of `lon_u`."""
+    ending = leaf(key).lower().rpartition("_")[2]
+    return ending if ending in ("u", "v", "psi") else ""
+
+
+def _read(keys: tuple[str, str], arrays: Arrays, coordinates: list[Coordinate]) -> Positions | None:
+    first, geographic = arrays[keys[0]], is_lonlat(keys[0], arrays[keys[0]])
+    if len(first.shape) == 2:
+        copies, dims = np.stack([arrays[key].values() for key in keys], -1)[None], first.dims
+    else:
+        roles = declared_roles(first, coordinates, {})
+        case = next((axis for axis, role in enumerate(roles) if role in ("case", "time", "z")), 0)
+        copies = np.stack([sampled(arrays[key], case) for key in keys], -1)
+        dims = first.dims and first.dims[:case] + first.dims[case + 1 :]
+    points = copies[0].astype(float)
+    if min(points.shape) < 2 or not (geographic or _unfolded(points)):
+        return None
+    points = np.rad2deg(points) if geographic and in_radians(first) else points
+    return Positions(keys, points, dims, geographic, not unchanging(copies))
+
+
+def in_radians(array: Array) -> bool:
+    return text(array.attrs, "units").startswith("rad")
+
+
+def _unfolded(points: np.ndarray) -> bool:
+    """A grid's cells all turn the same way. Those of two fields that happen to be called x and y do not."""
+    rows, columns = np.diff(points, axis=0)[:, 1:], np.diff(points, axis=1)[1:]
+    turns = np.sign(rows[..., 0] * columns[..., 1] - rows[..., 1] * columns[..., 0])
+    return bool(np.abs(np.nansum(turns)) > 0.9 * np.isfinite(turns).sum())
+
+
+def _filled(points: np.ndarray, geographic: bool) -> np.ndarray:
+    """Models leave out the positions of nodes on land. These take the nearest one, so that their cells have no area."""
+    missing = ~(on_the_globe(points) if geographic else np.isfinite(points).all(-1))
+    if not missing.any():
+        return points
+    from scipy.ndimage import distance_transform_edt
+
+    require(missing.mean() < 0.9, "The grid's positions are missing, or are not in degrees as stated. Correct them.")
+    return points[tuple(distance_transform_edt(missing, return_distances=False, return_indices=True))]

@@ -1,0 +1,76 @@
+"""Notes a file's own dimensions, coordinates and attributes, so that results can go back on them."""
+
+from typing import Any
+
+import numpy as np
+
+from pgd.data.archives.arrays import Array, Arrays, leaf, named_by
+from pgd.data.archives.conventions import FILLS, LIMITS, PACKING, text
+from pgd.data.archives.grids import Space
+from pgd.data.archives.selection import Selection
+from pgd.domain.file_layout import FileLayout, Variable, plain
+
+FIELD_ATTRIBUTES = ("units", "standard_name", "long_name", "grid_mapping", "mesh", "location")
+
+
+def describe_layout(selections: dict[str, Selection], space: Space, arrays: Arrays, clock: Array | None) -> FileLayout:
+    last = [*selections.values()][-1]
+    axes, attrs = last.axes, {name: plain(one.axes.array.attrs) for name, one in selections.items()}
+    spatial = [axes.roles.index(role) for role in space.roles]
+    described = [axes.array, *(one.array for one in axes.coordinates.values()), *(arrays[key] for key in space.keys)]
+    if any(array.dims is None or "invented_dims" in array.attrs for array in described) or not axes.array.dims:
+        layout = FileLayout.of(space.domain)
+        layout.stored_as(space.places, np.argsort(spatial).tolist())
+    else:
+        domain_dims = [axes.dim(axis) for axis in spatial]
+        dims = [
+            dim
+            for axis, dim in enumerate(axes.array.dims)
+            if axis in spatial or (axis not in last.along and axes.array.shape[axis] == 1)
+        ]
+        layout = FileLayout(domain_dims, dims)
+        layout.places = {
+            dim: places for dim, places in zip(domain_dims, space.places, strict=True) if (np.diff(places) != 1).any()
+        }
+        listed = [one.key for one in axes.coordinates.values()] + named_by(axes.array, "coordinates", arrays)
+        listed += [key for key in arrays if leaf(key) in dims]
+        keys = [key for key in listed if arrays[key].dims and set(arrays[key].dims or ()) <= set(dims)] + space.keys
+        keys += [bounds for key in keys for bounds in named_by(arrays[key], "bounds", arrays)]
+        dropped = set(axes.array.dims) - set(dims)
+        layout.variables = {leaf(key): _variable(arrays[key], dropped) for key in keys}
+        layout.shared = _links(space, arrays, domain_dims[0])
+    layout.fields = {
+        name: {key: given[key] for key in FIELD_ATTRIBUTES if key in given} for name, given in attrs.items()
+    }
+    if clock is not None:
+        layout.time = {key: text(clock.attrs, key) for key in ("units", "calendar") if key in clock.attrs}
+        layout.time_dim = clock.dims[0] if clock.dims and len(clock.dims) == len(last.along) == 1 else "time"
+    return layout
+
+
+def _variable(array: Array, dropped: set[str]) -> Variable:
+    """Unpacked, and as it is in the first case. Integers stay as they are stored, with their fill value."""
+    dims = array.dims or ()
+    index = tuple(0 if dim in dropped else slice(None) for dim in dims)
+    whole = array.dtype.kind != "f" and not set(PACKING) & set(array.attrs)
+    values = np.asarray(array.read(index)) if whole else array.values(index)
+    attrs = plain(array.attrs)
+    filled = whole and "_FillValue" in attrs and (values == attrs["_FillValue"]).any()
+    stale = {*PACKING, *FILLS, *LIMITS, "coordinates"} - ({"_FillValue"} if filled else set())
+    values = values if values.dtype.kind in "biuf" else np.zeros(values.shape, np.int32)
+    return Variable(
+        [dim for dim in dims if dim not in dropped], values, {key: attrs[key] for key in attrs if key not in stale}
+    )
+
+
+def _links(space: Space, arrays: Arrays, dim: str) -> dict[str, Any]:
+    """The attributes that tie any field to the grid mapping and the UGRID topology."""
+    links = {}
+    for key in space.keys:
+        attrs = arrays[key].attrs
+        if text(attrs, "cf_role") == "mesh_topology":
+            nodes = arrays[named_by(arrays[key], "node_coordinates", arrays)[0]].dims or ()
+            links |= {"mesh": leaf(key), "location": "node" if dim in nodes else "face"}
+        elif "grid_mapping_name" in attrs or "crs_wkt" in attrs:
+            links["grid_mapping"] = leaf(key)
+    return links

@@ -1,0 +1,175 @@
+"""Meshes and point clouds among a file's arrays: by UGRID, by CF's lists of positions, or by the arrays' names."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from pgd.data.archives.arrays import Array, Arrays, leaf, named_by
+from pgd.data.archives.axes import Axes, Roles, declared_roles, with_coordinates
+from pgd.data.archives.conventions import text
+from pgd.data.archives.coordinates import Coordinate, is_lonlat, position_role, sampled, unchanging
+from pgd.data.archives.curved import in_radians
+from pgd.data.archives.grid_mapping import find_mapping, read_mapping
+from pgd.data.archives.grids import Space
+from pgd.domain import Domain, Mesh, PointCloud, Projection
+from pgd.domain.base import ON_THE_GLOBE
+from pgd.errors import require
+
+POINTS = r"points|nodes|vertices|coord(inate)?s|pos(itions)?|xyz?"
+CELLS = (
+    r"(?P<flat>tri(angles|s)?|quad(rilateral)?s?|faces)|(?P<solid>tet(ra|rahedra|s)?|hex(ahedra|es)?)"
+    r"|cells|elements|connectivity"
+)
+FOUR_TRIANGLES = [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]]
+"""A quadratic triangle, cut at the midpoints of its sides."""
+
+
+@dataclass
+class Nodes:
+    """Where values may lie. The arrays `position_keys` hold the points, and `keys` are all that describe the mesh."""
+
+    size: int
+    dim: str | None
+    position_keys: list[str]
+    keys: list[str]
+    cells: np.ndarray | None = field(default=None, repr=False)
+    on_cells: bool = False
+    solid: bool | None = None
+
+    def holds(self, key: str, array: Array) -> bool:
+        """Whether the array has values here."""
+        if self.dim and array.dims:
+            return array.real and self.dim in array.dims and leaf(key) != self.dim
+        return array.real and self.size in array.shape and len(array.shape) <= 4
+
+    def axes_of(self, array: Array, coordinates: list[Coordinate], dims: Roles | None) -> Axes | None:
+        """Bare axes are `(case, node, component)`, with the node anywhere."""
+        if dims and len(dims) == len(array.shape):
+            fits = "node" in dims and array.shape[dims.index("node")] == self.size
+            return with_coordinates(array, dims, coordinates) if fits else None
+        named = bool(self.dim and array.dims)
+        fitting = [axis for axis, n in enumerate(array.shape) if n == self.size]
+        fitting = [axis for axis in fitting if not named or (array.dims or ())[axis] == self.dim]
+        roles = [role or "channel" for role in declared_roles(array, coordinates, {})] or ["channel"] * len(array.shape)
+        roles = ["channel" if role in ("x", "y") else role for role in roles]
+        roles[fitting[-1]] = "node"
+        free = [axis for kind in ("case", "time", "channel") for axis, role in enumerate(roles) if role == kind]
+        if free and not (len(free) == 1 and roles[free[0]] == "channel" and free[0] and array.shape[free[0]] <= 3):
+            roles[free[0]] = "case"
+        return with_coordinates(array, tuple(roles), coordinates)
+
+    def space(self, path: Path, values: Array, arrays: Arrays) -> Space:
+        key, first = self.position_keys[0], arrays[self.position_keys[0]]
+        points = np.column_stack(
+            [_fixed(path, key, arrays[key], len(self.position_keys)) for key in self.position_keys]
+        )
+        points = points[:, :2] if points.shape[1] == 3 and np.ptp(points[:, 2]) == 0 else points
+        mapping, unit = find_mapping(values, arrays), text(first.attrs, "units")
+        system = read_mapping(arrays[mapping], unit) if mapping else None
+        names, units = tuple("xyz"[: points.shape[1]]), (unit,) * points.shape[1]
+        if points.shape[1] == 2 and (is_lonlat(key, first) or system is True):
+            points = np.rad2deg(points) if in_radians(first) else points
+            names, units, system = ("longitude", "latitude"), ON_THE_GLOBE, None
+        labels = names, units, system if isinstance(system, Projection) else None
+        domain: Domain = (
+            PointCloud(points, *labels)
+            if self.cells is None
+            else Mesh(points, self.cells, self.on_cells, self.solid, *labels)
+        )
+        return Space(domain, ("node",), [np.arange(self.size)], [*self.keys, *([mapping] if mapping else [])])
+
+
+def find_nodes(arrays: Arrays) -> list[Nodes]:
+    """A mesh's nodes come before its cells."""
+    return _by_ugrid(arrays) or _by_names(arrays)
+
+
+def _by_ugrid(arrays: Arrays) -> list[Nodes]:
+    found = []
+    for key, topology in arrays.items():
+        positions = _in_order(named_by(topology, "node_coordinates", arrays), arrays)
+        if text(topology.attrs, "cf_role") != "mesh_topology" or len(positions) < 2:
+            continue
+        keys = [key, *(name for attribute in topology.attrs for name in named_by(topology, attribute, arrays))]
+        nodes, cells, solid = arrays[positions[0]], None, text(topology.attrs, "topology_dimension") == "3"
+        kind = "volume" if solid else "face"
+        for table in (arrays[name] for name in named_by(topology, f"{kind}_node_connectivity", arrays)[:1]):
+            dims = table.dims or ("", "")
+            axis = int(dims[1] == text(topology.attrs, f"{kind}_dimension") != "")
+            cells = np.moveaxis(table.values().astype(float), axis, 0) - int(
+                np.ravel(table.attrs.get("start_index", 0))[0]
+            )
+            cells = np.where(cells >= 0, cells, -1).astype(int)
+            found.append(Nodes(len(cells), dims[axis], positions, keys, cells, True, solid))
+        found.append(Nodes(nodes.shape[-1], nodes.dims and nodes.dims[-1], positions, keys, cells, False, solid))  # type: ignore[arg-type]
+    return sorted(found, key=lambda nodes: nodes.on_cells)
+
+
+def _by_names(arrays: Arrays) -> list[Nodes]:
+    positions = [
+        key
+        for key, array in arrays.items()
+        if re.fullmatch(POINTS, leaf(key).lower()) and array.real and len(array.shape) in (2, 3)
+        if min(array.shape[-2:]) in (2, 3)
+    ][:1] or _lists(arrays)
+    if not positions:
+        return []
+    first = arrays[positions[0]]
+    axis = len(first.shape) - 1 - (len(first.shape) > 1 and first.shape[-2] >= first.shape[-1])
+    size, dim = first.shape[axis], first.dims[axis] if first.dims else None
+    for key, table in arrays.items():
+        if (match := re.fullmatch(CELLS, leaf(key).lower())) and table.real and len(table.shape) == 2:
+            cells = np.nan_to_num(table.values(), nan=-1).astype(int)
+            axis = int(len(cells) <= 10 < cells.shape[1])
+            cells = np.moveaxis(cells, axis, 0)
+            cells = (cells - (cells.max() == size and not (cells == 0)[:, 0].any())).clip(-1)  # MATLAB counts from one
+            solid = {"flat": False, "solid": True}.get(match.lastgroup or "", table.attrs.get("solid"))
+            quadratic = cells.shape[1] == 6 and leaf(key).lower().startswith("tri")
+            fine, coarse = (cells[:, FOUR_TRIANGLES].reshape(-1, 3), cells[:, :3]) if quadratic else (cells, cells)
+            keys = [*positions, key]
+            return [
+                Nodes(size, dim, positions, keys, fine, False, solid),
+                Nodes(len(cells), table.dims and table.dims[axis], positions, keys, coarse, True, solid),  # type: ignore[arg-type]
+            ]
+    return [Nodes(size, dim, positions, positions)]
+
+
+def _lists(arrays: Arrays) -> list[str]:
+    """Vectors x, y and perhaps z that run along one axis together, and so are no grid's axes."""
+    vectors = [
+        key for key, array in arrays.items() if array.real and 2 < max(array.shape, default=0) == np.prod(array.shape)
+    ]
+    keys = _in_order(sorted(vectors, key=lambda key: not is_lonlat(key, arrays[key])), arrays, named=True)
+    if len(keys) < 2 or position_role(keys[1], arrays[keys[1]]) != "y":
+        return []
+    x = arrays[keys[0]]
+    keys = [key for key in keys if (arrays[key].shape, arrays[key].dims) == (x.shape, x.dims)]
+    gridded = not x.dims and any(array.shape.count(max(x.shape)) > 1 for array in arrays.values())
+    if gridded or len(keys) < 2 or position_role(keys[1], arrays[keys[1]]) != "y":
+        return []
+    # Beside longitudes, or under another name than z, a third vector is the ground's height or depth.
+    return keys if leaf(keys[-1]).lower() == "z" and not is_lonlat(keys[0], x) else keys[:2]
+
+
+def _in_order(keys: list[str], arrays: Arrays, named: bool = False) -> list[str]:
+    """The first of the keys for each of x, y and z. Unless they must be `named` so, their own order serves too."""
+    roles = {position_role(key, arrays[key]): key for key in reversed(keys)}
+    return [roles[role] for role in "xyz" if role in roles] if named or {"x", "y"} <= set(roles) else keys[:3]
+
+
+def _fixed(path: Path, key: str, array: Array, parts: int) -> np.ndarray:
+    """`(node, coordinate)`, from one of so many arrays that may be saved with every case."""
+    if sum(size > 1 for size in array.shape) > 1 + (parts == 1) or len(array.shape) == 3:
+        copies = sampled(array, 0)
+        require(
+            unchanging(copies),
+            f"The cases of {path} lie on different meshes: {key} moves from case to case. "
+            "Interpolate them onto one mesh.",
+        )
+        values = copies[0]
+    else:
+        values = array.values()
+    values = values.reshape(-1, 1) if parts > 1 else values
+    return (values if len(values) >= values.shape[1] else values.T).astype(float)
