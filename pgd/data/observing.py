@@ -1,5 +1,6 @@
 """Simulated readings of a dataset's cases."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,7 +10,9 @@ import torch
 from pgd.commands.layouts import is_pattern, stride_of
 from pgd.data.cases import Case, Item, Readings
 from pgd.data.dataset import FieldDataset
+from pgd.data.patterns import choose_nodes, on_stride
 from pgd.data.sites import read_sites
+from pgd.domain import Domain
 from pgd.errors import counted, require
 
 __all__ = ["Item", "ObservedCases"]
@@ -21,9 +24,10 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
 
     Each run of `cases_per_layout` cases shares its sensors, so they share the sensor system too. A case's
     readings depend only on the seed and its index. `lines` puts the sensors on whole grid lines, across x and
-    y in turn, `even` on a lattice, and `strideN` on every N-th node from node 0, however many those are. Any other
+    y in turn, `even` spreads them evenly, and `strideN` on every N-th node from node 0, however many those are. Any other
     `layout` is a table of sites, whose first `observed` are read.
-    No sensor lies outside the dataset's domain, or outside `inside (C, X, Y)`.
+    No sensor lies outside the dataset's domain, or outside `inside (C, ...)`. With a `footprint`, one size for each
+    coordinate, a reading is the mean over that box.
     """
 
     dataset: FieldDataset
@@ -35,6 +39,7 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
     layout: str | Path | Readings = "random"
     cases_per_layout: int = 10
     inside: np.ndarray | None = None
+    footprint: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         problem = self.dataset.problem
@@ -43,13 +48,19 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
         if not isinstance(self.layout, Readings) and not is_pattern(self.layout):
             self.layout = read_sites(self.layout, problem, self.task)
         self._stride = stride_of(self.layout, problem.grid.shape, self.observed)
-        nodes = int(self._inside[self.channels].sum((1, 2)).min())
+        self._positions, self._chosen = problem.grid.positions().numpy(), dict[tuple[int, int], np.ndarray]()
+        nodes = min(int(self._inside[channel].sum()) for channel in self.channels)
         if self._stride:
-            self.observed = int(self._inside[self.channels, :: self._stride, :: self._stride].sum((1, 2)).min())
+            self.observed = min(len(on_stride(self._inside[channel], self._stride)) for channel in self.channels)
             require(self.observed, f"--layout {self.layout} has no node inside the domain. Take a shorter stride.")
         require(
             self.observed >= 1 and (self.observed <= nodes or isinstance(self.layout, Readings)),
             f"--observed must be from 1 to {nodes}, the nodes of a {problem.grid} field, not {self.observed}.",
+        )
+        sizes, names = np.ravel(() if self.footprint is None else self.footprint), problem.grid.names
+        require(
+            self.footprint is None or (len(sizes) == len(names) and ((sizes >= 0) & (sizes < np.inf)).all()),
+            f"--footprint must be one size, zero or more, for each of {', '.join(names)}.",
         )
         require(0 <= self.noise < np.inf, f"--noise must be zero or more, not {self.noise}.")
         require(
@@ -70,13 +81,13 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
         truth = dataset[index].numpy() if problem.name else np.where(self._inside, dataset.with_gaps(index), np.nan)
         sites, parts = self.sites(index), []
         for channel in np.unique(sites.field).tolist():
-            own = sites.of(channel)
-            noise = self.noise * np.random.default_rng([self.seed, 2, index, channel]).standard_normal(len(own))
-            position = problem.grid.to_index(torch.from_numpy(own.points)).numpy()
-            parts.append(replace(own, value=_bilinear(truth[channel], position) + noise))
+            part = sites.of(channel)
+            noise = self.noise * np.random.default_rng([self.seed, 2, index, channel]).standard_normal(len(part))
+            parts.append(replace(part, value=_read(truth[channel], part, problem.grid) + noise))
         readings = Readings.join(parts)
         parameters = {name: value.numpy() for name, value in dataset.parameters(index).items()}
-        case = Case(index, dataset.label(index), readings.select(np.isfinite(readings.value)), parameters)
+        found = readings.select(np.isfinite(readings.value))
+        case = Case(index, dataset.label(index), found, parameters, time=dataset.time(index))
         require(len(case.readings), f"Case {index} of the data has no values at the sensors. Remove that case.")
         gaps, lost = int((np.isnan(truth) & self._inside).sum()), len(readings) - len(case.readings)
         if gaps or lost:
@@ -90,45 +101,33 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
         """A case's sensors, with values of zero."""
         if isinstance(self.layout, Readings):
             sites = self.layout.select(np.arange(min(self.observed, len(self.layout))))
-            return replace(sites, sigma=np.full(len(sites), self.noise))
-        grid, parts = self.dataset.problem.grid, []
-        for channel in self.channels:
-            rng = np.random.default_rng([self.seed, 1, index // self.cases_per_layout, channel])
-            indices = np.stack(np.unravel_index(self._nodes(rng, self._inside[channel]), grid.shape), 1).astype(float)
-            points, zeros = grid.to_coordinates(torch.from_numpy(indices)).numpy(), np.zeros(len(indices))
-            parts.append(Readings(np.full(len(points), channel), points, zeros, zeros + self.noise))
-        return Readings.join(parts)
+        else:
+            nodes = [self._nodes(index // self.cases_per_layout, channel) for channel in self.channels]
+            fields = np.repeat(self.channels, [len(some) for some in nodes])
+            sites = Readings(fields, self._positions[np.concatenate(nodes)], *np.zeros((2, len(fields))))
+        boxes = sites.footprint if self.footprint is None else np.full(sites.points.shape, self.footprint, float)
+        return replace(sites, sigma=np.full(len(sites), float(self.noise)), footprint=boxes)
 
-    def _nodes(self, rng: np.random.Generator, inside: np.ndarray) -> np.ndarray:
-        if self._stride:
-            every = np.arange(inside.size).reshape(inside.shape)[:: self._stride, :: self._stride].ravel()
-            return every[inside.ravel()[every]]
-        order = rng.permutation(inside.size)
-        if self.layout == "lines":
-            rank_x, rank_y = (rng.permutation(n) for n in inside.shape)
-            line = np.minimum.outer(2 * rank_x, 2 * rank_y + 1).ravel()
-            order = order[np.argsort(line[order], kind="stable")]
-        elif self.layout == "even":
-            order = order[np.argsort(~_lattice(inside, self.observed).ravel()[order], kind="stable")]
-        return np.sort(order[inside.ravel()[order]][: self.observed])
+    def _nodes(self, number: int, channel: int) -> np.ndarray:
+        """Those of the latest layout are kept, as choosing among many nodes takes longer than reading a case."""
+        if (number, channel) not in self._chosen:
+            inside, rng = self._inside[channel], np.random.default_rng([self.seed, 1, number, channel])
+            self._chosen = {key: nodes for key, nodes in self._chosen.items() if key[0] == number}
+            self._chosen[number, channel] = (
+                on_stride(inside, self._stride)
+                if self._stride
+                else choose_nodes(str(self.layout), self.dataset.problem.grid, inside, self.observed, rng)
+            )
+        return self._chosen[number, channel]
 
 
-def _lattice(inside: np.ndarray, count: int) -> np.ndarray:
-    """A mask of the coarsest lattice of cell centres that has at least `count` nodes inside."""
-    for cells in range(1, max(inside.shape) + 1):
-        lattice = np.zeros_like(inside)
-        counts = (max(1, round(cells * n / max(inside.shape))) for n in inside.shape)
-        axes = (((np.arange(own) + 0.5) * n / own).astype(int) for own, n in zip(counts, inside.shape, strict=True))
-        lattice[np.ix_(*axes)] = True
-        if (lattice & inside).sum() >= count:
-            break
-    return lattice
+def _read(field: np.ndarray, sites: Readings, domain: Domain) -> np.ndarray:
+    """From those of each reading's nodes that have a value. NaN if none has."""
+    if sites.footprint is not None and sites.footprint.any():
+        from pgd.observation import BoxMeans
 
-
-def _bilinear(field: np.ndarray, position: np.ndarray) -> np.ndarray:
-    """At fractional node indices `(M, 2)`, from those of the four nodes that have a value."""
-    position = np.where(np.abs(position - position.round()) < 1e-3, position.round(), position)
-    corners = np.floor(position).astype(int) + np.array([[[0, 0]], [[0, 1]], [[1, 0]], [[1, 1]]])
-    values = field[*np.moveaxis(corners % field.shape, -1, 0)]
-    weights = (1 - np.abs(position - corners)).prod(-1) * np.isfinite(values)
-    return (weights * np.nan_to_num(values)).sum(0) / np.where(weights.any(0), weights.sum(0), np.nan)
+        stencil = BoxMeans().stencil(domain, sites)
+    else:
+        stencil = domain.stencil(torch.tensor(sites.points, dtype=torch.float64))
+    nodes, weights = (part.numpy() for part in stencil.within(torch.from_numpy(np.isfinite(field).ravel())))
+    return np.where(weights.any(1), (weights * np.nan_to_num(field.ravel()[nodes])).sum(1), np.nan)

@@ -50,6 +50,7 @@ def _check_whole(path: Path) -> None:
     with path.open("rb") as file:
         content: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
     with netCDF4.Dataset("whole", memory=content) as dataset:
+        dataset.set_auto_maskandscale(False)
         for variable in dataset.variables.values():
             if variable.size:
                 variable[(-1,) * variable.ndim]
