@@ -113,10 +113,7 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
     @cached_property
     def file_layout(self) -> FileLayout:
         """The first file's own dimensions and coordinates, on which results can be written back."""
-        first = self.sources[0]
-        # An equation brings its own grid, on which the results then lie.
-        fits = self.problem.grid == first.grid
-        return first.layout() if first.layout and fits else FileLayout.of(self.problem.grid)
+        return (self.sources[0].layout or FileLayout.of)(self.problem.grid)
 
     def parameters(self, index: int) -> Fields:
         source, case = self._locate(index)
@@ -177,10 +174,10 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
 
     def _check_values(self) -> None:
         """Refuses what single precision cannot hold, and a mark of a gap that the file does not declare."""
-        source, case = self._locate(0)
+        source = self.sources[0]
         for name, reader in source.fields.items():
-            with naming_damage(source.path, f" in {name} of case {case}"):
-                sizes = np.abs(np.asarray(reader(case), float))
+            with naming_damage(source.path, f" in {name}"), np.errstate(all="ignore"):
+                sizes = np.abs([reader(case) for case in {0, source.cases - 1}], dtype=float)
             sizes = np.unique(sizes[np.isfinite(sizes) & (sizes > 0)])
             require(
                 not len(sizes) or (sizes[-1] > 1 / LARGEST_VALUE and (sizes >= LARGEST_VALUE).sum() < 3),

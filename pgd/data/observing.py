@@ -24,7 +24,7 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
 
     Each run of `cases_per_layout` cases shares its sensors, so they share the sensor system too. A case's
     readings depend only on the seed and its index. `lines` puts the sensors on whole grid lines, across x and
-    y in turn, `even` spreads them evenly, and `strideN` on every N-th node from node 0, however many those are. Any other
+    y in turn, `even` far apart, and `strideN` on every N-th node from node 0, however many those are. Any other
     `layout` is a table of sites, whose first `observed` are read.
     No sensor lies outside the dataset's domain, or outside `inside (C, ...)`. With a `footprint`, one size for each
     coordinate, a reading is the mean over that box.

@@ -42,7 +42,11 @@ def make_problem(name: str, shape: tuple[int, ...] | Domain, **constants: Any) -
     require(isinstance(cls, type) and issubclass(cls, Problem), f"{name} must be a subclass of pgd.Problem.")
     problem = cls(shape.shape if isinstance(shape, Grid) else shape, **constants)
     given = shape.shape if isinstance(shape, Domain) else tuple(shape)
-    require(problem.grid.shape == given, f"{name} makes a domain of {problem.grid.shape}, and the data has {given}.")
+    require(
+        problem.grid.shape == given,
+        f"{name} makes a domain of {problem.grid.shape}, and the data has {given}. "
+        "A mesh's data needs its points beside its fields.",
+    )
     problem.inputs, problem.outputs = tuple(problem.inputs), tuple(problem.outputs)
     require(problem.fields, f"{name} names no fields. Set `inputs` and `outputs` on the class.")
     problem.name = f"{module}.{class_name}"

@@ -38,7 +38,7 @@ def choose(path: Path, arrays: Arrays, found: Found, everything: Arrays) -> tupl
     for preferred in (
         lambda axes: min(axes.size(role) for role in axes.across) >= MIN_NODES,
         lambda axes: axes.across != ("x",),
-        lambda axes: len(axes.roles) > len(axes.across),
+        lambda axes: len(axes.roles) > len(axes.across) or "node" in axes.roles,
         lambda axes: "case" in axes.roles,
         lambda axes: "node" not in axes.roles or axes.array.dtype.kind == "f",
     ):

@@ -63,6 +63,16 @@ def find_positions(arrays: Arrays, coordinates: list[Coordinate]) -> list[Positi
     return sorted(filter(None, found), key=lambda positions: not positions.geographic)
 
 
+def by_vectors(axes: Axes, coordinates: list[Coordinate]) -> list[Positions]:
+    """A longitude for each column and a latitude for each row, beside the axes' own, as on Mercator's map."""
+    dims = {role: axes.dim(axes.roles.index(role)) for role in axes.across}
+    found = {one.role: one for one in coordinates if one.geographic and one.dim == dims.get(one.role or "", "")}
+    if set(found) != {"x", "y"} or axes.coordinates["x"].geographic:
+        return []
+    points = np.stack(np.meshgrid(found["x"].values(), found["y"].values(), indexing="ij"), -1).astype(float)
+    return [Positions((found["x"].key, found["y"].key), points, (dims["x"], dims["y"]), True, False)]
+
+
 def _stagger(key: str) -> str:
     """The `u` of `lon_u`."""
     ending = leaf(key).lower().rpartition("_")[2]

@@ -8,18 +8,22 @@ from pgd.data.archives.arrays import Array, Arrays, leaf, named_by
 from pgd.data.archives.conventions import FILLS, LIMITS, PACKING, text
 from pgd.data.archives.grids import Space
 from pgd.data.archives.selection import Selection
+from pgd.domain import Domain
 from pgd.domain.file_layout import FileLayout, Variable, plain
 
 FIELD_ATTRIBUTES = ("units", "standard_name", "long_name", "grid_mapping", "mesh", "location")
 
 
-def describe_layout(selections: dict[str, Selection], space: Space, arrays: Arrays, clock: Array | None) -> FileLayout:
+def describe_layout(
+    selections: dict[str, Selection], space: Space, arrays: Arrays, clock: Array | None, domain: Domain
+) -> FileLayout:
+    """Bare arrays take their coordinates from the `domain`, which an equation may have set."""
     last = [*selections.values()][-1]
     axes, attrs = last.axes, {name: plain(one.axes.array.attrs) for name, one in selections.items()}
     spatial = [axes.roles.index(role) for role in space.roles]
     described = [axes.array, *(one.array for one in axes.coordinates.values()), *(arrays[key] for key in space.keys)]
     if any(array.dims is None or "invented_dims" in array.attrs for array in described) or not axes.array.dims:
-        layout = FileLayout.of(space.domain)
+        layout = FileLayout.of(domain)
         layout.stored_as(space.places, np.argsort(spatial).tolist())
     else:
         domain_dims = [axes.dim(axis) for axis in spatial]

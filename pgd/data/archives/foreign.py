@@ -10,7 +10,7 @@ from pgd.data.archives.axes import Axes, Roles, find_axes
 from pgd.data.archives.choosing import FEW_CHANNELS, Found, choose, find_masks, left_out
 from pgd.data.archives.conventions import text
 from pgd.data.archives.coordinates import find_coordinates
-from pgd.data.archives.curved import find_positions
+from pgd.data.archives.curved import by_vectors, find_positions
 from pgd.data.archives.describing import describe_layout
 from pgd.data.archives.grids import Space, grid_of
 from pgd.data.archives.layouts import recognise
@@ -144,7 +144,7 @@ class _Contents:
             if key in self.meshes:
                 space = self.meshes[key].space(self.path, axes.array, self.arrays)
             else:
-                space = grid_of(self.path, axes, self.arrays, self.positions)
+                space = grid_of(self.path, axes, self.arrays, self.positions + by_vectors(axes, self.coordinates))
             self._spaces[kind] = space.with_levels(self.path, axes) if selection.layered else space
         return self._spaces[kind]
 

@@ -42,7 +42,9 @@ class Nodes:
         """Whether the array has values here."""
         if self.dim and array.dims:
             return array.real and self.dim in array.dims and leaf(key) != self.dim
-        return array.real and self.size in array.shape and len(array.shape) <= 4
+        # Without cells, the points may be the sensors of a grid's cases, or one position for each case.
+        gridded = len(array.shape) > 2 and (array.shape[0] == self.size or array.shape.count(self.size) > 1)
+        return array.real and self.size in array.shape and not (gridded and self.cells is None)
 
     def axes_of(self, array: Array, coordinates: list[Coordinate], dims: Roles | None) -> Axes | None:
         """Bare axes are `(case, node, component)`, with the node anywhere."""

@@ -41,7 +41,7 @@ class Source:
     times: list[Time] | None = None
     tags: list[str] | None = None
     masks: dict[str, Reader] = field(default_factory=dict)
-    layout: Callable[[], FileLayout] | None = None
+    layout: Callable[[Domain], FileLayout] | None = None
     history: dict[str, Reader] = field(default_factory=dict)
     history_length: int = 0
 

@@ -1,5 +1,6 @@
 """The cases of files that have times: in order, and each time once."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -47,21 +48,25 @@ def find_timeline(sources: list[Source], same: Callable[[int, int], bool], sort:
     tags = [tag for source in sources for tag in source.tags or [""] * source.cases]
     days = to_days(times)
     files = np.split(np.arange(len(times)), np.cumsum([source.cases for source in sources])[:-1])
+    labels = [label + tag for label, tag in zip(to_labels(times), tags, strict=True)]
+    if calendars == {None} and any((np.diff(days[file]) <= 0).any() for file in files):
+        return Timeline(list(range(len(times))), times, labels, [])  # numbers in no order may be any parameter
     if sort and len({days[file[0]] for file in files}) == len(files):
         files.sort(key=lambda file: days[file[0]])
-    kept: dict[tuple[float, str, int], tuple[int, float]] = {}
-    repeated: list[int] = []
-    for file in files:
-        stretches = [file] if tags[file[0]] else np.split(file, np.flatnonzero(np.diff(days[file]) <= 0) + 1)
-        for stretch in stretches:
-            start = days[stretch[0]]
-            met = [(case, *kept[key]) for case in stretch.tolist() if (key := (days[case], tags[case], 0)) in kept]
-            separate = bool(met) and start <= met[-1][2] and not same(*met[-1][:2])
-            repeated += [] if separate else [case for case, *_ in met]
-            kept |= {(days[case], tags[case], separate * (case + 1)): (case, start) for case in stretch.tolist()}
-    labels = [label + tag for label, tag in zip(to_labels(times), tags, strict=True)]
+    stretches = [
+        stretch.tolist()
+        for file in files
+        for stretch in ([file] if tags[file[0]] else np.split(file, np.flatnonzero(np.diff(days[file]) <= 0) + 1))
+    ]
+    kept: dict[str, tuple[int, float]] = {}  # by label: the case, and the start of its stretch
+    repeated, runs = [], Counter[str]()
+    for stretch in stretches:
+        met, run = [case for case in stretch if labels[case] in kept], ""
+        if met and days[stretch[0]] <= kept[labels[met[-1]]][1] and not same(met[-1], kept[labels[met[-1]]][0]):
+            runs[labels[met[0]]] += 1
+            run = f" run {runs[labels[met[0]]] + 1}"
+        else:
+            repeated += [labels[case] for case in met]
+        kept |= {labels[case] + run: (case, days[stretch[0]]) for case in stretch}
     cases = [case for case, _ in kept.values()]
-    return Timeline(
-        cases,
-        *([column[case] for case in some] for column, some in ((times, cases), (labels, cases), (labels, repeated))),
-    )
+    return Timeline(cases, [times[case] for case in cases], list(kept), repeated)

@@ -1,5 +1,6 @@
 """The axes along which cases run, such as a forecast's start, step and member, and the cases' times and names."""
 
+import math
 import re
 from contextlib import suppress
 from datetime import timedelta
@@ -10,7 +11,7 @@ import numpy as np
 from pgd.data.archives.arrays import Array, Arrays, Index, leaf
 from pgd.data.archives.axes import Axes
 from pgd.data.archives.conventions import text
-from pgd.data.archives.coordinates import as_written, position_role
+from pgd.data.archives.coordinates import as_written, axis_role, position_role
 from pgd.data.archives.source import Source
 from pgd.data.times import Time, as_time, from_cf, to_labels
 from pgd.errors import PgdError
@@ -33,8 +34,10 @@ def holds_cases(axes: Axes, axis: int, arrays: Arrays) -> bool:
     if not axes.array.dims or "case" not in axes.roles:
         return False
     dim, first = axes.dim(axis), axes.dim(axes.roles.index("case"))
+    timed = axis_role(first) == "time" or any(_dated(array) and array.dims == (first,) for array in arrays.values())
     return (
-        kind_of(dim, arrays) in ("step", "member")
+        kind_of(dim, arrays) == "member"
+        or (kind_of(dim, arrays) == "step" and (timed or kind_of(first, arrays) == "member"))
         or (axes.roles[axis] == "time" and kind_of(first, arrays) in ("step", "member"))
         or any(_dated(array) and {dim, first} <= set(array.dims or ()) for array in _clocks(arrays).values())
     )
@@ -57,6 +60,8 @@ def name_cases(source: Source, axes: Axes, index: Index, along: list[int], array
         clock, source.times = _labelled_times(axes, index, along, arrays)
     if clock is None and coordinate and coordinate.role == "time" and len(along) == 1:
         clock, source.times = coordinate.array, _times(coordinate.values(), coordinate.array)
+    elif not axes.array.dims and not along and "time" in arrays and math.prod(arrays["time"].shape) == 1:
+        clock, source.times = arrays["time"], _times(arrays["time"].values().ravel(), arrays["time"])
     if source.times is None:
         source.labels = _names(coordinate.values()) if coordinate and len(along) == 1 else None
         return None
@@ -101,18 +106,13 @@ def _labelled_times(
 
 
 def _clocks(arrays: Arrays) -> Arrays:
-    return {
-        key: array
-        for key, array in arrays.items()
-        if position_role(key, array) == "time"
-        and array.dims is not None
-        and leaf(key) != "T"
-        and not kind_of(key, {})
-        or _dated(array)
-        and array.real
-        or leaf(key) == "T"
-        and array.dims == ("T",)
-    }
+    """The labelled arrays that hold times. A `T` that is no axis is a temperature."""
+
+    def is_clock(key: str, array: Array) -> bool:
+        named = position_role(key, array) == "time" and not kind_of(leaf(key), {})
+        return _dated(array) or (named and (leaf(key) != "T" or array.dims == ("T",)))
+
+    return {key: array for key, array in arrays.items() if array.dims is not None and is_clock(key, array)}
 
 
 def _dated(array: Array) -> bool:

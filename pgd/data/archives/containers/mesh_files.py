@@ -21,6 +21,7 @@ PIECES = {
 }
 """Quadratic cells as linear ones, so that all their nodes count. Other curved cells keep only their corners."""
 CORNERS = {"triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8, "polygon": None}
+STATIC = ("points", "cells", "time")
 BOOKKEEPING = ("gmsh:", "vtk", "medit:")
 
 
@@ -34,7 +35,7 @@ def arrays(path: Path) -> Arrays:
     first, solid = _step(path, stamp, 0 if times else None)
     found = {}
     for key, (dims, values) in first.items():
-        cases = () if key in ("points", "cells") else (len(times) or 1,)
+        cases = () if key in STATIC else (len(times) or 1,)
         read = partial(_read, path, stamp, key, len(times))
         attrs = {"solid": solid} if key == "cells" else {"invented_dims": True}
         found[key] = Array((*cases, *values.shape), values.dtype, read, ("case",) * len(cases) + dims, attrs)
@@ -62,7 +63,7 @@ def _read(path: Path, stamp: int, key: str, steps: int, index: Index) -> np.ndar
     def at(step: int) -> np.ndarray:
         return _step(path, stamp, step if steps else None)[0][key][1]
 
-    if key in ("points", "cells"):
+    if key in STATIC:
         return at(0)[index]
     if isinstance(index[0], slice):
         return np.stack([at(step)[index[1:]] for step in range(steps or 1)[index[0]]])
@@ -92,11 +93,13 @@ def _step(path: Path, stamp: int, step: int | None) -> tuple[dict[str, tuple[tup
         on_cells = {key: values for key, values in on_cells.items() if len(values) == len(cells)}
     flat = mesh.points.shape[1] == 2 or np.ptp(mesh.points[:, 2]) == 0
     for dim, group in (("cell", on_cells), ("node", on_points)):
-        for key, values in group.items():
+        for key, values in ((key, values) for key, values in group.items() if key not in STATIC):
             values = values.reshape(len(values), -1)
             if flat and values.shape[1] == 3 and not values[:, 2].any():  # the formats pad a plane's vectors
                 values = values[:, :2]
             found[key] = ((dim,), values[:, 0]) if values.shape[1] == 1 else ((dim, f"{key} component"), values)
+    if "TimeValue" in mesh.field_data:
+        found["time"] = (("case",), np.ravel(mesh.field_data["TimeValue"])[:1])
     return found, rank == 3
 
 

@@ -29,7 +29,7 @@ def arrays(path: Path) -> Arrays:
         return {"data": Array(stored.shape, stored.dtype, partial(_read_npy, path))}
     with zipfile.ZipFile(path) as archive:
         members = [_Member(path, archive, name) for name in archive.namelist() if name.endswith(".npy")]
-    return {member.name[:-4]: Array(member.shape, member.dtype, member.read) for member in members if member.shape}
+    return {member.name[:-4]: Array(member.shape, member.dtype, member.read) for member in members}
 
 
 def _read_npy(path: Path, index: Index) -> np.ndarray:
