@@ -2,7 +2,6 @@
 
 import multiprocessing
 
-import h5py
 import numpy as np
 import pytest
 import torch
@@ -182,9 +181,7 @@ def test_a_prediction_is_no_dataset_unless_its_arrays_are_chosen():
     path = ROOT / "tests/formats/2/predict/predictions.h5"
     with pytest.raises(PgdError, match="prediction's results"):
         FieldDataset(path)
-    with h5py.File(path) as file:
-        name = next(iter(file["mean"]))
-        assert len(FieldDataset(path, f"u=mean/{name}")) == len(file["mean"][name])
+    assert FieldDataset(path, "u=mean/sst")[0].shape == (1, 12, 8)
 
 
 @pytest.mark.skipif(not FIELD.is_dir(), reason="needs the files from the field")

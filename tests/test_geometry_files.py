@@ -58,7 +58,7 @@ def series(path):
     with meshio.xdmf.TimeSeriesWriter(path, data_format="XML") as writer:
         writer.write_points_cells(POINTS, [("triangle", TRIANGLES)])
         for case in range(5):
-            writer.write_data(case / 2, {"T": T[case], "flow": FLOW[case]})
+            writer.write_data(case / 2, {"T": T[case].astype(float), "flow": FLOW[case].astype(float)})
 
 
 def ugrid(values=None):
@@ -124,7 +124,7 @@ def test_values_on_cells_on_layers_and_on_bare_points(tmp_path):
 
 @pytest.mark.parametrize("kind", [skfem.MeshTri2, skfem.MeshQuad2, skfem.MeshTet, skfem.MeshTet2, skfem.MeshHex])
 def test_quadratic_and_solid_cells_fill_their_box(tmp_path, kind):
-    from skfem.io import to_meshio
+    from skfem.io.meshio import to_meshio
 
     mesh = to_meshio(kind().refined(1), encode_cell_data=False)
     mesh.point_data = {"u": mesh.points.sum(1)}

@@ -12,8 +12,8 @@ from pgd.data.cases import Case, Item, Readings
 from pgd.data.dataset import FieldDataset
 from pgd.data.patterns import choose_nodes, on_stride
 from pgd.data.sites import read_sites
-from pgd.domain import Domain
 from pgd.errors import counted, require
+from pgd.observation import Operator, observe
 
 __all__ = ["Item", "ObservedCases"]
 
@@ -27,7 +27,7 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
     y in turn, `even` far apart, and `strideN` on every N-th node from node 0, however many those are. Any other
     `layout` is a table of sites, whose first `observed` are read.
     No sensor lies outside the dataset's domain, or outside `inside (C, ...)`. With a `footprint`, one size for each
-    coordinate, a reading is the mean over that box.
+    coordinate, a reading is the mean over that box; with an `operator`, whatever that measures.
     """
 
     dataset: FieldDataset
@@ -40,6 +40,7 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
     cases_per_layout: int = 10
     inside: np.ndarray | None = None
     footprint: Sequence[float] | None = None
+    operator: Operator | None = None
 
     def __post_init__(self) -> None:
         problem = self.dataset.problem
@@ -79,17 +80,18 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
             raise IndexError(index)
         dataset, problem = self.dataset, self.dataset.problem
         truth = dataset[index].numpy() if problem.name else np.where(self._inside, dataset.with_gaps(index), np.nan)
-        sites, parts = self.sites(index), []
-        for channel in np.unique(sites.field).tolist():
-            part = sites.of(channel)
-            noise = self.noise * np.random.default_rng([self.seed, 2, index, channel]).standard_normal(len(part))
-            parts.append(replace(part, value=_read(truth[channel], part, problem.grid) + noise))
-        readings = Readings.join(parts)
+        sites = self.sites(index)
+        sites = sites.select(np.argsort(sites.field, kind="stable"))
+        observation = observe(sites, problem.grid, torch.from_numpy(np.isfinite(truth)), self.operator)
+        values = observation.read(torch.from_numpy(truth).nan_to_num().double()[None])[0].numpy()
+        for channel, block in observation.blocks.items():
+            rng = np.random.default_rng([self.seed, 2, index, channel])
+            values[block] += self.noise * rng.standard_normal(len(values[block]))
+        found = replace(sites, value=values).select(~observation.blind.numpy())
         parameters = {name: value.numpy() for name, value in dataset.parameters(index).items()}
-        found = readings.select(np.isfinite(readings.value))
-        case = Case(index, dataset.label(index), found, parameters, time=dataset.time(index))
+        case = Case(index, dataset.label(index), found, parameters, time=dataset.time(index), operator=self.operator)
         require(len(case.readings), f"Case {index} of the data has no values at the sensors. Remove that case.")
-        gaps, lost = int((np.isnan(truth) & self._inside).sum()), len(readings) - len(case.readings)
+        gaps, lost = int((np.isnan(truth) & self._inside).sum()), len(sites) - len(case.readings)
         if gaps or lost:
             case.warnings.append(
                 f"The data's case {index} has {counted(gaps, 'missing value')} inside the domain, left out of the "
@@ -119,15 +121,3 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
                 else choose_nodes(str(self.layout), self.dataset.problem.grid, inside, self.observed, rng)
             )
         return self._chosen[number, channel]
-
-
-def _read(field: np.ndarray, sites: Readings, domain: Domain) -> np.ndarray:
-    """From those of each reading's nodes that have a value. NaN if none has."""
-    if sites.footprint is not None and sites.footprint.any():
-        from pgd.observation import BoxMeans
-
-        stencil = BoxMeans().stencil(domain, sites)
-    else:
-        stencil = domain.stencil(torch.tensor(sites.points, dtype=torch.float64))
-    nodes, weights = (part.numpy() for part in stencil.within(torch.from_numpy(np.isfinite(field).ravel())))
-    return np.where(weights.any(1), (weights * np.nan_to_num(field.ravel()[nodes])).sum(1), np.nan)

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from pgd.data.archives.arrays import Arrays, leaf, listing
+from pgd.data.archives.arrays import Array, Arrays, leaf, listing
 from pgd.data.archives.axes import Axes
 from pgd.data.archives.conventions import text
 from pgd.data.archives.coordinates import sampled, unchanging
@@ -16,13 +16,15 @@ MASK = r"([a-z]+_?)?mask(_\w+)?|lsm|land(_?sea)?|wet|inside"
 Found = dict[str, Axes]
 
 
+def is_mask_name(key: str, array: Array) -> bool:
+    return bool(re.fullmatch(MASK, leaf(key).lower())) or text(array.attrs, "standard_name").endswith("binary_mask")
+
+
 def find_masks(found: Found) -> Found:
     """Arrays that are called a mask and do not change from case to case."""
 
     def is_mask(key: str, axes: Axes) -> bool:
-        if not (
-            re.fullmatch(MASK, leaf(key).lower()) or text(axes.array.attrs, "standard_name").endswith("binary_mask")
-        ):
+        if not is_mask_name(key, axes.array):
             return False
         if "case" not in axes.roles:
             return bool(axes.array.dims) or any("case" in other.roles for other in found.values())
