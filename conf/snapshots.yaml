@@ -18,10 +18,10 @@ helmholtz:
   residual: 4.77e-5
 ns:
   scale: [1.6, 1.6]
-  step: {coefficient_weight: 0.109, solution_weight: 0.109}
+  step: {coefficient_weight: 0.218, solution_weight: 0.218}
   residual: 4.77e-5
 # Theirs holds speeds, not pgd's components, so the prior has no equation.
 ns-bounded:
   fields: [speed0, speed]
   scale: [10.0, 10.0]
-  step: {coefficient_weight: 1.36, solution_weight: 1.36}
+  step: {coefficient_weight: 0.682, solution_weight: 0.682}

@@ -43,6 +43,8 @@ def main(argv: list[str] | None = None) -> None:
     cases = range(samples * args.shard // args.shards, samples * (args.shard + 1) // args.shards)
     suffix = f"_{args.shard:03d}" if args.shards > 1 else ""
     path = Path(args.out or f"data/{args.problem}_{args.split}{suffix}.h5")
+    for preset in args.config or ():
+        require(not (path.exists() and path.samefile(preset)), f"--out {path} is the --config file. Name another.")
     write_dataset(CaseGenerator(problem, seed, args.recipe, args.snapshots), cases, path, args.resume, args.overwrite)
     print(f"{path}: {len(cases)} {args.problem} cases at {problem.grid}, seed {seed}")
 

@@ -8,6 +8,7 @@ import json
 import os
 import shutil
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from pgd.pdes import Fields
 from pgd.storage import hdf5
 from pgd.storage.files import write_whole
 from pgd.storage.lock import sole_writer
+from pgd.storage.record import fingerprint
 
 SAVE_EVERY_SECONDS = 5.0
 
@@ -31,37 +33,51 @@ def write_dataset(
 ) -> None:
     partial, record = (path.with_name(f"{path.name}.{suffix}") for suffix in ("partial", "progress"))
     attributes = _attributes(generator, cases)
-    if resume and path.exists() and not overwrite and not partial.exists():
+    require(not path.is_dir(), f"--out {path} is a folder. Name a file, such as {path / 'train.h5'}.")
+    progress = _read_progress(record)
+    if resume and path.exists() and not overwrite and not (progress and partial.exists()):
         with hdf5.open_to_read(path) as file:
             same = all(np.array_equal(file.attrs.get(key), value) for key, value in attributes.items())
         require(same, f"{path} exists and was made with other settings. Pass --overwrite or choose another --out.")
-        record.unlink(missing_ok=True)
+        if progress:
+            record.unlink()
         return
-    require(not path.is_dir(), f"--out {path} is a folder. Name a file, such as {path / 'train.h5'}.")
-    with sole_writer(path, path.with_name(f".{path.name}.lock")):
-        started = record.exists() and partial.exists()
-        require(
-            overwrite or (resume and started) or not path.exists(), f"{path} exists. Pass --overwrite to replace it."
-        )
+    with sole_writer(path, path.with_name(f".{path.name}.pgd-lock")):
+        progress, replaced = _read_progress(record), fingerprint(path) if path.exists() else None
+        started = progress.get("offsets") and partial.exists()
+        allowed = resume and started and progress.get("replaces", replaced) == replaced
+        require(overwrite or allowed or not replaced, f"{path} exists. Pass --overwrite to replace it.")
+        for other in () if overwrite or progress else (partial, record):
+            require(
+                not other.exists(), f"{other} is in the way, and pgd did not write it. Move it, or pass --overwrite."
+            )
         require(
             overwrite or resume or not started, f"{partial} is unfinished. Pass --resume, or --overwrite to start anew."
         )
 
         if resume and started:
-            progress = json.loads(record.read_text())
             require(
                 progress["attributes"] == attributes,
                 f"{partial} was begun with other settings. Repeat them, or drop --resume and pass --overwrite.",
             )
         else:
-            record.unlink(missing_ok=True)
             example = next(generator.batches(cases.start, cases.start + 1))
-            offsets = _lay_out(partial, generator, cases, example, attributes)
-            progress = {"attributes": attributes, "offsets": offsets, "done": 0}
+            progress = {"attributes": attributes, "offsets": {}, "done": 0, "replaces": replaced}
+            write_whole(record, json.dumps(progress))  # first, as it vouches for the partial file
+            progress["offsets"] = _lay_out(partial, generator, cases, example, attributes)
             write_whole(record, json.dumps(progress))
         _fill(partial, record, progress, generator, cases)
         partial.replace(path)
         record.unlink()
+
+
+def _read_progress(record: Path) -> dict[str, Any]:
+    """Empty unless pgd wrote the file."""
+    with suppress(OSError, ValueError):
+        content = json.loads(record.read_bytes())
+        if isinstance(content, dict) and {"attributes", "offsets", "done"} <= content.keys():
+            return content
+    return {}
 
 
 def _attributes(generator: CaseGenerator, cases: range) -> dict[str, Any]:

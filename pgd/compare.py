@@ -26,7 +26,7 @@ def main(argv: list[str] | None = None) -> None:
     from pgd.jobs.comparison import compare
 
     name = str(config.get("name", Path(args.config).stem))
-    compare(config, name, Path(args.out or f"runs/compare/{Path(args.config).stem}"), args.overwrite)
+    compare(config, name, Path(args.out or f"runs/compare/{Path(args.config).stem}"), args.overwrite, [args.config])
 
 
 if __name__ == "__main__":

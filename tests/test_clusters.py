@@ -1,9 +1,11 @@
 """SLURM, imitated by its environment variables, its signals and a script that stands for `scontrol`."""
 
 import csv
+import multiprocessing
 import os
 import signal
 import socket
+from unittest.mock import patch
 
 import lightning
 import numpy as np
@@ -14,6 +16,7 @@ from helpers import ROOT, SMALL, finish, on_darcy, predict, start, train, wait_f
 
 import pgd
 from pgd import PgdError, load_prior
+from pgd.jobs.cluster import slurm_tasks
 from pgd.modules.prior import PriorModule
 
 pytestmark = pytest.mark.usefixtures("blank_panels")
@@ -106,6 +109,53 @@ def test_a_signal_to_one_rank_saves_and_stops_all(darcy, tmp_path, srun, number,
         finish(task, status)
     assert torch.load(tmp_path / "run/last.ckpt")["global_step"] > before and not list(tmp_path.rglob("hpc_*"))
     assert [path.read_text() for path in tmp_path.glob("asked")] == ["requeue 4242\n"] * (number == signal.SIGUSR1)
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGUSR1, 0)], ids=["ctrl-c", "warning"])
+def test_a_signal_to_the_loaders_workers_too_ends_with_a_checkpoint(
+    darcy, tmp_path, monkeypatch, capsys, number, status
+):
+    (tmp_path / "scontrol").write_text(f'#!/bin/sh\necho "$@" >> {tmp_path}/asked\n')
+    (tmp_path / "scontrol").chmod(0o755)
+    array = {"SLURM_ARRAY_JOB_ID": "4242", "SLURM_ARRAY_TASK_ID": "7", "PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    for key, value in (ONE_TASK | array).items():
+        monkeypatch.setenv(key, value)
+    step, others = PriorModule.training_step, set(multiprocessing.active_children())
+
+    def signalled(module, *batch):
+        if module.global_step == 2:
+            (worker,) = set(multiprocessing.active_children()) - others
+            os.kill(worker.pid, number)
+            worker.join(0.3)
+            assert worker.is_alive()
+            signal.raise_signal(number)
+        return step(module, *batch)
+
+    monkeypatch.setattr(PriorModule, "training_step", signalled)
+    with pytest.raises(SystemExit) as stop:
+        train(darcy / "train.h5", tmp_path / "run", "--workers", 1, steps=50)
+    assert stop.value.code == status and torch.load(tmp_path / "run/last.ckpt")["global_step"] == 3
+    assert "--resume" in "".join(capsys.readouterr()) and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert [path.read_text() for path in tmp_path.glob("asked")] == ["requeue 4242_7\n"] * (number == signal.SIGUSR1)
+
+
+@pytest.mark.parametrize(
+    ("variables", "ranks"),
+    [
+        ({"SLURM_PROCID": None, "SLURM_LOCALID": None}, 1),  # salloc
+        ({"SLURM_STEP_ID": "4294967290"}, 1),  # salloc, with a shell on the node
+        ({"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "4", "SLURM_PTY_PORT": "40001"}, 1),  # srun --pty
+        ({"SLURM_JOB_NAME": "bash"}, 1),
+        ({"ENVIRONMENT": "BATCH"}, 1),
+        ({"SLURM_JOB_NAME": "interactive", "SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "4"}, 4),  # srun in salloc
+    ],
+)
+def test_a_shell_inside_a_job_runs_alone(darcy, tmp_path, variables, ranks):
+    given = {key: value for key, value in (ONE_TASK | {"SLURM_NTASKS": "4"} | variables).items() if value}
+    with patch.dict(os.environ, given):
+        assert slurm_tasks() == ranks
+        if ranks == 1:
+            assert predict(tmp_path, *on_darcy(darcy, "--cases", 1, "--draws", 2))["cases"] == 1
 
 
 def test_the_job_script_asks_for_a_warning_and_can_go_on():

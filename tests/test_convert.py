@@ -72,6 +72,13 @@ def test_a_fit_in_the_networks_units_gives_the_same_posterior(snapshot, tmp_path
     assert theirs.diagnostics["loo_baseline_rmse/a"] == pytest.approx(ours.diagnostics["loo_baseline_rmse/a"], rel=1e-4)
 
 
+@pytest.mark.parametrize(("name", "size"), [("ns", 1.0), ("ns-bounded", 0.5)])
+def test_the_flows_weights_are_diffusionpdes_published_step_sizes(name, size):
+    preset = read_yaml(CONF / "snapshots.yaml")[name]
+    expected = [size * 500**0.5 * scale / (10 * 2 * 128**2 / 2000) for scale in preset["scale"]]
+    assert list(preset["step"].values()) == pytest.approx(expected, rel=0.005)
+
+
 def test_covariance_guidance_needs_a_fit_and_data_gives_one(darcy, tmp_path):
     snapshot, options = write_snapshot(tmp_path / "n.pkl", small_network()), ["--data", darcy / "test.h5", "--cases", 1]
     with pytest.warns(pgd.PgdWarning, match="Without a Gaussian fit"):

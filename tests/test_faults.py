@@ -84,7 +84,7 @@ def test_a_run_that_finished_since_the_check_is_not_overwritten(tmp_path):
         pass
     with pytest.raises(PgdError, match="has just written"), slow.running({"by": "slow"}, going_on=False):
         pass
-    assert [path.read_text() for path in quick.path.iterdir()] == ["by: quick\n"]
+    assert [path.read_text() for path in quick.path.glob("*.yaml")] == ["by: quick\n"]
 
 
 def test_a_file_system_without_locks_is_written_all_the_same(tmp_path, monkeypatch):

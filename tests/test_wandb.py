@@ -13,20 +13,23 @@ import yaml
 from helpers import finish, on_darcy, predict, start, train, wandb_runs, words
 
 import pgd.compare
+from pgd.reporting.tracking import Tracker
 
 KEY = "a" * 40
 
 
 @contextmanager
-def server(accepts):
+def server(accepts, stalls="nothing"):
     """Its address, and the requests that it has had."""
-    seen = []
+    seen, closing = [], threading.Event()
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             body = gzip.decompress(body) if body.startswith(b"\x1f\x8b") else body
             seen.append((self.path, body.decode(errors="replace")))
+            if stalls in self.path:
+                closing.wait(3)
             entity = {"id": "e", "name": "team"}
             bucket = {
                 "id": "r",
@@ -54,6 +57,7 @@ def server(accepts):
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as running:
         threading.Thread(target=running.serve_forever, daemon=True).start()
         yield f"127.0.0.1:{running.server_port}", seen
+        closing.set()
         running.shutdown()
 
 
@@ -125,11 +129,48 @@ def test_an_offline_comparison_needs_nothing_outside_its_folder(darcy, tmp_path,
     )
 
 
+def test_a_failed_training_shows_as_failed(darcy, tmp_path, offline_wandb):
+    with pytest.raises(pgd.PgdError, match="learning_rate"):
+        train(
+            darcy / "train.h5", tmp_path, "--optimiser.learning_rate", 1e12, "--trainer.log_every_n_steps", 1, steps=50
+        )
+    assert wandb_runs(tmp_path)[0]["exits"] == [1]
+
+
+def test_an_upload_that_timed_out_is_not_marked_as_logged(tmp_path, monkeypatch):
+    import wandb
+
+    with server(accepts=True, stalls="file_stream") as (host, _):
+        settings = {"MODE": "online", "BASE_URL": f"http://{host}", "API_KEY": KEY, "FINISH_TIMEOUT": "0.5"}
+        for key, value in settings.items():
+            monkeypatch.setenv(f"WANDB_{key}", value)
+        monkeypatch.setenv("NETRC", str(tmp_path / "keys"))
+        try:
+            with pytest.warns(pgd.PgdWarning, match="Timed out"):
+                Tracker(tmp_path).log_once(tmp_path / "logged", lambda _, run: run.log({"error": 1}))
+        finally:
+            wandb.teardown()
+    assert not (tmp_path / "logged").exists()
+
+
+def test_wandbs_variables_name_and_place_the_runs(darcy, tmp_path, offline_wandb, monkeypatch, blank_panels):
+    for key, value in {"RUN_ID": "mine", "NAME": "trial", "DIR": str(tmp_path), "TAGS": "tag"}.items():
+        monkeypatch.setenv(f"WANDB_{key}", value)
+    predict(tmp_path / "out", *on_darcy(darcy, "--cases", 1, "--beside", "gaussian"))
+    runs = {run["run"].display_name: run["run"] for run in wandb_runs(tmp_path)}
+    assert runs["trial"].run_id == "mine" and runs["trial gaussian"].run_id.startswith("mine-")
+    assert {"tag", "forward"} <= set(runs["trial"].tags) and not list(tmp_path.glob("out/wandb/*run-*"))
+    monkeypatch.setenv("WANDB_DIR", str(tmp_path / "out"))
+    train(darcy / "train.h5", tmp_path / "run")
+    assert [(run["run"].run_id, run["run"].display_name) for run in wandb_runs(tmp_path / "out")] == [("mine", "trial")]
+
+
 def test_curves_have_their_own_axes_and_a_resumed_training_goes_on_along_them(darcy, tmp_path, offline_wandb):
     train(darcy / "train.h5", tmp_path / "run", steps=20)
     runs = wandb_runs(train(darcy / "train.h5", tmp_path / "run", "--resume", steps=40))
     rows = [row for run in runs for row in run["history"] if "train/loss" in row]
     assert [row["step"] for row in rows] == [row["_step"] for row in rows] == [9, 19, 29, 39]
+    assert runs[0]["run"].run_id == runs[1]["run"].run_id and runs[1]["run"].resume and runs[1]["exits"] == [0]
     assert runs[1]["axes"]["train/loss"] == runs[1]["axes"]["val/loss"] == "step"
     predict(tmp_path / "out", *on_darcy(darcy, "--sampler", "gem-pbs", "--cases", 1))
     (run,) = wandb_runs(tmp_path / "out")

@@ -5,8 +5,10 @@ import ctypes
 import errno
 import gc
 import io
+import os
 import re
 import signal
+import subprocess
 import sys
 import warnings
 from collections.abc import Callable
@@ -16,10 +18,9 @@ from typing import Any, NoReturn
 
 import jsonargparse
 
-from pgd.errors import PgdError, PgdWarning
+from pgd.errors import PgdError, PgdWarning, warn
 from pgd.storage.presets import locate
 
-STOPPED = "Stopped. Run the same command with --resume to go on."
 MOST_CASE_WARNINGS = 10
 
 
@@ -41,14 +42,15 @@ class Parser(jsonargparse.ArgumentParser):
         return self.parse_args(words)
 
 
-def run(command: Callable[[], Any]) -> None:
+def run(command: Callable[[], Any], resumable: bool = True) -> None:
     """Run a command. A user's mistake or a failing disk ends it with one message and exit status 2."""
     _quiet_frameworks()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal that lacks a character must not end the run
     keep_freed_memory()
     _spare_full_collections()
-    signal.signal(signal.SIGTERM, stop)
+    for number in stop_signals():
+        signal.signal(number, lambda number, _: stop(number, resumable=resumable))
     try:
         command()
     except PgdError as error:
@@ -56,12 +58,13 @@ def run(command: Callable[[], Any]) -> None:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         _fail(
-            f"The disk is full ({error.strerror}). Earlier results are whole: free some space and pass --resume."
+            f"The disk is full ({error.strerror}). Earlier results are whole: free some space and "
+            + ("pass --resume." if resumable else "run it again.")
             if full
             else str(error)
         )
     except KeyboardInterrupt:
-        stop(signal.SIGINT)
+        stop(signal.SIGINT, resumable=resumable)
 
 
 def keep_freed_memory() -> None:
@@ -84,9 +87,35 @@ def _fail(message: str) -> NoReturn:
     raise SystemExit(2)
 
 
-def stop(number: int, frame: Any = None) -> NoReturn:
-    print(f"\n{STOPPED}", file=sys.stderr)
-    raise SystemExit(128 + number)
+def stop_signals() -> list[int]:
+    """SIGUSR1 is SLURM's warning that the job's time is nearly up."""
+    return [signal.SIGTERM, *([signal.SIGUSR1] if "SLURM_JOB_ID" in os.environ else [])]
+
+
+def ignore_stop_signals(worker: int) -> None:
+    """For a loader's workers, which get the signals of the whole job and must last until it has saved."""
+    for number in {signal.SIGINT, *stop_signals()} - {signal.SIGTERM}:  # by which their parent ends them
+        signal.signal(number, signal.SIG_IGN)
+
+
+def stop(number: int, frame: Any = None, resumable: bool = True) -> NoReturn:
+    if number in (signal.SIGINT, signal.SIGTERM) or not resumable:
+        print("\nStopped." + " Run the same command with --resume to go on." * resumable, file=sys.stderr)
+        raise SystemExit(128 + number)
+    if all(os.environ.get(name, "0") == "0" for name in ("SLURM_PROCID", "RANK", "LOCAL_RANK")):
+        _requeue()
+    raise SystemExit(0)  # srun may end the other tasks of one that fails
+
+
+def _requeue() -> None:
+    job = os.environ["SLURM_JOB_ID"]
+    if "SLURM_ARRAY_JOB_ID" in os.environ:  # one task of an array has the array's own number, which stands for all
+        job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    try:
+        subprocess.run(["scontrol", "requeue", job], check=True, timeout=60)
+        print(f"\nJob {job} is back in the queue, and --resume will go on from here.", flush=True)
+    except (OSError, subprocess.SubprocessError) as error:
+        warn(f"Job {job} could not be put back in the queue ({error}). Submit it again, with --resume.")
 
 
 def _quiet_frameworks() -> None:

@@ -5,10 +5,19 @@ from typing import Any
 
 from pgd.errors import require
 
+FIRST_SPECIAL_STEP = 2**32 - 16
+"""SLURM numbers a job's batch, extern and interactive steps from the top of the range."""
+
 
 def slurm_tasks() -> int:
-    """How many tasks srun started. A batch script's own process sees the job's count, but is alone."""
-    alone = os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ
+    """How many tasks srun started. A batch script, or a shell of salloc or `srun --pty`, is alone."""
+    step = os.environ.get("SLURM_STEP_ID")
+    alone = (
+        "SLURM_PROCID" not in os.environ
+        or "SLURM_PTY_PORT" in os.environ
+        or (os.environ.get("ENVIRONMENT") == "BATCH" if step is None else not 0 <= int(step) < FIRST_SPECIAL_STEP)
+        or (os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive") and "SLURM_STEP_NUM_TASKS" not in os.environ)
+    )
     return 1 if alone else int(os.environ.get("SLURM_NTASKS", 1))
 
 

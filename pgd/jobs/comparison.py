@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections import ChainMap, Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -29,24 +29,28 @@ from pgd.reporting.comparison import Cell, cell_label, log_comparison, results_t
 from pgd.reporting.tracking import Tracker
 
 IDLE = r"--(\S+) has no effect here"
+FILES = ("report.html", "results.csv", "results.md")
+Numbered = tuple[int, int, Prediction, str]
+"""A cell's number, the count of all cells, its prediction, and what sets it apart from the others."""
 PLACEMENT = ("accelerator", "devices", "num_nodes")
 
 
-def compare(config: dict[str, Any], name: str, folder: Path, overwrite: bool) -> None:
+def compare(config: dict[str, Any], name: str, folder: Path, overwrite: bool, presets: Collection[str] = ()) -> None:
     fabric = _fabric(config.get("trainer"))
     cells = expand({key: value for key, value in config.items() if not (fabric and key == "trainer")})
-    _check(cells, folder)
-    run = RunFolder(folder, results=("report.html", "cells/*/metrics.json"), work=("cells", "wandb"))
+    inputs = _check(cells, folder, overwrite)
+    run = RunFolder(folder, ("report.html", "cells/*/metrics.json"), ("wandb",), FILES, inputs, presets)
     going_on = run.check(config, resume=not overwrite, overwrite=overwrite, may_change=("trainer",))
     first = not fabric or fabric.is_global_zero
     with run.running(config, going_on, first), warnings.catch_warnings():
         warnings.filterwarnings("ignore", IDLE)
-        failures = _run_spread(fabric, cells, name, folder) if fabric else {}
+        for earlier in folder.glob("cells/[0-9][0-9][0-9]-*/") if first and overwrite else ():
+            RunFolder(earlier, (), (), inputs=inputs).clear()
+        failures = _run_spread(fabric, cells, folder, overwrite) if fabric else {}
         if not first:
             return
-        results = _run(
-            cells, [number for number in range(len(cells)) if number not in failures], name, folder, failures
-        )
+        numbers = [number for number in range(len(cells)) if number not in failures]
+        results = _run(_predictions(cells, numbers, folder, overwrite and not fabric), name, folder, failures)
         require(results, f"Every cell diverged. {next(iter(failures.values()), '')}")
         charts = write_comparison(folder, name, results, list(failures.values()), config)
     print(
@@ -61,21 +65,28 @@ def compare(config: dict[str, Any], name: str, folder: Path, overwrite: bool) ->
         tags=[name[:64], "summary"],
         config={"comparison": name},
     )
-    tracker.log_once(folder / "wandb" / "logged", partial(log_comparison, results, charts))
+    with run.writing():
+        tracker.log_once(folder / "wandb" / "logged", partial(log_comparison, results, charts))
     tracker.print_sync_hint()
 
 
-def _check(cells: list[dict[str, Any]], folder: Path) -> None:
-    """Refuses a bad cell now, not after hours on the others. An option need only have an effect in some cell."""
-    idle = Counter[str]()
+def _check(cells: list[dict[str, Any]], folder: Path, overwrite: bool) -> dict[str, Path]:
+    """The cells' inputs. Refuses a bad cell now, not after hours on the others.
+
+    An option need only have an effect in some cell.
+    """
+    idle, inputs = Counter[str](), {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        for _ in _predictions(cells, range(len(cells)), folder):
+        for _, _, prediction, _ in _predictions(cells, range(len(cells)), folder, overwrite):
+            prediction.check()
+            inputs |= prediction.state.inputs
             idle.update({match[1] for warning in caught if (match := re.match(IDLE, str(warning.message)))})
             caught.clear()
     for key, count in idle.items():
         if count == sum(key in cell for cell in cells):
             warn(f"`{key}` has no effect in any cell.")
+    return inputs
 
 
 def _fabric(options: Any) -> Any:
@@ -88,27 +99,21 @@ def _fabric(options: Any) -> Any:
         return Fabric(**placed({"devices": 1, **options}), strategy=DDPStrategy(timeout=LONGEST_WAIT))
 
 
-def _run_spread(fabric: Any, cells: list[dict[str, Any]], name: str, folder: Path) -> dict[int, str]:
+def _run_spread(fabric: Any, cells: list[dict[str, Any]], folder: Path, overwrite: bool) -> dict[int, str]:
     """Each rank runs every n-th cell. Returns the failures of all."""
     with quietly():
         fabric.launch()
     failures: dict[int, str] = {}
     gathered(None, torch.distributed.group.WORLD)  # by now the first rank has cleared the folder
-    _run(cells, range(fabric.global_rank, len(cells), fabric.world_size), None, folder, failures, fabric.device)
+    numbers = range(fabric.global_rank, len(cells), fabric.world_size)
+    _run(_predictions(cells, numbers, folder, overwrite, fabric.device), None, folder, failures)
     return dict(ChainMap(*gathered(failures, torch.distributed.group.WORLD)))
 
 
-def _run(
-    cells: list[dict[str, Any]],
-    numbers: Iterable[int],
-    name: str | None,
-    folder: Path,
-    failures: dict[int, str],
-    device: Any = None,
-) -> list[Cell]:
+def _run(predictions: Iterable[Numbered], name: str | None, folder: Path, failures: dict[int, str]) -> list[Cell]:
     """Adds the cells that diverge to `failures`. With the comparison's `name`, the others are logged to W&B."""
     results, notes = [], list[str]()
-    for number, prediction, variant in _predictions(cells, numbers, folder, device):
+    for number, count, prediction, variant in predictions:
         label = cell_label(
             {**prediction.config, **prediction.plan.settings, "problem": prediction.problem.name}, variant
         )
@@ -117,7 +122,7 @@ def _run(
         if not prediction.finished:
             print(*prediction.plan.notes, sep="\n", flush=True)
         try:
-            summary = prediction.run(f"[{number + 1}/{len(cells)}] {label}", panels=1)
+            summary = prediction.run(f"[{number + 1}/{count}] {label}", panels=1)
         except DivergenceError as error:
             failures[number] = f"{label}: {error}"
             print(failures[number])
@@ -127,14 +132,14 @@ def _run(
             summary.config |= {"comparison": name, "variant": variant}
             keys = ("comparison", "problem", "task", "sampler")
             tags = [str(summary.config[key])[:64] for key in keys if summary.config[key]]
-            prediction.track(summary, folder, group=name, name=label, tags=tags)
+            prediction.track(summary, folder, group=name, name=label, part=label, tags=tags)
             results.append(Cell(summary, variant, prediction.panels(summary)))
     return results
 
 
 def _predictions(
-    cells: list[dict[str, Any]], numbers: Iterable[int], folder: Path, device: Any = None
-) -> Iterator[tuple[int, Prediction, str]]:
+    cells: list[dict[str, Any]], numbers: Iterable[int], folder: Path, overwrite: bool, device: Any = None
+) -> Iterator[Numbered]:
     """Built one at a time, as each holds a copy of its prior."""
     parser, load, labels = prediction_parser(), lru_cache(2)(load_prior), variants(cells)
     for number in numbers:
@@ -142,7 +147,10 @@ def _predictions(
         out = folder / "cells" / folder_name(number + 1, label)
         try:
             args, resolved = build(
-                parser, parser.parse_object({**prediction_options(cell), "out": str(out), "resume": True})
+                parser,
+                parser.parse_object(
+                    {**prediction_options(cell), "out": str(out), "overwrite" if overwrite else "resume": True}
+                ),
             )
             require(
                 all(args.trainer.get(key, 1) == 1 for key in PLACEMENT[1:]),
@@ -153,4 +161,4 @@ def _predictions(
             prediction = Prediction(args, resolved, gather_inputs(args, load), alone=True)
         except PgdError as error:
             raise PgdError(f"Cell {number + 1} ({label}): {error}") from error
-        yield number, prediction, labels[number]
+        yield number, len(cells), prediction, labels[number]

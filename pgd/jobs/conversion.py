@@ -12,7 +12,7 @@ from pgd.data.cleaning import CleanCases, batches_of
 from pgd.data.dataset import FieldDataset
 from pgd.errors import require, warn
 from pgd.gaussian.spectral import SpectralCovariance
-from pgd.jobs.folder import RunFolder
+from pgd.jobs.folder import RunFolder, named_files
 from pgd.pdes import Grid, NoEquation, Problem, built_in
 from pgd.prior.file import Prior, load_prior
 from pgd.prior.gaussian import GaussianFit, fit_gaussian
@@ -25,7 +25,7 @@ PRIOR = "prior.safetensors"
 
 def convert(args: Any, config: dict[str, Any]) -> None:
     out, units = Path(args.out or f"runs/converted/{args.problem}"), read_yaml(CONF / "snapshots.yaml")[args.problem]
-    folder = RunFolder(out, results=(PRIOR,), work=())
+    folder = RunFolder(out, (PRIOR,), (), [PRIOR], named_files(config), args.get("config") or ())
     folder.check(config, resume=None, overwrite=args.overwrite)
     plan, weights, resolution = read_network(Path(args.snapshot))
     require(plan["channels"] == 2, f"{args.snapshot} has {plan['channels']} channels, and {args.problem} needs two.")

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from pgd.jobs.folder import RunFolder
+from pgd.jobs.folder import RunFolder, named_files
 from pgd.methods.matching import problem_for
 from pgd.methods.measured import TABLE_OPTIONS
 from pgd.placement.request import place_sensors
@@ -12,6 +12,7 @@ from pgd.reporting.placement import verdict, write_placement
 from pgd.reporting.tables import Table
 from pgd.storage.files import write_whole
 
+FILES = ("sensors.csv", "report.html", "expected_error.csv", "expected_error.md")
 PASSED_ON = ("task", "wanted", "noise", "candidates", "sensors", "case", "parameters", "keep_outliers", "seed")
 
 
@@ -19,7 +20,7 @@ def place(args: Any, config: dict[str, Any]) -> None:
     prior = load_prior(args.prior)
     problem = problem_for(prior, args.problem, args.constants)
     out = Path(args.out or f"runs/place/{problem.name or 'fields'}")
-    folder = RunFolder(out, results=("sensors.csv", "report.html"), work=())
+    folder = RunFolder(out, FILES[:2], (), FILES, named_files(config), args.get("config") or ())
     folder.check(config, resume=None, overwrite=args.overwrite)
     options = {key: args[key] for key in (*PASSED_ON, *TABLE_OPTIONS)}
     placement = place_sensors(prior, args.count, problem=problem, **options)

@@ -1,7 +1,6 @@
 """Sample every case under a Trainer, then gather the results."""
 
 import json
-import shutil
 import time
 from functools import partial
 from pathlib import Path
@@ -12,7 +11,7 @@ from tqdm import tqdm
 
 from pgd.commands.sampler import SETTING_NAMES
 from pgd.errors import DivergenceError, counted, require, warn
-from pgd.jobs.folder import RunFolder
+from pgd.jobs.folder import RunFolder, named_files
 from pgd.jobs.grid import beside_samplers
 from pgd.jobs.inputs import Inputs, gather_inputs
 from pgd.jobs.plan import Plan
@@ -31,7 +30,9 @@ from pgd.storage.files import write_whole
 
 METRICS_VERSION = 1
 TABLES = [f"{name}.{kind}" for name in ("errors", "checks", "cases") for kind in ("csv", "md")]
-RESULTS = ("metrics.json", "predictions.h5", "report.html", "parts/*.npz")
+FILES = ["metrics.json", "summary.json", "predictions.h5", "report.html", *TABLES]
+PANELS = [f"panels/{index}.png" for index in range(3)]
+RESULTS = ("metrics.json", "predictions.h5", "report.html", f"parts/{'[0-9]' * 7}.npz")
 MAY_CHANGE = ("trainer", "batch_size", "chunk")
 MOST_PICTURED_FIELDS = 12
 
@@ -50,8 +51,11 @@ class Prediction:
         # Where the cases differ, only the user's own options repeat the run.
         self.config = {**config, **inputs.resolved, **(self.plan.settings if self.plan.uniform else {})}
         self.folder = Path(args.out or f"runs/predict/{self.problem.name or 'fields'}")
-        self.state = RunFolder(self.folder, RESULTS, work=("parts", "wandb"))
         self.writer = CaseWriter(self.folder / "parts", self.problem.grid)
+        writes = [*FILES, *PANELS, *(f"parts/{self.writer.path(index).name}" for index in range(len(inputs.cases)))]
+        self.state = RunFolder(
+            self.folder, RESULTS, ("parts", "wandb"), writes, named_files(self.config), args.get("config") or ()
+        )
         self.trainer = make_trainer(dict(args.trainer), [WriteCases(self.writer), StopOnSignal()], self.folder, alone)
         require(
             repr(self.trainer.limit_predict_batches) == "1.0",
@@ -68,17 +72,14 @@ class Prediction:
 
     @property
     def finished(self) -> bool:
-        return self.args.resume and (self.folder / "metrics.json").exists() and not self.state.unfinished.exists()
+        return self.args.resume and (self.folder / "metrics.json").exists() and self.state.finished
 
     def check(self) -> bool:
         """Whether the run goes on from earlier work. All ranks check, or some would wait for one that refused."""
         going_on = self.state.check(self.config, self.args.resume, self.args.overwrite, MAY_CHANGE)
-        if going_on:  # The file under the prior's name may have been trained again since.
-            record = self.writer.folder / "prior.sha256"
-            digest = record.read_text() if record.exists() else None
-            if self.finished:
-                digest = Summary.load(self.folder / "summary.json").config["prior_sha256"]
-            same = digest in (None, self.inputs.prior.sha256)
+        if going_on and self.state.record.inputs is None:  # Earlier releases kept only the prior's digest.
+            path = self.folder / ("summary.json" if self.finished else "parts/prior.sha256")
+            same = not path.exists() or str(self.inputs.prior.sha256) in path.read_text()
             require(same, f"{self.folder} was begun with another prior. Pass --overwrite.")
         return going_on
 
@@ -86,25 +87,24 @@ class Prediction:
         """The summary on the first rank, and None on the others. A finished run is only read back."""
         going_on, first = self.check(), self.trainer.is_global_zero
         if self.finished:
-            shutil.rmtree(self.writer.folder, ignore_errors=True)  # which a kill may have left
+            self.state.remove(["parts"] if first else [])  # which a kill may have left
         else:
             with self.state.running(self.config, going_on, first, spent=["parts"]):
-                if first:
-                    write_whole(self.writer.folder / "prior.sha256", str(self.inputs.prior.sha256))
                 self._sample(label)
                 if first:
                     self._gather(panels)
         return Summary.load(self.folder / "summary.json") if first else None
 
     def panels(self, summary: Summary) -> dict[str, bytes]:
-        paths = sorted((self.folder / "panels").glob("*.png"))
+        paths = [self.folder / name for name in PANELS if self.state.record.owns(name)]
         return {f"case {name}": path.read_bytes() for name, path in zip(summary.names, paths, strict=False)}
 
     def track(self, summary: Summary, folder: Path, beside: list[Summary] | None = None, **run: Any) -> Tracker:
         """Logs one W&B run, whose files lie in `folder`."""
         tracker = Tracker(folder, job_type="predict", config=summary.config, **run)
         log = partial(log_prediction, summary, self.panels(summary), beside=beside or [])
-        tracker.log_once(self.folder / "wandb" / "logged", log)
+        with self.state.writing():
+            tracker.log_once(self.folder / "wandb" / "logged", log)
         return tracker
 
     def _sample(self, label: str) -> None:
@@ -152,21 +152,24 @@ def predict(args: Any, config: dict[str, Any]) -> None:
     notes = [*inputs.notes, f"task: {inputs.task}, {counted(len(inputs.cases), 'case')}"]
     if main.trainer.is_global_zero:
         print(*notes, *(note for run in (main, *others) for note in run.plan.notes), sep="\n", flush=True)
+    reported = all(run.finished and (run.folder / "report.html").exists() for run in (main, *others))
     summary = main.run()
     finished = {other: found for other in others if (found := _run_beside(other))}
     if summary is None:
         return
     beside = list(finished.values())
-    for other, found in finished.items():
-        write_report(other.folder, found, other.panels(found), notes + other.plan.notes)
-    write_report(folder, summary, main.panels(summary), notes + main.plan.notes, beside)
+    runs = {main: summary, **finished}
+    for run, found in () if reported else runs.items():
+        with run.state.writing():
+            write_report(run.folder, found, run.panels(found), notes + run.plan.notes, beside if run is main else [])
     print_results(folder, summary, beside)
     finished_at = time.strftime("%Y-%m-%d %H:%M:%S", time.gmtime(main.state.config.stat().st_mtime))
     group = f"{folder.name} {finished_at}" if others else None
-    for run, found in {main: summary, **finished}.items():
-        name = f"predict {folder.name}" + f" {found.config['sampler']}" * bool(others)
-        tags = [inputs.task, found.config["sampler"]]
-        tracker = run.track(found, folder, beside if run is main else None, name=name, group=group, tags=tags)
+    with main.state.writing():
+        for run, found in runs.items():
+            tags, part = [inputs.task, found.config["sampler"]], "" if run is main else run.args.sampler
+            name = f"predict {folder.name} {part}".strip()
+            tracker = run.track(found, folder, [] if part else beside, part=part, tags=tags, name=name, group=group)
     tracker.print_sync_hint()
 
 

@@ -25,8 +25,8 @@ class PendingCases(lightning.LightningDataModule):
         share, pending = range(math.ceil(count * rank / ranks), math.ceil(count * (rank + 1) / ranks)), []
         self.bar.reset(len(share) + 1e-6)
         for index in share:
-            if self.writer.path(index).exists():
-                trainer.lightning_module.scoreboard.update(self.writer.read(index))
+            if result := self.writer.finished(index):
+                trainer.lightning_module.scoreboard.update(result)
                 self.bar.update(1)
             else:
                 pending.append(index)

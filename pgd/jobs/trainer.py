@@ -2,9 +2,8 @@
 
 import os
 import signal
-import subprocess
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,8 @@ import torch
 from lightning.fabric.plugins.environments import ClusterEnvironment, LightningEnvironment, SLURMEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
-from pgd.commands.cli import stop
-from pgd.errors import PgdError, require, warn
+from pgd.commands.cli import stop, stop_signals
+from pgd.errors import PgdError, require
 from pgd.jobs.cluster import slurm_tasks, with_ranks
 from pgd.modules.loop import quietly
 
@@ -50,7 +49,7 @@ def placed(options: dict[str, Any], alone: bool = False) -> dict[str, Any]:
     """With an accelerator that has float64, and a cluster environment that leaves signals to `StopOnSignal`."""
     plugins = as_list(options.get("plugins"))
     if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
-        if alone or (SLURMEnvironment.detect() and slurm_tasks() == 1 and "TORCHELASTIC_RUN_ID" not in os.environ):
+        if alone or ("SLURM_NTASKS" in os.environ and slurm_tasks() == 1 and "TORCHELASTIC_RUN_ID" not in os.environ):
             plugins.append(LightningEnvironment())
         elif slurm_tasks() > 1 and "TORCHELASTIC_RUN_ID" not in os.environ:
             plugins.append(SLURMEnvironment(auto_requeue=False))
@@ -75,49 +74,44 @@ def as_list(value: Any) -> list[Any]:
 
 
 class StopOnSignal(lightning.Callback):
-    """SIGTERM ends the run, and so does SLURM's warning SIGUSR1, which also puts the job back in the queue.
+    """SIGTERM and Ctrl-C end the run, and so does SLURM's SIGUSR1, which also puts the job back in the queue.
 
     Lightning's own handlers run collectives wherever the signal finds each rank, which can hang. Here training only
-    notes the signal; before each step the ranks agree on it, `save`, and stop together. Prediction has no
-    collectives, and stops at once.
+    notes the signal; before each step the ranks agree on it, `save`, and stop together. A second Ctrl-C does
+    not wait for that, nor does prediction, whose steps have no collectives.
     """
 
     def __init__(self, save: Callable[[lightning.Trainer], object] = lambda trainer: None) -> None:
         self.save, self.received = save, 0
 
+    def setup(self, trainer: lightning.Trainer, module: Any, stage: str) -> None:
+        if stage == "fit":  # before the loader forks its workers, which then outlast the signal too
+            self.on_train_start(trainer, module)
+
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        self._listen(lambda number, _: setattr(self, "received", number))
+        def note(number: int, _: Any) -> None:
+            if number == self.received == signal.SIGINT:
+                raise KeyboardInterrupt
+            self.received = number
+
+        _listen([signal.SIGINT, *stop_signals()], note)
 
     def on_train_batch_start(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
         if number := int(trainer.strategy.reduce(torch.tensor(self.received, device=module.device), reduce_op="max")):
             self.save(trainer)
-            _leave(trainer, number)
+            stop(number)
 
     def on_predict_start(self, trainer: lightning.Trainer, module: Any) -> None:
         def handle(number: int, _: Any) -> None:
             if trainer.strategy.launcher:
                 trainer.strategy.launcher.kill(signal.SIGTERM)
-            _leave(trainer, number)
+            stop(number)
 
-        self._listen(handle)
-
-    def _listen(self, handler: Callable[[int, Any], object]) -> None:
-        """Lightning puts the earlier handlers back when the run ends."""
-        for name in ("SIGTERM", "SIGUSR1")[: 1 + ("SLURM_JOB_ID" in os.environ)]:
-            try:
-                signal.signal(getattr(signal, name), handler)
-            except ValueError:  # not the main thread
-                return
+        _listen(stop_signals(), handle)
 
 
-def _leave(trainer: lightning.Trainer, number: int) -> None:
-    if number == signal.SIGTERM:
-        stop(number)
-    if trainer.is_global_zero:
-        job = os.environ["SLURM_JOB_ID"]
-        try:
-            subprocess.run(["scontrol", "requeue", job], check=True, timeout=60)
-            print(f"\nJob {job} is back in the queue, and --resume will go on from here.", flush=True)
-        except (OSError, subprocess.SubprocessError) as error:
-            warn(f"Job {job} could not be put back in the queue ({error}). Submit it again, with --resume.")
-    raise SystemExit(0)  # srun may end the other tasks of one that fails
+def _listen(numbers: list[int], handler: Callable[[int, Any], object]) -> None:
+    """`quietly` puts the earlier handlers back."""
+    with suppress(ValueError):  # not the main thread
+        for number in numbers:
+            signal.signal(number, handler)

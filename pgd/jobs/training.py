@@ -1,5 +1,6 @@
 """Fit the Gaussian, train the network, and write the prior."""
 
+import os
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
@@ -17,7 +18,7 @@ from pgd.data.dataset import FieldDataset
 from pgd.errors import counted, require, warn
 from pgd.jobs.archives import add_archive
 from pgd.jobs.checkpoints import TimedCheckpoint, WholeCheckpoints
-from pgd.jobs.folder import RunFolder
+from pgd.jobs.folder import RunFolder, named_files
 from pgd.jobs.trainer import StopOnSignal, make_trainer
 from pgd.methods.limits import check_memory
 from pgd.methods.plateaus import Plateaus, find_plateaus
@@ -32,8 +33,11 @@ from pgd.prior.inputs import InputsDenoiser, on_scale
 from pgd.reporting.tracking import Tracker, flatten
 from pgd.reporting.training import BudgetBar, SampleImages, TrackerLogger
 from pgd.storage.files import write_whole
+from pgd.storage.presets import read_yaml
 
 PRIOR, CHECKPOINT, UNTRAINED, RUN_ID = "prior.safetensors", "last.ckpt", "untrained.safetensors", "run_id.txt"
+WORK, MAY_CHANGE = (CHECKPOINT, UNTRAINED, RUN_ID), ("minutes", "trainer", "workers", "checkpoint_seconds")
+LIMITS = ("max_steps", "max_epochs", "max_time")
 PRECISIONS = ("32", "32-true", "16", "16-mixed", "bf16", "bf16-mixed")
 
 
@@ -59,11 +63,14 @@ def train(args: Any, config: dict[str, Any]) -> None:
     )
     tracker = Tracker(out, job_type="train", name=f"train {out.name}", config=flatten(config), resume="allow")
     trainer = _make_trainer(args, tracker, out)
-    folder = RunFolder(out, results=(PRIOR, CHECKPOINT), work=(CHECKPOINT, UNTRAINED, RUN_ID, "wandb"))
-    # Every rank checks, or the others would wait for one that has refused.
-    going_on = folder.check(
-        config, args.resume, args.overwrite, ("minutes", "trainer", "workers", "checkpoint_seconds")
+    folder = RunFolder(
+        out, (PRIOR, CHECKPOINT), (*WORK, "wandb"), (PRIOR, *WORK), named_files(config), args.get("config") or ()
     )
+    # Every rank checks, or the others would wait for one that has refused.
+    going_on = folder.check(config, args.resume, args.overwrite, MAY_CHANGE)
+    if going_on and _nothing_left(folder, config):
+        print(f"prior: {out / PRIOR} (already finished; raise --minutes or --trainer.max_steps to train on)")
+        return
     if trainer.is_global_zero:
         print(f"data: {dataset.describe()}", flush=True)
     data = FieldDataModule(
@@ -75,10 +82,10 @@ def train(args: Any, config: dict[str, Any]) -> None:
         seed=args.seed,
         inputs_alone=inputs_alone,
     )
-    with folder.running(config, going_on, trainer.is_global_zero):
+    with folder.running(config, going_on, trainer.is_global_zero), tracker:
         if trainer.is_global_zero:
             if not (out / RUN_ID).exists():
-                write_whole(out / RUN_ID, uuid.uuid4().hex[:12])
+                write_whole(out / RUN_ID, os.environ.get("WANDB_RUN_ID") or uuid.uuid4().hex[:12])
             tracker.options["id"] = (out / RUN_ID).read_text()
             for warning in data.warnings:
                 warn(warning)
@@ -90,11 +97,8 @@ def train(args: Any, config: dict[str, Any]) -> None:
             lambda: load_prior(out / UNTRAINED, args.model.network), args.optimiser, args.minutes, args.seed, augment
         )
         checkpoint = out / CHECKPOINT if going_on and (out / CHECKPOINT).exists() else None
-        try:
-            with quietly():
-                trainer.fit(module, data, ckpt_path=checkpoint)
-        finally:
-            tracker.finish()
+        with quietly():
+            trainer.fit(module, data, ckpt_path=checkpoint)
         if not trainer.is_global_zero:
             return
         _trained_prior(module, trainer, data, args).save(out / PRIOR)
@@ -103,6 +107,19 @@ def train(args: Any, config: dict[str, Any]) -> None:
         f"validation loss {module.best_loss:.3f})"
     )
     tracker.print_sync_hint()
+
+
+def _nothing_left(folder: RunFolder, config: dict[str, Any]) -> bool:
+    """Whether a finished run has reached the limits that it is given now."""
+    if not (folder.finished and (folder.path / PRIOR).exists()):
+        return False
+    done, old = load_prior(folder.path / PRIOR).training, read_yaml(folder.config)
+    before, now = ([side["minutes"], *map(side["trainer"].get, LIMITS)] for side in (old, config))
+    return (
+        before == now
+        or done["seconds"] >= 60 * config["minutes"]
+        or 0 <= config["trainer"]["max_steps"] <= done["steps"]
+    )
 
 
 def _trained_prior(module: PriorModule, trainer: Any, data: FieldDataModule, args: Any) -> Prior:

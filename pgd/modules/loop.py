@@ -2,6 +2,7 @@
 
 import logging
 import signal
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -11,6 +12,7 @@ from typing import Any
 import lightning
 from lightning.fabric.plugins.environments import LightningEnvironment
 
+from pgd.commands.cli import stop_signals
 from pgd.data.cases import Case, CaseResult, Item
 from pgd.methods.recovery import Recovery
 from pgd.modules.posterior import PosteriorModule, case_loader
@@ -30,9 +32,10 @@ def predict_cases(recovery: Recovery, cases: Sequence[Case | Item], batch_size: 
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Also gives back a Ctrl-C, which Lightning turns into a silent exit and ignores from then on."""
-    on_interrupt = signal.getsignal(signal.SIGINT)
+    """Also gives back the signals' handlers, and a Ctrl-C, which Lightning turns into a silent exit."""
     with ExitStack() as stack, warnings.catch_warnings():
+        for number in (signal.SIGINT, *stop_signals()) if threading.current_thread() is threading.main_thread() else ():
+            stack.callback(signal.signal, number, signal.getsignal(number) or signal.SIG_DFL)
         warnings.filterwarnings("ignore", module="lightning|torchmetrics")
         for name in ("lightning", "lightning.pytorch", "lightning.fabric", "torch.distributed"):
             logger = logging.getLogger(name)
@@ -42,6 +45,5 @@ def quietly() -> Iterator[None]:
             yield
         except SystemExit as error:
             if isinstance(error.__context__, KeyboardInterrupt):
-                signal.signal(signal.SIGINT, on_interrupt)
                 raise KeyboardInterrupt from None
             raise

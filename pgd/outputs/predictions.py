@@ -5,6 +5,7 @@ One small file a case lets ranks write side by side, and lets a killed run go on
 
 import io
 import json
+import zipfile
 from collections.abc import Iterable
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -48,8 +49,15 @@ class CaseWriter:
             np.savez(buffer := io.BytesIO(), description=json.dumps(description, default=float), **arrays)
             write_whole(self.path(result.index), buffer.getvalue())
 
+    def finished(self, index: int) -> CaseResult | None:
+        """None if the case is still to do, because its file is missing or damaged."""
+        try:
+            return self.read(index)
+        except (OSError, EOFError, ValueError, KeyError, NotImplementedError, zipfile.BadZipFile):
+            return None
+
     def read(self, index: int) -> CaseResult:
-        with np.load(self.path(index)) as file:
+        with self.path(index).open("rb") as stream, np.load(stream) as file:
             entries = json.loads(str(file["description"]))
             check_version(self.path(index), entries.pop("format_version"), FORMAT_VERSION)
             for key in (key for key in file if key != "description"):

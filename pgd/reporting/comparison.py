@@ -88,7 +88,7 @@ def log_comparison(cells: list[Cell], charts: dict[str, bytes], wandb: Any, run:
             ["method", "error"], [[cell.method, time_point(cell.summary, draw=True)[1]] for cell in group]
         )
         chart = media[f"bars/{label}"] = wandb.plot.bar(bars, "method", "error", title=f"{label}: error of one draw")
-        inside_the_run(run, chart.table, f"bars/{label}_table")
+        chart.table = inside_the_run(run, chart.table, f"bars/{label}_table")
     for key, pictures in (("panels", _panels(cells)), ("error_against_time", charts)):
         media |= wandb_galleries(wandb, key, pictures)
     run.log(media)

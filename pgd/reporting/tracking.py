@@ -1,27 +1,42 @@
 """W&B runs that never prompt, and whose failure never stops the work. W&B's own settings decide where they go."""
 
+import hashlib
+import json
 import os
+import re
 import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from pgd.errors import warn
-from pgd.storage.files import write_whole
+from pgd.storage.files import announce, write_whole
 
 INIT_SECONDS, FINISH_SECONDS = 8, 120
+THEIR_NAMES = {"id": "run_id", "name": "run_name", "group": "run_group", "job_type": "run_job_type", "resume": "resume"}
+"""Options of `wandb.init` that yield to the user's settings, such as WANDB_NAME, and the names of those settings."""
 
 
 class Tracker:
-    """One W&B run under `folder/wandb`, started on first use. `options` go to `wandb.init`."""
+    """One W&B run under `folder/wandb`, started on first use. `options` go to `wandb.init`.
+
+    A command's further runs each have a `part`, which sets their ID and name apart from those that the user gives.
+    As a context, it finishes the run, as failed if the block fails.
+    """
 
     unreachable: set[tuple[str, Path]] = set()
     """The servers that have failed a folder's runs, so that a comparison waits and warns only once."""
 
-    def __init__(self, folder: Path, **options: Any) -> None:
-        self.folder, self.options = folder, options
+    def __init__(self, folder: Path, part: str = "", **options: Any) -> None:
+        self.folder, self.part, self.options = Path(os.environ.get("WANDB_DIR") or folder), part, options
         self._run: Any = None
         self._off, self._failed = os.environ.get("WANDB_MODE") == "disabled", False
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: type | None, *_: Any) -> None:
+        self.finish(failed=kind is not None)
 
     def send(self, action: Callable[[Any, Any], Any]) -> None:
         """Call `action(wandb, run)`. After any failure, warn once and do nothing more."""
@@ -30,7 +45,9 @@ class Tracker:
         try:
             import wandb
 
-            self._run = self._run or self._start(wandb)
+            if not self._run:
+                self._run = self._start(wandb)
+                self._announce_files()
             if self._run:
                 action(wandb, self._run)
             self._off = not self._run
@@ -47,10 +64,18 @@ class Tracker:
             if logged and not self._failed:
                 write_whole(marker, "")
 
-    def finish(self) -> None:
+    def finish(self, failed: bool = False) -> None:
         if self._run is not None:
-            self.send(lambda _, run: run.finish())
+            self._off = False
+            self.send(lambda _, run: run.finish(exit_code=int(failed or self._failed)))
+            self._announce_files()
         self._run, self._off = None, True
+
+    def _announce_files(self) -> None:
+        """W&B writes them itself, and the run's folder must know them for pgd's."""
+        for path in Path(self._run.settings.sync_dir).rglob("*") if self._run else ():
+            if path.is_file():
+                announce(path, path)
 
     def print_sync_hint(self) -> None:
         if any(self.folder.glob("wandb/offline-run-*")):
@@ -61,13 +86,20 @@ class Tracker:
         if theirs.mode == "disabled":
             return None
         given = theirs.model_fields_set
-        ours = {"silent": True, "console": "off", "x_disable_stats": True}
+        ours = {"silent": True, "console": "off", "x_disable_stats": True, "finish_timeout_raises": True}
+        ours["symlink"] = False  # or W&B replaces wandb/debug.log and others, which may be the user's
         ours |= {
             key: value
             for key, value in (("init_timeout", INIT_SECONDS), ("finish_timeout", FINISH_SECONDS))
             if key not in given
         }
         options = {"dir": self.folder, "project": theirs.project or "pgd", "reinit": "create_new", **self.options}
+        options |= {key: getattr(theirs, name) for key, name in THEIR_NAMES.items() if getattr(theirs, name)}
+        options["tags"] = list(dict.fromkeys([*filter(None, options.get("tags", ())), *(theirs.run_tags or ())]))
+        if self.part and theirs.run_id:
+            options["id"] += f"-{hashlib.sha256(self.part.encode()).hexdigest()[:8]}"
+        if self.part and theirs.run_name:
+            options["name"] += f" {self.part}"
         (self.folder / "wandb").mkdir(parents=True, exist_ok=True)
         settings, server = wandb.Settings(**ours), (theirs.base_url, self.folder)
         if theirs.mode not in ("offline", "dryrun") and server not in self.unreachable:
@@ -85,7 +117,7 @@ class Tracker:
                 warn(
                     f"W&B at {theirs.base_url} refused or cannot be reached, so the run is kept offline. Cause: {cause}"
                 )
-        return wandb.init(mode="offline", settings=settings, **{**options, "resume": None})
+        return wandb.init(mode="offline", settings=settings, **options)
 
 
 def _quietly_logged_in(wandb: Any, settings: Any) -> bool:
@@ -98,10 +130,18 @@ def _quietly_logged_in(wandb: Any, settings: Any) -> bool:
 
 
 def inside_the_run(run: Any, table: Any, key: str) -> Any:
-    """W&B stages a table in the user's home and records that path. Offline, it goes among the run's own files."""
-    if run.offline:
-        table.bind_to_run(run, key, 0)
-    return table
+    """What to log for a table. W&B stages one in the user's home and records that path, so that an offline run could
+    not be synced from elsewhere. Offline, it is saved among the run's own files, as W&B stores tables there.
+    """
+    if not run.offline:
+        return table
+    content = json.dumps({"columns": table.columns, "data": table.data}).encode()
+    digest = hashlib.sha256(content).hexdigest()
+    name = f"media/table/{re.sub(r'[^A-Za-z0-9/]', '_', key)}_{digest[:20]}.table.json"
+    write_whole(Path(run.dir, name), content)
+    run.save(Path(run.dir, name), base_path=run.dir, policy="now")
+    sizes = {"size": len(content), "ncols": len(table.columns), "nrows": len(table.data)}
+    return {"_type": "table-file", "path": name, "sha256": digest, **sizes}
 
 
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

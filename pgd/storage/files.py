@@ -3,22 +3,33 @@
 import hashlib
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from pgd.errors import require
+
+WATCHERS: list[Callable[[Path, Path], bool]] = []
+"""The run folders that are being written. Each hears of a file before it appears, and says whether it lies there."""
+
+
+def announce(path: Path, content: Path) -> None:
+    """The file `content` is about to become `path`, or is `path` itself if a library has just written that."""
+    for watch in reversed(WATCHERS):
+        if watch(path, content):
+            return
 
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` once the block has ended without error."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{path.name}.tmp")
+    scratch = path.with_name(f".{path.name}.pgd-tmp")
     try:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
+        announce(path, scratch)
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
