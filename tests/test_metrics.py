@@ -5,7 +5,7 @@ import torch
 
 from pgd import EffectiveSampleSize, ErrorRate, RelativeL2
 from pgd.metrics.scores import CRPS, Brier, CaseMean, Coverage
-from pgd.sampling.randomness import generator
+from pgd.numerics.randomness import generator
 
 
 def test_relative_error_is_averaged_by_case_with_its_standard_error():

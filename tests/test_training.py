@@ -5,12 +5,12 @@ from helpers import generate, predict, train, wandb_runs
 from pgd import FieldDataset, Grid, PgdError, load_prior
 from pgd.errors import DivergenceError
 from pgd.gaussian.spectral import SpectralCovariance
+from pgd.numerics.randomness import generator
 from pgd.prior.ddpm import DDPMUNet
 from pgd.prior.denoiser import Architecture, Denoiser
 from pgd.prior.gaussian import GaussianFit
 from pgd.prior.layers import Conv
 from pgd.prior.muon import MuonAdam, orthogonalise
-from pgd.sampling.randomness import generator
 
 
 def test_with_white_covariance_the_preconditioning_is_edms():

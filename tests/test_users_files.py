@@ -1,5 +1,6 @@
 """No command loses a file that it did not write, or goes on with an input that has changed."""
 
+import gc
 import os
 import random
 import shutil
@@ -147,6 +148,7 @@ def test_training_and_comparisons_refuse_changed_data(darcy, tmp_path, monkeypat
     comparison = words("--config", put(tmp_path / "grid.yaml", yaml.safe_dump(grid).encode()), "--out", tmp_path / "c")
     pgd.compare.main(comparison)
     train(data, tmp_path / "run", steps=1)
+    gc.collect()  # closes the file
     with h5py.File(data, "r+") as file:
         file["u"][3, 4, 4] *= 1.001
     for again in (lambda: pgd.compare.main(comparison), lambda: train(data, tmp_path / "run", "--resume", steps=2)):

@@ -59,7 +59,8 @@ class RunFolder:
             self._allow(name)
         for folder in {self.path / parent for name in names for parent in Path(name).parents}:
             require(folder.is_dir() or not os.path.lexists(folder), f"{folder} is in the way. Choose another --out.")
-        if overwrite or not (self.finished or any(any(self.path.glob(pattern)) for pattern in self.results)):
+        found = (path for pattern in self.results for path in self.path.glob(pattern))
+        if overwrite or not (self.finished or any(map(self._is_result, found))):
             return False
         stored = self.config if self.finished else self.unfinished
         require(
@@ -125,12 +126,12 @@ class RunFolder:
     def remove(self, names: Iterable[str]) -> None:
         """Those of pgd's files that have one of the names or lie under it, and the folders that this empties."""
         names = tuple(names)
-        for name in [name for name in self.record.files if _within(name, names)]:
+        for name in sorted((name for name in self.record.files if _within(name, names)), reverse=True):
             if self.record.owns(name) and not self._is_input(name):
                 (self.path / name).unlink()
+            for folder in (Path(name), *Path(name).parents[:-1]):
                 with suppress(OSError):
-                    for parent in Path(name).parents[:-1]:
-                        (self.path / parent).rmdir()
+                    (self.path / folder).rmdir()
 
     def clear(self) -> None:
         """Removes all that pgd wrote, and the folder too if nothing else is in it."""
@@ -145,9 +146,10 @@ class RunFolder:
             return False
         name = path.relative_to(folder).as_posix()
         if name != RECORD and ANY not in self.record.files.get(name, ()):
-            if os.path.lexists(path) and os.path.abspath(content) != str(path):
+            in_place = os.path.abspath(content) == str(path)
+            if os.path.lexists(path) and not in_place:
                 self._allow(name)
-            self.record.add({name: ANY if _within(name, self.work) else fingerprint(content)})
+            self.record.add({name: ANY if in_place or _within(name, self.work) else fingerprint(content)})
         return True
 
     def _allow(self, name: str) -> None:
@@ -160,6 +162,10 @@ class RunFolder:
             f"The run would replace {path}, which pgd did not write or which has been edited. "
             "Move it, choose another --out, or pass --overwrite.",
         )
+
+    def _is_result(self, path: Path) -> bool:
+        """A comparison's cells keep their own records."""
+        return self.record.owns(path.relative_to(self.path).as_posix()) or Record(path.parent).owns(path.name)
 
     def _is_input(self, name: str) -> bool:
         """A run's own config.yaml may repeat it in place."""

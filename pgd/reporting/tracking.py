@@ -74,8 +74,7 @@ class Tracker:
     def _announce_files(self) -> None:
         """W&B writes them itself, and the run's folder must know them for pgd's."""
         for path in Path(self._run.settings.sync_dir).rglob("*") if self._run else ():
-            if path.is_file():
-                announce(path, path)
+            announce(path, path)
 
     def print_sync_hint(self) -> None:
         if any(self.folder.glob("wandb/offline-run-*")):

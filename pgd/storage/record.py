@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import lru_cache
@@ -59,7 +60,9 @@ class Record:
     def owns(self, name: str) -> bool:
         """False for a result that the user has changed since."""
         marks, path = self.files.get(name, set()), self.folder / name
-        return bool(marks) and path.is_file() and (ANY in marks or fingerprint(path) in marks)
+        if ANY in marks:
+            return path.is_file() or path.is_symlink()
+        return bool(marks) and path.is_file() and fingerprint(path) in marks
 
     def add(self, marks: Mapping[str, str]) -> None:
         if not self.path.exists():
@@ -71,7 +74,7 @@ class Record:
 
     def save(self) -> None:
         """Forgets the files that are gone."""
-        self.files = {name: marks for name, marks in self.files.items() if (self.folder / name).exists()}
+        self.files = {name: marks for name, marks in self.files.items() if os.path.lexists(self.folder / name)}
         entries = [(name, mark) for name, marks in self.files.items() for mark in sorted(marks)]
         header = {"format_version": FORMAT_VERSION, "inputs": self.inputs}
         write_whole(self.path, "\n".join(map(json.dumps, [header, *entries])))
