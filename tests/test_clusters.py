@@ -77,11 +77,17 @@ def test_several_tasks_share_one_prediction_and_a_logger_gets_all_their_scores(d
 
 
 def test_a_users_own_trainer_gets_the_scores_of_all_ranks(darcy, tmp_path, srun):
+    """The second rank ends later than torch's timeout allows."""
     (tmp_path / "own.py").write_text(
-        f"""import lightning, pgd
+        f"""import datetime, time, lightning, pgd, torch
 module = pgd.PosteriorModule(pgd.load_prior("{darcy}/run"), "forward", steps=4, draws=2)
 cases = pgd.ObservedCases(pgd.FieldDataset("{darcy}/test.h5"), "forward", observed=20, cases=5)
-lightning.Trainer(accelerator="cpu", devices=2, logger=False).predict(module, pgd.case_loader(cases, 1))
+class Late(lightning.Callback):
+    def on_predict_end(self, trainer, module):
+        torch.distributed.group.WORLD.set_timeout(datetime.timedelta(seconds=0.2))
+        time.sleep(trainer.global_rank)
+trainer = lightning.Trainer(accelerator="cpu", devices=2, logger=False, callbacks=Late())
+trainer.predict(module, pgd.case_loader(cases, 1))
 print("scored", *module.scoreboard.names)"""
     )
     tasks = srun("own", env={"PYTHONPATH": f"{ROOT}{os.pathsep}{tmp_path}", "SLURM_NTASKS_PER_NODE": "2"})

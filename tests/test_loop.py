@@ -8,6 +8,7 @@ import cftime
 import lightning
 import numpy as np
 import pytest
+import torch
 import torchmetrics
 import yaml
 from helpers import generate, on_darcy, predict, read, train, wandb_runs
@@ -17,6 +18,7 @@ import pgd.predict
 from pgd.jobs.grid import expand
 from pgd.methods.recovery import Recovery
 from pgd.modules.loop import predict_cases
+from pgd.numerics.precision import full_precision
 from pgd.outputs.predictions import CaseWriter
 
 pytestmark = pytest.mark.usefixtures("blank_panels")
@@ -125,3 +127,10 @@ def test_ctrl_c_comes_through_the_loop(darcy, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         predict(tmp_path, *on_darcy(darcy))
     assert signal.getsignal(signal.SIGINT) == before
+
+
+def test_full_precision_also_holds_for_cudnn_and_is_undone():
+    cudnn = torch.backends.cudnn
+    with full_precision():
+        assert cudnn.conv.fp32_precision == "ieee" and not cudnn.allow_tf32
+    assert cudnn.conv.fp32_precision == "tf32" and cudnn.allow_tf32

@@ -1,10 +1,14 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.stats
 import torch
 
-from pgd import EffectiveSampleSize, ErrorRate, RelativeL2
-from pgd.metrics.scores import CRPS, Brier, CaseMean, Coverage
+from pgd import EffectiveSampleSize, ErrorRate, Grid, PgdWarning, RelativeL2
+from pgd.data.cases import CaseResult, Readings
+from pgd.metrics.scoreboard import Scoreboard
+from pgd.metrics.scores import CRPS, Brier, CaseMean, Coverage, RootMeanSquare
 from pgd.numerics.randomness import generator
 
 
@@ -60,3 +64,41 @@ def test_the_standard_error_is_over_the_cases_of_all_ranks():
     metric.distributed_available_fn = lambda: True
     metric.update(torch.tensor([1.0]))
     assert metric.standard_error() == pytest.approx(scipy.stats.sem([1, 4, 9])) and metric.count == 1
+
+
+def result_on(domain, truth, estimate, read):
+    """Two draws round the `estimate`, with readings at the flat nodes `read`."""
+    zeros = np.zeros(len(read))
+    readings = Readings(zeros.astype(int), domain.positions().numpy()[read], zeros, zeros)
+    samples = {"u": np.stack([estimate - 0.01, estimate + 0.01])}
+    return CaseResult(0, "0", domain, ("u",), readings, samples, np.ones((2, 1)), {}, {}, truth={"u": truth})
+
+
+def test_where_the_truth_has_gaps_only_nodes_that_were_not_read_are_scored():
+    truth, estimate, read = np.zeros((4, 4)), np.full((4, 4), 2.0), np.arange(8)
+    estimate[:2] = 0
+    whole, gaps, unchecked = Scoreboard(), Scoreboard(), Scoreboard()
+    whole.update(result_on(Grid((4, 4)), truth, estimate, read))
+    truth[3] = np.nan
+    gaps.update(result_on(Grid((4, 4)), truth, estimate, read))
+    assert (whole.compute()["rmse/u"], gaps.compute()["rmse/u"]) == pytest.approx((2**0.5, 2))
+    truth[2] = np.nan
+    with pytest.warns(PgdWarning, match="no score"):
+        unchecked.update(result_on(Grid((4, 4)), truth, estimate, read))
+    assert "rmse/u" not in unchecked.compute() and "--observed" in unchecked.warnings[0]
+
+
+@pytest.mark.parametrize("kind", [RelativeL2, RootMeanSquare, ErrorRate, Brier, Coverage, CRPS])
+def test_a_node_of_twice_the_area_counts_as_two(kind):
+    fields, areas = 7.5 + torch.randn(2, 4, 30, generator=generator(0)), torch.arange(30) % 3 + 1
+    weighted, repeated = kind(), kind()
+    weighted.update(fields[:, 1:], fields[:, 0], areas=areas / areas.sum())
+    fields = fields.repeat_interleave(areas, 2)
+    assert weighted.compute().item() == pytest.approx(repeated(fields[:, 1:], fields[:, 0]).item())
+
+
+def test_scores_on_a_mesh_are_weighted_by_area():
+    mesh = SimpleNamespace(positions=lambda: torch.zeros(2, 2), areas=lambda: torch.tensor([0.75, 0.25]))
+    board = Scoreboard()
+    board.update(result_on(mesh, np.zeros(2), np.array([0.0, 4.0]), []))
+    assert board.compute()["rmse/u"] == pytest.approx(2)

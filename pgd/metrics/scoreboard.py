@@ -11,7 +11,8 @@ from torch import Tensor
 from torchmetrics import MetricCollection
 
 from pgd.data.cases import CaseResult
-from pgd.errors import PgdError
+from pgd.domain import Grid
+from pgd.errors import PgdError, warn
 from pgd.metrics.scores import (
     CRPS,
     Brier,
@@ -23,6 +24,7 @@ from pgd.metrics.scores import (
     RootMeanSquare,
 )
 
+UNREAD = "Lower --observed, to leave some values to check against."
 Score = tuple[str, Callable[..., CaseMean], list[Any]]
 """A key, the class of its metric, and one case's arguments to `update`."""
 
@@ -61,13 +63,26 @@ class Scoreboard(MetricCollection):
         self.entries: list[Entry] = []
 
     def update(self, result: CaseResult) -> CaseResult:  # type: ignore[override]
-        scores = {}
-        for key, kind, arguments in self._scores(result):
+        scores, warnings = {}, list(result.warnings)
+
+        def score(key: str, kind: Callable[..., CaseMean], *arguments: Any, areas: Tensor | None = None) -> None:
             metric = self._metric(key, kind)
-            metric.update(*arguments)
+            metric.update(*arguments, **({} if areas is None else {"areas": areas}))
             scores[key] = metric.latest.item()
+
+        for name, truth in (result.truth or {}).items():
+            if not (nodes := _scored_nodes(result, name, truth)).any():
+                warnings.append(f"The data has no value of {name} that was not read, so {name} has no score. {UNREAD}")
+                warn(f"Case {result.name}: {warnings[-1]}")
+                continue
+            areas = None if isinstance(result.grid, Grid) else result.grid.areas()[torch.from_numpy(nodes).flatten()]
+            for key, kind, arguments in self._field_scores(result, name, truth, nodes):
+                score(f"{key}/{name}", kind, *arguments, areas=areas)
+        score("ess_mean", EffectiveSampleSize, torch.from_numpy(result.ess)[None])
+        for key, value in result.diagnostics.items():
+            score(key, CaseMean, torch.tensor([value], dtype=torch.float64))
         draws, curve = len(result.samples[result.fields[0]]), result.ess.mean(0, np.float64)
-        self.entries.append(Entry(result.index, result.name, scores, draws, curve, result.warnings))
+        self.entries.append(Entry(result.index, result.name, scores, draws, curve, warnings))
         return result
 
     def sync(self, group: Any = None) -> None:
@@ -117,22 +132,9 @@ class Scoreboard(MetricCollection):
             self[name] = kind(sync_on_compute=False)
         return self[name]
 
-    def _scores(self, result: CaseResult) -> Iterator[Score]:
-        for name, truth in (result.truth or {}).items():
-            for score, kind, arguments in self._field_scores(result, name, truth):
-                yield f"{score}/{name}", kind, arguments
-        yield "ess_mean", EffectiveSampleSize, [torch.from_numpy(result.ess)[None]]
-        for key, value in result.diagnostics.items():
-            yield key, CaseMean, [torch.tensor([value], dtype=torch.float64)]
-
-    def _field_scores(self, result: CaseResult, name: str, truth: np.ndarray) -> Iterator[Score]:
-        """Over the nodes where both the truth and the result have values."""
-        known = np.isfinite(truth) & np.isfinite(result.mean[name])
-        if not known.any():
-            return
-
+    def _field_scores(self, result: CaseResult, name: str, truth: np.ndarray, nodes: np.ndarray) -> Iterator[Score]:
         def beside_truth(estimate: np.ndarray) -> list[Tensor]:
-            return [torch.from_numpy(array[..., known])[None] for array in (estimate, truth)]
+            return [torch.from_numpy(array[..., nodes])[None] for array in (estimate, truth)]
 
         draws, means = beside_truth(result.samples[name]), {"": beside_truth(result.mean[name])}
         means |= {"baseline_": beside_truth(self.baseline[name])} if name in self.baseline else {}
@@ -145,3 +147,20 @@ class Scoreboard(MetricCollection):
             yield from (("error_rate_draw", error_rate, draws), ("brier", brier, draws))
         elif len(result.samples[name]) > 1:
             yield "coverage90", Coverage, [*draws, result.exact_moments]
+
+
+def _scored_nodes(result: CaseResult, name: str, truth: np.ndarray) -> np.ndarray:
+    """Where both the truth and the result have values.
+
+    Gaps in the truth hide nodes that were not read, and so inflate the share of those that were, whose error is nil.
+    With gaps, only nodes that were not read are scored.
+    """
+    mapped = np.isfinite(result.mean[name])
+    nodes = mapped & np.isfinite(truth)
+    if (nodes != mapped).any():
+        readings = result.readings.of(result.fields.index(name)) if name in result.fields else result.readings
+        points = readings.points if readings.footprint is None else readings.points[~readings.footprint.any(1)]
+        if len(points):
+            stencil = result.grid.stencil(torch.from_numpy(points))
+            nodes.flat[stencil.nodes[stencil.weights > 1e-3].numpy()] = False  # less is rounding of the position
+    return nodes

@@ -13,6 +13,7 @@ class CaseMean(Metric):
     """`update(values (case,))`."""
 
     full_state_update = False
+    areas: Tensor | None = None
     total: Tensor
     squares: Tensor
     count: Tensor
@@ -25,7 +26,8 @@ class CaseMean(Metric):
     def per_case(self, *arguments: Any) -> Tensor:
         return arguments[0]
 
-    def update(self, *arguments: Any) -> None:
+    def update(self, *arguments: Any, areas: Tensor | None = None) -> None:
+        self.areas = areas
         self.add(self.per_case(*arguments).double())
 
     def add(self, scores: Tensor) -> None:
@@ -45,12 +47,21 @@ class CaseMean(Metric):
 
 
 class FieldScore(CaseMean):
-    """`update(estimate, truth)`, with `truth (case, x, y)` and `estimate (case, x, y)` or `(case, draw, x, y)`."""
+    """`update(estimate, truth)`, with `truth (case, x, y)` and `estimate (case, x, y)` or `(case, draw, x, y)`.
+
+    The nodes count alike, or in proportion to `areas=`, which has the shape of one field.
+    """
 
     def per_case(self, *arguments: Any) -> Tensor:
         estimate, truth, *options = arguments
         draws = estimate.double().reshape(len(truth), -1, truth[0].numel())
         return self.score(draws, truth.double().flatten(1)[:, None], *options)
+
+    def over_nodes(self, values: Tensor) -> Tensor:
+        """The mean over the last axis."""
+        if self.areas is None:
+            return values.double().mean(-1)
+        return (values * self.areas.flatten().double()).sum(-1) / self.areas.double().sum()
 
     def score(self, draws: Tensor, truth: Tensor) -> Tensor:
         """`draws (case, draw, node)` and `truth (case, 1, node)` to `(case,)`."""
@@ -61,15 +72,15 @@ class RelativeL2(FieldScore):
     """`|estimate - truth| / |truth|`, averaged over draws. Where the truth is all zero, the RMS error."""
 
     def score(self, draws: Tensor, truth: Tensor) -> Tensor:
-        size = truth.norm(dim=2)
-        return ((draws - truth).norm(dim=2) / torch.where(size > 0, size, math.sqrt(truth.shape[2]))).mean(1)
+        size, error = (self.over_nodes(field.square()).sqrt() for field in (truth, draws - truth))
+        return (error / torch.where(size > 0, size, 1)).mean(1)
 
 
 class RootMeanSquare(FieldScore):
     """In the field's units, averaged over draws."""
 
     def score(self, draws: Tensor, truth: Tensor) -> Tensor:
-        return (draws - truth).square().mean(2).sqrt().mean(1)
+        return self.over_nodes((draws - truth).square()).sqrt().mean(1)
 
 
 class ErrorRate(FieldScore):
@@ -81,14 +92,15 @@ class ErrorRate(FieldScore):
 
     def score(self, draws: Tensor, truth: Tensor) -> Tensor:
         # A tie between the two values is half wrong.
-        return (1 - (draws - self.threshold).sign() * (truth - self.threshold).sign()).mean((1, 2)) / 2
+        return self.over_nodes(1 - (draws - self.threshold).sign() * (truth - self.threshold).sign()).mean(1) / 2
 
 
 class Brier(ErrorRate):
     """`mean((p - [truth > threshold])^2)`, where `p` is the share of draws above `threshold`."""
 
     def score(self, draws: Tensor, truth: Tensor) -> Tensor:
-        return ((draws > self.threshold).double().mean(1) - (truth[:, 0] > self.threshold).double()).square().mean(1)
+        share = (draws > self.threshold).double().mean(1)
+        return self.over_nodes((share - (truth[:, 0] > self.threshold).double()).square())
 
 
 class Coverage(FieldScore):
@@ -103,7 +115,7 @@ class Coverage(FieldScore):
         quantile = ndtri(0.95) if exact_moments else stdtrit(n - 1, 0.95) * math.sqrt(1 + 1 / n)
         width, error = quantile * draws.std(1), (draws.mean(1) - truth[:, 0]).abs()
         uncertain = torch.maximum(width, error) > 1e-6 * truth.abs().amax(2)
-        return 1 - (uncertain & (error > width)).sum(1) / uncertain.sum(1).clamp(min=1)
+        return 1 - self.over_nodes(uncertain & (error > width)) / self.over_nodes(uncertain).clamp(min=1e-300)
 
 
 class CRPS(FieldScore):
@@ -112,7 +124,8 @@ class CRPS(FieldScore):
     def score(self, draws: Tensor, truth: Tensor) -> Tensor:
         n = draws.shape[1]
         ranks = (2 * torch.arange(1, n + 1).to(draws) - n - 1)[:, None]
-        return ((draws - truth).abs().mean(1) - (ranks * draws.sort(1).values).sum(1) / max(1, n * (n - 1))).mean(1)
+        half_spread = (ranks * draws.sort(1).values).sum(1) / max(1, n * (n - 1))
+        return self.over_nodes((draws - truth).abs().mean(1) - half_spread)
 
 
 class EffectiveSampleSize(CaseMean):

@@ -11,22 +11,30 @@ from pgd.errors import warn
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Float32 products keep all their digits. TF32 has three, which an ill-conditioned system cannot spare."""
-    backends: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
-    chosen = [backend.fp32_precision for backend in backends]
-    if set(chosen) <= {"none", "ieee"}:
-        yield
-        return
-    overall = "highest"
-    with suppress(RuntimeError):  # torch has no one name for settings that were made backend by backend
+    """Float32 products and convolutions keep all their digits. TF32 has three, which an ill-conditioned system cannot
+    spare, and cuDNN uses it by default.
+    """
+    backends: Any = torch.backends
+    kinds = backends.cuda.matmul, backends.mkldnn.matmul, backends.mkldnn.conv, backends.cudnn.conv, backends.cudnn.rnn
+    chosen = [kind.fp32_precision for kind in kinds]
+    # torch keeps older, overall settings beside these, and refuses to tell them where the two disagree.
+    overall, cudnn = "highest", True
+    with suppress(RuntimeError):
         overall = torch.get_float32_matmul_precision()
-    torch.set_float32_matmul_precision("highest")
+    with suppress(RuntimeError):
+        cudnn = backends.cudnn.allow_tf32
+
+    def choose(overall: str, cudnn: bool, values: list[str]) -> None:
+        torch.set_float32_matmul_precision(overall)
+        backends.cudnn.allow_tf32 = cudnn
+        for kind, value in zip(kinds, values, strict=True):
+            kind.fp32_precision = value
+
+    choose("highest", False, ["ieee"] * len(kinds))
     try:
         yield
     finally:
-        torch.set_float32_matmul_precision(overall)
-        for backend, value in zip(backends, chosen, strict=True):
-            backend.fp32_precision = value
+        choose(overall, cudnn, chosen)
 
 
 @contextmanager
