@@ -95,7 +95,7 @@ def test_thousands_are_read_only_where_the_decimal_mark_is_clear(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN + "1.5,0,a,3\n", "row 5: x = 1.5 is outside"),
+        ("x,y,u\n0,0,1\n150,0,3\n20,70,3\n", "row 3: x = 150, y = 0 is outside.*2 of its 3 places"),
         (CLEAN + "0,0,p,3\n", "row 5: unknown field 'p'"),
         (CLEAN + "0,0,a,three\n", "row 5: value is 'three'"),
         (CLEAN + "0,0,a,inf\n", "row 5: value is 'inf'"),

@@ -26,6 +26,7 @@ DAYS = [
     re.compile(rf"{pattern}(?:(?:,? (?:at )?|[T_:])(?P<clock>.+))?", re.IGNORECASE)
     for pattern in (
         r"(?P<year>\d{4})(?P<mark>[-/. _])(?P<month>\d\d?|[a-z]{3,9})(?P=mark)(?P<day>\d\d?)",
+        r"(?P<year>\d{4})-(?P<ordinal>\d{3})",
         r"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?(?P<year>\d{4}|\d\d)",
         r"(?P<one>\d\d?)(?P<mark>[-/ ])(?P<other>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)",
         r"(?P<day>\d\d?)(?:st|nd|rd|th)?[-/. ]*(?P<month>[a-z]{3,9})[-/., ]*(?P<year>\d{4}|\d\d)",
@@ -44,7 +45,10 @@ WEEKDAY = re.compile(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 
 
 class Written(NamedTuple):
-    """What a label states. If it is `unordered`, as 03/04/2021 is, the day and the month may have changed places."""
+    """What a label states. If it is `unordered`, as 03/04/2021 is, the day and the month may have changed places.
+
+    A day with no month is a day of the year.
+    """
 
     year: int
     month: int | None = None
@@ -67,7 +71,7 @@ def split_date(label: str) -> Written | None:
     year, month = int(parts["year"]), parts.get("month") or parts.get("other") or parts.get("packed")
     if len(parts["year"]) == 2:
         year += 1900 if year >= PIVOT_YEAR else 2000
-    day, clock = parts.get("day") or parts.get("one"), _clock(parts.get("clock") or "")
+    day, clock = parts.get("day") or parts.get("one") or parts.get("ordinal"), _clock(parts.get("clock") or "")
     number = month_number(month) if month else None
     if clock is None or (month and number is None):
         return None

@@ -156,6 +156,9 @@ def _order_shown(written: Sequence[Written], labels: Sequence[str]) -> str:
 
 def _in_utc(parts: Written, label: str, calendar: str | None, steps: Steps | None) -> cftime.datetime:
     month, day, seconds = parts.month, parts.day, parts.seconds
+    if month is None and day is not None:
+        date = _date([parts.year, 1, 1], calendar, label) + timedelta(days=day - 1)
+        month, day = (date.month, date.day) if date.year == parts.year else (1, day)
     shortest = 360 if month is None else 28 if day is None else 1  # the days in the period that the label names
     if seconds is None and steps and steps.days >= 0.99 * shortest:
         usual = steps.time

@@ -5,6 +5,7 @@ import re
 from typing import NamedTuple
 
 from pgd.data.tables.body import split, table_under
+from pgd.data.tables.headings import UNIT
 from pgd.data.tables.numbers import MISSING, is_number
 from pgd.data.tables.table import Table, Text, tidy
 from pgd.errors import require
@@ -46,15 +47,21 @@ def read(text: Text) -> Table:
         return table_under(text, -1, numbered, first or 0, separator)
     header = max(found)
     start = header.line + 1
-    units: list[int] = []
+    units: dict[int, list[str]] = {}
     while start < len(lines) and len(units) < 3 and _is_units(cells := split(lines[start], header.separator)):
         if lines[start].count('"') % 2:  # a cell that goes on in the next line
             break
         start += 1
-        units += [start] if any(cell.strip("-=+:") for cell in cells) and not COMMENT.match(lines[start - 1]) else []
+        if sign := COMMENT.match(lines[start - 1]):  # a remark, unless it is mostly units
+            cells = split(lines[start - 1][sign.end() :], header.separator)
+            cells *= 2 * sum(
+                bool(re.fullmatch(rf"(?i)[(\[]?({UNIT}|yr|mo|dy|mn)[)\]]?", cell)) for cell in cells
+            ) > len(cells)
+        if any(cell.strip("-=+:") for cell in cells):
+            units[start] = cells
     table = table_under(text, header.line, header.headings, start, header.separator)
-    for number in units:
-        table.warn(f"row {number} holds no numbers, and was taken for units, which are not converted")
+    for number, cells in units.items():
+        table.take_units(number, cells)
     return table
 
 

@@ -2,10 +2,15 @@
 
 import re
 
+from pgd.data.units import same_unit
+
+__all__ = ["is_geographic", "role_of", "same_unit", "without_unit"]
+
 UNIT = (
     r"[kcdmunµμ]?m|met(?:er|re)s?|ft|in|px|pixels?|deg(?:rees?)?(?:_?(?:[cfkenw]|east|north))?|dd|°[cf]?|[kcf]|kelvin"
     r"|celsius|[hkm]?pa|m?bar|psi|[kcm]?m_?(?:per_?|p|/)?[sh]-?1?|[mu]?s|secs?|seconds?|min|h|hrs?|hours?|days?|utc"
     r"|[mk]?[vw]|ppm|ppb|psu|pct|percent|%|k?g_?(?:per_?|/)?m3"
+    r"|fahrenheit|kts?|knots?|mph|inch(?:es)?|mb|mm_?(?:per_?|/)?(?:day|hr)"
 )
 PLACE = r"(?:co-?ord(?:inate)?s?|pos(?:ition)?|loc(?:ation)?|points?|cent(?:er|re|roid)|grid|node)"
 LONGITUDE, LATITUDE = r"(?:nav_|x|decimal)?(?:lons?|long|lng|longitudes?)", r"(?:nav_|x|decimal)?(?:lats?|latitudes?)"
@@ -41,13 +46,3 @@ def role_of(name: str) -> str | None:
 
 def is_geographic(name: str) -> bool:
     return re.fullmatch(f"{LONGITUDE}|{LATITUDE}", without_unit(name)[0].lower()) is not None
-
-
-def same_unit(one: str, other: str) -> bool:
-    """Across the usual spellings, as `K`, `degK` and `kelvin`."""
-
-    def bare(unit: str) -> str:
-        unit = re.sub(r"deg(rees?)?|[°_ ^*./]|per|-1", "", unit.lower())
-        return {"kelvin": "k", "celsius": "c"}.get(unit, re.sub(r"met(er|re)s?", "m", unit).replace("kilo", "k"))
-
-    return bare(one) == bare(other)

@@ -7,104 +7,133 @@ import numpy as np
 import pandas as pd
 
 from pgd.data.sentinels import Gaps
-from pgd.data.tables.columns import FOOTPRINT, Columns, match_field
-from pgd.data.tables.numbers import MISSING, read_numbers
-from pgd.data.tables.table import Table, tidy
+from pgd.data.tables.columns import AXES, FOOTPRINT, Columns, Vocabulary, match_field
+from pgd.data.tables.flags import find_flags, flagged
+from pgd.data.tables.numbers import MISSING, is_number, read_numbers
+from pgd.data.tables.table import Table, combinations, labels
+from pgd.data.tables.timing import SAYS_TIME, ZONE_COLUMN, holds_dates
+from pgd.data.units import is_stated
 from pgd.errors import PgdError, counted, listed, require
 
-LABELS = ("case", "field", "station")
+LABELS = ("case", "field", "station", "unit")
 REPLICATE = re.compile(r"(?i)rep(eat|licate|etition)?s?|trial|run|sample|dup(licate)?")
-FLAG = re.compile(r"(?i)flags?|qc.*|quality|status")
 ANY_FIELD = -1
 
 
-def labels(column: pd.Series) -> pd.Categorical:
-    codes, values = pd.factorize(column)
-    written = values.astype(str) if values.dtype.kind == "M" else values
-    merged, names = pd.factorize(np.array([*map(tidy, written), ""], object))
-    return pd.Categorical.from_codes(merged[codes], names)
-
-
 class Rows:
-    """`frame` has `row`, `case`, `field` (an index), `x`, `y`, `value` and `sigma`; NaN is what is not given."""
+    """A table's cells, with those that are numbers read as such."""
 
-    def __init__(self, table: Table, columns: Columns, gaps: Gaps, decimal: str | None) -> None:
-        self.table, self.columns, self.gaps = table, columns, gaps
-        roles = columns.roles
+    def __init__(
+        self, table: Table, columns: Columns, vocabulary: Vocabulary, gaps: Gaps, decimal: str | None = None
+    ) -> None:
+        self.table, self.columns, self.vocabulary, self.gaps = table, columns, vocabulary, gaps
+        roles, self.values, self.axes = columns.roles, columns.values, vocabulary.axes
+        if "mask" in roles and "time" not in vocabulary.given and self._is_valid_time(roles["mask"]):
+            columns.time.append(roles.pop("mask"))
         self.cells = table.load([*(roles[key] for key in LABELS if key in roles), *columns.time])
-        values = {**columns.fields, **columns.stations, **({"value": roles["value"]} if "value" in roles else {})}
-        names = {at: name for name, at in values.items()} | {
-            roles[key]: key for key in ("x", "y", "sigma", *FOOTPRINT) if key in roles
-        }
+        self.measures = [key for key in (*self.axes, "sigma", *FOOTPRINT[: len(self.axes)]) if key in roles]
+        names = {at: name for name, at in self.values.items()} | {roles[key]: key for key in self.measures}
         self.numbers = read_numbers(table, self.cells, names, decimal, gaps.words)
-        self.values = values
-        for at in values.values():
+        for at in self.values.values():
             self.numbers[at] = np.where(gaps.among(self.numbers[at]), np.nan, self.numbers[at])
+        self._labels: dict[int, pd.Categorical] = {}
+        self._bad = {at: np.zeros(len(self.cells), bool) for at in self.values.values()}
 
-    def build(self, fields: Sequence[str], sites: pd.DataFrame | None) -> pd.DataFrame:
-        roles, count = self.columns.roles, len(self.cells)
-        self._drop_masked()
+    def column(self, at: int) -> pd.Categorical:
+        if at not in self._labels:
+            self._labels[at] = labels(self.cells[at])
+        return self._labels[at]
+
+    def _is_valid_time(self, at: int) -> bool:
+        """`valid` heads a mask in some tables, and the time for which a reading is valid in others."""
+        if not self.table.headings[at].lower().startswith("valid"):
+            return False
+        return holds_dates(list(labels(self.table.load([at])[at]).categories), digits=True)
+
+    def find_further_times(self) -> None:
+        """Dates under an unusual heading are the time if they are all one, or tell a sensor's readings apart."""
+        time, headings = self.columns.time, self.table.headings
+        free = [at for at in range(len(headings)) if at not in self.columns.used()]
+        for at in () if time or "time" in self.vocabulary.given else free:
+            if SAYS_TIME.search(headings[at]) and holds_dates(list(self.column(at).categories), digits=False):
+                codes = self.column(at).codes
+                time += [at] * bool((codes == codes[0]).all() or self.sensors(codes) > self.sensors())
+        time += [at for at in free if time and ZONE_COLUMN.fullmatch(headings[at])]
+
+    def sensors(self, *more: np.ndarray) -> int:
+        """How many different sensors the rows speak of, where these columns tell sensors apart too."""
+        roles = self.columns.roles
+        keys = [self.numbers[roles[key]] for key in self.measures if key != "sigma"]
+        keys += [self.column(roles[key]).codes for key in ("field", "station")[: 1 + (not keys)] if key in roles]
+        return len(combinations(np.zeros(len(self.cells), int), *keys, *more)[1])
+
+    def apply_flags(self, good: set[str] | None) -> None:
+        found = find_flags(self.table, self.columns, "flag" not in self.vocabulary.given) if self.values else {}
+        require(
+            found or not good or self.vocabulary.optional,
+            f"--good is given, and {self.table.source} has no column of flags. Name it, as in --columns flag=HEADING.",
+        )
+        for at, spoken_of in found.items():
+            values = np.column_stack([np.where(self._bad[other], np.nan, self.numbers[other]) for other in spoken_of])
+            bad = flagged(self.table, at, self.column(at), values, good)
+            for other in spoken_of:
+                self._bad[other] |= bad & np.isfinite(self.numbers[other])
+            if bad.any():
+                kinds = listed([kind or "blank" for kind in self.column(at)[bad].unique()], 4)
+                self.table.warn(
+                    f"the column {self.table.headings[at]} marks {counted(bad.sum(), 'row')} as bad ({kinds}), left "
+                    f"out: {listed(self.cells.index[bad], 5)}. --good names the flags to keep"
+                )
+        self.columns.flags = list(found)
+
+    def build(self, sites: pd.DataFrame | None) -> pd.DataFrame:
+        """One row a reading: its `row`, its position `at` among the rows, `field` (an index), the coordinates, `value`,
+        the value's `unit`, whether it is `flagged`, `sigma`, and perhaps a `station` and a footprint. NaN is not given.
+        """
+        roles, fields, count = self.columns.roles, self.vocabulary.fields, len(self.cells)
         self._refuse_sentinels()
-        shared = {key: self.numbers[roles[key]] if key in roles else np.nan for key in ("x", "y", "sigma")}
-        shared |= {key: self.numbers[roles[key]] for key in FOOTPRINT if key in roles}
-        base = pd.DataFrame({"row": self.cells.index, "at": np.arange(count), "case": self._cases(), **shared})
-        if "field" in roles:
-            base["field"] = self._field_indices(fields)
-        if sites is not None and "station" in roles and not self.columns.stations:
-            base = self._at_stations(base, sites)
+        shared = dict.fromkeys((*self.axes, "sigma"), np.nan) | {key: self.numbers[roles[key]] for key in self.measures}
+        base = pd.DataFrame({"row": self.cells.index, "at": np.arange(count), **shared})
+        base["field"] = self._field_indices(fields) if "field" in roles else 0 if len(fields) == 1 else ANY_FIELD
+        if "station" in roles and not self.columns.stations:
+            base["station"] = self.column(roles["station"])
+            base = base if sites is None else self._at_stations(base, sites)
+        if not self.values:
+            return base.assign(value=0.0, unit="", flagged=False)
+        units = self._units()
+        stations = pd.CategoricalDtype(list(self.columns.stations))
         parts = []
-        for name, at in self.values.items() or [("", None)]:
-            own: dict[str, object] = {"value": np.zeros(count) if at is None else self.numbers[at]}
+        for name, at in self.values.items():
+            given = {"value": self.numbers[at], "unit": units[at], "flagged": self._bad[at]}
             if sites is not None and name in self.columns.stations:
-                own |= sites.loc[name].dropna().to_dict()
+                given |= sites.loc[name].dropna().to_dict() | {
+                    "station": pd.Categorical([name], dtype=stations).repeat(count)
+                }
             elif name in self.columns.fields:
-                own["field"] = fields.index(name)
-            parts.append(base.assign(**own))
-        frame = pd.concat(parts, ignore_index=True) if len(parts) > 1 else parts[0]
-        return frame if "field" in frame else frame.assign(field=0 if len(fields) == 1 else ANY_FIELD)
+                given["field"] = fields.index(name)
+            parts.append(base.assign(**given))
+        return pd.concat(parts, ignore_index=True) if len(parts) > 1 else parts[0]
+
+    def _units(self) -> dict[int, pd.Categorical]:
+        """Of each column of values, row by row. A column `unit` of numbers counts instruments, and is not one."""
+        stated, roles = {at: self.table.unit(at) for at in self.values.values()}, self.columns.roles
+        if "unit" in roles and len(stated) == 1:
+            written = self.column(roles["unit"])
+            if not all(is_number(unit) for unit in written.categories if unit):
+                ((at, otherwise),) = stated.items()
+                return {at: pd.Categorical(written.map(lambda unit: unit if is_stated(unit) else otherwise, None))}
+        roles.pop("unit", None)
+        kinds = pd.CategoricalDtype(sorted(set(stated.values())))
+        return {at: pd.Categorical([unit], dtype=kinds).repeat(len(self.cells)) for at, unit in stated.items()}
 
     def ignored(self) -> list[int]:
-        unused = [self.columns.roles.get(key) for key in ("z", "mask")]
-        unused += [self.columns.roles.get("station")] * ("x" in self.columns.roles)
-        headed = (at for at, name in enumerate(self.table.headings) if name or self.cells[at].notna().any())
-        return [at for at in headed if at not in self.columns.used() or at in unused]
-
-    def _column(self, at: int) -> pd.Categorical:
-        return labels(self.cells[at])
-
-    def _places(self, *more: np.ndarray) -> pd.DataFrame:
-        """What tells one sensor from another, for each row of the table."""
-        roles = self.columns.roles
-        keys = [self.numbers[roles[key]] for key in ("x", "y", *FOOTPRINT) if key in roles]
-        keys += [self._column(roles[key]).codes for key in ("field", "station")[: 1 + (not keys)] if key in roles]
-        return pd.DataFrame(dict(enumerate([np.zeros(len(self.cells)), *keys, *more])))
-
-    def _cases(self) -> pd.Categorical:
-        """`case` names them. Times do where there is no such column, or where one case reads a place twice."""
-        roles, time = self.columns.roles, self.columns.time
-        parts = [self._column(at) for at in time]
-        if "case" in roles:
-            own = self._column(roles["case"])
-            repeats = (
-                [self._places(own.codes, *more).duplicated().sum() for more in ([], [part.codes for part in parts])]
-                if time
-                else [0, 0]
-            )
-            if repeats[0] == repeats[1]:
-                parts, time[:] = [], []
-            parts.insert(0, own)
-        elif self.columns.stations and not time and len(self.cells) > 1:
-            first = 0 not in self.columns.used()
-            time += [0] * first
-            parts = [self._column(0) if first else labels(self.cells.index.to_series())]
-        elif [self.table.headings[at] for at in time] == ["t"] and len(set(parts[0].codes)) == len(self.cells) > 3:
-            parts, time[:] = ([], []) if not self.columns.stations else (parts, time)  # a quantity, not a clock
-        if len(parts) > 1:
-            return labels(pd.Series(map(" ".join, zip(*parts, strict=True))))
-        return parts[0] if parts else pd.Categorical.from_codes(np.zeros(len(self.cells), int), ["0"])
+        beyond = [*AXES[len(self.axes) :], *FOOTPRINT[len(self.axes) :]]
+        used = self.columns.used() - {self.columns.roles.get(key) for key in beyond}
+        unused = ((at, name) for at, name in enumerate(self.table.headings) if at not in used)
+        return [at for at, name in unused if name or self.cells[at].notna().any()]
 
     def _field_indices(self, fields: Sequence[str]) -> np.ndarray:
-        written = self._column(self.columns.roles["field"])
+        written = self.column(self.columns.roles["field"])
         known = [
             match_field(name, fields) or match_field(name.removeprefix("'"), fields) for name in written.categories
         ]
@@ -117,42 +146,18 @@ class Rows:
         return indices
 
     def _at_stations(self, base: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:
-        names = np.asarray(self._column(self.columns.roles["station"]))
-        for at in np.flatnonzero(~np.isin(names, sites.index))[:1]:
+        names = self.column(self.columns.roles["station"])
+        found = sites.index.get_indexer(names.categories)[names.codes]
+        for at in np.flatnonzero(found < 0)[:1]:
             raise PgdError(f"{self._where(at)}: the station {names[at]!r} is not in the table of --stations.")
-        known = sites.loc[names].set_axis(base.index)
-        return base.assign(**{key: known[key] for key in known if key not in self.columns.roles})
-
-    def _drop_masked(self) -> None:
-        """Programs differ on which value of a mask is the good one, but the bad rows show by holding only zeros."""
-        flags = [at for at, name in enumerate(self.table.headings) if FLAG.fullmatch(name) and at not in self.numbers]
-        if not (self.values and (flags or "mask" in self.columns.roles)):
-            return
-        values = np.column_stack([self.numbers[at] for at in self.values.values()])
-        read, mask = np.isfinite(values).any(1), self.columns.roles.get("mask")
-        zero = ~np.nan_to_num(values).any(1)
-        for at in [mask, *flags] if mask is not None else flags:
-            codes, name = self._column(at).codes, self.table.headings[at]
-            kinds = np.unique(codes[read])
-            bad = read & np.isin(codes, [kind for kind in kinds if zero[read & (codes == kind)].all()])
-            if bad.any() and (read & ~bad).any():
-                rows = listed(self.cells.index[bad].tolist(), 5)
-                self.table.warn(f"the column {name} marks {counted(bad.sum(), 'row')} of zeros, left out: {rows}")
-                for column in self.values.values():
-                    self.numbers[column] = np.where(bad, np.nan, self.numbers[column])
-                return
-            require(
-                at != mask or len(kinds) < 2,
-                f"{self.table.source}: the column {name} marks some rows as bad, and programs differ on which. Remove "
-                "them, give their value as --missing, or keep all with --columns mask=",
-            )
+        return base.assign(**{key: sites[key].to_numpy()[found] for key in sites if key not in self.columns.roles})
 
     def _refuse_sentinels(self) -> None:
         roles, pooled = self.columns.roles, list(self.columns.stations.values())
-        groups = self._column(roles["field"]).codes if "field" in roles else np.zeros(len(self.cells), int)
+        groups = self.column(roles["field"]).codes if "field" in roles else np.zeros(len(self.cells), int)
         for columns in [pooled] if pooled else [[at] for at in self.values.values()]:
-            values = np.column_stack([self.numbers[at] for at in columns])
-            for group in np.unique(groups):
+            values = np.column_stack([np.where(self._bad[at], np.nan, self.numbers[at]) for at in columns])
+            for group in pd.unique(groups):
                 if (mark := self.gaps.suspect(values[groups == group])) is not None:
                     at = np.flatnonzero(Gaps([mark], []).among(values).any(1) | (np.abs(values) >= 1e20).any(1))[0]
                     raise PgdError(
@@ -162,11 +167,12 @@ class Rows:
 
     def refuse_merging(self, frame: pd.DataFrame, place: np.ndarray) -> None:
         """Readings at one `place` are averaged only if no other column makes them different times or depths."""
-        differing = frame["value"].groupby(place).transform("nunique").to_numpy() > 1
-        for at in self.ignored() if differing.any() else ():
-            name, codes = self.table.headings[at], self._column(at).codes[frame["at"]]
+        differing, roles = frame["value"].groupby(place).transform("nunique").to_numpy() > 1, self.columns.roles
+        named = [roles["station"]] if {"station", "x"} <= set(roles) else []
+        for at in self.ignored() + named if differing.any() else ():
+            name, codes = self.table.headings[at], self.column(at).codes[frame["at"]]
             split = pd.DataFrame({"place": place, "code": codes})[differing].drop_duplicates()["place"].duplicated()
-            layers = at == self.columns.roles.get("z") and split.any()
+            layers = at in (roles.get("y"), roles.get("z")) and split.any()
             sweeps = differing.mean() > 0.5 and split.sum() >= differing.sum() / 3 and len(set(codes)) <= len(frame) / 2
             require(
                 not (layers or sweeps and not REPLICATE.fullmatch(name)),
@@ -176,14 +182,15 @@ class Rows:
 
     def refuse_upright_plane(self) -> None:
         roles = self.columns.roles
-        if {"x", "y", "z"} <= set(roles) and len(self.cells) > 3:
+        if {"x", "y", "z"} <= set(roles) and len(self.cells) > 3 and len(self.axes) == 2:
             flat = [key for key in "xy" if np.nanmax(self.numbers[roles[key]]) == np.nanmin(self.numbers[roles[key]])]
-            name, depths = self.table.headings[roles["z"]], set(self._column(roles["z"])) - MISSING
-            require(
-                len(flat) != 1 or len(depths) < 2,
-                f"{self.table.source}: {''.join(flat)} is constant and {name} is not. If the points lie in that "
-                f"plane, pass --columns {''.join(flat)}={name}; if not, --columns z=",
-            )
+            if len(flat) == 1 and not self.vocabulary.domain.spherical:
+                name = self.table.headings[roles["z"]]
+                require(
+                    len(set(self.column(roles["z"]).categories) - MISSING) < 2,
+                    f"{self.table.source}: {flat[0]} is constant and {name} is not. If the points lie in that "
+                    f"plane, pass --columns {flat[0]}={name}; if not, --columns z=",
+                )
 
     def _where(self, at: int) -> str:
         return f"{self.table.source}, row {self.cells.index[at]}"

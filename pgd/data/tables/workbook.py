@@ -25,8 +25,7 @@ def read_workbook(path: Path, content: bytes, rate: Rating) -> Table:
     require(len(names) < 2, f"{path} has readings on several sheets ({', '.join(names)}). Keep one.")
     table = Table(str(path), row, headings, lambda kept: cells)
     if (first := next(iter(rows), None)) and not any(is_number(tidy(cell)) for cell in rows[first]):
-        table.warn(f"row {first} holds no numbers, and was taken for units, which are not converted")
-        del rows[first]
+        table.take_units(first, ["" if cell is None else tidy(cell) for cell in rows.pop(first)])
     cells = pd.DataFrame(list(rows.values()), list(rows), range(len(headings)), object)
     return table
 

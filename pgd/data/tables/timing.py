@@ -1,0 +1,182 @@
+"""The time that a table's columns give together: a date, a date and a clock, a date in parts, or a number."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pgd.data.archives.conventions import text
+from pgd.data.dates import Written, is_zone, month_number, split_date
+from pgd.data.tables.headings import without_unit
+from pgd.data.tables.numbers import is_number
+from pgd.data.tables.table import Table
+from pgd.data.times import Steps, Time, as_time, from_cf, on_calendar
+from pgd.errors import PgdError
+
+PARTS = {
+    "year": r"y{2,4}|yr|year|jahr",
+    "month": r"mm|mo|mn|mon|month|monat",
+    "day": r"dd|dy|da|day|tag",
+    "day of the year": r"doy|day[ _]?of[ _]?year|j(ulian)?[ _]?day|yday",
+    "hour": r"hh|hr|hour|hhmm|stunde",
+    "minute": r"mm|mi|mn|min|minute",
+    "second": r"ss|sec|second",
+}
+ZONE_COLUMN = re.compile(r"(?i)tz(_cd)?|time[ _]?zone|utc[ _]?offset")
+SAYS_DATE = re.compile(r"(?i)dat[eu]|valid|stamp|epoch|unix")
+SAYS_TIME = re.compile(rf"{SAYS_DATE.pattern}|time|zeit|utc|fecha|month|^ts$|^dt$|^when$")
+YEARS = range(1500, 2501)
+"""Bare digits are a date only in these years."""
+UNIX_TIMES = (1e8, 4.1e9)  # from 1973 to 2100
+
+
+@dataclass
+class Reckoning:
+    """How dates are read: on the prior's `calendar`, if it has one, and with the day and the month in this `order`."""
+
+    calendar: str | None = None
+    order: str | None = None
+    steps: Steps | None = None
+
+
+def date_parts(headings: Mapping[int, str]) -> dict[int, str]:
+    """The columns that hold a part of a date. `MM` may be a month, a minute or rain, and the others show which."""
+    names = {at: without_unit(heading)[0] for at, heading in headings.items()}
+    names = {at: re.sub(r"(?i)^(obs|time|date)[ _]", "", name) for at, name in names.items()}
+    found: dict[str, int] = {}
+    for part, pattern in PARTS.items():
+        fitting = [at for at, name in names.items() if re.fullmatch(pattern, name.lower()) and at not in found.values()]
+        if fitting:
+            found[part] = min(
+                fitting, key=lambda at: (names[at].lower() != part, part == "month" and names[at] != "MM")
+            )
+    dated = any(re.search("(?i)date", name) for name in names.values())
+    has_day = {"year", "month", "day"} <= set(found) or {"year", "day of the year"} <= set(found)
+    if "month" in found and "year" not in found and "minute" not in found and names[found["month"]].lower() == "mm":
+        found["minute"] = found.pop("month")
+    year = names[found["year"]].lower() if "year" in found else ""
+    follows = {
+        "year": year != "yy" or "month" in found,
+        "month": bool(year) and (has_day or names[found.get("month", found["year"])] != "mm"),
+        "day": has_day,
+        "day of the year": has_day,
+        "hour": has_day or dated,
+        "minute": (has_day or dated) and "hour" in found,
+        "second": (has_day or dated) and "hour" in found and "minute" in found,
+    }
+    return {at: part for part, at in found.items() if follows[part] or names[at].lower() == part != "second"}
+
+
+def holds_dates(labels: list[str], digits: bool) -> bool:
+    """Judged by the first label. Bare digits, as in 20210301, count only if `digits` says so and all of them fit."""
+    labels = [label for label in labels if label]
+    if not labels or not labels[0].isdigit():
+        return bool(labels) and split_date(labels[0]) is not None
+    return digits and all(_is_likely(split_date(label)) for label in labels)
+
+
+def _is_likely(date: Written | None) -> bool:
+    return date is not None and date.year in YEARS and date.month in (None, *range(1, 13)) and (date.day or 0) <= 31
+
+
+def read_times(table: Table, columns: dict[int, list[str]], reckoning: Reckoning) -> list[Time]:
+    """One time for each place in the `columns`' lists of labels. A PgdError says why they are no times."""
+    headings = {at: table.headings[at] for at in columns}
+    zones = [columns[at] for at, name in headings.items() if ZONE_COLUMN.fullmatch(name)]
+    headings = {at: name for at, name in headings.items() if not ZONE_COLUMN.fullmatch(name)}
+    stated = (text(table.attrs.get(at, {}), "calendar") for at in columns)
+    calendar = reckoning.calendar or next(filter(None, stated), None)
+    labels = _spelt_out(table, headings, columns, bool(calendar))
+    if labels is None:
+        return _from_numbers(table, headings, columns, calendar)
+    zone = next(filter(None, (_zone_of(table, at) for at in headings)), "")
+    written = []
+    for label, beside in zip(labels, zones[0] if zones else [zone] * len(labels), strict=True):
+        date = split_date(label)
+        if date is None:
+            raise PgdError(f"{label!r} is not a date. Write it as in 2021-03-01T06:00.")
+        if re.fullmatch(r"[+-]?\d\d?(\.\d+)?", beside):  # in hours
+            beside = "{}{:.0f}:{:02.0f}".format("+-"[beside[0] == "-"], *divmod(abs(60 * float(beside)), 60))
+        written.append(date if date.zone or date.seconds is None else date._replace(zone=beside))
+    return on_calendar(written, labels, calendar, reckoning.order, reckoning.steps)
+
+
+def _spelt_out(
+    table: Table, headings: dict[int, str], columns: dict[int, list[str]], expected: bool
+) -> list[str] | None:
+    """The labels of whole dates, put together from the columns. None if there are no dates."""
+    parts = {part: columns[at] for at, part in date_parts(headings).items()}
+    dated = {
+        at: split_date(columns[at][0]) or Written(0)
+        for at, name in headings.items()
+        if holds_dates(columns[at], bool(SAYS_DATE.search(name)) or (expected and len(headings) == 1))
+    }
+
+    def fullness(at: int) -> tuple[bool, ...]:
+        name, date = headings[at].lower(), dated[at]
+        return date.day is not None, "valid" in name, date.seconds is not None, "utc" in name
+
+    best = max(dated, key=fullness, default=None)
+    if best is not None and (dated[best].day is not None or "year" not in parts):
+        days = columns[best]
+        if dated[best].seconds is not None:
+            return days
+    elif "year" in parts:
+        days = _days(parts)
+    else:
+        return None
+    clocks = [labels for at, labels in columns.items() if at in headings and at not in dated]
+    clocks = [labels for labels in clocks if not any(labels is part for part in parts.values())]
+    if "hour" in parts:
+        clock = [parts[part] for part in ("hour", "minute", "second") if part in parts]
+        clocks = [[":".join(row) for row in zip(*clock, strict=True)]]
+    if not clocks:
+        return days
+    # Among 600 and 1200, 30 is half past midnight.
+    width = max(len(label) if label.isdigit() else 0 for label in clocks[0])
+    clock_labels = [label.zfill(width + width % 2) for label in clocks[0]]
+    return [f"{day} {clock}" for day, clock in zip(days, clock_labels, strict=True)]
+
+
+def _days(parts: dict[str, list[str]]) -> list[str]:
+    years = [
+        f"{(split_date(f'1.1.{year}') or Written(0)).year}" if len(year) == 2 else year.zfill(4)
+        for year in parts["year"]
+    ]
+    if "day of the year" in parts and not {"month", "day"} <= set(parts):
+        return [f"{year}-{day.zfill(3)}" for year, day in zip(years, parts["day of the year"], strict=True)]
+    if "month" not in parts:
+        return years
+    rest = [[str(month_number(month) or month) for month in parts["month"]], *filter(None, [parts.get("day")])]
+    return ["-".join(row) for row in zip(years, *rest, strict=True)]
+
+
+def _from_numbers(
+    table: Table, headings: dict[int, str], columns: dict[int, list[str]], calendar: str | None
+) -> list[Time]:
+    at = next(iter(headings))
+    for label in (label for label in columns[at] if len(headings) > 1 or not is_number(label)):
+        raise NoTimes(f"{label!r} is neither a date nor a number. Write it as in 2021-03-01T06:00.")
+    try:
+        numbers = np.array([label.replace(",", ".") for label in columns[at]], float)
+    except ValueError as error:
+        raise NoTimes("The times are not plain numbers. Write them with a decimal point alone.") from error
+    for name, scale in (("seconds", 1), ("milliseconds", 1e3)):
+        counts_so = UNIX_TIMES[0] < numbers.min() / scale <= numbers.max() / scale < UNIX_TIMES[1]
+        if counts_so and " since " not in table.unit(at) and (calendar or SAYS_DATE.search(headings[at])):
+            return [as_time(time, calendar) for time in from_cf(numbers, f"{name} since 1970-01-01")]
+    return from_cf(numbers, table.unit(at), calendar)
+
+
+class NoTimes(PgdError):
+    """The labels name cases, and make no claim to be dates."""
+
+
+def _zone_of(table: Table, at: int) -> str:
+    """As in `time (CET)`. An unknown zone is passed on, to be refused."""
+    zone = table.unit(at) or re.split(r"[ _]", table.headings[at])[-1]
+    if re.search(r"(?i)local|\bl[sd]t\b", table.headings[at].replace("_", " ")) and not is_zone(zone):
+        table.warn(f"{table.headings[at]} names no time zone, and was taken for UTC. Head it as in time (UTC+1)")
+        return ""
+    return zone if is_zone(zone) or re.fullmatch(r"[A-Z]{1,2}[SD]T", zone) else ""
