@@ -21,7 +21,7 @@ WORDS = {
     "case": "case",
     "station": r"(station|site|sensor|probe|buoy|well|gauge|platform|stn)[ _]?(id|name|no|number|code)?|sta?id|id|name",
     "mask": r"mask(ed)?|(is[ _]?)?(in)?valid|vtkvalidpointmask|typevector|chc",
-    "time": r"year|month|day|hour|minute",
+    "time": r"year|month|day|hour|minute|yyyy.?mm(.?dd.*)?",
 }
 ROLES = (*AXES, *WORDS, "flag")
 

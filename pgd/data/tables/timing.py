@@ -15,16 +15,18 @@ from pgd.data.times import Steps, Time, as_time, from_cf, on_calendar
 from pgd.errors import PgdError
 
 PARTS = {
-    "year": r"y{2,4}|yr|year|jahr",
-    "month": r"mm|mo|mn|mon|month|monat",
-    "day": r"dd|dy|da|day|tag",
-    "day of the year": r"doy|day[ _]?of[ _]?year|j(ulian)?[ _]?day|yday",
-    "hour": r"hh|hr|hour|hhmm|stunde",
-    "minute": r"mm|mi|mn|min|minute",
-    "second": r"ss|sec|second",
+    "year": "yyyy yr yy jahr",
+    "month": "mo mon monat MM mm mn",
+    "day": "dd dy da tag",
+    "day of the year": "doy yday jday dayofyear day_of_year julian_day",
+    "hour": "hh hr hhmm stunde",
+    "minute": "mm mi mn min",
+    "second": "ss sec",
 }
+"""Their short names, the likeliest first."""
+WHOLE_DATE = re.compile(r"(?i)date|yyyy.?mm.?dd")
 ZONE_COLUMN = re.compile(r"(?i)tz(_cd)?|time[ _]?zone|utc[ _]?offset")
-SAYS_DATE = re.compile(r"(?i)dat[eu]|valid|stamp|epoch|unix")
+SAYS_DATE = re.compile(r"(?i)dat[eu]|yyyy|valid|stamp|epoch|unix")
 SAYS_TIME = re.compile(rf"{SAYS_DATE.pattern}|time|zeit|utc|fecha|month|^ts$|^dt$|^when$")
 YEARS = range(1500, 2501)
 """Bare digits are a date only in these years."""
@@ -41,31 +43,28 @@ class Reckoning:
 
 
 def date_parts(headings: Mapping[int, str]) -> dict[int, str]:
-    """The columns that hold a part of a date. `MM` may be a month, a minute or rain, and the others show which."""
-    names = {at: without_unit(heading)[0] for at, heading in headings.items()}
-    names = {at: re.sub(r"(?i)^(obs|time|date)[ _]", "", name) for at, name in names.items()}
+    """The columns that hold a part of a date. `mm` may be a month, a minute or rain, and the others show which."""
+    names = {at: re.sub(r"(?i)^(obs|time|date)[ _]", "", without_unit(name)[0]) for at, name in headings.items()}
     found: dict[str, int] = {}
-    for part, pattern in PARTS.items():
-        fitting = [at for at, name in names.items() if re.fullmatch(pattern, name.lower()) and at not in found.values()]
+
+    def take(part: str, *needed: object) -> bool:
+        """A short name counts only beside the larger parts that it `needed`."""
+        spellings = [part, *(PARTS[part].split() if all(needed) else ())]
+        free = {at: name for at, name in names.items() if at not in found.values()}
+        fitting = [at for spelling in spellings for at, name in free.items() if spelling in (name, name.lower())]
         if fitting:
-            found[part] = min(
-                fitting, key=lambda at: (names[at].lower() != part, part == "month" and names[at] != "MM")
-            )
-    dated = any(re.search("(?i)date", name) for name in names.values())
-    has_day = {"year", "month", "day"} <= set(found) or {"year", "day of the year"} <= set(found)
-    if "month" in found and "year" not in found and "minute" not in found and names[found["month"]].lower() == "mm":
-        found["minute"] = found.pop("month")
-    year = names[found["year"]].lower() if "year" in found else ""
-    follows = {
-        "year": year != "yy" or "month" in found,
-        "month": bool(year) and (has_day or names[found.get("month", found["year"])] != "mm"),
-        "day": has_day,
-        "day of the year": has_day,
-        "hour": has_day or dated,
-        "minute": (has_day or dated) and "hour" in found,
-        "second": (has_day or dated) and "hour" in found and "minute" in found,
-    }
-    return {at: part for part, at in found.items() if follows[part] or names[at].lower() == part != "second"}
+            found[part] = fitting[0]
+        return bool(fitting)
+
+    lower = {name.lower() for name in names.values()}
+    days = lower & {"day", *PARTS["day"].split()}
+    year = take("year", "yy" not in lower or days)  # yy may be a coordinate
+    month = take("month", year, days or "mm" not in lower)
+    day = take("day", year, month) | take("day of the year", year)
+    hour = take("hour", day or any(map(WHOLE_DATE.search, lower)))
+    if take("minute", hour):
+        take("second", hour)
+    return {at: part for part, at in found.items()}
 
 
 def holds_dates(labels: list[str], digits: bool) -> bool:
