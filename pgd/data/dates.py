@@ -35,7 +35,7 @@ DAYS = [
 ] + [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
-        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?:[T _-]?(?P<clock>\d\d.*))?",
+        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?:(?:[T _-]|(?=\d\d))(?P<clock>\d.*))?",
         r"(?P<year>\d{4})(?:[-/ M](?P<month>\d\d?)|(?P<packed>\d\d))?",
         r"(?P<year>\d{4})[- ](?P<month>[a-z]{3,9})",
         r"(?P<month>\d\d?|[a-z]{3,9})[-/ ](?P<year>\d{4})",

@@ -13,18 +13,25 @@ from pgd.data.archives.arrays import Array, Arrays, leaf
 from pgd.data.archives.conventions import declared_role, text
 from pgd.data.tables.columns import Vocabulary, match_field, role_in_table
 from pgd.data.tables.flags import FLAG
-from pgd.data.tables.table import Table, check_size
+from pgd.data.tables.table import Table, check_size, labels
 from pgd.data.times import from_cf, to_labels
 from pgd.errors import listed, require
 
 FEATURES = ("timeseries_id", "trajectory_id", "profile_id")
 """The values of `cf_role` that name a station, the most lasting first."""
+NOT_A_TIME = np.iinfo(np.int64).min  # as xarray writes it
 Places = dict[str, np.ndarray]
 """For each dimension, the index along it of each row."""
 
 
 def role_of_array(name: str, array: Array) -> str | None:
-    return "station" if text(array.attrs, "cf_role") in FEATURES else declared_role(array.attrs) or role_in_table(name)
+    if text(array.attrs, "cf_role") in FEATURES:
+        return "station"
+    return "time" if _holds_dates(array) else declared_role(array.attrs) or role_in_table(name)
+
+
+def _holds_dates(array: Array) -> bool:
+    return array.dtype.kind == "M" or " since " in text(array.attrs, "units")
 
 
 def value_keys(source: str, arrays: Arrays, vocabulary: Vocabulary) -> dict[str, str]:
@@ -146,7 +153,7 @@ def _roles(columns: Arrays, vocabulary: Vocabulary) -> dict[str, str | None]:
 
     for role in ("time", "station"):
         rivals = [key for key in roles if roles[key] == role]
-        if any(" since " in text(columns[key].attrs, "units") or role == "station" for key in rivals):
+        if any(_holds_dates(columns[key]) or role == "station" for key in rivals):
             roles |= {key: "" for key in rivals if key != max(rivals, key=rank)}
     lone = [key for key, role in roles.items() if role == "case" and math.prod(columns[key].shape) == 1]
     return roles | dict.fromkeys(lone, "")
@@ -158,9 +165,8 @@ def _column(values: np.ndarray, array: Array, places: Places, count: int) -> np.
     units = text(array.attrs, "units")
     if array.real and " since " not in units:
         return np.broadcast_to(np.asarray(values)[index], count)
-    codes, distinct = pd.factorize(np.ravel(values))
-    if array.real and len(distinct):
-        names = to_labels(from_cf(distinct, units, text(array.attrs, "calendar")))
-        merged, distinct = pd.factorize(np.array(names, object))
-        codes = np.where(codes < 0, -1, merged[codes])
-    return pd.Categorical.from_codes(np.broadcast_to(codes.reshape(array.shape)[index], count), distinct)
+    values = np.ravel(values)
+    if array.real:
+        codes, distinct = pd.factorize(pd.Series(values).convert_dtypes().mask(values == NOT_A_TIME))
+        values = np.array([*to_labels(from_cf(distinct.to_numpy(), units, text(array.attrs, "calendar"))), ""], object)[codes]
+    return labels(values)[np.broadcast_to(np.arange(len(values)).reshape(array.shape)[index], count)]
