@@ -25,6 +25,7 @@ SPELLINGS = {
     "spaces": CLEAN.replace(",", " ,\u00a0 ").encode(),
     "units in the header": CLEAN.replace("x,y", "x (m),y [m]").encode(),
     "typographic minus and exponent": CLEAN.replace("-0.002", "−2E-3").encode(),
+    "digits of full width": CLEAN.replace("3.5", "３．５").encode(),
     "column order": b"value,field,y,x\n3.5,a,0.5,0.25\n-0.002,u,0.125,0.75\n12,a,0,1\n",
     "row order": b"x,y,field,value\n1,0,a,12\n0.75,0.125,u,-0.002\n0.25,0.5,a,3.5",
     "title": f"Borehole survey, north site\n\n{CLEAN}".encode(),

@@ -93,6 +93,7 @@ def test_a_date_in_several_columns_in_any_order_is_one_time(tmp_path, split):
             "time (local)": ["2021-07-01 12:00", "2021-12-01 12:00"],
             "time_utc": ["2021-07-01 10:00", "2021-12-01 11:00"],
         },
+        {"valid": [44378.416667, 44531.458333]},
         {"timestamp": [1625133600, 1638356400]},
         {"time (hours since 2021-07-01)": [10, 153 * 24 + 11]},
         {"time": pd.DatetimeIndex(["2021-07-01 12:00", "2021-12-01 12:00"], tz="Europe/Paris")},

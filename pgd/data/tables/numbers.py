@@ -1,6 +1,7 @@
 """The numbers that pandas leaves as text: decimal commas, grouped thousands, and Fortran's exponents."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterable
 
 import numpy as np
@@ -81,6 +82,8 @@ def _read(row: int, cell: object, mark: str, words: Collection[str], where: str)
 
 
 def _plain(text: str) -> str:
+    if not text.isascii():  # digits of full width, but no raised ones: 10² is not 102
+        text = re.sub("[\uff01-\uff5e]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
     text = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d+$)", "e", text.replace("−", "-").lstrip("'"))
     return re.sub(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}\b)", "", text)
 

@@ -48,7 +48,8 @@ class Rows:
         """`valid` heads a mask in some tables, and the time for which a reading is valid in others."""
         if not self.table.headings[at].lower().startswith("valid"):
             return False
-        return holds_dates(list(labels(self.table.load([at])[at]).categories), digits=True)
+        written = list(labels(self.table.load([at])[at]).categories)
+        return holds_dates(written, digits=True) or re.match(r"\d{5}", written[0]) is not None
 
     def find_further_times(self) -> None:
         """Dates under an unusual heading are the time if they are all one, or tell a sensor's readings apart."""

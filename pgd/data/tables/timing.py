@@ -11,7 +11,7 @@ from pgd.data.dates import Written, is_zone, month_number, split_date
 from pgd.data.tables.headings import without_unit
 from pgd.data.tables.numbers import is_number
 from pgd.data.tables.table import Table
-from pgd.data.times import Steps, Time, as_time, from_cf, on_calendar
+from pgd.data.times import Steps, Time, as_time, from_cf, on_calendar, to_days
 from pgd.errors import PgdError
 
 PARTS = {
@@ -30,7 +30,12 @@ SAYS_DATE = re.compile(r"(?i)dat[eu]|yyyy|valid|stamp|epoch|unix")
 SAYS_TIME = re.compile(rf"{SAYS_DATE.pattern}|time|zeit|utc|fecha|month|^ts$|^dt$|^when$")
 YEARS = range(1500, 2501)
 """Bare digits are a date only in these years."""
-UNIX_TIMES = (1e8, 4.1e9)  # from 1973 to 2100
+COUNTS = {
+    "seconds since 1970-01-01": (1e8, 4.1e9),
+    "milliseconds since 1970-01-01": (1e11, 4.1e12),
+    "days since 1899-12-30": (25569, 51544),
+}
+"""How Unix and spreadsheets count, and the numbers of our decades. Beyond them lie modified Julian days."""
 
 
 @dataclass
@@ -161,10 +166,11 @@ def _from_numbers(
         numbers = np.array([label.replace(",", ".") for label in columns[at]], float)
     except ValueError as error:
         raise NoTimes("The times are not plain numbers. Write them with a decimal point alone.") from error
-    for name, scale in (("seconds", 1), ("milliseconds", 1e3)):
-        counts_so = UNIX_TIMES[0] < numbers.min() / scale <= numbers.max() / scale < UNIX_TIMES[1]
-        if counts_so and " since " not in table.unit(at) and (calendar or SAYS_DATE.search(headings[at])):
-            return [as_time(time, calendar) for time in from_cf(numbers, f"{name} since 1970-01-01")]
+    for units, (low, high) in COUNTS.items() if calendar and " since " not in table.unit(at) else ():
+        if low < numbers.min() <= numbers.max() < high:
+            table.warn(f"{headings[at]} holds numbers, which were taken for {units}")
+            seconds = np.round(86400 * to_days(from_cf(numbers, units)))  # a spreadsheet rounds its days
+            return [as_time(time, calendar) for time in from_cf(seconds, "seconds since 1970-01-01")]
     return from_cf(numbers, table.unit(at), calendar)
 
 
