@@ -73,6 +73,18 @@ def from_arrays(source: str, arrays: Arrays, vocabulary: Vocabulary) -> Table:
     held = np.zeros(shape, bool)
     for key in leading:
         held |= _along(pd.notna(read[key]), arrays[key].dims or (), list(sizes))
+    image = is_image(arrays)
+    if image:  # a row with no value stands for each image that is all cloud
+        in_time = {
+            dim
+            for key, array in arrays.items()
+            if role_of_array(leaf(key), array) in ("time", "case")
+            for dim in array.dims or ()
+        }
+        across = tuple(axis for axis, dim in enumerate(sizes) if dim not in in_time)
+        held[tuple(slice(1 if axis in across else None) for axis in range(len(sizes)))] |= ~held.any(
+            across, keepdims=True
+        )
     places = _with_instances(source, dict(zip(sizes, np.nonzero(held), strict=False)), arrays)
     count = int(held.sum())
     columns = {key: array for key, array in arrays.items() if _fits(array, places)}
@@ -91,9 +103,9 @@ def from_arrays(source: str, arrays: Arrays, vocabulary: Vocabulary) -> Table:
     table = Table(source, 0, headings, lambda kept: frame, attrs={at[key]: columns[key].attrs for key in columns})
     for key in (key for key, heading in values.items() if heading != leaf(key)):
         table.warn(f"its one variable, {key}, was taken for {values[key]}")
-    if count < held.size and not is_image(arrays):
+    if count < held.size and not image:
         table.warn(f"{held.size - count:,} of its {held.size:,} values are missing, and were skipped")
-    return replace(table, roles={at[key]: role for key, role in roles.items() if role}, image=is_image(arrays))
+    return replace(table, roles={at[key]: role for key, role in roles.items() if role}, image=image)
 
 
 def is_image(arrays: Arrays) -> bool:
@@ -168,5 +180,7 @@ def _column(values: np.ndarray, array: Array, places: Places, count: int) -> np.
     values = np.ravel(values)
     if array.real:
         codes, distinct = pd.factorize(pd.Series(values).convert_dtypes().mask(values == NOT_A_TIME))
-        values = np.array([*to_labels(from_cf(distinct.to_numpy(), units, text(array.attrs, "calendar"))), ""], object)[codes]
+        values = np.array([*to_labels(from_cf(distinct.to_numpy(), units, text(array.attrs, "calendar"))), ""], object)[
+            codes
+        ]
     return labels(values)[np.broadcast_to(np.arange(len(values)).reshape(array.shape)[index], count)]

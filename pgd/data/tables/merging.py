@@ -88,18 +88,18 @@ def merge(tables: list[SensorTable]) -> SensorTable:
     """Cases at one time become one, in the order of time. Where there are no times, cases of one name do."""
     if len(tables) == 1:
         return tables[0]
-    sources, filled = [table.sources[0] for table in tables], [table for table in tables if table.cases]
-    require(filled, f"There are no readings in {listed(sources)}.")
-    by_time = all(len({case.time for case in table.cases} - {None}) == len(table.cases) for table in filled)
-    by_time = by_time and len({calendar_of(table.cases[0].time) for table in filled}) == 1
-    lone = not by_time and all(len(table.cases) == 1 for table in filled)
+    sources = [table.sources[0] for table in tables]
+    require(any(len(case.readings) for table in tables for case in table.cases), f"{listed(sources)} hold no readings.")
+    by_time = all(len({case.time for case in table.cases} - {None}) == len(table.cases) for table in tables)
+    by_time = by_time and len({calendar_of(table.cases[0].time) for table in tables}) == 1
+    lone = not by_time and all(len(table.cases) == 1 for table in tables)
     groups: dict[Any, dict[int, Case]] = {}
     for instrument, table in enumerate(tables):
         for case in table.cases:
             groups.setdefault(case.time if by_time else lone or case.name, {})[instrument] = case
-    if not by_time and all(len(group) == 1 for group in groups.values()) and len(filled) > 1:
+    if not by_time and all(len(group) == 1 for group in groups.values()):
         require(
-            not any(table.cases[0].time is not None or table.cases[0].name == "0" for table in filled),
+            not any(table.cases[0].time is not None or table.cases[0].name == "0" for table in tables),
             f"Nothing shows which readings of {listed(sources)} belong together. Give each a time, or the same cases.",
         )
     cases = [_joined(index, groups[key]) for index, key in enumerate(sorted(groups) if by_time else groups)]

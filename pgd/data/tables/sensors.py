@@ -10,7 +10,7 @@ import pandas as pd
 from pgd.data.archives.foreign import parse_mapping
 from pgd.data.sentinels import Gaps, Missing
 from pgd.data.tables.columns import AXES, FOOTPRINT, Columns, Vocabulary
-from pgd.data.tables.combining import combine
+from pgd.data.tables.combining import combine, with_empty_cases
 from pgd.data.tables.converting import in_prior_units
 from pgd.data.tables.flags import Good, parse_good
 from pgd.data.tables.merging import SensorTable, merge, noises_of, sources_of
@@ -132,7 +132,8 @@ class Reader:
             frame = with_footprints(table, frame, self.footprint, len(rows.axes))
         cases, places = combine(frame, naming, noise) if len(frame) else ([], np.zeros(0, int))
         if empty := sorted(set(naming.names) - {case.name for case in cases} - {""}):
-            table.warn(f"left out the times that have no readings: {listed(empty, 5)}")
+            table.warn(f"{'images' if table.image else 'left out the times'} that have no readings: {listed(empty, 5)}")
+            cases = with_empty_cases(cases, naming, len(rows.axes)) if table.image else cases
         repeated = len(frame) - sum(len(case.readings) for case in cases)
         if repeated:
             rows.refuse_merging(frame, places)
@@ -197,7 +198,7 @@ class Reader:
                     f"{table.source}: case {naming.names[empty]!r} has no readings, only missing values. "
                     "Remove its rows.",
                 )
-        unnamed = np.array([not name for name in naming.names])[case]
+        unnamed = np.array([not name for name in naming.names], bool)[case]
         for row in frame["row"][kept & unnamed][:1]:
             raise PgdError(f"{table.source}, row {row}: the case is empty. Name it in every row.")
         frame = frame if kept.all() else frame[kept]
