@@ -163,6 +163,7 @@ def test_months_and_years_fall_where_the_archive_has_them():
 
 def test_numbers_and_names_are_no_dates():
     assert [case.time for case in read({"time": ["2000", "0.5"]}, None).cases] == [2000.0, 0.5]
+    assert [case.time for case in read({"year": [0, 2021]}, None).cases] == [0.0, 2021.0]
     assert stamps(read({"case": ["2020-21", "2021-22"]})) == stamps(read({"case": [2020, 2021]})) == [None, None]
     numbers = read({"time": [10, 20]})
     assert stamps(numbers) == [None, None] and "holds no dates" in numbers.warnings[0]

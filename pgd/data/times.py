@@ -166,7 +166,7 @@ def _in_utc(parts: Written, label: str, calendar: str | None, steps: Steps | Non
         day = min(usual.day, _date([parts.year, month, 1], calendar, label).daysinmonth) if day is None else day
         parts = parts._replace(zone="")
     start = _date([parts.year, 1 if month is None else month, 1 if day is None else day], calendar, label)
-    local = datetime(max(start.year, 1), start.month, 1) + timedelta(start.day - 1, seconds or 0)
+    local = datetime(min(max(start.year, 2), 9998), start.month, 1) + timedelta(start.day - 1, seconds or 0)
     offset = offset_of(parts.zone, local)
     if offset is None:
         raise PgdError(f"The time zone {parts.zone} of {label!r} is unknown or ambiguous. Write its offset, as +01:00.")
@@ -175,7 +175,8 @@ def _in_utc(parts: Written, label: str, calendar: str | None, steps: Steps | Non
 
 def _date(parts: list[int], calendar: str | None, label: str) -> cftime.datetime:
     try:
-        return cftime.datetime(*parts, calendar=calendar_name(calendar))
+        has_year_zero = cftime.datetime(1, 1, 1, calendar=calendar_name(calendar)).has_year_zero
+        return cftime.datetime(*parts, calendar=calendar_name(calendar), has_year_zero=has_year_zero)
     except ValueError as error:
         raise PgdError(
             f"{label} is no date on the {calendar_name(calendar)} calendar. Correct or remove it."

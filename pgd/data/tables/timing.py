@@ -126,7 +126,7 @@ def _spelt_out(
         days = columns[best]
         if dated[best].seconds is not None:
             return days
-    elif "year" in parts:
+    elif "year" in parts and (expected or len(headings) > 1):  # to a prior with no dates, a year is a number
         days = _days(parts)
     else:
         return None
