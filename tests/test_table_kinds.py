@@ -180,8 +180,7 @@ def test_longitudes_take_the_range_of_the_grid(tmp_path):
     table = {"lon": [-170, -5, 360, 20], "lat": [0, 1, 2, 89], "u": 1.0}
     assert read(tmp_path, table, grid=globe(0, 360, True))[0].points.tolist() == [[0, 2], [20, 80], [190, 0], [355, 1]]
     assert read(tmp_path, {**table, "lon": [190, 355, 0, 20]}, grid=globe(-180, 360, True))[0].points[0, 0] == -170
-    with pytest.raises(PgdError, match="row 3: x = 360 is outside"):
-        read(tmp_path, table, grid=globe(185, 170, False))
+    assert "2 readings outside the domain (row 3, 4)" in read(tmp_path, table, grid=globe(185, 170, False))[1]
 
 
 def test_recover_warns_and_says_how_it_read_and_keeps_every_digit(capsys):

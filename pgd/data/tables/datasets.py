@@ -1,38 +1,42 @@
-"""Datasets as readings."""
+"""Datasets as readings: images, or values at stations and along tracks."""
 
-from functools import partial
+import glob
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from pgd.data.archives.arrays import Array, Arrays
-from pgd.data.archives.containers import naming_damage, open_arrays
-from pgd.data.archives.conventions import LIMITS, PACKING
+from pgd.data.archives.arrays import leaf
+from pgd.data.archives.containers import is_dataset, naming_damage, open_arrays
+from pgd.data.archives.containers.labelled import is_xarray
+from pgd.data.archives.shards import expand
 from pgd.data.tables.columns import Vocabulary
-from pgd.data.tables.labelled import from_arrays
+from pgd.data.tables.images import from_images
+from pgd.data.tables.labelled import from_arrays, is_image, role_of_array
 from pgd.data.tables.table import Table
+from pgd.errors import PgdError, require
 
 
-def is_dataset(path: Path) -> bool:
-    return path.is_file() and path.open("rb").read(4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+def holds_datasets(source: Any) -> bool:
+    """Data of xarray, a file of arrays, or a folder or a pattern of such files."""
+    if not isinstance(source, str | Path):
+        return is_xarray(source)
+    path = Path(source)
+    return is_dataset(path) if path.is_file() else path.is_dir() or bool(glob.glob(str(path)))
 
 
-def read_dataset(source: Any, vocabulary: Vocabulary) -> Table:
-    if not isinstance(source, Path):
-        return from_arrays("readings", _arrays_of(source), vocabulary)
-    with naming_damage(source):
-        return from_arrays(str(source), open_arrays(source), vocabulary)
-
-
-def _arrays_of(data: Any) -> Arrays:
-    """Of a Dataset or a DataArray. The valid range of values that xarray has unpacked is still in packed units."""
-    data = data if hasattr(data, "data_vars") else data.to_dataset(name=data.name or "value")
-    arrays = {}
-    for name, variable in data.variables.items():
-        stale = LIMITS if set(PACKING) & set(variable.encoding) else ()
-        attrs = {key: value for key, value in variable.attrs.items() if key not in stale}
-        dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
-        read = partial(lambda whole, index: whole[index].values, variable)
-        arrays[str(name)] = Array(variable.shape, dtype, read, variable.dims, attrs)
-    return arrays
+def read_dataset(source: Any, vocabulary: Vocabulary, name: str | None = None) -> Table:
+    files = [source] if is_xarray(source) else expand(source)
+    name = name or ("readings" if is_xarray(source) else str(source))
+    with naming_damage(Path(name)):
+        arrays = open_arrays(files[0])
+        roles = {role_of_array(leaf(key), array) for key, array in arrays.items()}
+        placed = set(vocabulary.axes[:2]) <= roles | set(vocabulary.given) or bool(vocabulary.stations)
+        labelled = placed and all(array.dims is not None for array in arrays.values())
+        if not labelled or is_image(arrays):
+            try:
+                return from_images(name, source, arrays, vocabulary)
+            except PgdError:
+                # What is no domain to train on may still be read: a swath that moves, a strip, or a very large image.
+                if not labelled or len(files) > 1:
+                    raise
+        require(len(files) == 1, f"{name} names several files of stations. List each after --sensors, or join them.")
+        return from_arrays(name, arrays, vocabulary)

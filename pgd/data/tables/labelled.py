@@ -4,12 +4,14 @@ Each variable becomes a column, and is repeated along the dimensions that it lac
 """
 
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from pgd.data.archives.arrays import Array, Arrays, leaf
+from pgd.data.archives.choosing import MASK
 from pgd.data.archives.conventions import declared_role, text
 from pgd.data.tables.columns import Vocabulary, match_field, role_in_table
 from pgd.data.tables.flags import FLAG
@@ -31,7 +33,7 @@ def role_of_array(name: str, array: Array) -> str | None:
 
 
 def _holds_dates(array: Array) -> bool:
-    return array.dtype.kind == "M" or " since " in text(array.attrs, "units")
+    return " since " in text(array.attrs, "units")
 
 
 def value_keys(source: str, arrays: Arrays, vocabulary: Vocabulary) -> dict[str, str]:
@@ -44,13 +46,8 @@ def value_keys(source: str, arrays: Arrays, vocabulary: Vocabulary) -> dict[str,
         or match_field(leaf(key), vocabulary.fields)
         or leaf(key) in vocabulary.stations
     }
-    measured = [
-        key
-        for key, array in arrays.items()
-        if array.real and array.shape and not role_of_array(leaf(key), array) and not FLAG.fullmatch(leaf(key))
-        if array.dims != (leaf(key),)
-        and not {"flag_meanings", "sample_dimension", "instance_dimension"} & {*array.attrs}
-    ]
+    bounds = {text(array.attrs, "bounds") for array in arrays.values()}
+    measured = [key for key, array in arrays.items() if _may_be_measured(leaf(key), array) and key not in bounds]
     if not found and len(measured) == 1 and len(vocabulary.fields) == 1 and not given:
         return {measured[0]: vocabulary.fields[0]}
     require(
@@ -59,6 +56,17 @@ def value_keys(source: str, arrays: Arrays, vocabulary: Vocabulary) -> dict[str,
         f"Name one, as in --columns {vocabulary.fields[-1]}={leaf(measured[0]) if measured else 'NAME'}.",
     )
     return found
+
+
+def _may_be_measured(name: str, array: Array) -> bool:
+    describes = role_of_array(name, array) or FLAG.fullmatch(name) or re.fullmatch(MASK, name.lower())
+    marked = {"flag_meanings", "sample_dimension", "instance_dimension", "cf_role"} & set(array.attrs)
+    return array.real and bool(array.shape) and array.dims != (name,) and not describes and not marked
+
+
+def warn_of_guess(table: Table, values: dict[str, str]) -> None:
+    for key in (key for key, heading in values.items() if heading != leaf(key)):
+        table.warn(f"its one variable, {key}, was taken for {values[key]}")
 
 
 def from_arrays(source: str, arrays: Arrays, vocabulary: Vocabulary) -> Table:
@@ -101,8 +109,7 @@ def from_arrays(source: str, arrays: Arrays, vocabulary: Vocabulary) -> Table:
     at = {key: headings.index(values.get(key, leaf(key))) for key in columns}
     frame = pd.DataFrame(dict(enumerate(cells.values())), pd.RangeIndex(1, count + 1), copy=False)
     table = Table(source, 0, headings, lambda kept: frame, attrs={at[key]: columns[key].attrs for key in columns})
-    for key in (key for key, heading in values.items() if heading != leaf(key)):
-        table.warn(f"its one variable, {key}, was taken for {values[key]}")
+    warn_of_guess(table, values)
     if count < held.size and not image:
         table.warn(f"{held.size - count:,} of its {held.size:,} values are missing, and were skipped")
     return replace(table, roles={at[key]: role for key, role in roles.items() if role}, image=image)

@@ -4,14 +4,13 @@ A dialect of text is a module whose `read(text)` gives a `Table`, or None for a 
 """
 
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pgd.data.tables import delimited, gslib, probes, tecplot
 from pgd.data.tables.arrow import FEATHER, PARQUET, read_arrow
 from pgd.data.tables.columns import Vocabulary
-from pgd.data.tables.datasets import is_dataset, read_dataset
+from pgd.data.tables.datasets import holds_datasets, read_dataset
 from pgd.data.tables.memory import from_memory
 from pgd.data.tables.packed import ZIP, unpack
 from pgd.data.tables.table import Table, Text, check_size
@@ -36,10 +35,10 @@ UNREAD = {
 
 def read_table(source: Any, vocabulary: Vocabulary, encoding: str | None = None, decimal: str | None = None) -> Table:
     """`source` is a path, an xarray object, a DataFrame or a mapping of columns."""
+    if holds_datasets(source):
+        return read_dataset(source, vocabulary)
     if not isinstance(source, str | Path):
-        return read_dataset(source, vocabulary) if hasattr(source, "to_netcdf") else from_memory(source)
-    if is_dataset(Path(source)):
-        return read_dataset(Path(source), vocabulary)
+        return from_memory(source)
     path = existing_file(source, "sensor table")
     check_size(path, path.stat().st_size)
     stored = path.read_bytes()
@@ -53,7 +52,7 @@ def read_table(source: Any, vocabulary: Vocabulary, encoding: str | None = None,
     if content is not stored and b"\0" in content[:512]:
         with tempfile.TemporaryDirectory() as folder:  # the libraries that read datasets take paths
             (unpacked := Path(folder) / path.stem).write_bytes(content)
-            if is_dataset(unpacked):
-                return replace(read_dataset(unpacked, vocabulary), source=str(path))
+            if holds_datasets(unpacked):
+                return read_dataset(unpacked, vocabulary, str(path))
     text = Text(path, decode(path, content, encoding), vocabulary.rate, decimal)
     return next(filter(None, (dialect.read(text) for dialect in DIALECTS)))
