@@ -136,6 +136,10 @@ def test_a_pressure_of_999_among_others_is_a_reading(tmp_path):
     assert 999 in read(tmp_path, FRAME.assign(u=np.append(999, 1000 + 10 * U[1:])))[0].value
 
 
+def test_huge_values_among_their_like_are_readings(tmp_path):
+    assert len(read(tmp_path, FRAME.assign(u=U * 1e24))[0]) == 12
+
+
 @pytest.mark.parametrize("bad", [0, 1])
 def test_a_mask_shows_its_bad_rows_by_their_zeros(tmp_path, bad):
     masked = FRAME.assign(mask=np.where(GAPS, bad, 1 - bad))

@@ -43,7 +43,8 @@ class Gaps:
             return None
         for end in (values.min(), values.max()):
             text = f"{end:.6g}" if abs(end) >= 1e10 or end % 1 else f"{end:.0f}"
-            if abs(end) >= HUGE:
+            # Among many values that are as huge, as densities of particles are, the largest marks nothing.
+            if abs(end) >= HUGE and len(np.unique(values[np.abs(values) > abs(end) / 100])) <= 3:
                 return float(text)
             if CUSTOMARY.fullmatch(text) or SHORT.fullmatch(text):
                 rest = np.unique(values[values != end])
