@@ -68,9 +68,9 @@ def test_each_value_of_an_image_is_a_reading_and_each_time_a_case(tmp_path, seed
     kelvin = (data["sst"] + 273.15).assign_attrs(units="kelvin").rename("analysed_sst")
     for source in (tmp_path / "a.nc", tmp_path / "a.zarr", data, kelvin):
         table = read(source)
-        assert [case.name for case in table.cases] == DAYS.astype(str).tolist() and all(map(is_right, table.cases))
-        assert [len(case.readings) for case in table.cases] == data["sst"].count(["lon", "lat"]).values.tolist()
-        assert "no readings: 2021-03-02" in " ".join(table.warnings)
+        assert [case.name for case in table.cases] == ["2021-03-01", "2021-03-03"] and all(map(is_right, table.cases))
+        assert [len(case.readings) for case in table.cases] == data["sst"].count(["lon", "lat"]).values[::2].tolist()
+        assert "no readings: 2021-03-02" in " ".join(table.warnings) and table.empty_times[0].day == 2
     data.isel(time=2).to_netcdf(tmp_path / "one.nc")
     assert is_right(read(tmp_path / "one.nc").pick("2021-03-03"))
 

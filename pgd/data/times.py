@@ -14,6 +14,7 @@ from pgd.errors import PgdError, require
 Time = cftime.datetime | float
 STANDARD, EPOCH = "standard", "days since 1970-01-01"
 SYNONYMS = {"gregorian": STANDARD, "365_day": "noleap", "366_day": "all_leap"}
+PARTS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 ORDERS = ("dmy", "mdy")
 
 
@@ -45,7 +46,7 @@ def as_time(value: Any, calendar: str | None = None) -> Time:
     if isinstance(value, datetime) and value.tzinfo:
         value = value.astimezone(UTC)
     require(isinstance(value, date | cftime.datetime), f"{value!r} is not a time. Write it as in 2021-03-01T06:00.")
-    parts = [getattr(value, name, 0) for name in ("year", "month", "day", "hour", "minute", "second", "microsecond")]
+    parts = [getattr(value, name, 0) for name in PARTS]
     return _date(parts, calendar or calendar_of(value), str(value))
 
 
@@ -73,9 +74,9 @@ def from_json(stored: dict[str, str] | float | None) -> Time | None:
 
 def to_days(times: Iterable[Time]) -> np.ndarray:
     """Days since 1970 on the dates' calendar, as float64. Plain numbers stay as they are."""
-    times = list(times)
-    calendar = calendar_of(times[0]) if times else None
-    return np.asarray(cftime.date2num(times, EPOCH, calendar) if calendar else times, float)
+    given = np.array(list(times), object)
+    calendar = calendar_of(given[0]) if len(given) else None
+    return np.asarray(cftime.date2num(given, EPOCH, calendar) if calendar else given, float)
 
 
 def from_days(days: Iterable[float], calendar: str | None) -> list[Time]:
@@ -173,10 +174,10 @@ def _in_utc(parts: Written, label: str, calendar: str | None, steps: Steps | Non
     return start + timedelta(seconds=(seconds or 0) - offset)
 
 
-def _date(parts: list[int], calendar: str | None, label: str) -> cftime.datetime:
+def _date(parts: list[Any], calendar: str | None, label: str) -> cftime.datetime:
     try:
-        has_year_zero = cftime.datetime(1, 1, 1, calendar=calendar_name(calendar)).has_year_zero
-        return cftime.datetime(*parts, calendar=calendar_name(calendar), has_year_zero=has_year_zero)
+        first = cftime.datetime(1, 1, 1, calendar=calendar_name(calendar))
+        return first.replace(**dict(zip(PARTS, parts, strict=False)), has_year_zero=first.has_year_zero)
     except ValueError as error:
         raise PgdError(
             f"{label} is no date on the {calendar_name(calendar)} calendar. Correct or remove it."

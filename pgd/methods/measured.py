@@ -23,7 +23,7 @@ TABLE_OPTIONS = ("encoding", "decimal", "columns", "stations", "missing")
 def read_for(prior: Prior, problem: Problem, source: Any, noise: float | None, **options: Any) -> "SensorTable":
     from pgd.data.tables.sensors import read_sensors  # and with it pandas
 
-    times = {key: getattr(prior, key, None) for key in ("calendar", "steps")}
+    times: dict[str, Any] = {key: getattr(prior, key, None) for key in ("calendar", "steps")}
     return read_sensors(source, problem.fields, problem.grid, noise, units=prior.units, **times, **options)
 
 

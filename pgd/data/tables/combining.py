@@ -1,7 +1,5 @@
 """From one row a reading to each case's arrays."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -37,18 +35,6 @@ def combine(frame: pd.DataFrame, naming: Naming, noise: float | None) -> tuple[l
         for index, number in enumerate(present)
     ]
     return cases, place
-
-
-def with_empty_cases(cases: list[Case], naming: Naming, dimensions: int) -> list[Case]:
-    """All the cases of the `naming`, in its order. An image that is all cloud still asks for a map."""
-    found, none = {case.name: case for case in cases}, np.zeros(0)
-    nothing = Readings(none.astype(int), np.zeros((0, dimensions)), none, none)
-    every = (
-        found.get(name) or Case(0, name, nothing, rows=none.astype(int), time=time)
-        for name, time in zip(naming.names, naming.times, strict=True)
-        if name
-    )
-    return [replace(case, index=index) for index, case in enumerate(every)]
 
 
 def _means(value: np.ndarray, sigma: np.ndarray, place: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -21,7 +21,7 @@ from pgd.domain.base import ON_THE_GLOBE
 
 
 def from_images(name: str, given: Any, arrays: Arrays, vocabulary: Vocabulary) -> Table:
-    """`arrays` are those of the first file. An image that is all cloud gets one row with no value, to stay a case."""
+    """`arrays` are those of the first file. An image that is all cloud gets one row with no value, to keep its time."""
     values = value_keys(name, arrays, vocabulary)
     keys = {heading: key for key, heading in values.items()}
     sources = open_sources(given, keys or None, None)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pgd.data.cases import Case, Readings
 from pgd.data.dates import split_date
-from pgd.data.times import as_time, calendar_of, to_iso
+from pgd.data.times import Time, as_time, calendar_of, to_iso
 from pgd.errors import PgdError, counted, listed, require
 
 
@@ -19,7 +19,8 @@ from pgd.errors import PgdError, counted, listed, require
 class SensorTable:
     """Noise that nobody has stated is a `sigma` of NaN. Without `has_values`, the table gives sites alone.
 
-    `Case.instruments` indexes the `sources`, if there are several.
+    `Case.instruments` indexes the `sources`, if there are several. The `empty_times` have only missing values, as an
+    image that is all cloud has, and are no cases.
     """
 
     cases: list[Case]
@@ -30,6 +31,7 @@ class SensorTable:
     warnings: list[str]
     has_values: bool
     sources: list[str] = field(default_factory=list)
+    empty_times: list[Time] = field(default_factory=list)
 
     def describe(self) -> str:
         readings = counted(sum(len(case.readings) for case in self.cases), "reading" if self.has_values else "site")
@@ -88,18 +90,18 @@ def merge(tables: list[SensorTable]) -> SensorTable:
     """Cases at one time become one, in the order of time. Where there are no times, cases of one name do."""
     if len(tables) == 1:
         return tables[0]
-    sources = [table.sources[0] for table in tables]
-    require(any(len(case.readings) for table in tables for case in table.cases), f"{listed(sources)} hold no readings.")
-    by_time = all(len({case.time for case in table.cases} - {None}) == len(table.cases) for table in tables)
-    by_time = by_time and len({calendar_of(table.cases[0].time) for table in tables}) == 1
-    lone = not by_time and all(len(table.cases) == 1 for table in tables)
+    sources, filled = [table.sources[0] for table in tables], [table for table in tables if table.cases]
+    require(filled, f"{listed(sources)} hold no readings.")
+    by_time = all(len({case.time for case in table.cases} - {None}) == len(table.cases) for table in filled)
+    by_time = by_time and len({calendar_of(table.cases[0].time) for table in filled}) == 1
+    lone = not by_time and all(len(table.cases) == 1 for table in filled)
     groups: dict[Any, dict[int, Case]] = {}
     for instrument, table in enumerate(tables):
         for case in table.cases:
             groups.setdefault(case.time if by_time else lone or case.name, {})[instrument] = case
-    if not by_time and all(len(group) == 1 for group in groups.values()):
+    if not by_time and all(len(group) == 1 for group in groups.values()) and len(filled) > 1:
         require(
-            not any(table.cases[0].time is not None or table.cases[0].name == "0" for table in tables),
+            not any(table.cases[0].time is not None or table.cases[0].name == "0" for table in filled),
             f"Nothing shows which readings of {listed(sources)} belong together. Give each a time, or the same cases.",
         )
     cases = [_joined(index, groups[key]) for index, key in enumerate(sorted(groups) if by_time else groups)]
@@ -112,6 +114,7 @@ def merge(tables: list[SensorTable]) -> SensorTable:
         [warning for table in tables for warning in table.warnings],
         all(table.has_values for table in tables),
         sources,
+        [time for time in dict.fromkeys(time for table in tables for time in table.empty_times) if time not in groups],
     )
 
 

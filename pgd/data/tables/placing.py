@@ -14,6 +14,7 @@ from pgd.data.tables.rows import Rows
 from pgd.data.tables.table import Table, combinations
 from pgd.data.units import Conversion, conversion
 from pgd.domain import Domain
+from pgd.domain.base import System
 from pgd.errors import PgdError, counted, listed, require
 
 Footprint = str | float | Sequence[float] | None
@@ -24,7 +25,7 @@ ENOUGH_INSIDE = 20
 class Coordinates(NamedTuple):
     """The `system` that `Domain.locate` is told, and what takes each coordinate, or a footprint, to its unit."""
 
-    system: str | None
+    system: System
     conversions: dict[str, Conversion]
 
 
@@ -32,7 +33,7 @@ def coordinates_of(rows: Rows) -> Coordinates:
     table, roles, domain = rows.table, rows.columns.roles, rows.vocabulary.domain
     plane = [roles[axis] for axis in rows.axes[:2]]
     names = [without_unit(table.headings[at])[0].lower() for at in plane]
-    system = None
+    system: System = None
     if all(is_geographic(table.headings[at]) or in_degrees(table.attrs.get(at, {})) for at in plane):
         system = "lonlat"
     elif names == [name.lower() for name in domain.own_names[:2]]:
@@ -82,7 +83,7 @@ def place(rows: Rows, frame: pd.DataFrame, coordinates: Coordinates) -> pd.DataF
     return frame[~left_out[number]] if left_out.any() else frame
 
 
-def _is_plausible(domain: Domain, given: np.ndarray, outside: np.ndarray, system: str | None) -> bool:
+def _is_plausible(domain: Domain, given: np.ndarray, outside: np.ndarray, system: System) -> bool:
     """Whether so few places are outside that the coordinates may be right."""
     inside = (~outside).sum()
     if inside >= outside.sum():

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pgd.data.sentinels import Gaps
 from pgd.data.tables.columns import AXES, FOOTPRINT, Columns, Vocabulary
-from pgd.data.tables.combining import combine, with_empty_cases
+from pgd.data.tables.combining import combine
 from pgd.data.tables.converting import in_prior_units
 from pgd.data.tables.merging import SensorTable
 from pgd.data.tables.naming import Naming, name_cases
@@ -79,9 +79,10 @@ class Reader:
             frame = place(rows, in_prior_units(rows, frame, self.units), coordinates)
             frame = with_footprints(table, frame, self.footprint, len(rows.axes))
         cases, places = combine(frame, naming, noise) if len(frame) else ([], np.zeros(0, int))
-        if empty := sorted(set(naming.names) - {case.name for case in cases} - {""}):
-            table.warn(f"{'images' if table.image else 'left out the times'} that have no readings: {listed(empty, 5)}")
-            cases = with_empty_cases(cases, naming, len(rows.axes)) if table.image else cases
+        named = {case.name for case in cases} | {""}
+        empty = {name: time for name, time in zip(naming.names, naming.times, strict=True) if name not in named}
+        if empty:
+            table.warn(f"left out the times that have no readings: {listed(list(empty), 5)}")
         repeated = len(frame) - sum(len(case.readings) for case in cases)
         if repeated:
             rows.refuse_merging(frame, places)
@@ -92,7 +93,15 @@ class Reader:
             table.warn(f"ignored {counted(len(ignored), 'column')}: {listed(ignored)}")
         warnings = [f"{table.source}: {warning}." for warning in table.warnings]
         return SensorTable(
-            cases, absent, repeated, ignored, _meanings(rows), warnings, bool(rows.values), [table.source]
+            cases,
+            absent,
+            repeated,
+            ignored,
+            _meanings(rows),
+            warnings,
+            bool(rows.values),
+            [table.source],
+            [time for time in empty.values() if time is not None],
         )
 
     def _check_columns(self, table: Table, found: Columns, stations: Stations | None) -> None:
