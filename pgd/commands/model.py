@@ -12,7 +12,7 @@ class Architecture:
     """The denoiser.
 
     Args:
-        network: compact, the U-Net for CPUs; ddpm++, the one for GPUs; or your module.Class.
+        network: compact, the U-Net for CPUs; ddpm++, the one for GPUs; your module.Class; or none, as on meshes.
         preconditioning: The data's covariance, or plain EDM.
         widths: Channels at each level of the U-Net (default: the network's own).
         dense_modes: The most modes, over all fields, that the Gaussian fit gives a full covariance.
@@ -27,8 +27,8 @@ class Architecture:
 
     def __post_init__(self) -> None:
         require(
-            self.network in ("compact", "ddpm++") or is_users(self.network),
-            f"--model.network must be compact, ddpm++ or a module.Class, not {self.network!r}.",
+            self.network in ("compact", "ddpm++", "none") or is_users(self.network),
+            f"--model.network must be compact, ddpm++, none or a module.Class, not {self.network!r}.",
         )
         require(self.widths is None or min(self.widths, default=0) > 0, "--model.widths must be positive.")
         require(1 <= self.dense_modes <= 8192, "--model.dense_modes must be from 1 to 8192.")

@@ -36,7 +36,7 @@ def belief_about(
         fields = torch.from_numpy(np.stack([draws.samples[name] for name in prior.fields], 1))
         values, extent = (
             observation.read(prior.fit.normalise(fields).double()),
-            np.ptp(grid.positions().numpy(), axis=0),
+            np.ptp(grid.bounds(), axis=0).clip(1e-300),
         )
         matrix = _reshaped(matrix, (values - values.mean(0)) / (len(values) - 1) ** 0.5, sites.points / extent)
     rows = matrix[at_candidates]

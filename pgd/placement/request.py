@@ -10,13 +10,14 @@ import torch
 
 from pgd.data.cases import Case, CaseResult, Readings
 from pgd.data.sites import for_task, read_sites, task_shown
+from pgd.domain import Domain, Grid
 from pgd.errors import counted, require, warn
 from pgd.methods.matching import problem_for
 from pgd.methods.measured import prepare, read_for
 from pgd.methods.recovery import Recovery
 from pgd.modules.loop import predict_cases
 from pgd.numerics.precision import plain_torch
-from pgd.pdes import Grid, Problem
+from pgd.pdes import Problem
 from pgd.placement.beliefs import belief_about
 from pgd.placement.greedy import greedy
 from pgd.prior.file import Prior, load_prior
@@ -24,15 +25,14 @@ from pgd.screening.screen import describe_noise
 
 CANDIDATES, WANTED, MOST_SENSORS, DRAWS = 3000, 2000, 2000, 32
 RANDOM_LAYOUTS, RANDOM_REACH = 5, 4
-NO_SITES = Readings(np.zeros(0, int), np.zeros((0, 2)), np.zeros(0), np.zeros(0))
 
 
 @dataclass
 class Placement:
-    """`sites` is a DataFrame of `x`, `y` and `field`, best first.
+    """`sites` is a DataFrame of the coordinates (`x` and `y` on a regular grid) and `field`, best first.
 
     `expected_error[field][n]` is the RMS error to expect with the first `n` sites, in the field's units, and
-    `random_error` the same for random ones. `spread` maps each wanted field to its `(x, y)` standard deviation
+    `random_error` the same for random ones. `spread` maps each wanted field to its standard deviation
     before any is added, and `present` are the sensors that were there.
     """
 
@@ -41,7 +41,7 @@ class Placement:
     random_error: dict[str, np.ndarray]
     spread: dict[str, np.ndarray]
     present: Readings
-    grid: Grid
+    grid: Domain
     units: dict[str, str]
     notes: list[str]
     warnings: list[str]
@@ -76,7 +76,8 @@ def place_sensors(
     require(prior.fitted, "This prior has no Gaussian fit to choose sites by. Convert it again, with --data.")
     require(isinstance(count, int | np.integer) and count > 0, f"--count must be a positive whole number, not {count}.")
     require(noise is None or 0 <= noise < np.inf, f"--noise must be zero or more, not {noise}.")
-    notes, warnings, present, measured = list[str](), list[str](), NO_SITES, None
+    notes, warnings, measured = list[str](), list[str](), None
+    present = Readings(np.zeros(0, int), np.zeros((0, len(problem.grid.names))), np.zeros(0), np.zeros(0))
     if sensors is not None:
         table = read_for(prior, problem, sensors, noise, sites=True, **table_options)
         present, warnings = table.pick(case).readings, list(table.warnings)
@@ -138,9 +139,8 @@ def place_sensors(
         }
 
     best = pool.select(chosen.numpy())
-    sites = pandas.DataFrame(
-        {"x": best.points[:, 0], "y": best.points[:, 1], "field": np.array(prior.fields)[best.field]}
-    )
+    axes = "xy" if isinstance(problem.grid, Grid) else problem.grid.names
+    sites = pandas.DataFrame({**dict(zip(axes, best.points.T, strict=True)), "field": np.array(prior.fields)[best.field]})
     spread = {
         name: _spread_map(prior, problem, targets, belief.variance, name) if draws is None else draws.std[name]
         for name in names
@@ -155,8 +155,8 @@ def _nodes(prior: Prior, problem: Problem, names: Sequence[str], order: np.ndarr
     """The nodes inside these fields' domains, in the given order, so that any first few are a random sample."""
     channels = np.array([prior.fields.index(name) for name in names])
     position, own = prior.fit.inside.flatten(1).numpy()[channels][:, order].T.nonzero()
-    indices = torch.from_numpy(np.stack(np.unravel_index(order[position], problem.grid.shape), 1)).double()
-    return Readings(channels[own], problem.grid.to_coordinates(indices).numpy(), np.zeros(len(own)), np.zeros(len(own)))
+    points, zeros = problem.grid.positions().numpy()[order[position]], np.zeros(len(own))
+    return Readings(channels[own], points, zeros, zeros.copy())
 
 
 def _inside(sites: Readings, prior: Prior, problem: Problem) -> Readings:
@@ -181,11 +181,11 @@ def _draws(prior: Prior, problem: Problem, case: Case, seed: int) -> CaseResult 
 
 def _spread_map(prior: Prior, problem: Problem, targets: Readings, variance: torch.Tensor, name: str) -> np.ndarray:
     """Each node takes the standard deviation of the nearest one at which it was worked out."""
-    from scipy.ndimage import distance_transform_edt
+    from scipy.spatial import KDTree
 
-    channel, spread = prior.fields.index(name), np.full(problem.grid.shape, np.nan)
-    own = targets.field == channel
-    nodes = problem.grid.to_index(torch.from_numpy(targets.points[own])).round().long().numpy()
-    spread[*nodes.T] = (variance[own].sqrt() * prior.fit.scale[channel]).numpy()
-    nearest = distance_transform_edt(np.isnan(spread), return_distances=False, return_indices=True)
-    return np.where(prior.fit.inside[channel], spread[*nearest], np.nan)
+    channel, domain = prior.fields.index(name), problem.grid
+    known, places = targets.field == channel, torch.cat(domain.places(), 1).numpy()
+    nodes, weights = domain.stencil(torch.from_numpy(targets.points[known]))
+    nearest = KDTree(places[nodes.gather(1, weights.argmax(1, keepdim=True))[:, 0]]).query(places)[1]
+    std = (variance[known].sqrt() * prior.fit.scale[channel]).numpy()[nearest]
+    return np.where(prior.fit.inside[channel], std.reshape(domain.shape), np.nan)
