@@ -1,7 +1,8 @@
 """How particles are weighted. Each function gives float64 logs, one a particle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from pgd.errors import PgdError
@@ -28,8 +29,32 @@ class Weighting:
         return change + log_density_ratio(move) if self.corrected else change
 
 
+@dataclass
+class Tempered(Weighting):
+    """Raises a step's weights to the highest power, up to 1, that leaves each population an ESS of `least`.
+
+    `powers` records them, `(population,)` for each step.
+    """
+
+    particles: int = 1
+    least: float = 0.05
+    powers: list[Tensor] = field(default_factory=list)
+
+    def increment(self, before: Tensor, after: Tensor, move: Move) -> Tensor:
+        change = super().increment(before, after, move).view(-1, self.particles)
+        ladder = 0.7 ** torch.arange(64).to(change)
+        power = torch.ones_like(change[:, 0])
+        if (effective_share(change) < self.least).any():
+            shares = effective_share((ladder[:, None, None] * change).flatten(0, 1)).view(len(ladder), -1)
+            power = ladder[(shares < self.least).sum(0).clamp(max=len(ladder) - 1)]
+        self.powers.append(power)
+        return (power[:, None] * change).flatten()
+
+
 def log_density_ratio(move: Move) -> Tensor | float:
     """Log of the unguided over the guided kernel at the new point: `-z . g / scale - |g|^2 / (2 scale^2)`."""
+    if move.log_ratio is not None:
+        return move.log_ratio
     if move.shift is None or move.noise is None:
         raise PgdError("TDS needs the density of each move, and this proposal gives none. Use --weighting pbs.")
     if move.scale == 0:  # the last step only denoises
