@@ -25,6 +25,8 @@ _HOMES = {
     "ErrorRate": "pgd.metrics.scores",
     "EffectiveSampleSize": "pgd.metrics.scores",
     "Domain": "pgd.domain",
+    "Mesh": "pgd.domain",
+    "PointCloud": "pgd.domain",
     "Stencil": "pgd.domain",
     "Operator": "pgd.observation",
     "Covariance": "pgd.gaussian",

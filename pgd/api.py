@@ -41,8 +41,8 @@ def recover(
     prior: Prior | str | Path,
     readings: Any,
     *,
-    noise: float | None = None,
-    case: str | None = None,
+    noise: float | Sequence[float | None] | None = None,
+    case: Any = None,
     problem: Problem | str | None = None,
     parameters: Mapping[str, Any] | None = None,
     seed: int = 0,
@@ -56,6 +56,8 @@ def recover(
     quiet: bool = False,
     footprint: Any = None,
     operator: Operator | None = None,
+    good: Any = None,
+    dates: str | None = None,
     **options: Any,
 ) -> Posterior:
     """The posterior of all fields, given one case's readings.
@@ -68,7 +70,7 @@ def recover(
     prior = prior if isinstance(prior, Prior) else load_prior(prior)
     problem = problem_for(prior, problem)
     reading = {"columns": columns, "stations": stations, "missing": missing, "encoding": encoding, "decimal": decimal}
-    table = read_for(prior, problem, readings, noise, footprint=footprint, **reading)
+    table = read_for(prior, problem, readings, noise, footprint=footprint, good=good, dates=dates, **reading)
     picked = replace(table.pick(case), operator=None if operator is None else load_part(operator, Operator, "stencil"))
     (chosen,) = prepare([picked], prior, problem, parameters, keep_outliers)
     if note := physics_note(prior, problem):

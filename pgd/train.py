@@ -25,6 +25,12 @@ def parser() -> cli.Parser:
         help="The input side, for data with no equation (default: all but the last field).",
     )
     parser.add_argument("--validation", type=str | None, help="Validation data (default: held out from --data).")
+    parser.add_argument(
+        "--bounds",
+        type=str,
+        nargs="+",
+        help="The values that a field can take, as FIELD=LOW:HIGH with either end empty, or none (default: found).",
+    )
     parser.add_argument("--minutes", type=float, default=10.0, help="Time budget, after the Gaussian fit.")
     parser.add_argument("--seed", type=int, default=0, help="Seed of the weights and the training noise.")
     parser.add_argument("--workers", type=int, default=0, help="Processes that load data.")

@@ -1,6 +1,7 @@
 """Options that several commands share, and parsing in two stages: pgd's own options first, then Lightning's."""
 
 import glob
+import itertools
 import json
 import sys
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from pgd.storage.files import existing_file
 from pgd.storage.presets import find_prior
 
 TRAINER_DEFAULTS = {"devices": 1, "logger": False, "enable_checkpointing": False, "enable_model_summary": False}
-INPUT_FILES = {"sensors": "sensor table", "stations": "station table", "candidates": "table", "snapshot": "snapshot"}
+INPUT_FILES = {"stations": "station table", "candidates": "table", "at": "table", "snapshot": "snapshot"}
 
 
 def add_run_options(parser: Parser, default_out: str, resumable: bool = True) -> None:
@@ -53,7 +54,7 @@ def add_problem_options(parser: Parser) -> None:
 
 def add_table_options(parser: Parser, sensors: str) -> None:
     group = parser.add_argument_group("Your own readings")
-    group.add_argument("--sensors", type=str | None, help=sensors)
+    group.add_argument("--sensors", type=str | list[str] | None, help=sensors)
     group.add_argument(
         "--columns", type=dict[str, str | int] | str | None, help="Headings, as x=Easting,y=Northing,u=head."
     )
@@ -66,6 +67,15 @@ def add_table_options(parser: Parser, sensors: str) -> None:
         default={},
         help="Known parameters, as --parameters.cylinder [0.3,0.5,0.1].",
     )
+    group.add_argument(
+        "--good",
+        type=int | str | list[str | int] | None,
+        help="The quality flags of the readings to keep, as 1,2; blank for an empty cell, all for every one.",
+    )
+    group.add_argument(
+        "--dates", type=Literal["dmy", "mdy"] | None, help="Whether the day or the month comes first in 03/04/2021."
+    )
+    group.add_argument("--footprint", type=str | float | list[float] | None, help="Each reading is the mean over a box of this size, as DX,DY.")
     group.add_argument("--encoding", type=str | None, help="The table's code page, if labels come out misspelt.")
     group.add_argument("--decimal", type=Literal[".", ","] | None, help="The table's decimal mark, if it is ambiguous.")
 
@@ -85,6 +95,7 @@ def resolve(parser: Parser, argv: list[str] | None, **defaults: Any) -> tuple[An
     while found := [index for index, word in enumerate(words) if word.startswith("--trainer.")]:
         end = found[0] + (1 if "=" in words[found[0]] else 2)
         for_trainer, words = for_trainer + words[found[0] : end], words[: found[0]] + words[end:]
+    words = _sensors_as_one(words)
     printing = [word for word in words if word.startswith("--print_config")]
     words = [word for word in words if word not in printing]
     parsed = parser.parse(words)
@@ -115,6 +126,13 @@ def build(
     return args, config
 
 
+def _sensors_as_one(words: list[str]) -> list[str]:
+    """`--sensors A B` as a list. A lone file stays a string, as stored configs have it."""
+    start = words.index("--sensors") + 1 if "--sensors" in words else len(words)
+    files = list(itertools.takewhile(lambda word: not word.startswith("--"), words[start:]))
+    return [*words[:start], json.dumps(files), *words[start + len(files) :]] if len(files) > 1 else words
+
+
 def _trainer_options(given: dict[str, Any], words: list[str], defaults: dict[str, Any]) -> tuple[dict, dict]:
     import lightning
 
@@ -137,6 +155,10 @@ def _check_files(parsed: Any) -> None:
     for key, what in INPUT_FILES.items():
         if parsed.get(key):
             existing_file(parsed[key], what)
+    sensors = parsed.get("sensors") or []
+    for path in [sensors] if isinstance(sensors, str) else sensors:
+        if not (Path(path).exists() or glob.glob(path)):
+            existing_file(path, "sensor table")
     if not is_pattern(parsed.get("layout", "random")):
         existing_file(parsed.layout, f"--layout must be {', '.join(LAYOUTS)} or a table of sites, and the table")
     for path in [*(parsed.get("data") or ()), *filter(None, [parsed.get("validation")])]:

@@ -22,9 +22,9 @@ def prediction_parser() -> Parser:
     parser.add_argument("--seed", type=int, default=0, help="Seed of the sensors, the noise and the sampler.")
     parser.add_argument(
         "--noise",
-        type=float | None,
+        type=float | list[float | str | None] | str | None,
         help="Standard deviation of the readings, in physical units; 0 is exact (default: estimated for --sensors, "
-        "0 for --data).",
+        "0 for --data). With several --sensors, one for each, as 0.3,auto.",
     )
     parser.add_argument("--batch_size", type=int | None, help="Cases sampled together (default: up to 10).")
     parser.add_argument(
@@ -33,7 +33,6 @@ def prediction_parser() -> Parser:
         help="Also run these samplers with their own presets, as sosag-pbs,gaussian, on the same readings "
         "(default: none, or sosag-pbs without --data and --sensors).",
     )
-    parser.add_argument("--footprint", type=str | None, help="Each reading is the mean over a box of this size, DX,DY.")
     add_data_options(parser)
     add_trainer_options(parser)
 
@@ -51,7 +50,13 @@ def prediction_parser() -> Parser:
     )
     simulated.add_argument("--cases_per_layout", type=int, default=10, help="Cases that share their sensors.")
     add_table_options(
-        parser, "A table of x, y and a column a field, or of x,y,field,value; sigma and case are optional."
+        parser, "Files of readings: tables of x, y and a column a field, or images. sigma, case and time are optional."
+    )
+
+    results = parser.add_argument_group("Further results")
+    results.add_argument("--at", type=str | None, help="A table of points, whose values go to points.csv.")
+    results.add_argument(
+        "--exceed", type=str | dict[str, float] | None, help="The chance of lying above a value, as FIELD=VALUE."
     )
 
     for part in PARTS:

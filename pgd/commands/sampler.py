@@ -55,6 +55,10 @@ class Draws:
     plateaus: bool = _option(
         False, "Give initial states that are patches their edges, by a few solves.", needs=STEPPING
     )
+    history: Literal["both", "past", "none"] = _option(
+        "both", "Which other times' readings inform a map; past is what a live system would have known."
+    )
+    forecast: int = _option(0, "Also so many time steps after the last reading.", 0, 10_000)
     nugget: float = _option(1e-5, "Extra variance of the readings, as a share of the fields' remaining variance.", 0)
 
 

@@ -1,6 +1,7 @@
 """One case on its way in and out: its readings, and the posterior drawn from them. All in physical units."""
 
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -24,7 +25,7 @@ class Case:
     the `checks` and `warnings` that join the result.
 
     `stations` names each reading's station, and `instruments` numbers the files that they came from, where known.
-    A user's `operator` says what the readings see.
+    A user's `operator` says what the readings see. `series` holds all the cases that have times, in their order.
     """
 
     index: int
@@ -40,6 +41,7 @@ class Case:
     stations: np.ndarray | None = None
     instruments: np.ndarray | None = None
     operator: Operator | None = None
+    series: Sequence["Case"] = field(default=(), repr=False, compare=False)
 
     @property
     def key(self) -> int:
@@ -60,6 +62,7 @@ class CaseResult:
     figures that need no truth. Nodes outside the domain are NaN. `set_aside` marks the `readings` that were not used.
     `method` names the method that made the draws, `settings` holds its options, and `reason` says why it was chosen.
     With `exact_moments`, the draws were shifted and scaled to have the posterior's own mean and variance.
+    `bounds` has the ends, where there are any, of each field whose draws are not Gaussian.
     """
 
     index: int
@@ -79,6 +82,7 @@ class CaseResult:
     method: str = ""
     reason: str = ""
     exact_moments: bool = False
+    bounds: dict[str, tuple[float | None, float | None]] = field(default_factory=dict)
     time: Time | None = None
 
     @cached_property

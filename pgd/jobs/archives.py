@@ -23,8 +23,10 @@ MARGIN = 0.03
 """The share of the error that the network must save, beyond two standard errors, with few sensors and with many."""
 
 
-def add_archive(prior: Prior, data: FieldDataModule) -> str:
-    """Changes the prior, and returns a line on what was kept."""
+def add_archive(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
+    if not (data.is_archive and prior.fit.varying.any()) or prior.fit.two_valued:
+        return ""
+    print("Fitting the archive's covariance, and comparing the network with it.", flush=True)
     fit, most = prior.fit.cpu(), min(MOST_CASES, MOST_VALUES // int(prior.fit.varying.sum()))
     prior.denoiser.cpu()
 
@@ -54,13 +56,13 @@ def _errors(prior: Prior, truths: torch.Tensor, count: int, sampler: str) -> np.
     """Each case's RMS error of the mean, in standard deviations, from random nodes of the fields that are read."""
     problem, fit, rng = prior.problem(), prior.fit, np.random.default_rng(count)
     task = problem.tasks[0]
-    readable = fit.varying & torch.tensor([name in problem.observed(task) for name in prior.fields])[:, None, None]
-    nodes = (readable if readable.any() else fit.varying).nonzero()
-    nodes = nodes[np.sort(rng.permutation(len(nodes))[: max(1, min(count, len(nodes) // 4))])]
-    points, zeros = prior.grid.to_coordinates(nodes[:, 1:].double()).numpy(), np.zeros(len(nodes))
+    read = torch.tensor([name in problem.observed(task) for name in prior.fields])
+    readable = fit.varying.flatten(1) & read[:, None]
+    nodes = (readable if readable.any() else fit.varying.flatten(1)).nonzero()
+    channel, node = nodes[np.sort(rng.permutation(len(nodes))[: max(1, min(count, len(nodes) // 4))])].T
+    points, values = prior.grid.positions()[node].numpy(), truths.flatten(2)[:, channel, node].double().numpy()
     cases = [
-        Case(index, str(index), Readings(nodes[:, 0].numpy(), points, truth[*nodes.T].double().numpy(), zeros))
-        for index, truth in enumerate(truths)
+        Case(index, str(index), Readings(channel.numpy(), points, row, 0 * row)) for index, row in enumerate(values)
     ]
     steps: dict[str, Any] = {"steps": TRIAL_STEPS} if sampler == "auto" else {}
     recovery = Recovery(prior, problem, task, sampler=sampler, draws=4, **steps)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pgd.domain import Grid, same_domain
 from pgd.errors import PgdError, require
 from pgd.pdes import NoEquation, Problem, make_problem
 from pgd.prior.file import Prior
@@ -20,12 +21,14 @@ def problem_for(prior: Prior, named: str | Problem | None, constants: Mapping[st
     else:
         name = (named or str(prior.problem_name)).replace(":", ".")
         stored = prior.constants if name == prior.problem_name else {}
-        problem = make_problem(name, prior.grid.shape, **{**stored, **(constants or {})})
+        problem = make_problem(name, prior.grid, **{**stored, **(constants or {})})
     require(
         problem.fields == prior.fields and problem.grid.shape == prior.grid.shape,
         f"{problem.name} has the fields {', '.join(problem.fields)} at {problem.grid}, and the prior has "
         f"{', '.join(prior.fields)} at {prior.grid}. Use a prior that was trained on this problem.",
     )
+    if prior.fit.masked:
+        problem.inside = prior.fit.inside
     return problem
 
 
@@ -35,6 +38,8 @@ def mismatch(prior: Prior, data: Problem) -> str:
         return f"its fields are {', '.join(prior.fields)} and the data's are {', '.join(data.fields)}"
     if prior.grid.shape != data.grid.shape:
         return f"its grid is {prior.grid} and the data's is {data.grid}"
+    if not isinstance(prior.grid, Grid) and not same_domain(prior.grid, data.grid):
+        return "its nodes lie elsewhere than the data's, or in another order"
     if prior.problem_name != data.name and {prior.problem_name, data.name} <= set(problem_names()):
         return f"it is a prior of {prior.problem_name} and the data is of {data.name}"
     return ""

@@ -1,0 +1,21 @@
+"""What training does once the denoiser is trained, in this order.
+
+A stage takes the prior, the data and the options of `pgd.train`. It changes the prior if it applies to this data, and
+returns a line on what it kept, or else an empty one.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from pgd.jobs.archives import add_archive
+from pgd.jobs.origin import add_origin
+from pgd.modules.data import FieldDataModule
+from pgd.prior.file import Prior
+
+STAGES: list[Callable[[Prior, FieldDataModule, Any], str]] = [add_origin, add_archive]
+
+
+def run_stages(prior: Prior, data: FieldDataModule, args: Any) -> None:
+    for stage in STAGES:
+        if line := stage(prior, data, args):
+            print(line, flush=True)
