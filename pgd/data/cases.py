@@ -24,6 +24,7 @@ class Case:
     Screening them gives the rest: which are `excluded`, the `factor` by which they scale the prior's variance, and
     the `checks` and `warnings` that join the result.
 
+    The factor holds near the readings, or `everywhere` for a case that is unlike the archive as a whole.
     `stations` names each reading's station, and `instruments` numbers the files that they came from, where known.
     A user's `operator` says what the readings see. `series` holds all the cases that have times, in their order.
     """
@@ -41,6 +42,7 @@ class Case:
     stations: np.ndarray | None = None
     instruments: np.ndarray | None = None
     operator: Operator | None = None
+    everywhere: bool = False
     series: Sequence["Case"] = field(default=(), repr=False, compare=False)
 
     @property

@@ -15,18 +15,21 @@ from pgd.modules.data import FieldDataModule
 from pgd.modules.loop import predict_cases
 from pgd.prior.archive import fit_archive, with_cases
 from pgd.prior.file import Prior
+from pgd.screening.tails import measure_tails
 from pgd.reporting.tables import mean_of
 
 MOST_CASES, MOST_VALUES = 2000, 2**27
 TRIAL_SENSORS, TRIAL_CASES, TRIAL_VALUES, TRIAL_STEPS = (20, 200), 24, 2**18, 16
+TAIL_CASES = 128
 MARGIN = 0.03
 """The share of the error that the network must save, beyond two standard errors, with few sensors and with many."""
 
 
 def add_archive(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
-    if not (data.is_archive and prior.fit.varying.any()) or prior.fit.two_valued:
+    contest = prior.denoiser.has_network
+    if not prior.fit.varying.any() or (contest and (prior.fit.two_valued or not data.is_archive)):
         return ""
-    print("Fitting the archive's covariance, and comparing the network with it.", flush=True)
+    print("Fitting the archive's covariance" + ", and comparing the network with it" * contest + ".", flush=True)
     fit, most = prior.fit.cpu(), min(MOST_CASES, MOST_VALUES // int(prior.fit.varying.sum()))
     prior.denoiser.cpu()
 
@@ -35,7 +38,13 @@ def add_archive(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
 
     # The held-out blocks join the covariance, but only after they have judged it.
     judged = replace(prior, archive=fit_archive(normalised(data.training), fit.varying, prior.grid))
-    truths = torch.cat(list(batches_of(data.validation, min(TRIAL_CASES, max(4, TRIAL_VALUES // fit.mean.numel())))))
+    prior.training["tails"] = measure_tails(judged, fit.normalise(_held_out(data, TAIL_CASES, 2**24)))
+    assert judged.archive is not None
+    prior.archive = with_cases(judged.archive, normalised(data.cases))
+    if not contest:
+        prior.training["kept"] = "gaussian"
+        return ""
+    truths = _held_out(data, TRIAL_CASES, TRIAL_VALUES)
     ratios = []
     for count in TRIAL_SENSORS:
         network, gaussian = (_errors(judged, truths, count, sampler) for sampler in ("auto", "gaussian"))
@@ -43,13 +52,15 @@ def add_archive(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
         kept = ratios[-1].value + 2 * (np.inf if len(truths) < 2 else ratios[-1].standard_error or 0) < 1 - MARGIN
         if not kept:
             break
-    assert judged.archive is not None
-    prior.archive = with_cases(judged.archive, normalised(data.cases))
     prior.training |= {"kept": "network" if kept else "gaussian", "network_error_ratio": min(ratios[-1].value, 99)}
     return (
         f"kept: the {'network' if kept else 'Gaussian fit'}. From {count} sensors on held-out cases, "
         f"the network's error was {min(ratios[-1].value, 99):.2f} times the Gaussian fit's."
     )
+
+
+def _held_out(data: FieldDataModule, most_cases: int, most_values: int) -> torch.Tensor:
+    return torch.cat(list(batches_of(data.validation, min(most_cases, max(4, most_values // data.dataset.inside.size)))))
 
 
 def _errors(prior: Prior, truths: torch.Tensor, count: int, sampler: str) -> np.ndarray:

@@ -32,7 +32,9 @@ def check_whole(path: Path, description: dict[str, Any], tensors: dict[str, Tens
         fault = "its checksum differs" * (digest(description, tensors) != checksum)
     else:
         trained = description["training"].get("steps", 0) > 1
-        fault = next(filter(None, (_fault(name, value, trained) for name, value in tensors.items())), "")
+        mean, varying = tensors["gaussian.mean"], tensors["gaussian.varying"]
+        fault = "a block of gaussian.mean is zeroed" * (trained and _has_zeroed_block(mean[varying]))
+        fault = fault or next(filter(None, (_fault(name, value, trained) for name, value in tensors.items())), "")
     require(not fault, f"The prior {path} is damaged: {fault}. Copy it again, or train it anew.")
 
 
@@ -45,7 +47,8 @@ def _fault(name: str, value: Tensor, trained: bool) -> str:
         return f"{name} is no longer orthonormal"
     if name in ("archive.values", "gaussian.dense_index") and (value.diff() <= 0).any():
         return f"{name} is out of order"
-    learned = name in ("archive.modes", "archive.offset") or (trained and name.startswith("network."))
+    # The head's weights for a field that never varies stay at zero.
+    learned = name == "archive.modes" or (trained and name.startswith("network.") and "head" not in name)
     return f"a block of {name} is zeroed" if learned and _has_zeroed_block(value) else ""
 
 

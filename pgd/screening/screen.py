@@ -1,125 +1,195 @@
-"""Prepares measured readings: estimates unstated noise, sets faults aside, and checks the prior against the rest."""
+"""Prepares measured readings: estimates unstated noise, sets outliers aside, and checks the prior against the rest."""
 
 import math
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import torch
 
 from pgd.data.cases import Case, Readings
+from pgd.domain import Domain
 from pgd.errors import counted, listed, require
 from pgd.gaussian.inverses import tiles_of
 from pgd.numerics.precision import plain_torch
-from pgd.pdes import Grid
 from pgd.prior.file import Prior
-from pgd.screening.noise import Caution, Spectrum, fit_noise, without_faults
+from pgd.screening.noise import Spectrum, fit_noise
+from pgd.screening.outliers import Caution, judge, robust_std
+from pgd.screening.peak import peaks
+from pgd.screening.strange import strangeness
+from pgd.screening.tails import size_of, tail_of
 
-TILE, CACHED_TILES = 1000, 16
-ARCHIVE, SIMULATED = Caution(least_error=0.1), Caution(least_error=0.25, tail=2.5)
+WHOLE, TILE, CACHED_TILES = 600, 300, 16
+"""Up to `WHOLE` readings are judged together, and more in tiles of neighbours."""
+LEAST_ERROR, SIMULATED = 0.1, Caution(least_error=0.25, tail=2.5)
 """In standard deviations of the field. Walls and interfaces give true readings far out in a Gaussian fit's tails."""
-LEAST_NOISE = 3e-4
-"""In the same units. Less is the fit's own error, and below any sampler's nugget."""
+LEAST_NOISE, MOST_NOISE, FURTHEST = 3e-4, 1e6, 1e12
+"""In the same units. Less noise is the fit's own error, and more says as little; a reading further out is refused."""
 POOR_COVERAGE = 0.7
 
 
-class Screen:
-    """Judges each field's readings by the prior's Gaussian fit of that field alone, `TILE` neighbours at a time."""
+@dataclass
+class Findings:
+    """Of one field, in normalised units: for each reading that was kept, and for each tile its factor and count."""
 
-    def __init__(self, prior: Prior, grid: Grid, keep_outliers: bool = False) -> None:
+    errors: list[np.ndarray] = field(default_factory=list)
+    anomalies: list[np.ndarray] = field(default_factory=list)
+    covered: list[np.ndarray] = field(default_factory=list)
+    covered_as_stated: list[np.ndarray] = field(default_factory=list)
+    factors: list[tuple[float, int]] = field(default_factory=list)
+    extremes: list[int] = field(default_factory=list)
+
+
+class Screen:
+    """Judges the readings of each field and instrument by the prior's Gaussian model of that field alone."""
+
+    def __init__(self, prior: Prior, grid: Domain, keep_outliers: bool = False) -> None:
         self.prior, self.grid, self.keep_outliers = prior, grid, keep_outliers
-        self._spectra: dict[bytes, Spectrum] = {}
+        self._spectra: dict[tuple[object, ...], Spectrum] = {}
 
     @plain_torch()
     def __call__(self, case: Case) -> Case:
-        """The case with every `sigma` known, and with its `aside`, `factor`, `checks` and `warnings`."""
-        fit, readings = self.prior.fit, replace(case.readings, sigma=case.readings.sigma.copy())
-        rows = np.arange(1, len(readings) + 1) if case.rows is None else case.rows
-        observation = fit.observe([readings], self.grid, case.operator)
-        mean = fit.normalise(self.prior.mean())[None].double()
-        values, outside = (observation.values - observation.read(mean))[0].numpy(), observation.blind.numpy()
+        """The case with every `sigma` known, and with its `excluded`, `factor`, `checks` and `warnings`."""
+        if not len(case.readings):
+            return replace(case, excluded=np.zeros(0, bool))
+        fit, readings = self.prior.fit, case.readings
+        sigma = np.minimum(readings.sigma, MOST_NOISE * fit.scale.double().numpy()[readings.field])
+        observation = fit.observe([readings := replace(readings, sigma=sigma)], self.grid, case.operator)
+        mean = self.prior.gaussian(case).mean + getattr(self.prior.denoiser, "centre", 0)
+        anomalies, outside = (observation.values - observation.read(mean[None].double()))[0].numpy(), observation.blind.numpy()
         require(not outside.all(), f"Case {case.name}: every reading lies on masked nodes. Check the coordinates.")
-        aside = outside.copy()
-        case = replace(case, readings=readings, excluded=aside, checks={}, warnings=[])
+        case = replace(case, readings=readings, excluded=outside.copy(), checks={}, warnings=list(case.warnings))
+        wild = ~outside & ~(np.abs(anomalies) < FURTHEST)
+        require(not wild.any(), f"Case {case.name}: {_named(case, wild)} lies impossibly far out. Check it, or pass --missing.")
         factors = [
-            self._field(case, np.flatnonzero((readings.field == channel) & ~outside), values)
+            self._field(case, np.flatnonzero((readings.field == channel) & ~outside), anomalies)
             for channel in np.unique(readings.field[~outside & self.prior.fitted])
         ]
-        readings.sigma[np.isnan(readings.sigma)] = 0
+        sigma[np.isnan(sigma)] = 0
         case.factor = float(np.exp(np.log(factors or [1]).mean()))
-        for which, cause in (
-            (outside, "on masked nodes, outside the domain"),
-            (aside & ~outside, "that the others contradict (--keep_outliers keeps them)"),
-        ):
-            if which.any():
-                named = listed([f"row {row}" for row in np.unique(rows[which])], 20)
-                case.warnings.insert(0, f"Set aside {counted(int(which.sum()), 'reading')} {cause}: {named}.")
+        if outside.any():
+            where = f"on masked nodes, outside the domain: {_named(case, outside)}"
+            case.warnings.insert(0, f"Set aside {counted(int(outside.sum()), 'reading')} {where}.")
+        if (outliers := case.excluded & ~outside).any():
+            case.warnings.insert(0, self._outlier_warning(case, outliers))
         return case
 
-    def _field(self, case: Case, own: np.ndarray, values: np.ndarray) -> float:
-        """Fills in the case for the readings `own` of one field. Returns the factor that the sampler should apply."""
-        assert case.excluded is not None
-        readings, fit = case.readings, self.prior.fit
-        channel = int(readings.field[own[0]])
-        name, scale = self.prior.fields[channel], float(fit.scale[channel])
-        unstated = own[np.isnan(readings.sigma[own])]
-        if levels := fit.two_valued.get(channel):  # its noise shows as the distance from its two values
-            distance = np.abs(readings.value[own, None] - levels).min(1)
-            typical = 1.48 * float(np.median(distance))
-            readings.sigma[unstated] = typical if typical > 1e-4 * scale else 0
-        found: dict[str, list[np.ndarray]] = defaultdict(list)
-        for tile in map(torch.Tensor.numpy, tiles_of(torch.tensor(own), torch.tensor(readings.points), TILE)):
-            sigma = readings.sigma[tile] / scale
-            spectrum = self._spectrum(case, readings.select(tile), np.nan_to_num(sigma))
-            estimate = bool(np.isnan(sigma).any())
-            if levels:
-                beyond = np.abs(readings.value[tile] - sum(levels) / 2) - (levels[1] - levels[0]) > 6 * scale * sigma
-                result, kept = fit_noise(spectrum, values[tile], False), np.ones(len(tile), bool)
-                case.excluded[tile] = (
-                    beyond & np.isin(tile, unstated) & (beyond.mean() < 0.2) & (not self.keep_outliers)
-                )
-            else:
-                doubted = (sigma != 0) & (not self.keep_outliers)
-                caution = ARCHIVE if self.prior.archive else SIMULATED
-                result, kept = without_faults(spectrum, values[tile], estimate, doubted, caution)
-                case.excluded[tile] = ~kept
-            # Only an archive's draws take the factor, so only there may it widen the intervals that are checked.
-            factor = result.factor if estimate and (self.prior.archive or result.ratio) else 1.0
-            found["covered"].append(result.errors**2 <= 1.645**2 * factor * result.variances + 1e-10)
-            found["errors"].append(result.errors)
-            found["anomalies"].append(values[tile][kept])
-            found["estimates"].append(np.array([[math.sqrt(result.ratio * result.factor), factor]]))
-        covered, errors, anomalies, estimates = map(np.concatenate, found.values())
-        noise, factor = np.median(estimates, 0)
-        if noise < LEAST_NOISE and not self.prior.archive:
-            noise, factor = 0.0, 1.0
-        readings.sigma[own] = np.where(np.isnan(readings.sigma[own]), scale * noise, readings.sigma[own])
+    def _field(self, case: Case, rows: np.ndarray, anomalies: np.ndarray) -> float:
+        """Fills in the case for these `rows` of one field. Returns the factor that the sampler should apply."""
+        channel, found = int(case.readings.field[rows[0]]), Findings()
+        name, scale = self.prior.fields[channel], float(self.prior.fit.scale[channel])
+        unstated = rows[np.isnan(case.readings.sigma[rows])]
+        warning, size = self._strangeness(case, rows, anomalies)
+        instruments = np.zeros(len(rows)) if case.instruments is None else case.instruments[rows]
+        for instrument in np.unique(instruments):
+            self._instrument(case, rows[instruments == instrument], anomalies, found)
+        covered, as_stated = (np.concatenate(part).mean() for part in (found.covered, found.covered_as_stated))
         if len(unstated):
-            case.checks[f"noise/{name}"] = float(readings.sigma[unstated[0]])
+            case.checks[f"noise/{name}"] = float(np.median(case.readings.sigma[unstated]))
         case.checks |= {
-            f"loo_rmse/{name}": scale * float(np.sqrt(np.mean(errors**2))),
-            f"loo_baseline_rmse/{name}": scale * float(np.sqrt(np.mean(anomalies**2))),
-            f"loo_coverage90/{name}": float(covered.mean()),
+            f"loo_rmse/{name}": scale * float(np.sqrt(np.mean(np.concatenate(found.errors) ** 2))),
+            f"loo_baseline_rmse/{name}": scale * float(np.sqrt(np.mean(np.concatenate(found.anomalies) ** 2))),
+            f"loo_coverage90/{name}": float(covered),
         }
-        if not levels and covered.mean() < min(POOR_COVERAGE, 0.9 - 4 * math.sqrt(0.09 / len(covered))):
-            remedy = (
-                "Check their units and places" if len(unstated) else "Leave their noise unstated, to have it estimated"
-            )
+        case.warnings += filter(None, [warning])
+        if found.extremes and self.prior.archive:
             case.warnings.append(
-                f"Poor coverage: the 90 % intervals hold {covered.mean():.0%} of the readings of {name} when each is "
-                f"left out, so the error bars are too narrow. {remedy}."
+                f"Kept {counted(len(found.extremes), 'reading')} of {name} far from what the others predict, since real "
+                f"extremes look the same: {_named(case, np.array(found.extremes))}."
             )
-        return float(factor)
+        poor = as_stated < min(POOR_COVERAGE, 0.9 - 4 * math.sqrt(0.09 / len(rows)))
+        if poor and channel not in self.prior.fit.two_valued:
+            remedy = "Check their units and places" if len(unstated) else "Leave their noise unstated, to have it estimated"
+            case.warnings.append(
+                f"Poor coverage: the prior's 90 % intervals hold {as_stated:.0%} of the readings of {name} when each "
+                f"is left out, so the error bars cannot be trusted. {remedy}."
+            )
+        factor = float(np.median(np.repeat(*zip(*found.factors, strict=True))))
+        case.everywhere |= bool(warning)
+        # A case unlike the archive differs most at large scales, which the factor hardly feels.
+        return max(factor, size) if self.prior.archive else factor
 
-    def _spectrum(self, case: Case, readings: Readings, sigma: np.ndarray) -> Spectrum:
-        key = b"".join(array.tobytes() for array in (readings.layout(), sigma))
+    def _instrument(self, case: Case, rows: np.ndarray, anomalies: np.ndarray, found: Findings) -> None:
+        """Estimates the noise of readings that share it, and marks their outliers."""
+        assert case.excluded is not None
+        readings, archive = case.readings, bool(self.prior.archive)
+        channel, unstated = int(readings.field[rows[0]]), rows[np.isnan(readings.sigma[rows])]
+        scale, levels = float(self.prior.fit.scale[channel]), self.prior.fit.two_valued.get(channel)
+        caution = Caution(LEAST_ERROR, tail_of(self.prior, self.prior.fields[channel], len(rows))) if archive else SIMULATED
+        if levels:  # its noise shows as the distance from its two values
+            typical = float(robust_std(np.abs(readings.value[rows, None] - levels).min(1)))
+            readings.sigma[unstated] = typical if typical > 1e-4 * scale else 0
+            beyond = np.abs(readings.value - sum(levels) / 2) - (levels[1] - levels[0]) > 6 * readings.sigma
+            case.excluded[unstated] = beyond[unstated] & (beyond[rows].mean() < 0.2) & (not self.keep_outliers)
+        noises = []
+        tiles = tiles_of(torch.tensor(rows), torch.tensor(readings.points), WHOLE if len(rows) <= WHOLE else TILE)
+        for tile in map(torch.Tensor.numpy, tiles):
+            sigma = readings.sigma[tile] / scale
+            estimate = bool(np.isnan(sigma).any())
+            # Only an archive's draws take the factor, so only there is noise that was stated kept apart from it.
+            stated = sigma.min() ** 2 if archive and not estimate else 0.0
+            spectrum = self._spectrum(case, readings.select(tile), np.nan_to_num(sigma) ** 2 - stated)
+            fallible = (sigma != 0) & (not self.keep_outliers) & (not levels)
+            fit_of = partial(fit_noise, estimate=estimate, stated=stated)
+            verdict = judge(spectrum, anomalies[tile], readings.points[tile], fit_of, fallible, caution)
+            fit, factor = verdict.fit, verdict.fit.factor if archive or verdict.fit.ratio else 1.0
+            case.excluded[tile] |= ~verdict.kept
+            noises.append(math.sqrt(fit.ratio * fit.factor))
+            for shares, times in ((found.covered, factor), (found.covered_as_stated, factor if estimate else 1.0)):
+                variances = times * (fit.variances - fit.ratio) + (factor * fit.ratio)
+                shares.append(fit.errors**2 <= 1.645**2 * variances + 1e-10)
+            found.errors.append(fit.errors)
+            found.anomalies.append(anomalies[tile][verdict.kept])
+            found.factors.append((factor, len(tile)))
+            found.extremes += tile[verdict.extremes].tolist()
+        noise = float(np.median(noises))
+        readings.sigma[rows[np.isnan(readings.sigma[rows])]] = scale * noise * (archive or noise >= LEAST_NOISE)
+
+    def _strangeness(self, case: Case, rows: np.ndarray, anomalies: np.ndarray) -> tuple[str, float]:
+        if len(rows) > WHOLE:
+            rows = rows[np.linspace(0, len(rows) - 1, TILE).astype(int)]
+        readings, prior = case.readings.select(rows), self.prior
+        channel = int(readings.field[0])
+        name, scale = prior.fields[channel], float(prior.fit.scale[channel])
+        if not prior.archive and name not in prior.units:
+            return "", 0.0
+        variance = np.nan_to_num(readings.sigma / scale) ** 2
+        return strangeness(
+            name,
+            prior.units.get(name, ""),
+            readings.value,
+            lambda values: anomalies[rows] + (values - readings.value) / scale,
+            self._spectrum(case, readings, variance - variance.min()),
+            variance.min(),
+            size_of(prior, name),
+        )
+
+    def _outlier_warning(self, case: Case, outliers: np.ndarray) -> str:
+        changes = []
+        for channel in np.unique(case.readings.field[outliers]).tolist():
+            name, (without, including) = self.prior.fields[channel], peaks(self.prior, case, channel, outliers)
+            unit = f" {self.prior.units.get(name, '')}".rstrip()
+            changes.append(f"the peak of {name}, about {without:.4g}{unit}, would change by {including - without:+.2g}{unit}")
+        return (
+            f"Set aside {counted(int(outliers.sum()), 'reading')} that the others contradict: {_named(case, outliers)}. "
+            f"With --keep_outliers, {' and '.join(changes)}."
+        )
+
+    def _spectrum(self, case: Case, readings: Readings, noise_variance: np.ndarray) -> Spectrum:
+        covariance = self.prior.gaussian(case).covariance
+        key = covariance, case.operator, readings.layout().tobytes(), noise_variance.tobytes()
         if key not in self._spectra:
             if len(self._spectra) == CACHED_TILES:
                 self._spectra.popitem()
-            observation = self.prior.fit.observe([readings], self.grid, case.operator)
-            matrix = self.prior.gaussian(case).covariance.matrix(observation).numpy()
-            self._spectra[key] = Spectrum.of(matrix + np.diag(sigma**2))
+            matrix = covariance.matrix(self.prior.fit.observe([readings], self.grid, case.operator)).numpy()
+            self._spectra[key] = Spectrum.of(matrix + np.diag(noise_variance))
         return self._spectra[key]
+
+
+def _named(case: Case, which: np.ndarray) -> str:
+    rows = np.arange(1, len(case.readings) + 1) if case.rows is None else case.rows
+    return listed([f"row {row}" for row in np.unique(rows[which])], 20)
 
 
 def describe_noise(cases: list[Case], units: dict[str, str]) -> str:

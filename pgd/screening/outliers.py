@@ -1,0 +1,118 @@
+"""Tells a faulty reading from a sound one of a real extreme.
+
+Both lie far from what the other readings predict. A real extreme is one that the prior's own cases show too, or that
+the neighbouring sensors lean towards.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pgd.screening.noise import PRIOR_READINGS, Fit, Spectrum
+
+SUSPECT, FAULTY, MOST_FAULTY = 4.0, 5.0, 0.2
+"""In standard deviations, before and after the suspects have left the fit; and the largest share that may be faulty."""
+GAP = 1.6
+"""A fault stands so many times further out than any reading that is cleared. Fronts give a long tail with no gap."""
+NEIGHBOURS, LEANING_SHARE, LEANING = 3, 0.4, 2.5
+"""A neighbour supports a suspect if it is off the same way, by that share of it and so many standard deviations."""
+MOST_ROUNDS = 12
+
+
+@dataclass(frozen=True)
+class Caution:
+    """A fault is at least `least_error` off, judged as if the field's own uncertainty were `tail` times wider."""
+
+    least_error: float
+    tail: float = 1.0
+
+
+@dataclass
+class Verdict:
+    """The `fit` of the readings that are `kept`. The `extremes` among them lie far out, and may be sound."""
+
+    fit: Fit
+    kept: np.ndarray
+    extremes: np.ndarray
+
+
+def judge(
+    spectrum: Spectrum,
+    readings: np.ndarray,
+    points: np.ndarray,
+    fit_of: Callable[[Spectrum, np.ndarray], Fit],
+    fallible: np.ndarray,
+    caution: Caution,
+) -> Verdict:
+    """Only the `fallible` readings may be faulty.
+
+    A fault inflates the noise and so hides itself and others. Suspects therefore leave first, by a robust measure,
+    and return unless the rest then miss them by far.
+    """
+    kept, extremes = np.ones(len(readings), bool), np.zeros(len(readings), bool)
+    fit = whole = fit_of(spectrum, readings)
+
+    def refit() -> Fit:
+        return whole if kept.all() else fit_of(Spectrum.of(spectrum.matrix[kept][:, kept]), readings[kept])
+
+    for _ in range(MOST_ROUNDS if len(readings) >= PRIOR_READINGS else 0):
+        scores = np.abs(fit.errors) / np.sqrt(fit.variances)
+        scores *= (fallible[kept] & (np.abs(fit.errors) > caution.least_error)) / max(robust_std(scores), 1e-12)
+        if not scores.max() >= SUSPECT or (~kept).sum() >= MOST_FAULTY * len(readings):
+            break
+        kept[np.flatnonzero(kept)[_worst(scores, spectrum.matrix[kept][:, kept])]] = False
+        fit = refit()
+    if kept.all():
+        return Verdict(fit, kept, extremes)
+
+    matrix, suspects = spectrum.matrix + (fit.ratio or spectrum.values[0]) * np.eye(len(kept)), np.flatnonzero(~kept)
+    errors, variances = _left_out(matrix, readings, suspects)
+    # The fit of the calm rest is too sure of itself, so the margin for tails is at least the prior's own.
+    margin = (caution.tail**2 - 1) * max(fit.factor, 1) * np.maximum(variances - fit.ratio, 0)
+    scores, limit = np.abs(errors) / np.sqrt(fit.factor * variances + margin), FAULTY
+    for score in np.sort(scores):
+        limit = max(limit, GAP * score) if score < limit else limit
+    faulty = (scores >= limit) & (np.abs(errors) >= caution.least_error)
+    faulty[faulty] = [not _supported(matrix, readings, points, suspects, one, fit.factor) for one in suspects[faulty]]
+    kept[suspects[~faulty]] = True
+    extremes[suspects[~faulty & (errors**2 > (2 * FAULTY) ** 2 * max(fit.factor, 1) * variances)]] = True
+    return Verdict(fit if faulty.all() else refit(), kept, extremes)
+
+
+def robust_std(errors: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """About zero, from the median of their sizes."""
+    return 1.48 * np.median(np.abs(errors), axis)
+
+
+def _left_out(matrix: np.ndarray, readings: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `group`'s readings less their prediction from all the others, and the variances of that."""
+    rest = np.setdiff1d(np.arange(len(readings)), group)
+    gain = np.linalg.solve(matrix[rest][:, rest], matrix[rest][:, group])
+    variances = matrix.diagonal()[group] - (matrix[rest][:, group] * gain).sum(0)
+    return readings[group] - readings[rest] @ gain, np.maximum(variances, 1e-30)
+
+
+def _supported(
+    matrix: np.ndarray, readings: np.ndarray, points: np.ndarray, suspects: np.ndarray, suspect: int, factor: float
+) -> bool:
+    """Whether a neighbour leans the same way, once it is left out too. Another suspect needs a third beside it, since
+    two faults may lie side by side.
+    """
+    near = np.linalg.norm(points - points[suspect], axis=1).argsort()
+    near = near[near != suspect][:NEIGHBOURS]
+    errors, variances = _left_out(matrix, readings, np.array([suspect, *near, *np.setdiff1d(suspects, [suspect, *near])]))
+    theirs, share = slice(1, 1 + len(near)), errors / errors[0]
+    leaning = (share > LEANING_SHARE) & (share < 1 / LEANING_SHARE) & (errors**2 > LEANING**2 * factor * variances)
+    return leaning[theirs] @ np.where(np.isin(near, suspects), 0.5, 1) >= 1
+
+
+def _worst(scores: np.ndarray, matrix: np.ndarray, most: int = 20) -> list[int]:
+    """The highest scores, but never two of readings so alike that the one may be the other's doing."""
+    chosen: list[int] = []
+    std = np.sqrt(matrix.diagonal())
+    for index in np.argsort(-scores)[:most].tolist():
+        alike = (np.abs(matrix[index, chosen]) > 0.7 * std[index] * std[chosen]).any()
+        if scores[index] >= max(SUSPECT, 0.7 * scores.max()) and not alike:
+            chosen.append(index)
+    return chosen

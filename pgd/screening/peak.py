@@ -1,0 +1,31 @@
+"""What the readings that were set aside would do to the map's peak."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from pgd.data.cases import Case
+from pgd.gaussian import condition
+from pgd.prior.file import Prior
+
+NEAREST, HIGHEST = 150, 150
+"""Of many readings, those beside the outliers and the highest ones decide the peak."""
+JITTER = 1e-5
+
+
+def peaks(prior: Prior, case: Case, channel: int, outliers: np.ndarray) -> list[float]:
+    """The highest value of the field's Gaussian mean without the `outliers`, a mask of the readings, and with them."""
+    assert case.excluded is not None
+    readings, (mean, covariance) = case.readings, prior.gaussian(case)
+    sound, outliers = (np.flatnonzero(mask & (readings.field == channel)) for mask in (~case.excluded, outliers))
+    outliers = outliers[np.argsort(-readings.value[outliers])[:NEAREST]]
+    distance = torch.cdist(*(torch.tensor(readings.points[rows]) for rows in (sound, outliers))).amin(1).numpy()
+    sound = np.union1d(sound[distance.argsort()[:NEAREST]], sound[np.argsort(-readings.value[sound])[:HIGHEST]])
+    observation = prior.fit.observe([readings.select(np.append(sound, outliers))], prior.grid, case.operator)
+    observation = replace(observation, noise=observation.noise / case.factor**0.5)
+    misfit, weights = observation.values - observation.read(mean[None]), observation.values.new_zeros(2, len(observation))
+    for row, count in zip(weights, (len(sound), len(observation)), strict=True):
+        row[:count] = condition(covariance, observation.select(slice(count)), JITTER).solve(misfit[:, :count])[0]
+    fields = prior.fit.physical(mean + covariance.lift(observation, weights).float())[:, channel]
+    return fields[:, prior.fit.inside[channel]].amax(1).tolist()

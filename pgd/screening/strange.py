@@ -1,0 +1,84 @@
+"""Readings that are off as a whole: in other units, or of a case unlike the prior's."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from pgd.screening.noise import Spectrum, fit_noise
+from pgd.screening.outliers import robust_std
+
+LEAST_SIZE, MARGIN, SAMPLING = 1.6, 1.1, 2.0
+"""Readings are strange if their typical anomaly, in the prior's standard deviations, passes `LEAST_SIZE` and `MARGIN`
+times that of any held-out case, with `SAMPLING / sqrt(n)` more for `n` readings."""
+EVIDENCE = 8.0
+"""The log-likelihood by which other units must beat noise."""
+KINDS = (
+    ("K", "degC", "degF"),
+    ("Pa", "hPa", "kPa", "bar", "inHg", "psi"),
+    ("m", "cm", "mm", "km", "ft", "in"),
+    ("m/s", "cm/s", "km/h", "knot", "mph"),
+    ("mm/day", "mm/h", "in/day", "mm/s"),
+    ("1", "percent"),
+)
+
+
+def strangeness(
+    name: str,
+    unit: str,
+    values: np.ndarray,
+    anomalies_of: Callable[[np.ndarray], np.ndarray],
+    spectrum: Spectrum,
+    noise_variance: float,
+    usual_size: float,
+) -> tuple[str, float]:
+    """A warning, if one is due, and then the readings' typical anomaly in the prior's standard deviations.
+
+    `values` are in the field's units, and `anomalies_of` normalises such values about the prior's mean.
+    """
+
+    def size(trial: np.ndarray) -> float:
+        return float(robust_std(anomalies_of(trial) / np.sqrt(spectrum.matrix.diagonal() + noise_variance + 1e-4)))
+
+    def log_likelihood(trial: np.ndarray) -> float:
+        return fit_noise(spectrum, anomalies_of(trial), estimate=True).log_likelihood
+
+    limit = max(LEAST_SIZE, MARGIN * usual_size) * (1 + SAMPLING / math.sqrt(len(values)))
+    if not (found := size(values)) > limit:
+        return "", 0.0
+    best, words = log_likelihood(values) + EVIDENCE, ""
+    for candidates in (_known_units(unit), _offset_or_scale(values, anomalies_of)):
+        for description, slope, offset in () if words else candidates:
+            trial = slope * values + offset
+            likelihood = log_likelihood(trial) + len(values) * math.log(slope)
+            if likelihood > best and size(trial) < limit:
+                best, words = likelihood, description
+    unlike = f"The readings of {name} are unlike the prior's archive: they lie {found:.2g} standard deviations from its mean"
+    if words:
+        return f"{unlike}, and {words}. Check their units, and that the prior was trained on such cases.", found
+    return f"{unlike}. Check their units, or train on cases like this one.", found
+
+
+def _known_units(unit: str) -> Iterator[tuple[str, float, float]]:
+    """Each usual unit of the same kind, with the slope and the offset that convert from it."""
+    import cf_units
+
+    from pgd.data.units import same_unit
+
+    for kind in KINDS if unit else KINDS[:1]:
+        for ours in (known for known in kind if not unit or same_unit(known, unit)):
+            for theirs in (other for other in kind if other != ours):
+                zero, one = cf_units.Unit(theirs).convert(np.array([0.0, 1.0]), ours)
+                yield f"would fit if they were in {theirs} and the prior in {ours}", one - zero, zero
+
+
+def _offset_or_scale(
+    values: np.ndarray, anomalies_of: Callable[[np.ndarray], np.ndarray]
+) -> Iterator[tuple[str, float, float]]:
+    step = np.abs(values).mean() * 1e-3 + 1e-30
+    scale = step / max(np.median(anomalies_of(values + step) - anomalies_of(values)), 1e-300)
+    expected = values - scale * anomalies_of(values)
+    offset, ratio = float(np.median(values - expected)), float(values @ expected / max(expected @ expected, 1e-300))
+    yield f"an offset of {offset:.3g} would explain them far better than noise does", 1.0, -offset
+    if ratio > 0:
+        yield f"a scale of {ratio:.3g} would explain them far better than noise does", 1 / ratio, 0.0
