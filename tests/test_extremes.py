@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
-from helpers import ROOT, train
+from helpers import train
 
 import pgd
 from benchmarks.plate import hot_plates
@@ -43,15 +43,22 @@ def sites(case, count=100):
 
 
 def screened(prior, frame, sigma=np.nan):
-    readings = Readings(np.zeros(len(frame), int), frame[["x", "y"]].to_numpy(), frame["T"].to_numpy(), np.full(len(frame), sigma))
+    readings = Readings(
+        np.zeros(len(frame), int), frame[["x", "y"]].to_numpy(), frame["T"].to_numpy(), np.full(len(frame), sigma)
+    )
     return Screen(prior, prior.grid)(Case(0, "0", readings))
 
 
 def test_the_hottest_thermocouple_is_met_within_its_noise(tmp_path):
     prior, rng, nodes = archive(tmp_path, hot_plates(300, 0)), np.random.default_rng(1), np.arange(4, 29, 4)
     x, y = (axis.ravel() for axis in np.meshgrid(nodes, nodes, indexing="ij"))
-    frames = [pd.DataFrame({"x": x / 32, "y": y / 32, "T": plate[x, y] + rng.normal(0, 0.3, 49)}) for plate in hot_plates(40, 2)]
-    results = Recovery(prior, prior.problem(), "joint", sampler="gaussian")([screened(prior, one, 0.3) for one in frames])
+    frames = [
+        pd.DataFrame({"x": x / 32, "y": y / 32, "T": plate[x, y] + rng.normal(0, 0.3, 49)})
+        for plate in hot_plates(40, 2)
+    ]
+    results = Recovery(prior, prior.problem(), "joint", sampler="gaussian")(
+        [screened(prior, one, 0.3) for one in frames]
+    )
     for frame, result in zip(frames, results, strict=True):
         hottest = frame["T"].argmax()
         assert not result.set_aside.any()
@@ -62,21 +69,33 @@ def test_a_heat_wave_that_neighbours_see_is_kept_and_a_lone_fault_is_not(weather
     for case in range(200, 210):
         nodes = sites(case)
         nearest = DISTANCE[nodes[50], nodes].argsort()
-        wave, fault = (screened(weather, table(case, nodes, size * np.isin(np.arange(100), nearest[:count]))) for size, count in ((14, 3), (40, 1)))
+        wave, fault = (
+            screened(weather, table(case, nodes, size * np.isin(np.arange(100), nearest[:count])))
+            for size, count in ((14, 3), (40, 1))
+        )
         assert not wave.excluded[nearest[:3]].any() and np.flatnonzero(fault.excluded).tolist() == [50]
 
 
 def test_the_warning_says_what_an_outlier_would_do_to_the_peak(weather):
     readings = table(210, sites(210), 40.0 * (np.arange(100) == 7))
-    without, including = (pgd.recover(weather, readings, noise=0.2, keep_outliers=keep, sampler="gaussian") for keep in (False, True))
-    peak, change = map(float, pd.Series(without.warnings[0]).str.extract(r"about (\S+) degC, would change by (\S+) ").values[0])
+    without, including = (
+        pgd.recover(weather, readings, noise=0.2, keep_outliers=keep, sampler="gaussian") for keep in (False, True)
+    )
+    peak, change = map(
+        float, pd.Series(without.warnings[0]).str.extract(r"about (\S+) degC, would change by (\S+) ").values[0]
+    )
     assert "row 8" in without.warnings[0] and peak == pytest.approx(without.mean["T"].max(), abs=0.05)
     assert change == pytest.approx(including.mean["T"].max() - peak, rel=0.25)
 
 
 @pytest.mark.parametrize(
     ("slope", "offset", "words"),
-    [(1.8, 32, "in degF and the prior in degC"), (1, 273.15, "in K and"), (1, -90, "an offset of -"), (7, 0, "a scale of")],
+    [
+        (1.8, 32, "in degF and the prior in degC"),
+        (1, 273.15, "in K and"),
+        (1, -90, "an offset of -"),
+        (7, 0, "a scale of"),
+    ],
 )
 @pytest.mark.parametrize("count", [5, 40])
 def test_other_units_are_named(weather, slope, offset, words, count):
@@ -96,7 +115,10 @@ def test_sound_readings_get_no_warning_and_a_case_unlike_the_archive_does(weathe
 def test_calm_sensors_in_a_corner_shrink_the_variance_there_alone(weather):
     corner, far = np.flatnonzero(POINTS.max(1) < 0.3), POINTS.max(1) > 0.75
     frame = pd.DataFrame({"x": POINTS[corner, 0], "y": POINTS[corner, 1]})
-    calm, usual = (pgd.recover(weather, frame.assign(T=12 + size * (WEATHER[240, corner] - 12)), noise=0, sampler="gaussian") for size in (0.05, 1))
+    calm, usual = (
+        pgd.recover(weather, frame.assign(T=12 + size * (WEATHER[240, corner] - 12)), noise=0, sampler="gaussian")
+        for size in (0.05, 1)
+    )
     ratio = (calm.std["T"] / usual.std["T"].clip(1e-9)).ravel()
     assert ratio[far].min() > 0.85 and ratio[6 * 20 + 3] < 0.75
 
@@ -104,7 +126,9 @@ def test_calm_sensors_in_a_corner_shrink_the_variance_there_alone(weather):
 def test_a_reading_with_an_absurd_noise_or_value_does_no_harm(weather):
     frame = table(250, sites(250, 30))
     vague = pgd.recover(weather, frame.assign(sigma=[1e200] + [0.2] * 29), sampler="gaussian")
-    assert vague.mean["T"] == pytest.approx(pgd.recover(weather, frame[1:], noise=0.2, sampler="gaussian").mean["T"], abs=0.05)
+    assert vague.mean["T"] == pytest.approx(
+        pgd.recover(weather, frame[1:], noise=0.2, sampler="gaussian").mean["T"], abs=0.05
+    )
     with pytest.raises(PgdError, match="impossibly far"):
         screened(weather, frame.assign(T=[1e25, *frame["T"][1:]]))
 

@@ -1,7 +1,6 @@
 """A damaged prior is refused, not used."""
 
 import json
-import shutil
 import struct
 
 import numpy as np

@@ -75,7 +75,11 @@ def add_table_options(parser: Parser, sensors: str) -> None:
     group.add_argument(
         "--dates", type=Literal["dmy", "mdy"] | None, help="Whether the day or the month comes first in 03/04/2021."
     )
-    group.add_argument("--footprint", type=str | float | list[float] | None, help="Each reading is the mean over a box of this size, as DX,DY.")
+    group.add_argument(
+        "--footprint",
+        type=str | float | list[float] | None,
+        help="Each reading is the mean over a box of this size, as DX,DY.",
+    )
     group.add_argument("--encoding", type=str | None, help="The table's code page, if labels come out misspelt.")
     group.add_argument("--decimal", type=Literal[".", ","] | None, help="The table's decimal mark, if it is ambiguous.")
 

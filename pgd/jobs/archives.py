@@ -15,8 +15,8 @@ from pgd.modules.data import FieldDataModule
 from pgd.modules.loop import predict_cases
 from pgd.prior.archive import fit_archive, with_cases
 from pgd.prior.file import Prior
-from pgd.screening.tails import measure_tails
 from pgd.reporting.tables import mean_of
+from pgd.screening.tails import measure_tails
 
 MOST_CASES, MOST_VALUES = 2000, 2**27
 TRIAL_SENSORS, TRIAL_CASES, TRIAL_VALUES, TRIAL_STEPS = (20, 200), 24, 2**18, 16
@@ -60,7 +60,9 @@ def add_archive(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
 
 
 def _held_out(data: FieldDataModule, most_cases: int, most_values: int) -> torch.Tensor:
-    return torch.cat(list(batches_of(data.validation, min(most_cases, max(4, most_values // data.dataset.inside.size)))))
+    return torch.cat(
+        list(batches_of(data.validation, min(most_cases, max(4, most_values // data.dataset.inside.size))))
+    )
 
 
 def _errors(prior: Prior, truths: torch.Tensor, count: int, sampler: str) -> np.ndarray:

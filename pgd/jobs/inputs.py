@@ -57,15 +57,16 @@ def _from_sensors(args: Any, load: Loader) -> Inputs:
     require(args.observed is None, "--observed goes with --data; a table's readings are all used.")
     prior = load(args.prior)
     problem = problem_for(prior, args.problem, args.constants)
-    table = read_for(
-        prior, problem, args.sensors, args.noise, **{key: args[key] for key in TABLE_OPTIONS}
-    )
+    table = read_for(prior, problem, args.sensors, args.noise, **{key: args[key] for key in TABLE_OPTIONS})
     require(args.cases is None or 1 <= args.cases <= len(table.cases), f"--cases must be from 1 to {len(table.cases)}.")
     chosen = table.cases[: args.cases] if args.case is None else [table.pick(args.case)]
     task = task_shown(Readings.join([case.readings for case in chosen]), problem)
     require(args.task in (None, task), f"The table's fields pose the {task} task, not {args.task}. Drop --task.")
     cases = prepare(chosen, prior, problem, args.parameters, args.keep_outliers)
-    notes = [f"sensors: {', '.join(table.sources)} ({table.describe()})", *filter(None, [describe_noise(cases, prior.units)])]
+    notes = [
+        f"sensors: {', '.join(table.sources)} ({table.describe()})",
+        *filter(None, [describe_noise(cases, prior.units)]),
+    ]
     return Inputs(prior, problem, task, [(case, None) for case in cases], notes, {}, table.warnings)
 
 
@@ -100,10 +101,24 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
             (args.observed or 0) <= observed, f"--observed is {args.observed}, and {args.layout} has {observed} sites."
         )
     else:
-        task, observed = args.task or problem.tasks[0], min(500, int((inside & dataset.inside).reshape(len(inside), -1).sum(1).min()) // 4)
+        task, observed = (
+            args.task or problem.tasks[0],
+            min(500, int((inside & dataset.inside).reshape(len(inside), -1).sum(1).min()) // 4),
+        )
     observed, noise = observed if args.observed is None else args.observed, args.noise or 0.0
     count = min(BARE_CASES, len(dataset)) if bare and args.cases is None else args.cases
-    cases = ObservedCases(dataset, task, observed, noise, count, args.seed, layout, args.cases_per_layout, inside, footprint=args.footprint)
+    cases = ObservedCases(
+        dataset,
+        task,
+        observed,
+        noise,
+        count,
+        args.seed,
+        layout,
+        args.cases_per_layout,
+        inside,
+        footprint=args.footprint,
+    )
     require(
         args.observed in (None, cases.observed),
         f"--layout {args.layout} reads {cases.observed} nodes a field, not {args.observed}. Leave out --observed.",
@@ -122,7 +137,11 @@ def _warnings(prior: Prior, dataset: FieldDataset) -> Iterator[str]:
     if source.seed is not None and source.seed == prior.training.get("data_seed"):
         yield f"The prior was trained on cases of this seed ({source.seed}), so errors will look too good."
     theirs, ours = source.grid, prior.grid
-    if not (prior.problem_name or problem.name or np.allclose(theirs.bounds(), ours.bounds(), 1e-4, 1e-4 * np.ptp(ours.bounds(), axis=0))):
+    if not (
+        prior.problem_name
+        or problem.name
+        or np.allclose(theirs.bounds(), ours.bounds(), 1e-4, 1e-4 * np.ptp(ours.bounds(), axis=0))
+    ):
         yield f"The data spans {theirs.describe_span()}. Results are on the prior's grid: {ours.describe_span()}."
     for name, unit in source.units.items():
         if not same_unit(unit, prior.units.get(name, unit)):

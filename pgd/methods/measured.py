@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
@@ -17,14 +18,22 @@ from pgd.screening.screen import Screen
 if TYPE_CHECKING:
     from pgd.data.tables.sensors import SensorTable
 
-TABLE_OPTIONS = ("encoding", "decimal", "columns", "stations", "missing")
+TABLE_OPTIONS = ("encoding", "decimal", "columns", "stations", "missing", "footprint", "good", "dates")
 
 
 def read_for(prior: Prior, problem: Problem, source: Any, noise: float | None, **options: Any) -> "SensorTable":
     from pgd.data.tables.sensors import read_sensors  # and with it pandas
 
-    times: dict[str, Any] = {key: getattr(prior, key, None) for key in ("calendar", "steps")}
-    return read_sensors(source, problem.fields, problem.grid, noise, units=prior.units, **times, **options)
+    return read_sensors(
+        source,
+        problem.fields,
+        problem.grid,
+        noise,
+        units=prior.units,
+        calendar=prior.calendar,
+        steps=prior.steps,
+        **options,
+    )
 
 
 def prepare(
@@ -35,4 +44,8 @@ def prepare(
     most = max(len(case.readings) for case in cases)
     require(most <= MAX_READINGS, f"A case has {most} readings, and the limit is {MAX_READINGS}. Use fewer.")
     shown = tqdm(cases, "checking the readings", unit=" cases", mininterval=1, delay=2)
-    return [screen(replace(case, index=index, parameters=known)) for index, case in enumerate(shown)]
+    screened = [screen(replace(case, index=index, parameters=known)) for index, case in enumerate(shown)]
+    series = sorted((case for case in screened if case.time is not None), key=attrgetter("time"))
+    for case in series:
+        case.series = series
+    return screened

@@ -63,7 +63,9 @@ def save_prior(prior: Prior, path: Path) -> None:
         "layout": layout,
         "parts": [[name, packed[0]] for name, packed in parts.items()],
     }
-    tensors = {f"{group}.{name}": _stored(value) for group, members in groups.items() for name, value in members.items()}
+    tensors = {
+        f"{group}.{name}": _stored(value) for group, members in groups.items() for name, value in members.items()
+    }
     metadata = {key: json.dumps(value) for key, value in description.items()}
     metadata["checksum"] = json.dumps(digest({key: json.loads(value) for key, value in metadata.items()}, tensors))
     write_whole(path, safetensors.torch.save(tensors, metadata))

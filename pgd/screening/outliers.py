@@ -101,7 +101,9 @@ def _supported(
     """
     near = np.linalg.norm(points - points[suspect], axis=1).argsort()
     near = near[near != suspect][:NEIGHBOURS]
-    errors, variances = _left_out(matrix, readings, np.array([suspect, *near, *np.setdiff1d(suspects, [suspect, *near])]))
+    errors, variances = _left_out(
+        matrix, readings, np.array([suspect, *near, *np.setdiff1d(suspects, [suspect, *near])])
+    )
     theirs, share = slice(1, 1 + len(near)), errors / errors[0]
     leaning = (share > LEANING_SHARE) & (share < 1 / LEANING_SHARE) & (errors**2 > LEANING**2 * factor * variances)
     return leaning[theirs] @ np.where(np.isin(near, suspects), 0.5, 1) >= 1

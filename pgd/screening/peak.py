@@ -24,7 +24,10 @@ def peaks(prior: Prior, case: Case, channel: int, outliers: np.ndarray) -> list[
     sound = np.union1d(sound[distance.argsort()[:NEAREST]], sound[np.argsort(-readings.value[sound])[:HIGHEST]])
     observation = prior.fit.observe([readings.select(np.append(sound, outliers))], prior.grid, case.operator)
     observation = replace(observation, noise=observation.noise / case.factor**0.5)
-    misfit, weights = observation.values - observation.read(mean[None]), observation.values.new_zeros(2, len(observation))
+    misfit, weights = (
+        observation.values - observation.read(mean[None]),
+        observation.values.new_zeros(2, len(observation)),
+    )
     for row, count in zip(weights, (len(sound), len(observation)), strict=True):
         row[:count] = condition(covariance, observation.select(slice(count)), JITTER).solve(misfit[:, :count])[0]
     fields = prior.fit.physical(mean + covariance.lift(observation, weights).float())[:, channel]

@@ -57,11 +57,17 @@ class Screen:
         sigma = np.minimum(readings.sigma, MOST_NOISE * fit.scale.double().numpy()[readings.field])
         observation = fit.observe([readings := replace(readings, sigma=sigma)], self.grid, case.operator)
         mean = self.prior.gaussian(case).mean + getattr(self.prior.denoiser, "centre", 0)
-        anomalies, outside = (observation.values - observation.read(mean[None].double()))[0].numpy(), observation.blind.numpy()
+        anomalies, outside = (
+            (observation.values - observation.read(mean[None].double()))[0].numpy(),
+            observation.blind.numpy(),
+        )
         require(not outside.all(), f"Case {case.name}: every reading lies on masked nodes. Check the coordinates.")
         case = replace(case, readings=readings, excluded=outside.copy(), checks={}, warnings=list(case.warnings))
         wild = ~outside & ~(np.abs(anomalies) < FURTHEST)
-        require(not wild.any(), f"Case {case.name}: {_named(case, wild)} lies impossibly far out. Check it, or pass --missing.")
+        require(
+            not wild.any(),
+            f"Case {case.name}: {_named(case, wild)} lies impossibly far out. Check it, or pass --missing.",
+        )
         factors = [
             self._field(case, np.flatnonzero((readings.field == channel) & ~outside), anomalies)
             for channel in np.unique(readings.field[~outside & self.prior.fitted])
@@ -100,7 +106,9 @@ class Screen:
             )
         poor = as_stated < min(POOR_COVERAGE, 0.9 - 4 * math.sqrt(0.09 / len(rows)))
         if poor and channel not in self.prior.fit.two_valued:
-            remedy = "Check their units and places" if len(unstated) else "Leave their noise unstated, to have it estimated"
+            remedy = (
+                "Check their units and places" if len(unstated) else "Leave their noise unstated, to have it estimated"
+            )
             case.warnings.append(
                 f"Poor coverage: the prior's 90 % intervals hold {as_stated:.0%} of the readings of {name} when each "
                 f"is left out, so the error bars cannot be trusted. {remedy}."
@@ -116,7 +124,9 @@ class Screen:
         readings, archive = case.readings, bool(self.prior.archive)
         channel, unstated = int(readings.field[rows[0]]), rows[np.isnan(readings.sigma[rows])]
         scale, levels = float(self.prior.fit.scale[channel]), self.prior.fit.two_valued.get(channel)
-        caution = Caution(LEAST_ERROR, tail_of(self.prior, self.prior.fields[channel], len(rows))) if archive else SIMULATED
+        caution = (
+            Caution(LEAST_ERROR, tail_of(self.prior, self.prior.fields[channel], len(rows))) if archive else SIMULATED
+        )
         if levels:  # its noise shows as the distance from its two values
             typical = float(robust_std(np.abs(readings.value[rows, None] - levels).min(1)))
             readings.sigma[unstated] = typical if typical > 1e-4 * scale else 0
@@ -170,7 +180,9 @@ class Screen:
         for channel in np.unique(case.readings.field[outliers]).tolist():
             name, (without, including) = self.prior.fields[channel], peaks(self.prior, case, channel, outliers)
             unit = f" {self.prior.units.get(name, '')}".rstrip()
-            changes.append(f"the peak of {name}, about {without:.4g}{unit}, would change by {including - without:+.2g}{unit}")
+            changes.append(
+                f"the peak of {name}, about {without:.4g}{unit}, would change by {including - without:+.2g}{unit}"
+            )
         return (
             f"Set aside {counted(int(outliers.sum()), 'reading')} that the others contradict: {_named(case, outliers)}. "
             f"With --keep_outliers, {' and '.join(changes)}."

@@ -53,7 +53,9 @@ def strangeness(
             likelihood = log_likelihood(trial) + len(values) * math.log(slope)
             if likelihood > best and size(trial) < limit:
                 best, words = likelihood, description
-    unlike = f"The readings of {name} are unlike the prior's archive: they lie {found:.2g} standard deviations from its mean"
+    unlike = (
+        f"The readings of {name} are unlike the prior's archive: they lie {found:.2g} standard deviations from its mean"
+    )
     if words:
         return f"{unlike}, and {words}. Check their units, and that the prior was trained on such cases.", found
     return f"{unlike}. Check their units, or train on cases like this one.", found

@@ -42,7 +42,9 @@ def measure_tails(prior: Prior, cases: Tensor) -> dict[str, Any]:
                 largest += list(scores.max(1) / np.maximum(robust_std(scores, 1), 1))
             median, high = np.quantile(largest, [0.5, 0.95]) + 1e-9
             tails.append([count, float(np.clip(high**2 / median / FAULTY, 1, 1e3))])
-        sizes = robust_std((anomalies / std[channel].flatten().clamp(min=1e-6))[:, torch.from_numpy(varying)].numpy(), 1)
+        sizes = robust_std(
+            (anomalies / std[channel].flatten().clamp(min=1e-6))[:, torch.from_numpy(varying)].numpy(), 1
+        )
         found[name] = {"tail": tails, "size": float(sizes.max())}
     return found
 
