@@ -39,7 +39,7 @@ def table(case, nodes):
 @pytest.fixture(scope="module")
 def ocean(tmp_path_factory):
     folder, gappy = tmp_path_factory.mktemp("ocean"), FIELDS[:40].copy()
-    gappy[5, 1:3, 2] = gappy[9, :20] = np.nan
+    gappy[5, 1:3, 2] = gappy[9] = np.nan
     with pytest.warns(PgdWarning) as caught:
         train(archive(folder / "sst.nc", gappy), folder / "run")
     said = " ".join(str(warning.message) for warning in caught)

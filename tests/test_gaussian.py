@@ -69,6 +69,7 @@ def tapered():
     """The formula of `docs/method.md`, term by term."""
     source, values = generator(0), torch.arange(60)[torch.arange(60) % 7 != 3]
     modes, weights = torch.randn(7, len(values), generator=source) / 3, torch.rand(4, 3, generator=source)
+    modes[:, 5] = 0
     lengths, white = torch.tensor([[1.0, 2.0], [4.0, 3.0]]), torch.tensor(0.1)
     stored = dict(values=values, offset=0 * modes[0], modes=modes, weights=weights, lengths=lengths, white=white)
     where, same, std = GRID.positions()[values % 30], values[:, None] // 30 == values // 30, modes[4:].norm(dim=0)
@@ -78,6 +79,10 @@ def tapered():
     matrix = torch.zeros(60, 60).double()
     matrix[values[:, None], values] = white * torch.eye(len(values)) + sum(
         weights[f, k] * families[f] * tapers[k] for f in range(4) for k in range(3)
+    )
+    floor = (0.1 * std[std > 0].square().mean() - std**2).clamp(min=0).sqrt()
+    matrix[values[:, None], values] += (
+        same * floor * floor[:, None] * (0.1 * torch.eye(len(values)) + 0.9 * (tapers[1] + tapers[2]) / 2)
     )
     return TaperedCovariance(SHAPE, GRID.places(), **stored), matrix
 
@@ -139,6 +144,7 @@ def test_condition_gives_the_dense_posterior(monkeypatch, kind, limit, near):
     values = torch.randn(3, 36, generator=generator(2)).double() @ torch.linalg.cholesky(among).T
     gain, rough = matrix @ reading.T @ torch.linalg.inv(among), 1e-3 if found.factored else 0.06
     left = matrix - gain @ reading @ matrix
+    rough = 1e-3 if found.local else rough  # the anchors are all the nodes here
     assert found.factored == (limit == 100) and relative_error(found.mean(values).flatten(1), values @ gain.T) < 1e-3
     assert relative_error(found.diagonal().flatten(), left.diagonal()) < rough
     draws = found.draws(CaseNoise([generator(3)], 2000)).flatten(1).double()
@@ -155,6 +161,16 @@ def test_condition_gives_the_dense_posterior(monkeypatch, kind, limit, near):
         relative_error(variances, torch.stack([among[at, at] - among[at, others[at]] @ gains[at] for at in range(36)]))
         < rough
     )
+
+
+@pytest.mark.parametrize("kind", KINDS[:3])
+def test_with_no_readings_the_posterior_is_the_prior(kind):
+    (covariance, matrix), nothing = kind(), torch.zeros(2, 0).double()
+    found = condition(covariance, sensors().select(slice(0)), 1e-5)
+    assert found.mean(nothing).shape == (2, *SHAPE) and not found.mean(nothing).any()
+    assert relative_error(found.diagonal().flatten(), matrix.diagonal()) < 1e-4
+    assert torch.equal(*(either.draws(CaseNoise([generator(3)], 2)) for either in (found, covariance)))
+    assert not found.log_likelihood(nothing).any() and found.leave_one_out(nothing)[0].shape == (2, 0)
 
 
 def test_a_solve_that_does_not_converge_says_so(monkeypatch):

@@ -1,7 +1,7 @@
 """The cases of a dataset that are fit to train on, with their gaps filled."""
 
-import warnings
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,32 +9,38 @@ import torch
 from torch import Tensor
 
 from pgd.data.dataset import FieldDataset
+from pgd.data.filling import Pyramid
 from pgd.errors import counted, listed
 
 SURVEYED_CASES, TYPICAL_CASES, CACHE_BYTES = 50_000, 33, 1 << 28
 PASS_VALUES = 2**21
-MOST_GAPS, STRAY = 0.5, 30.0
+MOST_GAPS, STRAY = 0.98, 30.0
 """A case is skipped with a larger share of gaps, or so many times further from a typical case than most are."""
+BLURS = (4, 3, 3, 2, 2, 1, 1)
+"""The levels of the pyramid at which the cases' departures are told from the pattern that they share, in turn."""
 
 
 class CleanCases(torch.utils.data.Dataset[Tensor]):
-    """Item `i` is case `kept[i]` of the dataset. Where there is an equation, a filled case would break it, so any
-    case with a gap is skipped. `warnings` says what was done.
+    """Item `i` is case `kept[i]` of the dataset. A gap takes the `typical` value plus the departure from it nearby.
+
+    Where there is an equation, a filled case would break it, so any case with a gap is skipped. `gap_share` is the
+    share of the values that were filled, and `warnings` says what was done.
     """
 
     def __init__(self, dataset: FieldDataset) -> None:
         self.dataset, self.inside, self._cache = dataset, dataset.inside, dict[int, np.ndarray]()
-        sample = np.stack([dataset.with_gaps(index) for index in spread(len(dataset), TYPICAL_CASES)])
-        with warnings.catch_warnings(action="ignore"):  # of nodes without any value
-            median = np.nanmedian(sample, 0) if np.isnan(sample).any() else np.median(sample, 0)
-        self.typical = _fill(median, np.zeros_like(median), self.inside)
-        surveyed = np.array(spread(len(dataset), SURVEYED_CASES))
+        self.typical = self._typical()
+        surveyed, nodes = (
+            np.array(spread(len(dataset), SURVEYED_CASES)),
+            self.inside.reshape(len(self.inside), -1).sum(1),
+        )
         gaps, distance = map(np.array, zip(*map(self._survey, surveyed.tolist()), strict=True))
-        usual = np.quantile(distance, 0.75, axis=0)
+        gappy = (gaps > (0 if dataset.problem.name else MOST_GAPS * nodes)).any(1)
+        usual = np.quantile(distance if gappy.all() else distance[~gappy], 0.75, axis=0)
         stray = ((distance > STRAY * usual) & (usual > 0)).any(1)
-        gappy = gaps.max(1) > (0 if dataset.problem.name else MOST_GAPS * self.inside.sum((1, 2)).min())
         filled = gaps.any(1) & ~gappy & ~stray
         self.kept = np.setdiff1d(np.arange(len(dataset)), surveyed[gappy | stray])
+        self.gap_share = float(gaps[filled].sum() / (nodes.sum() * max((~gappy & ~stray).sum(), 1)))
         findings = (
             (filled, f"filled {counted(int(gaps[filled].sum()), 'missing value')} from their surroundings in {{}}"),
             (gappy, "skipped {} for missing values"),
@@ -53,20 +59,51 @@ class CleanCases(torch.utils.data.Dataset[Tensor]):
     def __getitem__(self, index: int) -> Tensor:
         case = int(self.kept[index])
         values = self._cache[case] if case in self._cache else self.dataset.with_gaps(case)
-        values = _fill(values, self.typical, self.inside)
+        if (gaps := np.isnan(values) & self.inside).any():
+            values = np.where(gaps, self.typical + self.smoothed(values - self.typical), values)
         if case in self._cache:
             self._cache[case] = values
         return torch.from_numpy(values)
 
+    def __setitem__(self, index: int, values: Tensor) -> None:
+        """Keeps a better fill."""
+        self._cache[int(self.kept[index])] = values.numpy()
+
+    def seen(self, index: int) -> Tensor:
+        """Which values of an item are the file's."""
+        known = ~np.isnan(self.dataset.with_gaps(int(self.kept[index]))) if self.gap_share else self.inside
+        return torch.from_numpy(known)
+
+    def smoothed(self, fields: np.ndarray, blur: int = 0) -> np.ndarray:
+        """`Pyramid.fill` for any stack of fields."""
+        return self._pyramid.fill(fields.reshape(-1, self.inside[0].size).T, blur).T.reshape(fields.shape)
+
+    @cached_property
+    def _pyramid(self) -> Pyramid:
+        return Pyramid(torch.cat(self.dataset.problem.grid.places(), 1).numpy())
+
+    def _typical(self) -> np.ndarray:
+        """The median of some cases. Where each node has other cases, it would show the edges of their gaps, so what
+        is smooth in each case's departure is taken out first.
+        """
+        sample = np.stack([self.dataset.with_gaps(index) for index in spread(len(self.dataset), TYPICAL_CASES)])
+        if not (np.isnan(sample) & self.inside).any():
+            return np.median(sample, 0)
+        typical = _median(sample)
+        for blur in BLURS:
+            typical = _median(np.stack([case - self.smoothed(case - typical, blur) for case in sample]))
+        return np.where(self.inside, self.smoothed(typical), np.nan)
+
     def _survey(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each field, the number of gaps and the distance from the typical case."""
+        """For each field, the number of gaps and the RMS distance from the typical case."""
         values = self.dataset.with_gaps(index)
         if len(self.dataset) * values.nbytes <= CACHE_BYTES:
             self._cache[index] = values
         anomaly = torch.from_numpy(values - self.typical).flatten(1)
-        distance, gaps = anomaly.norm(dim=1), np.zeros(len(values), int)
+        distance, gaps = anomaly.norm(dim=1) / anomaly.shape[1] ** 0.5, np.zeros(len(values), int)
         if not distance.isfinite().all():
-            distance, gaps = anomaly.double().nan_to_num().norm(dim=1), (np.isnan(values) & self.inside).sum((1, 2))
+            distance = anomaly.double().square_().nanmean(1).sqrt().nan_to_num()
+            gaps = (np.isnan(values) & self.inside).reshape(len(values), -1).sum(1)
         return gaps, distance.numpy()
 
 
@@ -81,18 +118,7 @@ def batches_of(cases: Any, most: int) -> Iterator[Tensor]:
         yield torch.stack([cases[index] for index in batch.tolist()])
 
 
-def _fill(values: np.ndarray, typical: np.ndarray, inside: np.ndarray, sweeps: int = 12) -> np.ndarray:
-    """A gap takes the typical value plus the departure from it nearby: the nearest one, then smoothed."""
-    gaps = np.isnan(values) & inside
-    if not gaps.any():
-        return values
-    from scipy.ndimage import distance_transform_edt, uniform_filter
-
-    filled = values.copy()
-    for field, usual, own in zip(filled, typical, gaps, strict=True):
-        nearest = distance_transform_edt(np.isnan(field), return_distances=False, return_indices=True)
-        anomaly = np.nan_to_num((field - usual)[tuple(nearest)])
-        for _ in range(sweeps):
-            anomaly[own] = uniform_filter(anomaly, 3, mode="nearest")[own]
-        field[own] = (usual + anomaly)[own]
-    return filled
+def _median(sample: np.ndarray) -> np.ndarray:
+    """Over the first axis, of the values that there are."""
+    values = torch.from_numpy(sample)
+    return ((values.nanmedian(0).values - (-values).nanmedian(0).values) / 2).numpy()

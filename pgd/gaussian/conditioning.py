@@ -10,12 +10,16 @@ from torch import Tensor
 from pgd.errors import warn
 from pgd.gaussian.covariance import Covariance
 from pgd.gaussian.inverses import Cholesky, Neighbourhoods, by_channel, woodbury
+from pgd.gaussian.kernel import Kernel
+from pgd.gaussian.local import Local
 from pgd.numerics.krylov import Operator, conjugate_gradients
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.observation import Observation
 
 FACTOR_LIMIT = 4200
-"""Up to this many readings `K` is factored. Above it, solves iterate on the same `K`."""
+"""Up to this many readings `K` is factored. Above it, solves iterate on the same `K`, or are local."""
+LOCAL_READINGS, LOCAL_ENTRIES = 1000, 3e7
+"""A kernel is conditioned locally sooner, where that is faster: past so many readings, and entries of `C H'`."""
 FULL_SOLVE, QUICK_SOLVE = (400, 1e-4), (12, 3e-2)
 """The most iterations, and their tolerance."""
 VARIANCE_DRAWS = 128
@@ -30,6 +34,8 @@ def condition(
     `jitter` is added to the noise's variance, as a share of each channel's mean variance, and keeps `K` invertible.
     The factors are kept for later cases with the same sensors and noise.
     """
+    if not len(observation):
+        return Unconditioned(covariance if math.isinf(sigma) else covariance.at_noise(sigma), observation)
     noise = observation.noise.cpu().numpy().tobytes()
     if noise not in observation.posteriors:
         observation.posteriors.clear()
@@ -48,10 +54,15 @@ class Conditioned(Covariance):
         self.prior, self.observation = prior, replace(observation, posteriors={})  # or they would hold each other
         added = jitter * prior.channel_variance().double()[observation.channel] if jitter else 0
         self.noise_variance = observation.noise**2 + added + VARIANCE_FLOOR
-        self.factored = len(observation) <= FACTOR_LIMIT
+        count, nodes = len(observation), len(prior.values) if isinstance(prior, Kernel) else 0
+        self.local = nodes > 0 and (count > FACTOR_LIMIT or (count > LOCAL_READINGS and count * nodes > LOCAL_ENTRIES))
+        self.factored = count <= FACTOR_LIMIT and not self.local
+        self._variance: Tensor | None = None
 
     def solve(self, values: Tensor, quick: bool = False) -> Tensor:
         """`K^-1 y`. A `quick` solve may stop early, for a sampler that corrects it at its next step."""
+        if self.local:
+            return self._root.solve(values)
         if self.factored:
             return self._inverse(values)
         iterations, tolerance = QUICK_SOLVE if quick else FULL_SOLVE
@@ -71,7 +82,29 @@ class Conditioned(Covariance):
 
     def mean(self, values: Tensor, dtype: torch.dtype = torch.float64, quick: bool = False) -> Tensor:
         """`C H' K^-1 y`, `(B, C, ...)`."""
+        if self.local:
+            return self.moments(values)[0].to(dtype)
         return self.prior.lift(self.observation, self.solve(values, quick).to(dtype))
+
+    def moments(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """`mean` and `diagonal`, from one pass over `C H'`."""
+        if isinstance(self._root, Local):
+            mean, variance = self._root.moments(values)
+            self._variance = self._root.kernel.as_fields(variance[None].float())[0]
+            return self._root.kernel.as_fields(mean), self._variance
+        if self._variance is None and not isinstance(self._root, Cholesky):
+            self._variance = self.draws(CaseNoise([generator(0)], VARIANCE_DRAWS)).square().mean(0)
+        if self._variance is not None:
+            return self.mean(values), self._variance
+        assert isinstance(self._root, Cholesky)
+        variance, weights = self.prior.diagonal().double().clone(), self._root.solve(values)
+        mean = variance.new_zeros(len(values), *variance.shape)
+        for index, rows in self.prior.columns(self.observation):
+            rows = rows.double()
+            mean.flatten(1)[:, index] = weights @ rows.T
+            variance.view(-1)[index] -= self._root.whiten(rows).square_().sum(1)
+        self._variance = variance.clamp(min=0).float()
+        return mean, self._variance
 
     def update(
         self, draws: Tensor, values: Tensor, errors: Tensor, dtype: torch.dtype = torch.float64, quick: bool = False
@@ -98,8 +131,8 @@ class Conditioned(Covariance):
         return self.update(self.prior.draws(noise), 0 * self.noise_variance, noise.normal(self.noise_variance[None]))
 
     def diagonal(self) -> Tensor:
-        """The variance: exact up to `FACTOR_LIMIT` readings, and that of `VARIANCE_DRAWS` draws above."""
-        return self._variance
+        """The variance: by formula where `K` is factored or solves are local, and else of `VARIANCE_DRAWS` draws."""
+        return self.moments(0 * self.noise_variance[None])[1] if self._variance is None else self._variance
 
     def whitener(self, power: float) -> Tensor:
         """`K^-power`, scaled to leave the variance of a typical misfit as it is."""
@@ -108,21 +141,14 @@ class Conditioned(Covariance):
         return (vectors * gains * (values.sum() / (values * gains**2).sum()).sqrt()) @ vectors.T
 
     @cached_property
-    def _variance(self) -> Tensor:
-        if not isinstance(self._root, Cholesky):
-            return self.draws(CaseNoise([generator(0)], VARIANCE_DRAWS)).square().mean(0)
-        variance = self.prior.diagonal().double().clone()
-        for index, rows in self.prior.columns(self.observation):
-            variance.view(-1)[index] -= self._root.whiten(rows.double()).square_().sum(1)
-        return variance.clamp(min=0).float()
-
-    @cached_property
     def _eigenvectors(self) -> tuple[Tensor, Tensor]:
         return torch.linalg.eigh(self._matrix(self.observation, self.noise_variance))
 
     @cached_property
-    def _root(self) -> Cholesky | Neighbourhoods:
+    def _root(self) -> Cholesky | Neighbourhoods | Local:
         observation, variance = self.observation, self.noise_variance
+        if self.local and isinstance(self.prior, Kernel):
+            return Local(self.prior, observation, variance)
         if self.factored:
             return Cholesky(self._matrix(observation, variance))
         return Neighbourhoods(lambda rows: self._matrix(observation.select(rows), variance[rows]), observation.points)
@@ -147,3 +173,27 @@ class Conditioned(Covariance):
 
     def _times_k(self, weights: Tensor) -> Tensor:
         return self.prior.reading_product(self.observation, weights) + self.noise_variance * weights
+
+
+class Unconditioned(Conditioned):
+    """Given no readings, as in a forecast."""
+
+    def solve(self, values: Tensor, quick: bool = False) -> Tensor:
+        return values
+
+    def mean(self, values: Tensor, dtype: torch.dtype = torch.float64, quick: bool = False) -> Tensor:
+        return values.new_zeros(len(values), *self.observation.shape, dtype=dtype)
+
+    def moments(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        return self.mean(values), self.prior.diagonal()
+
+    def product(self, x: Tensor) -> Tensor:
+        return self.prior.product(x)
+
+    def update(
+        self, draws: Tensor, values: Tensor, errors: Tensor, dtype: torch.dtype = torch.float64, quick: bool = False
+    ) -> Tensor:
+        return draws
+
+    def _matrix(self, observation: Observation, noise_variance: Tensor) -> Tensor:
+        return noise_variance.diag()

@@ -45,17 +45,20 @@ class Cholesky:
 class Neighbourhoods:
     """Vecchia's approximation: each tile of readings is conditioned on a few earlier ones, not on all.
 
-    `matrix(rows)` gives `K` among some readings, in rising order, and `points (M, D)` are their places.
+    `matrix(rows)` gives `K` among some readings, in rising order, and `points (M, D)` are their places. `sizes` take
+    the place of `TILE`, `NEAR` and `FAR`.
     """
 
-    def __init__(self, matrix: Callable[[Tensor], Tensor], points: Tensor) -> None:
+    def __init__(self, matrix: Callable[[Tensor], Tensor], points: Tensor, *sizes: int) -> None:
+        most, near, far = sizes or (TILE, NEAR, FAR)
         order = torch.randperm(len(points), generator=generator(0)).to(points.device)
-        scattered, done, self.size = order[:TILE], order[:0], len(points)
+        scattered, done, self.size = order[:most], order[:0], len(points)
+        tiles = [scattered, *tiles_of(order[most:], points, most)]
+        in_order = points[torch.cat(tiles)]
         self.tiles: list[tuple[Tensor, Tensor]] = []
-        for tile in [scattered, *tiles_of(order[TILE:], points, TILE)]:
-            low, high = points[tile].aminmax(dim=0)
-            distance = (points[done] - points[done].clamp(low, high)).norm(dim=1)
-            rows = torch.cat([torch.cat([done[:FAR], done[distance.argsort()[:NEAR]]]).unique(), tile])
+        for tile in tiles:
+            nearest = distance_to_box(in_order[: len(done)], points[tile]).topk(min(near, len(done)), largest=False)
+            rows = torch.cat([torch.cat([done[:far], done[nearest.indices]]).unique(), tile])
             rank = rows.argsort().argsort()
             root = Cholesky(matrix(rows.sort().values)[rank][:, rank])
             self.tiles.append((rows, root.whiten_transposed(torch.eye(len(rows)).to(root.factor)[-len(tile) :])))
@@ -73,6 +76,11 @@ class Neighbourhoods:
     def inverse_diagonal(self) -> Tensor:
         rows, squares = zip(*((rows, whitener.square().sum(0)) for rows, whitener in self.tiles), strict=True)
         return squares[0].new_zeros(self.size).index_add_(0, torch.cat(rows), torch.cat(squares))
+
+
+def distance_to_box(points: Tensor, others: Tensor) -> Tensor:
+    """From each of the `points (n, D)` to the smallest box that holds the `others`."""
+    return (points - points.clamp(*others.aminmax(dim=0))).norm(dim=1)
 
 
 def tiles_of(rows: Tensor, points: Tensor, most: int) -> Iterator[Tensor]:

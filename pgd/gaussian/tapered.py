@@ -1,189 +1,245 @@
 """The covariance of a short archive: its sample covariance, tapered with distance, and stationary parts beside it."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from pgd.gaussian.covariance import Covariance
+from pgd.gaussian.kernel import Kernel
 from pgd.numerics.randomness import CaseNoise
-from pgd.observation import Observation
 
 LEADING, FAMILIES = 4, 4
-CHUNK_ENTRIES, CACHE_BYTES = 1 << 21, 1 << 29
+FLOOR, LEAST_FLOOR, WHITE_SHARE = 0.1, 1e-6, 0.1
+"""No node's variance is below this share of the mean variance beyond the leading modes, or below the second number.
+Of what is added, the third number is uncorrelated. Chosen on held-out months of sea-surface temperature."""
+BLOCK = 256
+"""Entries are made in squares of this side, which stay in the processor's cache."""
 
 
 class Sites(NamedTuple):
-    """Some values of the fields: the `modes (K, n)` there, their `channel (n,)`, and their places in two spaces."""
+    """Some values of the fields: the `modes (K, n)` there, their `channel (n,)`, their places in two spaces, and the
+    standard deviation `floor (n,)` that is added to them."""
 
     modes: Tensor
     channel: Tensor
     across: Tensor
     along: Tensor
+    floor: Tensor
 
 
 class Pairs(NamedTuple):
-    """Between two sets of sites: each family's product `(4, n, m)`, and both squared distances `(2, n, m)`."""
+    """Between two sets of sites: each family's product `(5, n, m)`, and both squared distances `(2, n, m)`."""
 
     products: Tensor
     distances: Tensor
 
 
 def minor_std(modes: Tensor) -> Tensor:
-    return modes[LEADING:].square().sum(0).sqrt()
+    return torch.einsum("kn,kn->n", modes[LEADING:], modes[LEADING:]).sqrt()
+
+
+def floor_std(variance: Tensor, typical: Tensor | float) -> Tensor:
+    """What lifts a `variance` beyond the leading modes to the floor, where `typical` is its mean over the nodes."""
+    return (max(FLOOR * float(typical), LEAST_FLOOR) - variance).clamp(min=0).sqrt()
+
+
+def with_floor(weights: Tensor) -> Tensor:
+    """The fitted `weights (4, 1 + L)` and a fifth row, which shares the floor evenly among the tapers."""
+    row = torch.full_like(weights[:1], (1 - WHITE_SHARE) / (weights.shape[1] - 1))
+    row[0, 0] = 0
+    return torch.cat([weights, row])
 
 
 def pairs(one: Sites, other: Sites) -> Pairs:
-    """The families: the leading modes, the other modes, each site's standard deviation under those, and a constant."""
+    """The families: the leading modes, the other modes, each site's standard deviation under those, a constant, and
+    the floor."""
     same = (one.channel[:, None] == other.channel).to(one.modes)
     products = [one.modes[part].T @ other.modes[part] for part in (slice(LEADING), slice(LEADING, None))]
     products += [same * minor_std(one.modes)[:, None] * minor_std(other.modes), same]
-    distances = [torch.cdist(left, right).square_() for left, right in zip(one[2:], other[2:], strict=True)]
+    products += [same * one.floor[:, None] * other.floor]
+    distances = [torch.cdist(one.across, other.across).square_(), torch.cdist(one.along, other.along).square_()]
     return Pairs(torch.stack(products), torch.stack(distances).to(one.modes))
 
 
-def mix(given: Pairs, weights: Tensor, lengths: Tensor) -> Tensor:
-    """`sum_f product_f (w_f0 + sum_l w_fl M_l)`, for `weights (4, 1 + L)` and `lengths (L, 2)`.
+def terms(given: Pairs, weights: Tensor, lengths: Tensor) -> Tensor:
+    """`sum_f w_fl product_f M_l` for each `l`, from `weights (4, 1 + L)` and `lengths (L, 2)`. `M_0` is one.
 
     `M = (1 + d) exp(-d)` is the Matern-3/2 correlation, with `d^2 = 3 sum_i distance_i^2 / length_i^2`.
     """
-    weights, lengths = weights.to(given.products), lengths.to(given.products)
+    weights, lengths = with_floor(weights).to(given.products), lengths.to(given.products)
     distance = (torch.tensordot(3 / lengths**2, given.distances, 1) + 1e-30).sqrt().clamp(max=50)
     blend = torch.tensordot(weights.T, given.products, 1)
-    return blend[0] + (blend[1:] * (1 + distance) * (-distance).exp()).sum(0)
+    return torch.cat([blend[:1], blend[1:] * (1 + distance) * (-distance).exp()])
 
 
-class TaperedCovariance(nn.Module, Covariance):
-    """Normalised fields are `N(offset, mix + white I)` on the `values` that vary, as flat indices into `shape`.
+def mix(given: Pairs, weights: Tensor, lengths: Tensor) -> Tensor:
+    """The covariance without its white part, in a form that has gradients."""
+    return terms(given, weights, lengths).sum(0)
 
-    `modes (K, V)` has `modes' modes` as the sample covariance. `across` and `along` are the nodes' places.
-    Nothing of size `V x V` is ever formed.
+
+class TaperedCovariance(nn.Module, Kernel):
+    """Normalised fields are `N(offset, mix + white I)` on the `values`, as flat indices into `shape`.
+
+    `modes (K, V)` has `modes' modes` as the sample covariance. `across` and `along` are the nodes' places. An archive
+    with gaps also stores `unseen (V,)`, the variance added where it has no values, and its cases' `scores (N, K)`.
     """
 
-    STORED = ("values", "offset", "modes", "weights", "lengths", "white")
     values: Tensor
     offset: Tensor
     modes: Tensor
     weights: Tensor
     lengths: Tensor
     white: Tensor
+    unseen: Tensor
+    scores: Tensor
     across: Tensor
     along: Tensor
+    minor: Tensor
+    floor: Tensor
 
     def __init__(self, shape: tuple[int, ...], places: tuple[Tensor, Tensor], **stored: Tensor) -> None:
         super().__init__()
-        self.shape = tuple(shape)
-        for name, value in {**stored, "across": places[0].float(), "along": places[1].float()}.items():
+        self.shape, self.STORED = tuple(shape), tuple(stored)
+        derived = {"across": places[0].float(), "along": places[1].float()}
+        if "modes" in stored:
+            minor = minor_std(stored["modes"])
+            floor = floor_std(minor**2, minor.square().sum() / minor.count_nonzero().clamp(min=1))
+            derived |= {"minor": minor, "floor": (floor**2 + stored.get("unseen", 0)).sqrt()}
+        for name, value in (stored | derived).items():
             self.register_buffer(name, value.contiguous(), persistent=False)
 
+    def changed(self, **stored: Tensor) -> "TaperedCovariance":
+        kept = {name: getattr(self, name) for name in self.STORED}
+        return TaperedCovariance(self.shape, (self.across, self.along), **(kept | stored))
+
+    def covering(self, inside: Tensor) -> "TaperedCovariance":
+        """On all of `inside (C, ...)`. A value that never varied in the archive has no modes, but has the floor."""
+        values = torch.cat([inside.flatten().nonzero()[:, 0].to(self.values), self.values]).unique()
+        if len(values) == len(self.values):
+            return self
+        known, wider = torch.searchsorted(values, self.values), {}
+        for name in {"offset", "modes", "unseen"}.intersection(self.STORED):
+            old = getattr(self, name)
+            wider[name] = old.new_zeros(*old.shape[:-1], len(values)).index_copy_(-1, known, old)
+        return self.changed(values=values, **wider)
+
     def sites(self, which: Tensor | slice, dtype: torch.dtype = torch.float64) -> Sites:
-        values, nodes = self.values[which], len(self.across)
-        node = values % nodes
-        return Sites(
-            self.modes[:, which].to(dtype), values // nodes, self.across[node].double(), self.along[node].double()
-        )
+        channel, node = self.values[which] // len(self.across), self.values[which] % len(self.across)
+        places = self.across[node].double(), self.along[node].double()
+        return Sites(self.modes[:, which].to(dtype), channel, *places, self.floor[which].to(dtype))
 
-    def chunks(self, rows: Tensor, columns: Tensor, dtype: torch.dtype = torch.float64) -> Iterator[Tensor]:
-        """The covariance between two lists of positions in `values`, a few rows at a time."""
-        right = self.sites(columns, dtype)
-        for some in rows.split(max(16, CHUNK_ENTRIES // (4 * max(len(columns), 1)))):
-            block = mix(pairs(self.sites(some, dtype), right), self.weights, self.lengths)
-            yield block.add_(self.white * (some[:, None] == columns))
+    def places(self, which: Tensor) -> Tensor:
+        node = self.values[which] % len(self.across)
+        return torch.cat([self.across[node], self.along[node]], 1)
 
-    def as_fields(self, rows: Tensor) -> Tensor:
-        """`(B, V)` to `(B, C, ...)`, with zeros where nothing varies."""
-        fields = rows.new_zeros(len(rows), *self.shape)
-        fields.flatten(1)[:, self.values] = rows
-        return fields
-
-    def product(self, x: Tensor) -> Tensor:
-        everywhere, rows = torch.arange(len(self.values), device=x.device), x.flatten(1)[:, self.values]
-        return self.as_fields(torch.cat([rows @ block.T for block in self.chunks(everywhere, everywhere, x.dtype)], 1))
+    def nugget(self, which: Tensor | slice) -> Tensor:
+        """The variance that no other value shares."""
+        return self.white + WHITE_SHARE * self.floor[which] ** 2
 
     def diagonal(self) -> Tensor:
-        rest = minor_std(self.modes).square()
-        families = torch.stack([self.modes[:LEADING].square().sum(0), rest, rest, torch.ones_like(rest)])
-        return self.as_fields((self.weights.sum(1) @ families + self.white)[None])[0]
+        leading, rest = self.modes[:LEADING].square().sum(0), self.minor**2
+        families = torch.stack([leading, rest, rest, torch.ones_like(rest), self.floor**2])
+        return self.as_fields((with_floor(self.weights).sum(1) @ families + self.nugget(slice(None)))[None])[0]
 
     def channel_variance(self) -> Tensor:
-        """One, as the fields are normalised where they vary."""
+        """One, as the fields are normalised."""
         return self.white.new_ones(self.shape[0])
 
-    def columns(self, observation: Observation) -> Iterator[tuple[Tensor, Tensor]]:
-        touched, combine = self._reader(observation)
-        everywhere = torch.arange(len(self.values), device=touched.device)
-        blocks: Iterable[Tensor] = map(combine, self.chunks(everywhere, touched, torch.float32))
-        if 4 * len(self.values) * len(observation) <= CACHE_BYTES / 2:
-            blocks = observation.remember((self, "columns"), partial(_joined, blocks, len(everywhere))).split(4096)
-        done = 0
-        for block in blocks:
-            yield self.values[done : (done := done + len(block))], block
+    def entries(self, rows: Tensor, columns: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        block = self.shared(rows, columns, dtype)
+        if len(equal := torch.isin(rows, columns).nonzero()[:, 0]):
+            block[equal] += (rows[equal, None] == columns) * self.nugget(rows[equal])[:, None]
+        return block
 
-    def lift(self, observation: Observation, weights: Tensor) -> Tensor:
-        blocks = (block.to(weights.dtype) @ weights.T for _, block in self.columns(observation))
-        return self.as_fields(_joined(blocks, len(self.values)).T)
+    def shared(
+        self, rows: Tensor, columns: Tensor, dtype: torch.dtype, scale: Callable[[slice, slice], Tensor] | None = None
+    ) -> Tensor:
+        """`mix`, several times faster. `scale` gives a factor for each of its terms in a block, `(1 + L, n, m)`."""
+        weights, rates = self._weights_of_features().to(dtype), (3 / self.lengths.double() ** 2).to(dtype)
+        (minor, few, spaces), symmetric = self._factors(rows, dtype), rows is columns
+        other_minor, other_few, other_spaces = (minor, few, spaces) if symmetric else self._factors(columns, dtype)
+        # |a - b|^2 is the product of (a, |a|^2, 1) and (-2 b, 1, |b|^2).
+        other_spaces = [torch.cat([-2 * space[:, :-2], space[:, -2:].flip(1)], 1) for space in other_spaces]
+        whole = minor.new_empty(len(rows), len(columns))
+        for top in range(0, len(rows), BLOCK):
+            down = slice(top, top + BLOCK)
+            weighted = few[down] * weights[:, None]
+            for left in range(top * symmetric, len(columns), BLOCK):
+                over = slice(left, left + BLOCK)
+                product = minor[down] @ other_minor[over].T
+                squares = [(one[down] @ two[over].T).to(dtype) for one, two in zip(spaces, other_spaces, strict=True)]
+                block, factors = torch.zeros_like(product), scale and scale(down, over)
+                for term, weight in enumerate(self.weights[1].tolist()):
+                    blend = torch.addmm(product, weighted[term], other_few[over].T, beta=weight)
+                    if factors is not None:
+                        blend *= factors[term]
+                    if term:
+                        block.addcmul_(blend, _matern(squares, *rates[term - 1].tolist()))
+                    else:
+                        block += blend
+                whole[down, over] = block
+                if symmetric and left != top:
+                    whole[over, down] = block.T
+        return whole
 
-    def matrix(self, observation: Observation) -> Tensor:
-        def make() -> Tensor:
-            touched, combine = self._reader(observation)
-            return combine(_joined(map(combine, self.chunks(touched, touched)), len(touched)).T)
+    def _factors(self, which: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """The minor modes `(n, K - 4)`, the other families' features, and both places with `|place|^2` and a one."""
+        sites = self.sites(which, dtype)
+        spaces = [
+            torch.cat([space, space.square().sum(1, keepdim=True), torch.ones_like(space[:, :1])], 1)
+            for space in (sites.across, sites.along)
+        ]
+        return sites.modes[LEADING:].T, self.features(which).to(dtype), spaces
 
-        return observation.remember((self, "matrix"), make)
+    def features(self, which: Tensor | slice) -> Tensor:
+        """`(n, F)`, whose products are the families but for the minor modes: the leading modes, and three a channel."""
+        channel = self.values[which, None] // len(self.across) == torch.arange(self.shape[0], device=self.values.device)
+        leading = self.modes[:LEADING, which].T
+        return torch.cat([leading, channel * self.minor[which, None], channel, channel * self.floor[which, None]], 1)
 
-    def reading_product(self, observation: Observation, weights: Tensor) -> Tensor:
-        if 8 * len(observation) ** 2 <= CACHE_BYTES:
-            return weights @ self.matrix(observation)
-        touched, combine = self._reader(observation)
-        blocks = (combine(block) @ weights.T for block in self.chunks(touched, touched))
-        return combine(_joined(blocks, len(touched)).T)
-
-    def _reader(self, observation: Observation) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """The positions in `values` that the readings touch, and `H` on rows of those alone."""
-        position = torch.searchsorted(self.values, observation.nodes.contiguous()).clamp(max=len(self.values) - 1)
-        weights = observation.weights * (self.values[position] == observation.nodes)
-        touched, nodes = position.unique(return_inverse=True)
-        return touched, replace(observation, nodes=nodes, weights=weights).read
+    def _weights_of_features(self) -> Tensor:
+        """`(1 + L, F)`."""
+        counts = torch.tensor([min(LEADING, len(self.modes)), 0, *[self.shape[0]] * 3], device=self.weights.device)
+        return with_floor(self.weights).repeat_interleave(counts, 0).T
 
     def draws(self, noise: CaseNoise) -> Tensor:
         rows = [self.waves(noise.draws * noise.particles, source) for source in noise.generators]
         return self.as_fields(torch.cat(rows))
 
-    def waves(self, count: int, source: torch.Generator, waves: int = 6) -> Tensor:
-        """`(count, V)` with this covariance. Each tapered part is a sum of random waves, each with an amplitude
-        drawn from its family. A Matern-3/2 correlation has Student's t with three degrees as its spectrum.
+    def waves(self, count: int, source: torch.Generator, waves: int = 6, term: int | None = None) -> Tensor:
+        """`(count, V)` with this covariance, or with one `term` of its mix. Each tapered term is a sum of random waves,
+        with amplitudes drawn from the families. A Matern-3/2 correlation has Student's t with three degrees as its
+        spectrum.
         """
 
         def normal(*shape: int) -> Tensor:
             return torch.randn(shape, generator=source).to(self.modes)
 
-        node, channel = self.values % len(self.across), self.values // len(self.across)
-        places, std = torch.cat([self.across, self.along], 1)[node], minor_std(self.modes)
-        widths = torch.tensor([self.across.shape[1], self.along.shape[1]], device=places.device)
-        lengths = self.lengths.repeat_interleave(widths, 1).repeat_interleave(waves, 0)
-        weights = torch.cat([self.weights[:, :1], self.weights[:, 1:].repeat_interleave(waves, 1) * 2 / waves], 1)
-        total, terms, channels = [], weights.shape[1], int(channel.max()) + 1
-        for _ in range(count):
-            frequency = normal(*lengths.shape) / lengths / normal(len(lengths), 3).square().mean(1, keepdim=True).sqrt()
-            phase = 2 * torch.pi * torch.rand(len(lengths), 1, generator=source).to(places)
-            carrier = torch.cat([torch.ones_like(std)[None], torch.addmm(phase, frequency, places.T).cos_()])
-            root = weights.sqrt()[..., None]
-            mixing = normal(terms, len(self.modes))
-            mixing = torch.cat([root[0] * mixing[:, :LEADING], root[1] * mixing[:, LEADING:]], 1)
-            local, constant = (root[2:] * normal(2, terms, channels))[..., channel]
-            amplitude = (mixing @ self.modes).addcmul_(local, std).add_(constant)
-            total.append((amplitude * carrier).sum(0) + self.white.sqrt() * normal(len(std)))
-        return torch.stack(total)
+        device = self.modes.device
+        terms = torch.arange(self.weights.shape[1], device=device)
+        terms = terms if term is None else terms[term : term + 1]
+        terms = terms.repeat_interleave(torch.where(terms > 0, waves, 1))
+        tapered = (terms > 0)[:, None]
+        widths = torch.tensor([self.across.shape[1], self.along.shape[1]], device=device)
+        lengths = self.lengths.repeat_interleave(widths, 1)[terms - 1]
+        frequency = normal(count, *lengths.shape) / lengths / normal(count, len(terms), 3).square().mean(2, True).sqrt()
+        phase = 2 * torch.pi * torch.rand(count, len(terms), 1, generator=source).to(frequency)
+        frequency, phase = (tapered * frequency).flatten(0, 1), (tapered * phase).flatten(0, 1)
+        minor = self.weights[1, :, None].expand(-1, len(self.modes[LEADING:]))
+        weights = torch.cat([self._weights_of_features(), minor], 1)[terms] * torch.where(tapered, 2 / waves, 1)
+        mixing = (weights.sqrt() * normal(count, *weights.shape)).flatten(0, 1)
+        total = self.modes.new_empty(count, len(self.values))
+        for some in self.positions.split(max(BLOCK, 4 * BLOCK**2 // len(mixing))):
+            part = slice(int(some[0]), int(some[-1]) + 1)
+            amplitude = mixing @ torch.cat([self.features(part).T, self.modes[LEADING:, part]])
+            amplitude *= torch.addmm(phase, frequency, self.places(some).T).cos_()
+            total[:, part] = amplitude.unflatten(0, (count, -1)).sum(1)
+        return total if term is not None else total.addcmul_(self.nugget(slice(None)).sqrt(), normal(*total.shape))
 
 
-def _joined(blocks: Iterable[Tensor], rows: int) -> Tensor:
-    """`torch.cat`, filled block by block: blocks kept between large temporaries fragment the heap to thrice its use."""
-    whole, done = torch.empty(0), 0
-    for block in blocks:
-        if not done:
-            whole = block.new_empty(rows, *block.shape[1:])
-        whole[done : done + len(block)] = block
-        done += len(block)
-    return whole
+def _matern(squares: list[Tensor], across: float, along: float) -> Tensor:
+    # Past 30 the correlation is nothing, and its exponential would be a slow subnormal number.
+    distance = torch.add(squares[0], squares[1], alpha=along / across).mul_(across).clamp_(0, 900).sqrt_()
+    decay = distance.neg().exp_()
+    return decay.addcmul_(decay, distance)

@@ -40,7 +40,7 @@ def add_archive(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
     judged = replace(prior, archive=fit_archive(normalised(data.training), fit.varying, prior.grid))
     prior.training["tails"] = measure_tails(judged, fit.normalise(_held_out(data, TAIL_CASES, 2**24)))
     assert judged.archive is not None
-    prior.archive = with_cases(judged.archive, normalised(data.cases))
+    prior.archive = with_cases(judged.archive, normalised(data.cases)).covering(fit.inside)
     if not contest:
         prior.training["kept"] = "gaussian"
         return ""

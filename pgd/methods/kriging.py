@@ -13,6 +13,7 @@ from pgd.methods.batch import Batch
 from pgd.methods.direct import Direct
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.prior.file import Prior
+from pgd.screening.reach import std_scale
 
 POOL, MATCHED_DRAWS = 64, 4
 
@@ -35,13 +36,13 @@ class Kriging(Direct):
         )
         errors = noise.normal(batch.values) * posterior.noise_variance.sqrt()
         misfits = torch.cat([batch.values - observation.read(means), -observation.read(draws) - errors])
-        shifts = posterior.mean(misfits).float()
+        shifts, variance = (part.float() for part in posterior.moments(misfits))
         scatter = (draws + shifts[count:]).unflatten(0, (count, -1))
-        if exact := self.draws >= MATCHED_DRAWS and posterior.factored:
+        if exact := self.draws >= MATCHED_DRAWS and (posterior.factored or posterior.local):
             scatter = scatter - scatter.mean(1, keepdim=True)
-            scatter *= (posterior.diagonal() / scatter.var(1, keepdim=True).clamp(min=1e-20)).sqrt()
+            scatter *= (variance / scatter.var(1, keepdim=True).clamp(min=1e-20)).sqrt()
         for case, rows in zip(batch.cases, scatter, strict=True):
-            rows *= case.factor**0.5
+            rows *= std_scale(prior, case)
         return Ensemble(((means + shifts[:count])[:, None] + scatter).flatten(0, 1), exact_moments=exact)
 
     def batch_key(self, case: Case) -> Hashable:

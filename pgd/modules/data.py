@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader, Subset
 
+from pgd.commands.cli import ignore_stop_signals
 from pgd.data.cleaning import CleanCases
 from pgd.data.dataset import FieldDataset
 from pgd.data.states import InputStates
@@ -78,6 +79,7 @@ class FieldDataModule(lightning.LightningDataModule):
             batch_sampler=EpochOrder(len(self.taught), self.batch_size, self.seed, self.trainer),
             num_workers=self.workers,
             persistent_workers=self.workers > 0,
+            worker_init_fn=ignore_stop_signals,
         )
 
     def val_dataloader(self) -> DataLoader[Tensor]:

@@ -6,7 +6,18 @@ import torch
 from torch import Tensor
 
 from pgd.domain import Domain
-from pgd.gaussian.tapered import FAMILIES, Pairs, Sites, TaperedCovariance, mix, pairs
+from pgd.gaussian.tapered import (
+    FAMILIES,
+    LEADING,
+    WHITE_SHARE,
+    Pairs,
+    Sites,
+    TaperedCovariance,
+    floor_std,
+    minor_std,
+    mix,
+    pairs,
+)
 from pgd.numerics.precision import full_precision
 
 BLOCKS, TAPERS, HELD_CASES, ITERATIONS = 6, 4, 96, 40
@@ -58,13 +69,17 @@ def _held_out_sets(cases: Tensor, values: Tensor, places: tuple[Tensor, Tensor])
     for block in everyone.tensor_split(min(BLOCKS, len(cases))):
         others = everyone[(everyone < block[0]) | (everyone > block[-1])]
         rotation = _rotation(gram[others][:, others], len(values))
+        minor = rotation[LEADING:]
+        typical = ((minor @ gram[others][:, others]) * minor).sum() / len(values)
         held = block[torch.linspace(0, len(block) - 1, min(HELD_CASES, len(block))).long()]
         sets = [torch.randperm(len(values), generator=source)[:size] for size in SCATTERED]
         near = (where - where[sets[0][0]]).norm(dim=1).argsort()[: 2 * CLUSTERED]
         for own in [*sets, near[torch.randperm(len(near), generator=source)[:CLUSTERED]]]:
             seen = cases[:, own].double()
             seen -= seen[others].mean(0)
-            sites = Sites(rotation @ seen[others], channel[own], *(space[node[own]] for space in places))
+            modes = rotation @ seen[others]
+            floor = floor_std(minor_std(modes) ** 2, typical)
+            sites = Sites(modes, channel[own], *(space[node[own]] for space in places), floor)
             found.setdefault(len(own), []).append((pairs(sites, sites), seen[held].T @ seen[held] / len(held)))
     return [
         (
@@ -95,7 +110,9 @@ def _fit_mix(sets: list[tuple[Pairs, Tensor]], places: tuple[Tensor, Tensor]) ->
         )
         for given, moments in sets:
             size = moments.shape[-1]
-            factor = torch.linalg.cholesky(mix(given, weights, lengths) + white * torch.eye(size))
+            factor = torch.linalg.cholesky(
+                mix(given, weights, lengths) + (white + WHITE_SHARE * given.products[-1]) * torch.eye(size)
+            )
             fit = (torch.cholesky_inverse(factor) * moments).sum((1, 2))
             total = total + (fit + 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1)).mean() / size
         total.backward()
