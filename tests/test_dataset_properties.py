@@ -51,7 +51,10 @@ def precision(rng):
 
 
 def snapshots(rng):
-    return [CLEAN[case] for case in range(12)]
+    """The time is a scalar, or the one value of an axis that the field does not have."""
+    if rng.random() < 0.5:
+        return [CLEAN[case] for case in range(12)]
+    return [CLEAN[case].drop_vars("time").to_dataset().assign_coords(time=TIMES[[case]]) for case in range(12)]
 
 
 def write(parts, folder, rng):
@@ -59,10 +62,10 @@ def write(parts, folder, rng):
     names = {
         "lon": rng.choice(["lon", "Longitude", "a"]),
         "lat": rng.choice(["lat", "LATITUDE", "b"]),
-        "time": rng.choice(["time", "valid_time" if parts[0].ndim < 4 else "reftime", "when"]),
+        "time": rng.choice(["time", "valid_time" if len(parts[0].dims) < 4 else "reftime", "when"]),
     }
     order, falling = (
-        rng.permutation(parts[0].dims),
+        rng.permutation(list(parts[0].dims)),
         {axis: slice(None, None, rng.choice([1, -1])) for axis in ("lon", "lat")},
     )
     version = rng.choice(["NETCDF4", "NETCDF3_64BIT"])

@@ -204,6 +204,18 @@ def test_a_map_is_read_by_true_positions_and_by_its_own(tmp_path, name, given):
     assert out.v.equals(data.v) and out.v.attrs == data.v.attrs and set(out.variables) == set(data.variables)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_positions_in_any_order_and_across_the_date_line(seed):
+    rng, (row, column) = np.random.default_rng(seed), np.indices((5, 6))
+    lon = xarray.Variable(("p", "q"), (355 + 2 * column + 0.4 * row) % 360 - 180, {"standard_name": "longitude"})
+    lat = xarray.Variable(("p", "q"), 40.0 + row + seed % 2 * 0.1 * column, {"units": "degrees_north"})
+    stored = {"aa": lon.transpose(*rng.permutation(["p", "q"])), "bb": lat.T if seed % 2 else lat[:, 0]}
+    data = xarray.Dataset({"v": (("when", "p", "q"), T.reshape(5, 5, 6))}, {"when": DAYS})
+    dataset = FieldDataset(data.transpose(*rng.permutation(["when", "p", "q"])).assign_coords(stored))
+    points = np.column_stack([lon.values.ravel(), lat.values.ravel()])
+    assert np.allclose(read_at(dataset, points, "lonlat"), T[0]) and "175 to 186.6" in dataset.describe()
+
+
 def test_a_grid_that_moves_and_comes_back_is_refused(tmp_path):
     row, column = np.indices((6, 7))
     shift = np.array([0, 0, 0.1, 0, 0])[:, None, None]

@@ -117,7 +117,7 @@ class Domain(ABC):
         if system != "lonlat" or self.spherical:
             return points
         if self.projection:
-            return self.projection.from_lonlat(points, sum(self.bounds())[0] / 2)
+            return self.projection.from_lonlat(points, self.middle)
         require(
             not re.fullmatch(r"(?i)k?m|(kilo)?met(er|re)s?|ft|feet", self.units[0]) and self.names[0] != "rlon",
             f"The readings have longitudes and latitudes, and the domain has {self.describe_span()}, with no grid "
@@ -135,6 +135,11 @@ class Domain(ABC):
         """The least and the greatest of each coordinate."""
         positions = self.positions().numpy()
         return positions.min(0), positions.max(0)
+
+    @property
+    def middle(self) -> float:
+        """Of the first coordinate. Longitudes are given within 180 degrees of it."""
+        return float(np.mean(self.bounds(), 0)[0])
 
     def describe_span(self) -> str:
         sides = zip(self.names, *self.bounds(), strict=True)

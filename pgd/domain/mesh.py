@@ -60,7 +60,7 @@ class Mesh(Scattered):
         flat = self._flat(self.points)
         total = np.sum([flat[corner] * (corner >= 0)[:, None] for corner in self.cells.T], 0)
         centres = total / (self.cells >= 0).sum(1, keepdims=True)
-        return torch.from_numpy(lonlat_of(centres, sum(self.bounds())[0] / 2 - 180) if self.spherical else centres)
+        return torch.from_numpy(lonlat_of(centres, self.middle - 180) if self.spherical else centres)
 
     def areas(self) -> Tensor:
         """A cell's area or volume is shared equally among its nodes."""

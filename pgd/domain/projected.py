@@ -24,5 +24,5 @@ class ProjectedGrid(Grid):
             return super().areas()
         with np.errstate(invalid="ignore"):
             tangents = np.gradient(unit_vectors(lonlat).reshape(*self.shape, 3), axis=(0, 1))
-            areas = np.nan_to_num(np.linalg.norm(np.cross(*tangents), axis=-1)).ravel()
+            areas = np.nan_to_num(np.linalg.norm(np.cross(tangents[0], tangents[1]), axis=-1)).ravel()
         return torch.from_numpy(areas / areas.sum())

@@ -24,7 +24,7 @@ class Projection:
         import pyproj
 
         crs = pyproj.CRS.from_wkt(self.wkt)
-        true = crs.geodetic_crs
+        true: Any = crs.geodetic_crs
         return pyproj.Transformer.from_crs(true.source_crs if true.is_derived else true, crs, always_xy=True)
 
     def from_lonlat(self, lonlat: np.ndarray, middle: float = 0.0) -> np.ndarray:

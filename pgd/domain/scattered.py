@@ -49,11 +49,11 @@ class Scattered(Domain):
 
     def onto(self, points: np.ndarray) -> Located:
         _, weights, flat = self._find(points, near=True)
-        moved = (flat != self._flat(points)).any(1)
+        moved = np.any(flat != self._flat(points), 1)
         if self.spherical:
-            west = sum(self.bounds())[0] / 2 - 180
+            west = self.middle - 180
             points, flat = np.column_stack([wrapped(points[:, 0], west), points[:, 1]]), lonlat_of(flat, west)
-        return Located(np.where(moved[:, None], flat, points), ~weights.any(1), moved)
+        return Located(np.where(moved[:, None], flat, points), np.asarray(~weights.any(1)), np.asarray(moved))
 
     def _check_points(self) -> None:
         self._set(points=np.array(self.points, float))

@@ -21,5 +21,12 @@ def wrapped(longitudes: np.ndarray, west: float) -> np.ndarray:
     return longitudes - 360 * np.floor((longitudes - west) / 360) * (np.abs(longitudes) <= 720)
 
 
+def in_one_piece(lonlat: np.ndarray) -> np.ndarray:
+    """A region that lies across the seam of its longitudes takes those of the other convention."""
+    longitudes = lonlat[..., 0]
+    other = wrapped(longitudes, 0 if longitudes.min() < 0 else -180)
+    return np.stack([other, lonlat[..., 1]], -1) if np.ptp(other) < np.ptp(longitudes) - 90 else lonlat
+
+
 def on_the_globe(lonlat: np.ndarray) -> np.ndarray:
     return (np.abs(lonlat[..., 0]) <= 720) & (np.abs(lonlat[..., 1]) <= 90.001)

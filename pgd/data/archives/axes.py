@@ -91,6 +91,10 @@ def find_axes(
     if "time" in declared:  # an ensemble of one has its times for cases
         lone = [size == 1 and dim != "case" for size, dim in zip(array.shape, array.dims or (), strict=True)]
         declared = [None if role == "case" and single else role for role, single in zip(declared, lone, strict=True)]
+    if len(declared) == 2 and None in declared and {"case", "time"} & set(declared):  # a line, by any name
+        other = declared.index(None)
+        measured = any(one.dim == (array.dims or ())[other] and one.array.dtype.kind == "f" for one in coordinates)
+        declared[other] = "x" if measured else None
     roles: Roles | None
     if dims and len(dims) == len(array.shape):
         for name, one, given in zip(array.dims or (), declared, dims, strict=False):

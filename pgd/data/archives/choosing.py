@@ -71,7 +71,7 @@ def _fields_in(path: Path, key: str, stacks: Found, arrays: Arrays) -> list[tupl
     vector = "node" in axes.roles or (len(stacks) > 1 and re.match("comp|vec|dim$|xyz?$", axes.dim(open_axes[0])))
     if channels and vector and count <= MOST_COMPONENTS:
         names = [f"{leaf(key)}_{'xyz'[index] if count <= 3 else index}" for index in range(count)]
-    elif channels and len(stacks) == 1:
+    elif channels and len(stacks) == 1 and not vector:
         names = ["a", "u"] if count == 2 else [f"field{index}" for index in range(count)]
     else:
         described = [f"{name} has {other.describe_further()}" for name, other in stacks.items() if other.further]

@@ -31,7 +31,7 @@ class Contents:
             for key in named_by(array, name, arrays)
         }
         free = {key: array for key, array in arrays.items() if key not in named | bounds}
-        self.nodes = {} if dims and "x" in dims else self._on_meshes(find_nodes(free))
+        self.nodes = {} if dims and "x" in dims else self._on_meshes(find_nodes(path, free))
         taken = bounds | {key for nodes in self.nodes.values() for key in nodes.keys}
         self.coordinates = find_coordinates(
             {key: array for key, array in free.items() if key not in {*taken, *self.nodes}}
@@ -86,6 +86,11 @@ class Contents:
         described = {key for nodes in meshes for key in nodes.keys}
         arrays = {key: array for key, array in self.arrays.items() if key not in described}
         held = {key: nodes for key, array in arrays.items() for nodes in reversed(meshes) if nodes.holds(key, array)}
+        for nodes in meshes[:1] if len(described) == 1 or any(nodes.cells is not None for nodes in meshes) else ():
+            require(
+                held or any(len(array.shape) > 2 for array in arrays.values()),
+                f"{self.path} has {nodes.size:,} points, and no array has a value for each: {listing(arrays) or 'none'}.",
+            )
         if self.named:
             return held if self.named & set(held) else {}
         gridded = any(sum(n >= MIN_NODES for n in array.shape) > 2 for key, array in arrays.items() if key not in held)

@@ -30,6 +30,8 @@ def axis_role(name: str) -> str | None:
 
 def position_role(key: str, array: Array) -> str | None:
     """What an array is a coordinate for, if it is one."""
+    if key == "points" and not array.dims and math.prod(array.shape) == max(array.shape, default=0):
+        return "x"
     return declared_role(array.attrs) or axis_role(leaf(key)) or _matching(MODEL_POSITIONS, leaf(key))
 
 

@@ -1,5 +1,6 @@
 """Positions that are given node by node, as a curvilinear grid's longitudes and latitudes are."""
 
+import itertools
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from pgd.data.archives.arrays import Array, Arrays, leaf
 from pgd.data.archives.axes import Axes, declared_roles
 from pgd.data.archives.conventions import text
 from pgd.data.archives.coordinates import Coordinate, is_lonlat, position_role, sampled, unchanging
-from pgd.domain.sphere import on_the_globe
+from pgd.domain.sphere import in_one_piece, on_the_globe
 from pgd.errors import require
 
 
@@ -44,23 +45,37 @@ class Positions:
             f"The grid of {path} moves: {' and '.join(self.keys)} change from case to case, and pgd needs one set of "
             "nodes. Regrid the cases onto a fixed grid.",
         )
-        return _filled(self.points.swapaxes(0, 1) if transposed else self.points, self.geographic)
+        points = _filled(self.points.swapaxes(0, 1) if transposed else self.points, self.geographic)
+        return in_one_piece(points) if self.geographic else points
 
 
 def find_positions(arrays: Arrays, coordinates: list[Coordinate]) -> list[Positions]:
-    """Pairs of arrays of one shape, the geographic ones first."""
+    """Pairs of arrays on the same nodes, the geographic ones first."""
     roles = {
-        key: position_role(key, array)
-        for key, array in arrays.items()
-        if array.real and len(array.shape) in (2, 3) and sum(size > 1 for size in array.shape) > 1
+        key: position_role(key, array) for key, array in arrays.items() if array.real and 1 <= len(array.shape) <= 3
     }
     found = []
-    for x in (key for key in roles if roles[key] == "x"):
-        alike = (arrays[x].shape, arrays[x].dims, is_lonlat(x, arrays[x]), _stagger(x))
-        for y in (key for key in roles if roles[key] == "y"):
-            if (arrays[y].shape, arrays[y].dims, is_lonlat(y, arrays[y]), _stagger(y)) == alike:
-                found.append(_read((x, y), arrays, coordinates))
+    for keys in itertools.product(*([key for key in roles if roles[key] == role] for role in "xy")):
+        if len({(is_lonlat(key, arrays[key]), _stagger(key)) for key in keys}) == 1:
+            largest = max((arrays[key] for key in keys), key=lambda array: len(array.shape))
+            x, y = (_broadcast(arrays[key], largest) for key in keys)
+            if x and y and sum(size > 1 for size in largest.shape) > 1:
+                found.append(_read((keys[0], keys[1]), (x, y), coordinates))
     return sorted(filter(None, found), key=lambda positions: not positions.geographic)
+
+
+def _broadcast(array: Array, like: Array) -> Array | None:
+    """On the other's axes, if it can be: labelled ones may be in another order, or lack one."""
+    if (array.shape, array.dims) == (like.shape, like.dims):
+        return array
+    if not (array.dims and like.dims and set(array.dims) <= set(like.dims) and len(like.dims) == 2):
+        return None
+    import xarray
+
+    values = xarray.Variable(array.dims, array.values()).set_dims(dict(zip(like.dims, like.shape, strict=True))).values
+    return Array.of(
+        values, like.dims, units=text(array.attrs, "units"), standard_name=text(array.attrs, "standard_name")
+    )
 
 
 def by_vectors(axes: Axes, coordinates: list[Coordinate]) -> list[Positions]:
@@ -79,14 +94,14 @@ def _stagger(key: str) -> str:
     return ending if ending in ("u", "v", "psi") else ""
 
 
-def _read(keys: tuple[str, str], arrays: Arrays, coordinates: list[Coordinate]) -> Positions | None:
-    first, geographic = arrays[keys[0]], is_lonlat(keys[0], arrays[keys[0]])
+def _read(keys: tuple[str, str], pair: tuple[Array, Array], coordinates: list[Coordinate]) -> Positions | None:
+    first, geographic = pair[0], is_lonlat(keys[0], pair[0])
     if len(first.shape) == 2:
-        copies, dims = np.stack([arrays[key].values() for key in keys], -1)[None], first.dims
+        copies, dims = np.stack([array.values() for array in pair], -1)[None], first.dims
     else:
         roles = declared_roles(first, coordinates, {})
         case = next((axis for axis, role in enumerate(roles) if role in ("case", "time", "z")), 0)
-        copies = np.stack([sampled(arrays[key], case) for key in keys], -1)
+        copies = np.stack([sampled(array, case) for array in pair], -1)
         dims = first.dims and first.dims[:case] + first.dims[case + 1 :]
     points = copies[0].astype(float)
     if min(points.shape) < 2 or not (geographic or _unfolded(points)):

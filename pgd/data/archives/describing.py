@@ -48,7 +48,11 @@ def describe_layout(
     }
     if clock is not None:
         layout.time = {key: text(clock.attrs, key) for key in ("units", "calendar") if key in clock.attrs}
-        layout.time_dim = clock.dims[0] if clock.dims and len(clock.dims) == len(last.along) == 1 else "time"
+        layout.time_dim = (
+            clock.dims[0]
+            if clock.dims and clock.dims == tuple(map(axes.dim, last.along))[:1] and not last.along[1:]
+            else "time"
+        )
     return layout
 
 
@@ -69,7 +73,7 @@ def _variable(array: Array, dropped: set[str]) -> Variable:
 
 def _links(space: Space, arrays: Arrays, dim: str) -> dict[str, Any]:
     """The attributes that tie any field to the grid mapping and the UGRID topology."""
-    links = {}
+    links: dict[str, Any] = {}
     for key in space.keys:
         attrs = arrays[key].attrs
         if text(attrs, "cf_role") == "mesh_topology":

@@ -44,8 +44,8 @@ def read_foreign(path: Path, arrays: Arrays, mapping: dict[str, str] | None, dim
         used = set(stacks)
     source = _assemble(file, chosen, masks)
     if not mapping:
-        source.warnings += left_out(path, file.others, file.found, used | set(masks))
-    if not file.named and len(used) == 1 and len(source.fields) > FEW_CHANNELS and not file.nodes:
+        source.warnings += left_out(path, file.others, file.found, used | set(source.masks))
+    if not file.named and len(used) == 1 and len(source.fields) > FEW_CHANNELS:
         source.warnings.append(
             f"{path}: an axis of {len(source.fields)} was taken for as many fields. If it holds times, choose some "
             "with --fields; if it is an axis of space, pass --dims."

@@ -7,7 +7,7 @@ import numpy as np
 
 from pgd.data.archives.arrays import Arrays, leaf, named_by
 from pgd.data.archives.axes import Axes, Roles
-from pgd.data.archives.conventions import in_degrees
+from pgd.data.archives.conventions import in_degrees, text
 from pgd.data.archives.coordinates import Coordinate, as_written
 from pgd.data.archives.curved import Positions
 from pgd.data.archives.grid_mapping import find_mapping, read_mapping
@@ -36,9 +36,8 @@ class Space:
     def with_levels(self, path: Path, axes: Axes) -> "Space":
         coordinate = _usable(axes.coordinates.get("z"))
         name = leaf(coordinate.key) if coordinate else axes.dim(axes.roles.index("z"))
-        levels, places = _rising(
-            path, name, as_written(coordinate.values()) if coordinate else np.arange(axes.size("z"))
-        )
+        counted = np.arange(axes.size("z")) if axes.array.dims else np.linspace(0, 1, axes.size("z"))
+        levels, places = _rising(path, name, as_written(coordinate.values()) if coordinate else counted)
         domain = Layered(self.domain, levels, name, coordinate.unit if coordinate else "")
         return replace(self, domain=domain, roles=(*self.roles, "z"), places=[*self.places, places])
 
@@ -56,6 +55,8 @@ def grid_of(path: Path, axes: Axes, arrays: Arrays, positions: list[Positions]) 
     system = read_mapping(arrays[mapping], known[0].unit if known[0] else "") if mapping else None
     keys = [*(pair.keys if pair else ()), *([mapping] if mapping else [])]
     space = _by_axes(path, axes, known, system if all(known) else None)
+    if mapping and system is None and pair is None and not space.domain.spherical:
+        space.warnings.append(f"{path}: the grid mapping {mapping} cannot be read, so give readings by x and y.")
     if pair is None or points is None or pair.keys == tuple(one and one.key for one in known):
         return replace(space, keys=keys)
     rising = points[
@@ -63,19 +64,23 @@ def grid_of(path: Path, axes: Axes, arrays: Arrays, positions: list[Positions]) 
     ]
     if _agrees(space.domain, rising, pair.geographic):
         return replace(space, keys=keys)
-    # Not the coordinates that one of the pair makes by itself, as on a sheared grid.
-    plain = [one if one and not one.is_mesh else None for one in known]
-    own = [_rising(path, leaf(one.key), as_written(one.values())) for one in plain if one] if all(plain) else []
-    places = [found[1] for found in own] or [np.arange(n) for n in points.shape[:2]]
     domain = Curvilinear(
-        points[np.ix_(*map(np.argsort, places))],
-        *([found[0] for found in own] or [None, None]),
-        tuple(leaf(one.key) for one in plain if one and own),
-        ("longitude", "latitude") if pair.geographic else tuple(map(leaf, pair.keys)),
-        ON_THE_GLOBE if pair.geographic else tuple(Coordinate(key, arrays[key], None, 0).unit for key in pair.keys),
-        system if isinstance(system, Projection) and not pair.geographic else None,
+        points,
+        names=("longitude", "latitude") if pair.geographic else tuple(map(leaf, pair.keys)),
+        units=ON_THE_GLOBE if pair.geographic else tuple(text(arrays[key].attrs, "units") for key in pair.keys),
+        projection=system if isinstance(system, Projection) and not pair.geographic else None,
     )
-    return Space(domain, ("x", "y"), places, keys)
+    return replace(_with_own_axes(path, domain, known), keys=keys)
+
+
+def _with_own_axes(path: Path, domain: Curvilinear, known: list[Coordinate | None]) -> Space:
+    """One of the positions is no such axis, though it may look like one on a sheared grid."""
+    vectors = [one for one in known if one and not one.is_mesh]
+    if len(vectors) < 2:
+        return Space(domain, ("x", "y"), [np.arange(n) for n in domain.shape])
+    (x, across), (y, along) = (_rising(path, leaf(one.key), as_written(one.values())) for one in vectors)
+    points, names = domain.points[np.ix_(across.argsort(), along.argsort())], tuple(leaf(one.key) for one in vectors)
+    return Space(replace(domain, points=points, x=x, y=y, axis_names=names), ("x", "y"), [across, along])
 
 
 def _agrees(domain: Domain, points: np.ndarray, geographic: bool) -> bool:

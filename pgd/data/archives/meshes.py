@@ -15,6 +15,7 @@ from pgd.data.archives.grid_mapping import find_mapping, read_mapping
 from pgd.data.archives.grids import Space
 from pgd.domain import Domain, Mesh, PointCloud, Projection
 from pgd.domain.base import ON_THE_GLOBE
+from pgd.domain.sphere import in_one_piece
 from pgd.errors import require
 
 POINTS = r"points|nodes|vertices|coord(inate)?s|pos(itions)?|xyz?"
@@ -72,7 +73,7 @@ class Nodes:
         system = read_mapping(arrays[mapping], unit) if mapping else None
         names, units = tuple("xyz"[: points.shape[1]]), (unit,) * points.shape[1]
         if points.shape[1] == 2 and (is_lonlat(key, first) or system is True):
-            points = np.rad2deg(points) if in_radians(first) else points
+            points = in_one_piece(np.rad2deg(points) if in_radians(first) else points)
             names, units, system = ("longitude", "latitude"), ON_THE_GLOBE, None
         labels = names, units, system if isinstance(system, Projection) else None
         domain: Domain = (
@@ -83,8 +84,13 @@ class Nodes:
         return Space(domain, ("node",), [np.arange(self.size)], [*self.keys, *([mapping] if mapping else [])])
 
 
-def find_nodes(arrays: Arrays) -> list[Nodes]:
+def find_nodes(path: Path, arrays: Arrays) -> list[Nodes]:
     """A mesh's nodes come before its cells."""
+    for key, array in arrays.items():
+        require(
+            not (re.fullmatch(POINTS, key.lower()) and array.dtype.hasobject),
+            f"The cases of {path} lie on different meshes: {key} is a list of arrays. Interpolate them onto one mesh.",
+        )
     return _by_ugrid(arrays) or _by_names(arrays)
 
 

@@ -13,7 +13,7 @@ from pgd.data.archives.axes import Axes
 from pgd.data.archives.conventions import text
 from pgd.data.archives.coordinates import as_written, axis_role, position_role
 from pgd.data.archives.source import Source
-from pgd.data.times import Time, as_time, from_cf, to_labels
+from pgd.data.times import Time, as_time, calendar_of, from_cf, from_days, to_days, to_labels
 from pgd.errors import PgdError
 
 KINDS = {
@@ -50,7 +50,7 @@ def in_order(axes: Axes, along: list[int], arrays: Arrays) -> list[int]:
 
 
 def has_one_time(arrays: Arrays) -> bool:
-    return any(not array.shape for array in _clocks(arrays).values())
+    return any(math.prod(array.shape) == 1 for array in _clocks(arrays).values())
 
 
 def name_cases(source: Source, axes: Axes, index: Index, along: list[int], arrays: Arrays) -> Array | None:
@@ -82,14 +82,21 @@ def _labelled_times(
     """The time at which the field is valid: as stated, or else a forecast's start plus its step."""
     dims = {axes.dim(axis) for axis in range(len(index)) if axis in along or not isinstance(index[axis], slice)}
     needed = {axes.dim(axis) for axis in along if axes.array.shape[axis] > 1 and not kind_of(axes.dim(axis), arrays)}
-    fitting = {key: array for key, array in _clocks(arrays).items() if needed <= set(array.dims or ()) <= dims}
+    fitting = {key: array for key, array in _clocks(arrays).items() if needed <= _long(array) <= dims}
     if not fitting:
         return None, None
 
     def merit(key: str) -> tuple[Any, ...]:
         array, name = fitting[key], text(fitting[key].attrs, "standard_name")
         start = name == "forecast_reference_time" or bool(re.search("ref|init", leaf(key)))
-        return _dated(array), len(array.shape), not start, "valid" in key, array.dims == (leaf(key),), name == "time"
+        return (
+            _dated(array),
+            len(set(array.dims or ()) & dims),
+            not start,
+            "valid" in key,
+            array.dims == (leaf(key),),
+            name == "time",
+        )
 
     key = max(fitting, key=merit)
     clock = fitting[key]
@@ -100,8 +107,8 @@ def _labelled_times(
         if times and _dated(clock) and lead and unspent and step.real and set(step.dims or ()) <= dims:
             with suppress(PgdError):  # of a step that has no unit of time
                 units = f"{text(step.attrs, 'units')} since 2000-01-01"
-                zero, *ends = from_cf(np.append(0, _at_cases(step, axes, index, along)), units)
-                return clock, [time + (end - zero) for time, end in zip(times, ends, strict=True)]
+                zero, *ends = to_days(from_cf(np.append(0, _at_cases(step, axes, index, along)), units))
+                return clock, from_days(to_days(times) + ends - zero, calendar_of(times[0]))
     return clock, times
 
 
@@ -113,6 +120,10 @@ def _clocks(arrays: Arrays) -> Arrays:
         return _dated(array) or (named and (leaf(key) != "T" or array.dims == ("T",)))
 
     return {key: array for key, array in arrays.items() if array.dims is not None and is_clock(key, array)}
+
+
+def _long(array: Array) -> set[str]:
+    return {dim for dim, size in zip(array.dims or (), array.shape, strict=True) if size > 1}
 
 
 def _dated(array: Array) -> bool:
@@ -127,7 +138,7 @@ def _at_cases(array: Array, axes: Axes, index: Index, along: list[int]) -> np.nd
     )
     plain = array.dtype.kind in "iu" and not {"scale_factor", "add_offset"} & set(array.attrs)  # keeps all 64 bits
     values = np.asarray(array.read((slice(None),) * len(array.shape))) if plain else array.values()
-    return np.broadcast_to(values[tuple(at[dim] for dim in array.dims or ())], shape).ravel()
+    return np.broadcast_to(values[tuple(at.get(dim, 0) for dim in array.dims or ())], shape).ravel()
 
 
 def _times(values: np.ndarray, clock: Array) -> list[Time] | None:
