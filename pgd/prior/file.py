@@ -116,7 +116,9 @@ def _prior(description: dict[str, Any], tensors: dict[str, Tensor], network: Any
         description["residual_scale"],
         description["training"],
         units=description.get("units", {}),
-        archive=TaperedCovariance(denoiser.fit.mean.shape, grid.places(), **archive) if archive else None,
+        archive=TaperedCovariance(denoiser.fit.mean.shape, grid.places(), **archive).covering(denoiser.fit.inside)
+        if archive
+        else None,
     )
     if description.get("layout"):
         prior.file_layout = FileLayout.unpack(description["layout"], _arrays("layout.", tensors))

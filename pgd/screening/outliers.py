@@ -6,6 +6,7 @@ the neighbouring sensors lean towards.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -15,8 +16,10 @@ SUSPECT, FAULTY, MOST_FAULTY = 4.0, 5.0, 0.2
 """In standard deviations, before and after the suspects have left the fit; and the largest share that may be faulty."""
 GAP = 1.6
 """A fault stands so many times further out than any reading that is cleared. Fronts give a long tail with no gap."""
-NEIGHBOURS, LEANING_SHARE, LEANING = 3, 0.4, 2.5
+NEIGHBOURS, LEANING_SHARE, LEANING = 5, 0.4, 2.0
 """A neighbour supports a suspect if it is off the same way, by that share of it and so many standard deviations."""
+OWN_SHARE = 0.55
+"""A fault keeps at least this share of its error whichever neighbours are left out. Otherwise it may be theirs."""
 MOST_ROUNDS = 12
 
 
@@ -66,15 +69,19 @@ def judge(
     if kept.all():
         return Verdict(fit, kept, extremes)
 
-    matrix, suspects = spectrum.matrix + (fit.ratio or spectrum.values[0]) * np.eye(len(kept)), np.flatnonzero(~kept)
-    errors, variances = _left_out(matrix, readings, suspects)
+    precision = spectrum.vectors / (spectrum.values + fit.ratio) @ spectrum.vectors.T
+    suspects = np.flatnonzero(~kept)
+    errors, variances = _left_out(precision, readings, suspects.tolist())
     # The fit of the calm rest is too sure of itself, so the margin for tails is at least the prior's own.
     margin = (caution.tail**2 - 1) * max(fit.factor, 1) * np.maximum(variances - fit.ratio, 0)
     scores, limit = np.abs(errors) / np.sqrt(fit.factor * variances + margin), FAULTY
     for score in np.sort(scores):
         limit = max(limit, GAP * score) if score < limit else limit
     faulty = (scores >= limit) & (np.abs(errors) >= caution.least_error)
-    faulty[faulty] = [not _supported(matrix, readings, points, suspects, one, fit.factor) for one in suspects[faulty]]
+    for suspect in suspects.tolist() if faulty.any() else ():
+        nearest = np.linalg.norm(points - points[suspect], axis=1).argsort()[: NEIGHBOURS + 1]
+        near = nearest[nearest != suspect].tolist()
+        faulty &= ~np.isin(suspects, _supporters(precision, readings, near, suspects.tolist(), suspect, fit.factor))
     kept[suspects[~faulty]] = True
     extremes[suspects[~faulty & (errors**2 > (2 * FAULTY) ** 2 * max(fit.factor, 1) * variances)]] = True
     return Verdict(fit if faulty.all() else refit(), kept, extremes)
@@ -85,28 +92,31 @@ def robust_std(errors: np.ndarray, axis: int | None = None) -> np.ndarray:
     return 1.48 * np.median(np.abs(errors), axis)
 
 
-def _left_out(matrix: np.ndarray, readings: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The `group`'s readings less their prediction from all the others, and the variances of that."""
-    rest = np.setdiff1d(np.arange(len(readings)), group)
-    gain = np.linalg.solve(matrix[rest][:, rest], matrix[rest][:, group])
-    variances = matrix.diagonal()[group] - (matrix[rest][:, group] * gain).sum(0)
-    return readings[group] - readings[rest] @ gain, np.maximum(variances, 1e-30)
+def _left_out(precision: np.ndarray, readings: np.ndarray, group: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The `group`'s readings less their prediction from all the others, `P_gg^-1 (P y)_g`, and the variances of that."""
+    covariance = np.linalg.inv(precision[np.ix_(group, group)])
+    return covariance @ (precision[group] @ readings), np.maximum(covariance.diagonal(), 1e-30)
 
 
-def _supported(
-    matrix: np.ndarray, readings: np.ndarray, points: np.ndarray, suspects: np.ndarray, suspect: int, factor: float
-) -> bool:
-    """Whether a neighbour leans the same way, once it is left out too. Another suspect needs a third beside it, since
-    two faults may lie side by side.
+def _supporters(
+    precision: np.ndarray, readings: np.ndarray, near: list[int], suspects: list[int], suspect: int, factor: float
+) -> list[int]:
+    """The suspect with those `near` it that lean the same way, or nothing if they are too few.
+
+    Neighbours are left out in pairs, or each would vouch for the other. One that is a suspect too needs a third beside
+    it, since two faults may lie side by side.
     """
-    near = np.linalg.norm(points - points[suspect], axis=1).argsort()
-    near = near[near != suspect][:NEIGHBOURS]
-    errors, variances = _left_out(
-        matrix, readings, np.array([suspect, *near, *np.setdiff1d(suspects, [suspect, *near])])
-    )
-    theirs, share = slice(1, 1 + len(near)), errors / errors[0]
-    leaning = (share > LEANING_SHARE) & (share < 1 / LEANING_SHARE) & (errors**2 > LEANING**2 * factor * variances)
-    return leaning[theirs] @ np.where(np.isin(near, suspects), 0.5, 1) >= 1
+    alone = _left_out(precision, readings, suspects)[0][suspects.index(suspect)]
+    for pair in combinations(near, 2):
+        group = list(dict.fromkeys([suspect, *pair, *suspects]))
+        errors, variances = _left_out(precision, readings, group)
+        if errors[0] / alone < OWN_SHARE:
+            return [suspect]
+        share, far = errors / errors[0], errors**2 > LEANING**2 * factor * variances
+        leaning = [group[at] for at in (1, 2) if far[at] and LEANING_SHARE < share[at] < 1 / LEANING_SHARE]
+        if len(leaning) == 2 or set(leaning) - set(suspects):
+            return [suspect, *leaning]
+    return []
 
 
 def _worst(scores: np.ndarray, matrix: np.ndarray, most: int = 20) -> list[int]:

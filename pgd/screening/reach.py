@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from pgd.data.cases import Case
+from pgd.domain import Domain
 from pgd.prior.file import Prior
 
 SCATTERED_SHARE = 0.85
@@ -29,8 +30,8 @@ def _weight(prior: Prior, points: np.ndarray) -> Tensor | float:
     from scipy.spatial import KDTree
 
     domain, inside = prior.grid, prior.fit.inside.any(0).flatten().cpu().numpy()
-    places = _in_space(domain.positions().numpy(), domain.spherical, domain.bounds())
-    sites = KDTree(np.unique(_in_space(points, domain.spherical, domain.bounds()), axis=0))
+    places = in_space(domain, domain.positions().numpy())
+    sites = KDTree(np.unique(in_space(domain, points), axis=0))
     rng, areas = np.random.default_rng(0), domain.areas().numpy() * inside
     sampled = places[rng.choice(len(places), SAMPLED_NODES, p=areas / areas.sum())]
     # The distance within which a sensor would lie of nearly every node, if as many lay at random.
@@ -43,9 +44,9 @@ def _weight(prior: Prior, points: np.ndarray) -> Tensor | float:
     return torch.from_numpy(covered**2 + (1 - covered**2) * near).view(domain.shape).to(prior.fit.mean)
 
 
-def _in_space(points: np.ndarray, spherical: bool, bounds: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    """On the unit sphere, or in the unit box."""
-    if not spherical:
-        return points / np.maximum(bounds[1] - bounds[0], 1e-300)
+def in_space(domain: Domain, points: np.ndarray) -> np.ndarray:
+    """Where distances tell neighbours: on the unit sphere, or in the unit box."""
+    if not domain.spherical:
+        return points / np.maximum(np.ptp(domain.bounds(), axis=0), 1e-300)
     longitude, latitude = np.deg2rad(points[:, :2]).T
     return np.stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], 1)

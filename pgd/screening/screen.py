@@ -17,6 +17,7 @@ from pgd.prior.file import Prior
 from pgd.screening.noise import Spectrum, fit_noise
 from pgd.screening.outliers import Caution, judge, robust_std
 from pgd.screening.peak import peaks
+from pgd.screening.reach import in_space
 from pgd.screening.strange import strangeness
 from pgd.screening.tails import size_of, tail_of
 
@@ -101,8 +102,8 @@ class Screen:
         case.warnings += filter(None, [warning])
         if found.extremes and self.prior.archive:
             case.warnings.append(
-                f"Kept {counted(len(found.extremes), 'reading')} of {name} far from what the others predict, since real "
-                f"extremes look the same: {_named(case, np.array(found.extremes))}."
+                f"Kept {counted(len(found.extremes), 'reading')} of {name} far from what the others predict, since "
+                f"real extremes look the same: {_named(case, np.array(found.extremes))}."
             )
         poor = as_stated < min(POOR_COVERAGE, 0.9 - 4 * math.sqrt(0.09 / len(rows)))
         if poor and channel not in self.prior.fit.two_valued:
@@ -142,7 +143,9 @@ class Screen:
             spectrum = self._spectrum(case, readings.select(tile), np.nan_to_num(sigma) ** 2 - stated)
             fallible = (sigma != 0) & (not self.keep_outliers) & (not levels)
             fit_of = partial(fit_noise, estimate=estimate, stated=stated)
-            verdict = judge(spectrum, anomalies[tile], readings.points[tile], fit_of, fallible, caution)
+            verdict = judge(
+                spectrum, anomalies[tile], in_space(self.grid, readings.points[tile]), fit_of, fallible, caution
+            )
             fit, factor = verdict.fit, verdict.fit.factor if archive or verdict.fit.ratio else 1.0
             case.excluded[tile] |= ~verdict.kept
             noises.append(math.sqrt(fit.ratio * fit.factor))
@@ -184,8 +187,8 @@ class Screen:
                 f"the peak of {name}, about {without:.4g}{unit}, would change by {including - without:+.2g}{unit}"
             )
         return (
-            f"Set aside {counted(int(outliers.sum()), 'reading')} that the others contradict: {_named(case, outliers)}. "
-            f"With --keep_outliers, {' and '.join(changes)}."
+            f"Set aside {counted(int(outliers.sum()), 'reading')} that the others contradict: "
+            f"{_named(case, outliers)}. With --keep_outliers, {' and '.join(changes)}."
         )
 
     def _spectrum(self, case: Case, readings: Readings, noise_variance: np.ndarray) -> Spectrum:
