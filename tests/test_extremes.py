@@ -25,7 +25,7 @@ def archive(folder, fields, units="degC"):
     axis = np.linspace(0, 1, fields.shape[-1])
     data = xarray.DataArray(fields, {"x": axis, "y": axis}, ("case", "x", "y"), "T", {"units": units})
     data.to_netcdf(folder / "archive.nc")
-    return pgd.load_prior(train(folder / "archive.nc", folder / "run", steps=1))
+    return pgd.load_prior(train(folder / "archive.nc", folder / "run", "--model.network", "none"))
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +85,7 @@ def test_the_warning_says_what_an_outlier_would_do_to_the_peak(weather):
         float, pd.Series(without.warnings[0]).str.extract(r"about (\S+) degC, would change by (\S+) ").values[0]
     )
     assert "row 8" in without.warnings[0] and peak == pytest.approx(without.mean["T"].max(), abs=0.05)
-    assert change == pytest.approx(including.mean["T"].max() - peak, rel=0.25)
+    assert change == pytest.approx(including.mean["T"].max() - peak, rel=0.15)
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,10 @@ class CaseResult:
     @cached_property
     def std(self) -> dict[str, np.ndarray]:
         """Zero for a single draw."""
-        return {name: draws.std(0, ddof=int(len(draws) > 1)) for name, draws in self.samples.items()}
+        return {
+            name: draws.std(0, np.float64, ddof=int(len(draws) > 1)).astype(draws.dtype)  # squares may overflow
+            for name, draws in self.samples.items()
+        }
 
     @cached_property
     def probability(self) -> dict[str, np.ndarray]:

@@ -105,6 +105,7 @@ def _prior(description: dict[str, Any], tensors: dict[str, Tensor], network: Any
         denoiser.learner.network.load_state_dict(_under("network.", tensors))
     elif network is not None:
         denoiser.learner.use_network(network)
+    fit = denoiser.fit
     prior = Prior(
         denoiser.eval().requires_grad_(False),
         architecture,
@@ -116,9 +117,7 @@ def _prior(description: dict[str, Any], tensors: dict[str, Tensor], network: Any
         description["residual_scale"],
         description["training"],
         units=description.get("units", {}),
-        archive=TaperedCovariance(denoiser.fit.mean.shape, grid.places(), **archive).covering(denoiser.fit.inside)
-        if archive
-        else None,
+        archive=TaperedCovariance(fit.mean.shape, grid.places(), **archive).covering(fit.inside) if archive else None,
     )
     if description.get("layout"):
         prior.file_layout = FileLayout.unpack(description["layout"], _arrays("layout.", tensors))

@@ -16,8 +16,10 @@ SUSPECT, FAULTY, MOST_FAULTY = 4.0, 5.0, 0.2
 """In standard deviations, before and after the suspects have left the fit; and the largest share that may be faulty."""
 GAP = 1.6
 """A fault stands so many times further out than any reading that is cleared. Fronts give a long tail with no gap."""
-NEIGHBOURS, LEANING_SHARE, LEANING = 5, 0.4, 2.0
+NEIGHBOURS, LEANING_SHARE, LEANING = 7, 0.4, 2.0
 """A neighbour supports a suspect if it is off the same way, by that share of it and so many standard deviations."""
+BELIEVED_PAIR = 2.5
+"""Two neighbours alone are believed if they are off by less than so many standard deviations of the whole field."""
 OWN_SHARE = 0.55
 """A fault keeps at least this share of its error whichever neighbours are left out. Otherwise it may be theirs."""
 MOST_ROUNDS = 12
@@ -93,7 +95,7 @@ def robust_std(errors: np.ndarray, axis: int | None = None) -> np.ndarray:
 
 
 def _left_out(precision: np.ndarray, readings: np.ndarray, group: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The `group`'s readings less their prediction from all the others, `P_gg^-1 (P y)_g`, and the variances of that."""
+    """The `group`'s readings less their prediction from all the others, `P_gg^-1 (P y)_g`, and its variances."""
     covariance = np.linalg.inv(precision[np.ix_(group, group)])
     return covariance @ (precision[group] @ readings), np.maximum(covariance.diagonal(), 1e-30)
 
@@ -103,8 +105,8 @@ def _supporters(
 ) -> list[int]:
     """The suspect with those `near` it that lean the same way, or nothing if they are too few.
 
-    Neighbours are left out in pairs, or each would vouch for the other. One that is a suspect too needs a third beside
-    it, since two faults may lie side by side.
+    Neighbours are left out in pairs, or each would vouch for the other. Two suspects that are very far off need a third
+    beside them, since two faults may lie side by side.
     """
     alone = _left_out(precision, readings, suspects)[0][suspects.index(suspect)]
     for pair in combinations(near, 2):
@@ -114,7 +116,7 @@ def _supporters(
             return [suspect]
         share, far = errors / errors[0], errors**2 > LEANING**2 * factor * variances
         leaning = [group[at] for at in (1, 2) if far[at] and LEANING_SHARE < share[at] < 1 / LEANING_SHARE]
-        if len(leaning) == 2 or set(leaning) - set(suspects):
+        if len(leaning) == 2 or set(leaning) - set(suspects) or (leaning and abs(alone) < BELIEVED_PAIR):
             return [suspect, *leaning]
     return []
 

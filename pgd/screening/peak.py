@@ -29,6 +29,10 @@ def peaks(prior: Prior, case: Case, channel: int, outliers: np.ndarray) -> list[
         observation.values.new_zeros(2, len(observation)),
     )
     for row, count in zip(weights, (len(sound), len(observation)), strict=True):
-        row[:count] = condition(covariance, observation.select(slice(count)), JITTER).solve(misfit[:, :count])[0]
+        chosen, values = observation.select(slice(count)), misfit[:, :count]
+        # A case with the outliers is a larger one, against which the noise counts for less.
+        larger = float(values[0] @ condition(covariance, chosen, JITTER).solve(values)[0]) / count / case.factor
+        chosen = replace(chosen, noise=chosen.noise / max(larger, 1) ** 0.5 if count > len(sound) else chosen.noise)
+        row[:count] = condition(covariance, chosen, JITTER).solve(values)[0]
     fields = prior.fit.physical(mean + covariance.lift(observation, weights).float())[:, channel]
     return fields[:, prior.fit.inside[channel]].amax(1).tolist()

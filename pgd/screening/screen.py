@@ -27,6 +27,8 @@ LEAST_ERROR, SIMULATED = 0.1, Caution(least_error=0.25, tail=2.5)
 """In standard deviations of the field. Walls and interfaces give true readings far out in a Gaussian fit's tails."""
 LEAST_NOISE, MOST_NOISE, FURTHEST = 3e-4, 1e6, 1e12
 """In the same units. Less noise is the fit's own error, and more says as little; a reading further out is refused."""
+TELLING_NOISE = 100.0
+"""A reading with more noise says nothing about the others, and is not judged."""
 POOR_COVERAGE = 0.7
 
 
@@ -55,7 +57,8 @@ class Screen:
         if not len(case.readings):
             return replace(case, excluded=np.zeros(0, bool))
         fit, readings = self.prior.fit, case.readings
-        sigma = np.minimum(readings.sigma, MOST_NOISE * fit.scale.double().numpy()[readings.field])
+        scale = fit.scale.double().numpy()[readings.field]
+        sigma = np.minimum(readings.sigma, MOST_NOISE * scale)
         observation = fit.observe([readings := replace(readings, sigma=sigma)], self.grid, case.operator)
         mean = self.prior.gaussian(case).mean + getattr(self.prior.denoiser, "centre", 0)
         anomalies, outside = (
@@ -69,9 +72,10 @@ class Screen:
             not wild.any(),
             f"Case {case.name}: {_named(case, wild)} lies impossibly far out. Check it, or pass --missing.",
         )
+        telling = ~outside & ~(sigma > TELLING_NOISE * scale) & self.prior.fitted
         factors = [
-            self._field(case, np.flatnonzero((readings.field == channel) & ~outside), anomalies)
-            for channel in np.unique(readings.field[~outside & self.prior.fitted])
+            self._field(case, np.flatnonzero((readings.field == channel) & telling), anomalies)
+            for channel in np.unique(readings.field[telling])
         ]
         sigma[np.isnan(sigma)] = 0
         case.factor = float(np.exp(np.log(factors or [1]).mean()))
@@ -188,7 +192,7 @@ class Screen:
             )
         return (
             f"Set aside {counted(int(outliers.sum()), 'reading')} that the others contradict: "
-            f"{_named(case, outliers)}. With --keep_outliers, {' and '.join(changes)}."
+            f"{_named(case, outliers)}. If that is wrong, pass --keep_outliers: {' and '.join(changes)}."
         )
 
     def _spectrum(self, case: Case, readings: Readings, noise_variance: np.ndarray) -> Spectrum:
