@@ -17,11 +17,13 @@ from pgd.methods.finishing import finish
 from pgd.methods.limits import MAX_READINGS, MAX_WHITENED_READINGS, check_memory
 from pgd.methods.plausibility import reading_warnings
 from pgd.methods.results import case_result
+from pgd.methods.unwarping import unwarp
 from pgd.numerics.precision import plain_torch
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.observation import Observation
 from pgd.pdes import Problem
 from pgd.prior.file import Prior
+from pgd.screening.stand_ins import warp_case
 
 __all__ = ["Choice", "Recovery"]
 BATCH_BYTES, MOST_CASES_A_BATCH = 1e9, 10
@@ -72,6 +74,7 @@ class Recovery:
             sensors = readings.layout().tobytes(), readings.sigma.tobytes(), case.operator
             return sensors, choice.settings, type(choice.sampler), choice.sampler.batch_key(case)
 
+        cases = [warp_case(self.prior, case) for case in cases]
         entries = ((case, conditioning_readings(case, self.problem), self.choose(case)) for case in cases)
         results = []
         for _, group in groupby(entries, alike):
@@ -109,6 +112,7 @@ class Recovery:
             result.exact_moments = ensemble.exact_moments and not method.final_solve
             result.diagnostics["denoiser_calls"] = ensemble.denoiser_calls / count
             result.diagnostics["seconds_per_case"] = (time.perf_counter() - started) / count
+        results = [unwarp(prior, case, result) for case, result in zip(batch.cases, results, strict=True)]
         _warn(batch.cases, [result.warnings[len(said) :] for result, said in zip(results, earlier, strict=True)])
         return results
 

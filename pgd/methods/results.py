@@ -17,7 +17,7 @@ def case_result(prior: Prior, choice: Choice, batch: Batch, fields: Fields, ess:
     """`batch` holds the one case, and `said` the warnings that it has had."""
     problem, case, x, settings = batch.problem, batch.cases[0], batch.state(fields), choice.settings
     misfit = batch.observation.read(x) - batch.values
-    diagnostics = {"misfit": rms(misfit)}
+    diagnostics = {"misfit": rms(misfit)} if misfit.numel() else {}
     for channel, block in batch.observation.blocks.items():
         diagnostics[f"misfit/{problem.fields[channel]}"] = rms((misfit * batch.scale)[:, block])
     if problem.has_residual:

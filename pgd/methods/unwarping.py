@@ -1,0 +1,53 @@
+"""Takes a result from the warped fields, in which every method works, back to the fields' own units and bounds."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgd.data.cases import Case, CaseResult
+from pgd.methods.plausibility import rms
+from pgd.observation import Observation, observe
+from pgd.prior.file import Prior
+from pgd.prior.parts.warps import bounds_of
+from pgd.prior.warp import Warp
+from pgd.screening.stand_ins import WarpedCase, beyond_bounds
+
+ON_A_NODE = 0.999
+
+
+def unwarp(prior: Prior, case: Case, result: CaseResult) -> CaseResult:
+    if not (warps := bounds_of(prior)):
+        return result
+    result = replace(result, readings=case.measured if isinstance(case, WarpedCase) else case.readings, exact_moments=False)
+    used = result.readings if case.excluded is None else result.readings.select(~case.excluded)
+    for channel, warp in warps.items():
+        name, readings = prior.fields[channel], used.of(channel)
+        draws = torch.from_numpy(result.samples[name]).double()
+        draws = draws.clamp(warp.low, warp.high) if warp.clipped_only else warp.inverse(draws)
+        if len(readings):
+            alone = replace(readings, field=0 * readings.field)
+            observation = observe(alone, result.grid, prior.fit.inside[None, channel].cpu(), case.operator)
+            _pin(draws, observation, warp)
+            result.diagnostics[f"misfit/{name}"] = rms(observation.read(draws.nan_to_num()) - observation.values)
+            unit = prior.units.get(name, "")
+            result.warnings += filter(None, [case.operator is None and beyond_bounds(name, warp, readings, unit)])
+        result.samples[name], result.bounds[name] = _single(draws, warp), warp.ends
+    return result
+
+
+def _pin(draws: Tensor, observation: Observation, warp: Warp) -> None:
+    """A stand-in leaves a small chance of rain at a dry gauge. An exact reading at a node leaves none."""
+    weights, nearest = observation.weights.max(1)
+    values = warp.snap(observation.values[0])
+    pinned = (observation.noise == 0) & ((weights - 1).abs() < 1 - ON_A_NODE) & ((values == warp.low) | (values == warp.high))
+    draws.flatten(1)[:, observation.nodes.gather(1, nearest[:, None])[pinned, 0]] = values[pinned]
+
+
+def _single(draws: Tensor, warp: Warp) -> np.ndarray:
+    """In single precision, and still within bounds that it cannot hold."""
+    low, high = np.float32(warp.low), np.float32(warp.high)
+    low = np.nextafter(low, high) if float(low) < warp.low else low
+    high = np.nextafter(high, low) if float(high) > warp.high else high
+    return draws.float().numpy().clip(low, high)
