@@ -46,6 +46,7 @@ def find_warp(cases: Tensor, given: tuple[float, float] | None = None) -> Warp |
     variance = (sample - sample.nanmean(0)).square().nanmean(0)
     at_bound = (sample <= floor) | (sample >= high)
     piled = at_bound.sum() >= PILE_SHARE * sample.isfinite().sum()
+    censored = bool((at_bound.double().mean(0) * variance).sum() >= CENSORED_SHARE * variance.sum())
     touching = [(sample <= floor), (sample >= high)] if not piled else []
     for unusable in touching + [sample >= top for top in tops]:
         sample = sample.masked_fill(unusable, math.nan)  # their density would be infinite under one warp alone
@@ -58,11 +59,11 @@ def find_warp(cases: Tensor, given: tuple[float, float] | None = None) -> Warp |
         scores = {warp: score(warp) for warp in (Warp(floor, top, power) for power in POWERS)}
         winner = max(scores, key=lambda warp: scores[warp].mean().item())
         gain = scores[winner] - best_score
-        if gain.mean() - 2 * gain.std() / BLOCKS**0.5 > GAIN:
+        if gain.mean() - 2 * gain.std() / BLOCKS**0.5 > (0 if censored else GAIN):
             best, best_score = winner, scores[winner]
     if tops and most > tops[0] - near:
         best = replace(best, high=tops[0])
-    if best.power < 1 or (at_bound.double().mean(0) * variance).sum() >= CENSORED_SHARE * variance.sum():
+    if best.power < 1 or censored:
         return best
     best = replace(best, low=floor if floor == low or least < near else low, clipped_only=True)
     return None if math.isinf(best.low) and math.isinf(best.high) else best
