@@ -28,45 +28,55 @@ BLOCKS, MOST_NODES, GROUP, TOBIT_ITERATIONS, LARGEST_ERROR = 4, 384, 6, 40, 8.0
 
 def find_warp(cases: Tensor, given: tuple[float, float] | None = None) -> Warp | None:
     """`cases (N, V)` are in the order of time, with NaN for gaps. Bounds that are `given` are not searched for."""
-    lowest, highest = cases.nan_to_num(math.inf).amin(0), cases.nan_to_num(-math.inf).amax(0)
-    cases = cases[:, lowest < highest]
+    cases = cases[:, cases.nan_to_num(math.inf).amin(0) < cases.nan_to_num(-math.inf).amax(0)]
     values = cases[cases.isfinite()]
     if not len(values) or ((values == values.min()) | (values == values.max())).all():
         return Warp(*given, clipped_only=True) if given else None
+    nodes = torch.randperm(cases.shape[1], generator=torch.Generator().manual_seed(0))[:MOST_NODES]
+    if given:
+        return _likeliest(cases[:, nodes].double(), *given)
+
     least, most = values.min().item(), values.max().item()
     slack, near = ROUNDING * (most - least), TOUCHING * values.std().item()
-    low, high = given or (_pile(values, (0.0,), slack), 0.0 - _pile(-values, (0.0, -1.0, -100.0), slack))
-    floor = 0.0 if not given and math.isinf(low) and least >= 0 else low
-    tops = [top for top in NATURAL_TOPS if most <= top + slack and floor == 0 and math.isinf(high) and not given][:1]
-    if math.isinf(floor) and math.isinf(high):
+    if most <= slack and least < -slack:  # never positive
+        mirrored = find_warp(-cases)
+        return mirrored and replace(mirrored, low=0.0 - mirrored.high, high=0.0 - mirrored.low)
+    piled_low, high = _pile(values, (0.0,), slack), 0.0 - _pile(-values, (0.0, -1.0, -100.0), slack)
+    low = 0.0 if math.isinf(piled_low) and least >= 0 else piled_low
+    if math.isinf(low) and math.isinf(high):
         return None
+    top = min((top for top in NATURAL_TOPS if most <= top + slack and low == 0), default=math.inf)
+    warp = _likeliest(cases[:, nodes].double(), low, high, top if math.isinf(high) else math.inf)
+    if math.isinf(high) and most > top - near:
+        warp = replace(warp, high=top)
+    if warp.clipped_only and math.isinf(piled_low) and least >= near:  # it merely happens to be positive
+        warp = replace(warp, low=-math.inf)
+    return None if warp.ends == (None, None) else warp
 
-    nodes = torch.randperm(cases.shape[1], generator=torch.Generator().manual_seed(0))[:MOST_NODES]
-    sample, plain = cases[:, nodes].double(), Warp(floor, high)
-    variance = (sample - sample.nanmean(0)).square().nanmean(0)
-    at_bound = (sample <= floor) | (sample >= high)
-    piled = at_bound.sum() >= PILE_SHARE * sample.isfinite().sum()
+
+def _likeliest(cases: Tensor, low: float, high: float, top: float = math.inf) -> Warp:
+    """Among the warps between `low` and `high`, and those up to a `top` that may be no bound at all."""
+    variance, at_bound = (cases - cases.nanmean(0)).square().nanmean(0), (cases <= low) | (cases >= high)
     censored = bool((at_bound.double().mean(0) * variance).sum() >= CENSORED_SHARE * variance.sum())
-    touching = [(sample <= floor), (sample >= high)] if not piled else []
-    for unusable in touching + [sample >= top for top in tops]:
-        sample = sample.masked_fill(unusable, math.nan)  # their density would be infinite under one warp alone
+    # A value whose density is infinite under some warps alone would decide by itself.
+    cases = cases.masked_fill((cases >= top) | (at_bound & (not censored)), math.nan)
+    likelihood = _censored_likelihood if censored else _joint_likelihood
 
-    def score(warp: Warp) -> Tensor:
-        return _censored_likelihood(sample, warp, variance) if piled else _joint_likelihood(sample, warp)
+    def gain(scores: Tensor) -> Tensor:
+        """In each block. A field that is seldom at its bounds must gain at most of its nodes."""
+        gains = scores - best_scores
+        return (gains * variance).nansum(1) / variance.sum() if censored else gains.nanmedian(1).values.nan_to_num()
 
-    best, best_score = plain, score(plain)
-    for top in (high, *tops):
-        scores = {warp: score(warp) for warp in (Warp(floor, top, power) for power in POWERS)}
-        winner = max(scores, key=lambda warp: scores[warp].mean().item())
-        gain = scores[winner] - best_score
-        if gain.mean() - 2 * gain.std() / BLOCKS**0.5 > (0 if censored else GAIN):
-            best, best_score = winner, scores[winner]
-    if tops and most > tops[0] - near:
-        best = replace(best, high=tops[0])
-    if best.power < 1 or censored:
-        return best
-    best = replace(best, low=floor if floor == low or least < near else low, clipped_only=True)
-    return None if math.isinf(best.low) and math.isinf(best.high) else best
+    best = Warp(low, high, clipped_only=not censored)
+    best_scores = likelihood(cases, best)
+    for end in (high, top) if top < high else (high,):
+        scores = {warp: likelihood(cases, warp) for warp in (Warp(low, end, power) for power in POWERS)}
+        winner = max(scores, key=lambda warp: gain(scores[warp]).mean().item())
+        gains = gain(scores[winner])
+        # A censored field is warped in any case, so there no power has the benefit of the doubt.
+        if (censored and end == high) or gains.mean() - 2 * gains.std() / BLOCKS**0.5 > GAIN:
+            best, best_scores = winner, scores[winner]
+    return best
 
 
 def _pile(values: Tensor, natural: tuple[float, ...], slack: float) -> float:
@@ -87,8 +97,8 @@ def _blocks(count: int) -> list[Tensor]:
     return [torch.arange(count) * BLOCKS // count == block for block in range(BLOCKS)]
 
 
-def _censored_likelihood(cases: Tensor, warp: Warp, weights: Tensor) -> Tensor:
-    """Each block's mean log-likelihood, with a censored Gaussian at each node. Nodes count by their `weights`."""
+def _censored_likelihood(cases: Tensor, warp: Warp) -> Tensor:
+    """The mean log-likelihood `(block, node)`, with a censored Gaussian at each node."""
     z = warp.forward(cases)
     below, above = cases <= warp.low, cases >= warp.high
     between, scores = cases.isfinite() & ~below & ~above, []
@@ -97,8 +107,8 @@ def _censored_likelihood(cases: Tensor, warp: Warp, weights: Tensor) -> Tensor:
         error = ((z[held] - mean) / std).clamp(-LARGEST_ERROR, LARGEST_ERROR)
         density = log_density(error) - std.log() + warp.log_slope(cases[held])
         terms = torch.where(between[held], density, log_ndtr(torch.where(below[held], error, -error)))
-        counted = cases[held].isfinite() * (between[~held].sum(0) > 2) * weights
-        scores.append((terms.nan_to_num(0, 0, 0) * counted).sum() / counted.sum().clamp(min=1e-300))
+        counted = cases[held].isfinite() & (between[~held].sum(0) > 2)
+        scores.append(terms.where(counted, math.nan).nanmean(0))
     return torch.stack(scores)
 
 
@@ -121,7 +131,7 @@ def _censored_fit(z: Tensor, below: Tensor, above: Tensor, limits: tuple[float, 
 
 
 def _joint_likelihood(cases: Tensor, warp: Warp) -> Tensor:
-    """Each block's mean log-likelihood, with a Gaussian for each `GROUP` of nodes.
+    """The mean log-likelihood `(block, node)`, with a Gaussian for each `GROUP` of nodes.
 
     Node by node a skewed field always gains by a warp. But if it is a sum of a few patterns, the warp spoils that.
     """
@@ -136,5 +146,5 @@ def _joint_likelihood(cases: Tensor, warp: Warp) -> Tensor:
         root = torch.linalg.cholesky(covariance + (1e-6 * covariance.diagonal(0, 1, 2) + 1e-200).diag_embed())
         errors = torch.linalg.solve_triangular(root, anomalies.mT, upper=False).mT.clamp(-LARGEST_ERROR, LARGEST_ERROR)
         terms = log_density(errors) - root.diagonal(0, 1, 2).log()[:, None] + warp.log_slope(cases)
-        scores.append(terms[(whole & held[:, None] & (count > 2 * size)).expand_as(terms)].mean().nan_to_num())
+        scores.append(terms.where(whole & held[:, None] & (count > 2 * size), math.nan).nanmean(1).flatten())
     return torch.stack(scores)
