@@ -41,7 +41,7 @@ class WarpedDataset:
             if warp := _warp(cases, given.get(name), has_equation=bool(problem.name)):
                 self.warps[channel] = warp
             if warp and not warp.clipped_only:
-                self.beyond[channel] = Beyond.fit(warp.forward(cases), warp.limits)
+                self.beyond[channel] = Beyond.fit(warp.forward(warp.snap(cases.double())).float(), warp.limits)
                 warped[:, channel] = self._warp(channel, sample[:, channel])
         self.summary = _summary(sample, warped) if self.warps else {}
 
@@ -68,7 +68,8 @@ class WarpedDataset:
         return f"{self.original.describe()}\nbounds: {'; '.join(found)}. --bounds overrides this."
 
     def _warp(self, channel: int, fields: Tensor) -> Tensor:
-        return self.beyond[channel](self.warps[channel].forward(fields.flatten(1))).view_as(fields)
+        warp = self.warps[channel]
+        return self.beyond[channel](warp.forward(warp.snap(fields.flatten(1).double())).float()).view_as(fields)
 
 
 def with_warps(dataset: FieldDataset, bounds: list[str] | None) -> Any:
@@ -120,7 +121,9 @@ def _check_within(name: str, cases: Tensor, low: float, high: float) -> None:
     values = cases[cases.isfinite()]
     if (outside := (values < low) | (values > high)).any():
         share = outside.double().mean().item()
-        said = f"{100 * share:.2g} % of {name} lies beyond its --bounds: it runs from {values.min():g} to {values.max():g}"
+        said = (
+            f"{100 * share:.2g} % of {name} lies beyond its --bounds: it runs from {values.min():g} to {values.max():g}"
+        )
         require(share <= MOST_OUTSIDE, f"{said}. Widen them, or check their units.")
         warn(f"{said}. Those values count as at the bound.")
 

@@ -23,6 +23,8 @@ GAIN = 0.05
 """The log-likelihood a value that a warp must gain, beyond two standard errors. Temperatures gain under 0.01."""
 CENSORED_SHARE = 0.08
 """With less of the variance at its bounds, a field that gains by no power is only clipped."""
+LEAST_SHIFT = 0.003
+"""As a share of the mean distance from the bounds."""
 BLOCKS, MOST_NODES, GROUP, TOBIT_ITERATIONS, LARGEST_ERROR = 4, 384, 6, 40, 8.0
 
 
@@ -56,6 +58,8 @@ def find_warp(cases: Tensor, given: tuple[float, float] | None = None) -> Warp |
 
 def _likeliest(cases: Tensor, low: float, high: float, top: float = math.inf) -> Warp:
     """Among the warps between `low` and `high`, and those up to a `top` that may be no bound at all."""
+    plain = Warp(low, high, shift=_shift(cases, low, high))
+    cases = plain.snap(cases)
     variance, at_bound = (cases - cases.nanmean(0)).square().nanmean(0), (cases <= low) | (cases >= high)
     censored = bool((at_bound.double().mean(0) * variance).sum() >= CENSORED_SHARE * variance.sum())
     # A value whose density is infinite under some warps alone would decide by itself.
@@ -67,16 +71,23 @@ def _likeliest(cases: Tensor, low: float, high: float, top: float = math.inf) ->
         gains = scores - best_scores
         return (gains * variance).nansum(1) / variance.sum() if censored else gains.nanmedian(1).values.nan_to_num()
 
-    best = Warp(low, high, clipped_only=not censored)
+    best = plain if censored else Warp(low, high, clipped_only=True)
     best_scores = likelihood(cases, best)
     for end in (high, top) if top < high else (high,):
-        scores = {warp: likelihood(cases, warp) for warp in (Warp(low, end, power) for power in POWERS)}
+        scores = {warp: likelihood(cases, warp) for warp in (Warp(low, end, power, plain.shift) for power in POWERS)}
         winner = max(scores, key=lambda warp: gain(scores[warp]).mean().item())
         gains = gain(scores[winner])
         # A censored field is warped in any case, so there no power has the benefit of the doubt.
         if (censored and end == high) or gains.mean() - 2 * gains.std() / BLOCKS**0.5 > GAIN:
             best, best_scores = winner, scores[winner]
     return best
+
+
+def _shift(cases: Tensor, low: float, high: float) -> float:
+    """Keeps the bound within reach of a low power: of values that were rounded, and of a plume's vanishing tail."""
+    distances = torch.minimum(cases - low, high - cases)
+    distances, touched = distances[distances > 0], bool((distances <= 0).any())
+    return max(distances.min().item() / 2 * touched, LEAST_SHIFT * distances.mean().item()) if len(distances) else 0.0
 
 
 def _pile(values: Tensor, natural: tuple[float, ...], slack: float) -> float:

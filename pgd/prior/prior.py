@@ -93,6 +93,8 @@ class Prior:
 
     def mean(self) -> Tensor:
         """The mean fields, `(C, ...)`. An archive's is of all its cases, and the fit's only of those for training."""
+        if "warps" in self.parts:
+            return self.parts["warps"].get_buffer("mean")
         return self.fit.physical(self.gaussian().mean + getattr(self.denoiser, "centre", 0))
 
     def for_sampling(self, network: Any = True) -> "Prior":

@@ -2,18 +2,22 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
+
+ROUNDING, NEGLIGIBLE = 2e-7, 0.01
+"""A value is at a bound if it is off by single precision's rounding, or by this share of the shift."""
 
 
 @dataclass(frozen=True)
 class Warp:
     """Takes a field `y` between `low` and `high`, either of which may be infinite, to the warped field `z`.
 
-    With one bound, `|z|` is the distance from it to this `power`. With two, and `t` the share of the way between them,
-    `z = t^p / (t^p + (1 - t)^p)`. As the power falls, these tend to the logarithm and the logit. Every `z` beyond the
-    `limits` stands for a value at the bound.
+    Let `a` and `b` be the distances from the two bounds, each plus a small `shift`, and `p` the `power`. With one bound
+    `z` is `a^p` or `-b^p`, and with two `a^p / (a^p + b^p)`. As the power falls, these tend to the logarithm and the
+    logit. Every `z` beyond the `limits` stands for a value at the bound.
 
     A field that is `clipped_only` is modelled as it is, and its draws are cut off at the bounds.
     """
@@ -21,6 +25,7 @@ class Warp:
     low: float = -math.inf
     high: float = math.inf
     power: float = 1.0
+    shift: float = 0.0
     clipped_only: bool = False
 
     @property
@@ -28,12 +33,11 @@ class Warp:
         """The bounds, with None for an open end."""
         return None if math.isinf(self.low) else self.low, None if math.isinf(self.high) else self.high
 
-    @property
+    @cached_property
     def limits(self) -> tuple[float, float]:
         """The bounds, warped."""
-        if math.isinf(self.low):
-            return -math.inf, 0.0
-        return 0.0, 1.0 if self.high < math.inf else math.inf
+        least, most = self.forward(torch.tensor([self.low, self.high], dtype=torch.float64)).nan_to_num(0).tolist()
+        return -math.inf if math.isinf(self.low) else least, math.inf if math.isinf(self.high) else most
 
     def forward(self, y: Tensor) -> Tensor:
         above, below = self._distances(y)
@@ -42,11 +46,10 @@ class Warp:
         return (self.power * (above.log() - below.log())).sigmoid()
 
     def inverse(self, z: Tensor) -> Tensor:
-        z = z.clamp(*self.limits)
-        if math.isinf(self.high - self.low):
-            return self.low + z ** (1 / self.power) if math.isinf(self.high) else self.high - (-z) ** (1 / self.power)
-        share = (z.logit() / self.power).sigmoid()
-        return self.low * (1 - share) + self.high * share
+        z, low, high = z.clamp(*self.limits), self.low - self.shift, self.high + self.shift
+        if math.isinf(high - low):
+            return self.snap(low + z ** (1 / self.power) if math.isinf(high) else high - (-z) ** (1 / self.power))
+        return self.snap(low + (high - low) * (z.logit() / self.power).sigmoid())
 
     def log_slope(self, y: Tensor) -> Tensor:
         """`log dz / dy`, inside the bounds."""
@@ -57,8 +60,8 @@ class Warp:
         return (self.power * z * (1 - z) * (1 / above + 1 / below)).log()
 
     def snap(self, y: Tensor) -> Tensor:
-        """Values beyond a bound, or at it but for rounding to single precision, become that bound."""
-        slack = 2e-7 * y.abs()
+        """Values beyond a bound, or as good as at it, become that bound."""
+        slack = ROUNDING * y.abs() + NEGLIGIBLE * self.shift
         return y.masked_fill(y <= self.low + slack, self.low).masked_fill(y >= self.high - slack, self.high)
 
     def span(self, unit: str = "") -> str:
@@ -72,4 +75,4 @@ class Warp:
         return f"{self.span(unit)}, " + ("clipped there" if self.clipped_only else f"warped by {kind} {self.power:g}")
 
     def _distances(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        return (y - self.low).clamp(min=0), (self.high - y).clamp(min=0)
+        return (y - self.low).clamp(min=0) + self.shift, (self.high - y).clamp(min=0) + self.shift

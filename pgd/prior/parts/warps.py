@@ -29,7 +29,10 @@ class Warps(Part):
             self.register_buffer(name, tensors[name], persistent=False)
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        description = {str(channel): [*warp.ends, warp.power, warp.clipped_only] for channel, warp in self.warps.items()}
+        description = {
+            str(channel): [*warp.ends, warp.power, warp.shift, warp.clipped_only]
+            for channel, warp in self.warps.items()
+        }
         return description, dict(self.named_buffers())
 
     @classmethod
