@@ -12,6 +12,7 @@ sys.meta_path.insert(0, MovedModules())
 _HOMES = {
     "load_prior": "pgd.prior.file",
     "recover": "pgd.api",
+    "recover_series": "pgd.api",
     "place_sensors": "pgd.api",
     "Placement": "pgd.api",
     "Posterior": "pgd.api",

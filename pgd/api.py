@@ -1,39 +1,86 @@
 """From readings to a posterior, and from a prior to sites for sensors, in one call each."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pgd.data.cases import CaseResult
+from tqdm import tqdm
+
+from pgd.data.cases import Case, CaseResult, Readings
 from pgd.data.sentinels import Missing
 from pgd.data.sites import task_shown
 from pgd.errors import warn
 from pgd.hooks import load_part
+from pgd.jobs.plan import Plan
 from pgd.methods.matching import physics_note, problem_for
-from pgd.methods.measured import prepare, read_for
+from pgd.methods.measured import TABLE_OPTIONS, prepare, read_for
 from pgd.methods.recovery import Recovery
+from pgd.modules.loop import PROGRESS, predict_cases
 from pgd.numerics.precision import plain_torch, with_float64
 from pgd.observation import Operator
+from pgd.outputs.sequence import CaseSequence
+from pgd.outputs.statistics import Request, parse_exceed, plain_layout
 from pgd.pdes import Problem
 from pgd.placement.request import Placement, place_sensors
 from pgd.prior.file import Prior, load_prior
 from pgd.screening.screen import describe_noise
 
 if TYPE_CHECKING:
+    import pandas
+    import xarray
     from matplotlib.figure import Figure
 
-__all__ = ["Placement", "Posterior", "place_sensors", "recover"]
+    from pgd.data.tables.sensors import SensorTable
+
+__all__ = ["Placement", "Posterior", "place_sensors", "recover", "recover_series"]
 
 
+@dataclass
 class Posterior(CaseResult):
-    """`mean`, `std` and `probability` map fields to `(x, y)` arrays, and `samples` to `(draw, x, y)`."""
+    """`mean`, `std` and `probability` map fields to arrays of the domain's shape, and `samples` to `(draw, ...)`."""
+
+    request: Request | None = field(default=None, repr=False, compare=False)
 
     def plot(self, fields: Sequence[str] | None = None) -> "Figure":
-        """Mean, spread and readings of each field."""
+        """Mean, standard deviation and readings of each field."""
         from pgd.reporting.fields import field_panels
 
         return field_panels(self, fields)
+
+    def to_xarray(self, exceed: str | Mapping[str, float] | None = None) -> "xarray.Dataset":
+        """As `recover_series` gives it, with this one case or time. `exceed` replaces that given to `recover`."""
+        from pgd.outputs.in_memory import DatasetWriter
+
+        request = self._request
+        if exceed:
+            request = replace(request, thresholds=parse_exceed(exceed, self.fields))
+        writer = DatasetWriter(request, CaseSequence([self]))
+        writer.write([self])
+        return writer.dataset
+
+    @property
+    def quantities(self) -> "pandas.DataFrame":
+        """This case's rows of `quantities.csv`."""
+        return self._table("quantities.csv")
+
+    @property
+    def points(self) -> "pandas.DataFrame":
+        """This case's rows of `points.csv`, for the points given as `at`."""
+        return self._table("points.csv")
+
+    @property
+    def _request(self) -> Request:
+        return self.request or Request(self.grid, self.fields, self.units, plain_layout(self.grid))
+
+    def _table(self, name: str) -> "pandas.DataFrame":
+        import pandas
+
+        from pgd.outputs.files import ROWS, headings
+
+        request, sequence = self._request, CaseSequence([self])
+        rows = [[*sequence.labels, *row] for row in ROWS[name](request, request.statistics(self))]
+        return pandas.DataFrame(rows, columns=[sequence.heading, *headings(request)[name]])
 
 
 @plain_torch()
@@ -58,6 +105,8 @@ def recover(
     operator: Operator | None = None,
     good: Any = None,
     dates: str | None = None,
+    at: Any = None,
+    exceed: str | Mapping[str, float] | None = None,
     **options: Any,
 ) -> Posterior:
     """The posterior of all fields, given one case's readings.
@@ -67,22 +116,74 @@ def recover(
     those of `pgd.predict`. An `operator` says what the readings measure, if that is not the value at a point.
     Unless `quiet`, it prints how it read the table and what it chose.
     """
-    prior = prior if isinstance(prior, Prior) else load_prior(prior)
-    problem = problem_for(prior, problem)
     reading = {"columns": columns, "stations": stations, "missing": missing, "encoding": encoding, "decimal": decimal}
-    table = read_for(prior, problem, readings, noise, footprint=footprint, good=good, dates=dates, **reading)
+    reading |= {"footprint": footprint, "good": good, "dates": dates}
+    prior, problem, table, request = _read(prior, problem, readings, noise, at, exceed, reading)
     picked = replace(table.pick(case), operator=None if operator is None else load_part(operator, Operator, "stencil"))
     (chosen,) = prepare([picked], prior, problem, parameters, keep_outliers)
-    if note := physics_note(prior, problem):
-        warn(note)
     recovery = Recovery(prior, problem, task_shown(chosen.readings, problem), seed, **options).to(with_float64(device))
     recovery.batch_size(chosen, 1)
     if not quiet:
-        lines = [
-            f"readings: {table.describe()}",
-            describe_noise([chosen], prior.units),
-            recovery.choose(chosen).describe(),
-        ]
-        print("\n".join(filter(None, lines)))
+        _say(table, [chosen], prior, [recovery.choose(chosen).describe()])
     (result,) = recovery([chosen])
-    return Posterior(**{**vars(result), "index": picked.index, "warnings": table.warnings + result.warnings})
+    found = {entry.name: getattr(result, entry.name) for entry in fields(result)}
+    return Posterior(**found | {"index": picked.index, "warnings": table.warnings + result.warnings}, request=request)
+
+
+@plain_torch()
+def recover_series(
+    prior: Prior | str | Path,
+    readings: Any,
+    *,
+    noise: float | Sequence[float | None] | None = None,
+    problem: Problem | str | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+    keep_outliers: bool = False,
+    quiet: bool = False,
+    operator: Operator | None = None,
+    at: Any = None,
+    exceed: str | Mapping[str, float] | None = None,
+    quantities: bool = False,
+    batch_size: int | None = None,
+    **options: Any,
+) -> "xarray.Dataset":
+    """All cases or times of the readings, as the dataset of `predictions.nc`. The options are those of `recover`.
+
+    The points `at` add `FIELD_at`, and `quantities` adds `FIELD_area_mean`, `FIELD_max`, `FIELD_min` and, with
+    `exceed`, `FIELD_exceeded`. Each has its `_std`, `_p05` and `_p95`.
+    """
+    from pgd.outputs.in_memory import DatasetWriter
+
+    reading = {key: options.pop(key, None) for key in TABLE_OPTIONS}
+    prior, problem, table, request = _read(prior, problem, readings, noise, at, exceed, reading)
+    operator = None if operator is None else load_part(operator, Operator, "stencil")
+    cases = prepare(
+        [replace(case, operator=operator) for case in table.cases], prior, problem, parameters, keep_outliers
+    )
+    task = task_shown(Readings.join([case.readings for case in cases]), problem)
+    recovery = Recovery(prior, problem, task, seed, **options)
+    plan = Plan(recovery, [(case, None) for case in cases], batch_size)
+    if not quiet:
+        _say(table, cases, prior, plan.notes)
+    writer = DatasetWriter(request, CaseSequence(cases), quantities)
+    with tqdm(desc="sampling", total=len(cases) + 1e-6, bar_format=PROGRESS, delay=2, disable=quiet) as bar:
+        recovery.on_progress = bar.update
+        predict_cases(recovery, cases, plan.batch_size, writer.write, with_float64(device))
+    return writer.dataset
+
+
+def _read(
+    prior: Any, problem: Any, readings: Any, noise: Any, at: Any, exceed: Any, reading: dict[str, Any]
+) -> tuple[Prior, Problem, "SensorTable", Request]:
+    prior = prior if isinstance(prior, Prior) else load_prior(prior)
+    problem = problem_for(prior, problem)
+    table = read_for(prior, problem, readings, noise, **reading)
+    if note := physics_note(prior, problem):
+        warn(note)
+    return prior, problem, table, Request.of(prior, problem, at, exceed, reading)
+
+
+def _say(table: "SensorTable", cases: list[Case], prior: Prior, methods: list[str]) -> None:
+    print("\n".join(filter(None, [f"readings: {table.describe()}", describe_noise(cases, prior.units), *methods])))

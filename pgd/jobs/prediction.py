@@ -10,6 +10,7 @@ import torch
 from tqdm import tqdm
 
 from pgd.commands.sampler import SETTING_NAMES
+from pgd.data.observing import ObservedCases
 from pgd.errors import DivergenceError, counted, require, warn
 from pgd.jobs.folder import RunFolder, named_files
 from pgd.jobs.grid import beside_samplers
@@ -18,23 +19,31 @@ from pgd.jobs.plan import Plan
 from pgd.jobs.ranks import PendingCases, WriteCases
 from pgd.jobs.trainer import StopOnSignal, make_trainer
 from pgd.methods.recovery import Recovery
-from pgd.modules.loop import quietly
+from pgd.modules.loop import PROGRESS, quietly
 from pgd.modules.posterior import PosteriorModule
+from pgd.outputs.files import file_names, write_files
 from pgd.outputs.predictions import CaseWriter, write_predictions
+from pgd.outputs.sequence import CaseSequence
+from pgd.outputs.statistics import Request
 from pgd.reporting.fields import field_panels
 from pgd.reporting.figures import to_bytes
 from pgd.reporting.prediction import log_prediction, print_results, write_report
+from pgd.reporting.series import Series
 from pgd.reporting.summary import Summary
 from pgd.reporting.tracking import Tracker, flatten
+from pgd.reporting.views import views_of
 from pgd.storage.files import write_whole
 
 METRICS_VERSION = 1
 TABLES = [f"{name}.{kind}" for name in ("errors", "checks", "cases") for kind in ("csv", "md")]
 FILES = ["metrics.json", "summary.json", "predictions.h5", "report.html", *TABLES]
 PANELS = [f"panels/{index}.png" for index in range(3)]
+SERIES = "panels/series.json"
+OPTIONAL = ["panels", "report.html", "points.csv", "vtu", "predictions.pvd", *TABLES]
+"""What an earlier run may have left, and this one may not write."""
 RESULTS = ("metrics.json", "predictions.h5", "report.html", f"parts/{'[0-9]' * 7}.npz")
 MAY_CHANGE = ("trainer", "batch_size", "chunk")
-MOST_PICTURED_FIELDS = 12
+MOST_PICTURED_ROWS = 12
 
 
 class Prediction:
@@ -52,7 +61,10 @@ class Prediction:
         self.config = {**config, **inputs.resolved, **(self.plan.settings if self.plan.uniform else {})}
         self.folder = Path(args.out or f"runs/predict/{self.problem.name or 'fields'}")
         self.writer = CaseWriter(self.folder / "parts", self.problem.grid)
-        writes = [*FILES, *PANELS, *(f"parts/{self.writer.path(index).name}" for index in range(len(inputs.cases)))]
+        layout = inputs.cases.dataset.file_layout if isinstance(inputs.cases, ObservedCases) else None
+        self.request = Request.of(inputs.prior, self.problem, args.at, args.exceed, args, layout)
+        parts = [f"parts/{self.writer.path(index).name}" for index in range(len(inputs.cases))]
+        writes = [*FILES, *PANELS, SERIES, *file_names(self.request, len(parts)), *parts]
         self.state = RunFolder(
             self.folder, RESULTS, ("parts", "wandb"), writes, named_files(self.config), args.get("config") or ()
         )
@@ -99,6 +111,11 @@ class Prediction:
         paths = [self.folder / name for name in PANELS if self.state.record.owns(name)]
         return {f"case {name}": path.read_bytes() for name, path in zip(summary.names, paths, strict=False)}
 
+    def series(self) -> dict[str, Any] | None:
+        """What the page shows of the times, if there are any."""
+        path = self.folder / SERIES
+        return json.loads(path.read_text()) if path.exists() and self.state.record.owns(SERIES) else None
+
     def track(self, summary: Summary, folder: Path, beside: list[Summary] | None = None, **run: Any) -> Tracker:
         """Logs one W&B run, whose files lie in `folder`."""
         tracker = Tracker(folder, job_type="predict", config=summary.config, **run)
@@ -108,23 +125,26 @@ class Prediction:
         return tracker
 
     def _sample(self, label: str) -> None:
-        layout, silent = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}", not self.trainer.is_global_zero
-        with tqdm(desc=label, total=1, bar_format=layout, mininterval=1, disable=silent) as bar, quietly():
+        silent = not self.trainer.is_global_zero
+        with tqdm(desc=label, total=1, bar_format=PROGRESS, mininterval=1, disable=silent) as bar, quietly():
             self.module.recovery.on_progress = bar.update
             cases = PendingCases(self.inputs.cases, self.plan.batch_size, self.writer, bar)
             self.trainer.predict(self.module, datamodule=cases, return_predictions=False)
 
     def _gather(self, panels: int) -> None:
-        inputs, problem, board, count = self.inputs, self.problem, self.module.scoreboard, len(self.inputs.cases)
+        inputs, problem, board = self.inputs, self.problem, self.module.scoreboard
         identity = {"problem": problem.name or "", "task": inputs.task, "prior_sha256": inputs.prior.sha256}
         sizes = {"draw": max(entry.draws for entry in board.entries), "step": max(len(e.ess) for e in board.entries)}
-        results = map(self.writer.read, range(count))
+        given = [entry.index for entry in board.entries]
+        count, results = len(given), map(self.writer.read, given)
         write_predictions(self.folder / "predictions.h5", results, count, self.plan.readings, identity, **sizes)
-        self.state.remove(["panels", "report.html", *TABLES])
+        self.state.remove(OPTIONAL)
         scored = problem.scored(inputs.task)
         shown = [*scored, *(name for name in problem.fields if name not in scored)]
-        for index in range(min(panels, count, max(1, MOST_PICTURED_FIELDS // len(shown)))):
-            write_whole(self.folder / "panels" / f"{index}.png", to_bytes(field_panels(self.writer.read(index), shown)))
+        rows = len(shown) * max(1, len(views_of(problem.grid)))
+        for name, index in zip(PANELS[:panels], given[: max(1, MOST_PICTURED_ROWS // rows)], strict=False):
+            write_whole(self.folder / name, to_bytes(field_panels(self.writer.read(index), shown)))
+        self._write_files(shown if panels > 1 else [])
         derived = problem.derived({name: torch.zeros(1, *problem.grid.shape) for name in scored})
         config = {key: value for key, value in self.config.items() if key != "trainer"} | self.plan.settings | identity
         config["method"] = ", ".join(dict.fromkeys(method["method"] for method in self.plan.methods))
@@ -136,11 +156,23 @@ class Prediction:
             board.names,
             board.per_case,
             board.ess_curve(),
-            inputs.warnings + board.warnings,
+            inputs.warnings + (self.request.points.warnings if self.request.points else []) + board.warnings,
             inputs.prior.units,
             self.plan.methods,
         ).save(self.folder / "summary.json")
         write_whole(self.folder / "metrics.json", json.dumps({**metrics, "format_version": METRICS_VERSION}, indent=1))
+
+    def _write_files(self, shown: list[str]) -> None:
+        """`predictions.nc` and the tables; and for a series, the page's maps and curves of the fields `shown`."""
+        sequence, series = CaseSequence(self.module.scoreboard.every_case), None
+        if shown and sequence.times and len(sequence) > 1:
+            series = Series(self.writer.read(sequence.indices[0]), shown, sequence.times)
+        for result, case in write_files(self.folder, self.request, sequence, map(self.writer.read, sequence.indices)):
+            if series:
+                maps = {name: statistics.maps for name, statistics in case.items()}
+                series.add(len(result.readings), maps, self.request.curves({name: case[name] for name in shown}))
+        if series:
+            write_whole(self.folder / SERIES, json.dumps(series.content()))
 
 
 def predict(args: Any, config: dict[str, Any]) -> None:
@@ -161,7 +193,8 @@ def predict(args: Any, config: dict[str, Any]) -> None:
     runs = {main: summary, **finished}
     for run, found in () if reported else runs.items():
         with run.state.writing():
-            write_report(run.folder, found, run.panels(found), notes + run.plan.notes, beside if run is main else [])
+            compared = beside if run is main else []
+            write_report(run.folder, found, run.panels(found), notes + run.plan.notes, compared, run.series())
     print_results(folder, summary, beside)
     finished_at = time.strftime("%Y-%m-%d %H:%M:%S", time.gmtime(main.state.config.stat().st_mtime))
     group = f"{folder.name} {finished_at}" if others else None

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torchmetrics import MetricCollection
 
-from pgd.data.cases import CaseResult
+from pgd.data.cases import CaseResult, Time
+from pgd.data.marginal import marginal
 from pgd.domain import Grid
 from pgd.errors import PgdError, warn
 from pgd.metrics.scores import (
@@ -20,6 +21,7 @@ from pgd.metrics.scores import (
     Coverage,
     EffectiveSampleSize,
     ErrorRate,
+    IntervalCoverage,
     RelativeL2,
     RootMeanSquare,
 )
@@ -31,7 +33,10 @@ Score = tuple[str, Callable[..., CaseMean], list[Any]]
 
 @dataclass
 class Entry:
-    """What is kept of one case. `ess` is its curve, averaged over the `draws`."""
+    """What is kept of one case. `ess` is its curve, averaged over the `draws`.
+
+    A time that was `filled` in or forecast has no readings, and does not count in the scores.
+    """
 
     index: int
     name: str
@@ -39,6 +44,8 @@ class Entry:
     draws: int
     ess: np.ndarray
     warnings: list[str]
+    time: Time | None = None
+    filled: bool = False
 
 
 def gathered(value: Any, group: Any) -> list[Any]:
@@ -60,7 +67,12 @@ class Scoreboard(MetricCollection):
     def __init__(self, baseline: Mapping[str, np.ndarray] | None = None) -> None:
         super().__init__({}, compute_groups=False)
         self.baseline = baseline or {}
-        self.entries: list[Entry] = []
+        self.every_case: list[Entry] = []
+
+    @property
+    def entries(self) -> list[Entry]:
+        """Of the cases that were given, or of all if none was."""
+        return [entry for entry in self.every_case if not entry.filled] or self.every_case
 
     def update(self, result: CaseResult) -> CaseResult:  # type: ignore[override]
         scores, warnings = {}, list(result.warnings)
@@ -82,7 +94,8 @@ class Scoreboard(MetricCollection):
         for key, value in result.diagnostics.items():
             score(key, CaseMean, torch.tensor([value], dtype=torch.float64))
         draws, curve = len(result.samples[result.fields[0]]), result.ess.mean(0, np.float64)
-        self.entries.append(Entry(result.index, result.name, scores, draws, curve, warnings))
+        filled = result.truth is None and not len(result.readings)
+        self.every_case.append(Entry(result.index, result.name, scores, draws, curve, warnings, result.time, filled))
         return result
 
     def sync(self, group: Any = None) -> None:
@@ -90,15 +103,15 @@ class Scoreboard(MetricCollection):
 
         Ranks may hold different metrics, so they exchange each case's scores and not the metrics' states.
         """
-        shares = gathered(self.entries, group) if group else [self.entries]
+        shares = gathered(self.every_case, group) if group else [self.every_case]
         super().reset()
-        self.entries = sorted((entry for share in shares for entry in share), key=lambda entry: entry.index)
+        self.every_case = sorted((entry for share in shares for entry in share), key=lambda entry: entry.index)
         for key, values in self.per_case.items():
             self._metric(key).add(torch.tensor([value for value in values if value is not None], dtype=torch.float64))
 
     def reset(self) -> None:
         self.clear()
-        self.entries = []
+        self.every_case = []
 
     def compute(self) -> dict[str, float]:
         metrics = {key: self._metric(key) for key in self.per_case}
@@ -111,7 +124,7 @@ class Scoreboard(MetricCollection):
 
     @property
     def warnings(self) -> list[str]:
-        return [f"Case {entry.name}: {message}" for entry in self.entries for message in entry.warnings]
+        return [f"Case {entry.name}: {message}" for entry in self.every_case for message in entry.warnings]
 
     @property
     def per_case(self) -> dict[str, list[Any]]:
@@ -145,6 +158,9 @@ class Scoreboard(MetricCollection):
             error_rate, brier = (partial(kind, sum(result.levels[name]) / 2) for kind in (ErrorRate, Brier))
             yield from ((f"{prefix}error_rate", error_rate, mean) for prefix, mean in means.items())
             yield from (("error_rate_draw", error_rate, draws), ("brier", brier, draws))
+        elif len(result.samples[name]) > 1 and name in result.bounds:
+            interval = np.stack([*map(marginal(result, name).quantile, (0.05, 0.95))])
+            yield "coverage90", IntervalCoverage, beside_truth(interval)
         elif len(result.samples[name]) > 1:
             yield "coverage90", Coverage, [*draws, result.exact_moments]
 

@@ -118,6 +118,14 @@ class Coverage(FieldScore):
         return 1 - self.over_nodes(uncertain & (error > width)) / self.over_nodes(uncertain).clamp(min=1e-300)
 
 
+class IntervalCoverage(FieldScore):
+    """The share of nodes whose truth lies between two given ends, which take the place of the draws."""
+
+    def score(self, draws: Tensor, truth: Tensor) -> Tensor:
+        rounding = 1e-6 * truth.abs().amax(2)
+        return self.over_nodes((draws[:, 0] - rounding <= truth[:, 0]) & (truth[:, 0] <= draws[:, 1] + rounding))
+
+
 class CRPS(FieldScore):
     """`mean|X - truth| - mean|X - X'| / 2` over distinct draws `X`, `X'`: the fair score, in the field's units."""
 

@@ -4,29 +4,54 @@ import logging
 import signal
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import lightning
+import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.pytorch.callbacks import BasePredictionWriter
 
 from pgd.commands.cli import stop_signals
 from pgd.data.cases import Case, CaseResult, Item
 from pgd.methods.recovery import Recovery
 from pgd.modules.posterior import PosteriorModule, case_loader
 
+PROGRESS = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
-def predict_cases(recovery: Recovery, cases: Sequence[Case | Item], batch_size: int = 10) -> list[CaseResult]:
-    """The cases' results, from a Trainer on this process's CPU that prints and writes nothing."""
+
+class WriteBatches(BasePredictionWriter):
+    def __init__(self, write: Callable[[list[CaseResult]], None]) -> None:
+        super().__init__("batch")
+        self.write = write
+
+    def write_on_batch_end(self, trainer: Any, module: Any, prediction: Any, *_: Any) -> None:
+        self.write(prediction)
+
+
+def predict_cases(
+    recovery: Recovery,
+    cases: Sequence[Case | Item],
+    batch_size: int = 10,
+    write: Callable[[list[CaseResult]], None] | None = None,
+    device: str | torch.device = "cpu",
+) -> list[CaseResult]:
+    """The cases' results, from a Trainer in this process that prints nothing. `write` gets each batch instead."""
+    device = torch.device(device)
     loader = case_loader([(case, None) if isinstance(case, Case) else case for case in cases], batch_size)
     # Under SLURM, Lightning loads any hpc_ckpt_*.ckpt in its root, so that is an empty folder.
     with quietly(), TemporaryDirectory() as root:
         trainer = lightning.Trainer(
-            accelerator="cpu", devices=1, barebones=True, plugins=[LightningEnvironment()], default_root_dir=root
+            accelerator=device.type,
+            devices=[device.index] if device.type == "cuda" and device.index else 1,
+            barebones=True,
+            callbacks=[WriteBatches(write)] if write else None,
+            plugins=[LightningEnvironment()],
+            default_root_dir=root,
         )
-        batches: Any = trainer.predict(PosteriorModule(recovery), loader)
+        batches: Any = trainer.predict(PosteriorModule(recovery), loader, return_predictions=write is None)
     return [result for batch in batches or () for result in batch]
 
 

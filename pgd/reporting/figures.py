@@ -7,6 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
+LINE, BAND = "#1f5c9e", "#c3d8ee"
+
 
 class NotebookFigure(Figure):
     """Shows itself in a notebook even where pyplot was never imported."""
@@ -18,11 +20,9 @@ class NotebookFigure(Figure):
         return to_bytes(self)
 
 
-def to_bytes(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(
-        buffer, format="png", dpi=100, metadata={"tiles": " ".join(map(str, getattr(figure, "tiles", (1, 1))))}
-    )
+def to_bytes(figure: Figure, transparent: bool = False) -> bytes:
+    buffer, tiles = io.BytesIO(), " ".join(map(str, getattr(figure, "tiles", (1, 1))))
+    figure.savefig(buffer, format="png", dpi=100, transparent=transparent, metadata={"tiles": tiles})
     return buffer.getvalue()
 
 
@@ -41,6 +41,27 @@ def sample_sheet(samples: np.ndarray, fields: Sequence[str]) -> Figure:
     for (row, column), axes in np.ndenumerate(figure.subplots(len(samples), len(fields), squeeze=False)):
         axes.imshow(samples[row, column].T, origin="lower")
         axes.set(xticks=[], yticks=[], title=plain(fields[column]) if row == 0 else "")
+    return figure
+
+
+def bands_over_time(days: np.ndarray, labels: Sequence[str], curves: Mapping[str, np.ndarray], last: int) -> Figure:
+    """Each curve is `(time, 3)`: the mean and its band's edges. Times after the one numbered `last` are forecasts."""
+    figure, steps = NotebookFigure((10, 1.9 * len(curves))), np.diff(days)
+    figure.tiles = len(curves), 1
+    gaps = np.flatnonzero(steps > 3 * np.median(steps)) + 1  # no line is drawn across these
+    x, ticks = np.insert(days, gaps, np.nan), np.linspace(days[0], days[-1], 6)
+    nearest = np.unique(np.abs(days[:, None] - ticks).argmin(0))
+    for row, (title, curve) in enumerate(curves.items()):
+        axes = figure.add_axes((0.08, (len(curves) - row - 0.84) / len(curves), 0.86, 0.67 / len(curves)))
+        mean, low, high = np.insert(curve, gaps, np.nan, 0).T
+        axes.fill_between(x, low, high, color=BAND, linewidth=2 * (len(days) < 100))
+        axes.plot(x, mean, color=LINE, linewidth=1, marker="." if len(days) < 100 else "")
+        if last + 1 < len(days):
+            axes.axvspan(days[last], days[-1], color="0.9", zorder=0)
+        axes.set_title(title, fontsize=10, loc="left", y=1)
+        axes.set_xticks(days[nearest], [labels[at] for at in nearest])
+        axes.tick_params(labelsize=8)
+        axes.margins(x=0.01)
     return figure
 
 

@@ -15,7 +15,10 @@ from pgd.storage.files import write_whole
 
 @dataclass
 class Page:
-    """In the order of the page. `panels` and `plots` hold PNG files, by label and by heading."""
+    """In the order of the page. `panels` and `plots` hold PNG files, by label and by heading.
+
+    `series` is the content of a `Series`.
+    """
 
     title: str
     warnings: list[str]
@@ -28,6 +31,7 @@ class Page:
     details: list[Table] = field(default_factory=list)
     caption: str = ""
     tables_first: bool = False
+    series: dict[str, Any] | None = None
 
     def save(self, path: Path) -> None:
         environment = jinja2.Environment(
@@ -35,6 +39,7 @@ class Page:
         )
         environment.filters["embed"] = lambda png: f"data:image/png;base64,{base64.b64encode(png).decode()}"
         environment.filters["tiles"] = _tiles
+        environment.tests["sets_aside"] = lambda warning: "Set aside" in warning
         write_whole(path, environment.get_template("report.html.j2").render(vars(self)))
 
 

@@ -1,5 +1,6 @@
 """The page of a placement."""
 
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from pgd.reporting.fields import Tiles, with_unit
 from pgd.reporting.figures import to_bytes
 from pgd.reporting.page import Page
 from pgd.reporting.tables import Table
+from pgd.reporting.views import shown_in, views_of
 
 NUMBERED, LISTED = 30, 200
 CAPTION = "Numbers give the order. White squares are the sensors that were there, and grey lies outside the domain."
@@ -63,16 +65,23 @@ def write_placement(folder: Path, placement: Any, config: dict[str, Any]) -> Non
 
 
 def _maps(placement: Any) -> Figure:
-    tiles, sites = Tiles(placement.grid, 1, len(placement.spread), area=11), placement.sites
-    for column, (name, spread) in enumerate(placement.spread.items()):
+    views, sites = views_of(placement.grid), placement.sites.drop(columns="field").to_numpy(float)
+    tiles = Tiles(placement.grid, len(views) or 1, len(placement.spread), area=11)
+    for (column, (name, std)), row in product(enumerate(placement.spread.items()), range(len(views) or 1)):
         title = f"{with_unit(name, placement.units.get(name))}: standard deviation so far"
-        axes = tiles.draw(0, column, title, spread, cmap="magma", vmin=0)
-        axes.scatter(*placement.present.points.T, c="white", marker="s", s=14, edgecolors="black", linewidths=0.5)
-        axes.scatter(sites["x"], sites["y"], c="cyan", s=22, edgecolors="black", linewidths=0.6)
-        for rank, point in enumerate(sites[["x", "y"]].values[:NUMBERED], 1):
+        if views:
+            axes = tiles.draw(row, column, title, std, view=row, cmap="magma", vmin=0)
+            present, new = (points[:, views[row].axes] for points in (placement.present.points, sites))
+        else:
+            axes, x = tiles.line(row, column, title, std), placement.grid.positions()[:, 0].numpy()
+            present, new = (np.hstack([at, np.interp(at, x, std)]) for at in (placement.present.points, sites))
+        present, here = present[shown_in(views, placement.present.points) == row], shown_in(views, sites) == row
+        axes.scatter(*present.T, c="white", marker="s", s=14, edgecolors="black", linewidths=0.5, zorder=3)
+        axes.scatter(*new[here].T, c="cyan", s=22, edgecolors="black", linewidths=0.6, zorder=3)
+        for at in np.flatnonzero(here[:NUMBERED]):
             outline = [withStroke(linewidth=2, foreground="black")]
             axes.annotate(
-                rank, point, (3, 3), textcoords="offset points", color="white", fontsize=8, path_effects=outline
+                at + 1, new[at], (3, 3), textcoords="offset points", color="white", fontsize=8, path_effects=outline
             )
     return tiles.figure
 

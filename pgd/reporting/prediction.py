@@ -57,12 +57,17 @@ def print_results(folder: Path, summary: Summary, beside: Sequence[Summary] = ()
     tables = summary.error_table(), summary.sensor_table(), summary.diagnostic_table(), beside_table(summary, beside)
     blocks = [f"{table.title}\n{table.terminal()}" for table in tables if table.rows]
     blocks += filter(None, (run.collapse() for run in (summary, *beside)))
-    where = f"results: {folder / 'report.html'}, with predictions.h5 and metrics.json beside it"
+    where = f"results: {folder / 'report.html'}, with predictions.nc, predictions.h5 and metrics.json beside it"
     print("", "\n\n".join([*blocks, summary.trust()]), where, sep="\n", flush=True)
 
 
 def write_report(
-    folder: Path, summary: Summary, panels: dict[str, bytes], notes: list[str], beside: Sequence[Summary] = ()
+    folder: Path,
+    summary: Summary,
+    panels: dict[str, bytes],
+    notes: list[str],
+    beside: Sequence[Summary] = (),
+    series: dict[str, Any] | None = None,
 ) -> None:
     config, errors, cases = summary.config, summary.error_table(), summary.case_table()
     checks = [[key, value] for key, value in summary.metrics.items() if key.startswith(CHECK_KEYS)]
@@ -92,6 +97,7 @@ def write_report(
         config,
         [summary.diagnostic_table(), first],
         CAPTION,
+        series=series,
     ).save(folder / "report.html")
 
 

@@ -67,7 +67,7 @@ class Table:
 
     def csv(self) -> str:
         table, buffer = self.numeric(), io.StringIO()
-        csv.writer(buffer).writerows([_not_a_formula(cell) for cell in row] for row in [table.columns, *table.rows])
+        csv.writer(buffer).writerows([not_a_formula(cell) for cell in row] for row in [table.columns, *table.rows])
         return buffer.getvalue()
 
     def markdown(self) -> str:
@@ -84,7 +84,7 @@ class Table:
         write_whole(stem.with_suffix(".md"), self.markdown())
 
 
-def _not_a_formula(cell: Any) -> Any:
+def not_a_formula(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
