@@ -32,7 +32,7 @@ def expver(rng):
 
 
 def steps(rng):
-    name, stated = rng.choice(["step", "lead_time", "ahead"]), rng.random() < 0.5
+    name, stated = rng.choice(["step", "lead_time", "ahead", "L"]), rng.random() < 0.5
     forecasts = xarray.DataArray(VALUES.reshape(3, 4, 9, 5), dims=("time", name, "lon", "lat"), name="tas")
     attrs = {"units": "minutes"} | ({"standard_name": "forecast_period"} if name == "ahead" and not stated else {})
     coordinates = {"time": TIMES[::4], name: (name, 360 * np.arange(4), attrs), "lon": CLEAN.lon, "lat": CLEAN.lat}
@@ -94,11 +94,28 @@ def test_a_trait_changes_nothing(tmp_path, trait, seed, recwarn):
 @pytest.mark.parametrize("seed", range(6))
 def test_ensemble_members_are_more_cases_of_each_time(tmp_path, seed):
     rng = np.random.default_rng(seed)
-    name = ["number", "member", "realization", "ens"][seed % 4]
+    name = ["number", "member", "realization", "nens", "run", "perturbationNumber"][seed]
     members = xarray.concat([CLEAN, -CLEAN], name).assign_coords({name: [1, 2]})
     dataset = FieldDataset(write([members], tmp_path, rng))
     assert np.array_equal(stacked(dataset), [np.stack([VALUES, -VALUES], 1).reshape(24, 9, 5)])
     assert dataset.label(3) == f"{LABELS[1]} {name} 2" and dataset.time(3) == dataset.time(2) != dataset.time(1)
+
+
+def test_an_axis_of_unknown_meaning_is_named_with_the_option_that_makes_it_cases():
+    data = xarray.concat([CLEAN, -CLEAN], "scenario").transpose("time", ...)
+    with pytest.warns(PgdWarning, match="scenario.*--dims case,case,x,y"):
+        FieldDataset(data)
+    dataset = FieldDataset(data, dims="case,case,x,y")
+    assert np.array_equal(stacked(dataset), [data.values.reshape(24, 9, 5)])
+    assert dataset.label(3) == f"{LABELS[1]} scenario 1"
+
+
+def test_a_time_that_is_only_an_attribute_of_the_file(tmp_path):
+    for case, name in enumerate("cab"):
+        image = CLEAN[case].drop_vars("time").to_dataset().assign_attrs(time_coverage_start=f"{LABELS[case]}:00.000Z")
+        image.to_netcdf(tmp_path / f"{name}.nc")
+    dataset = FieldDataset(tmp_path)
+    assert np.array_equal(stacked(dataset), [VALUES[:3]]) and dataset.label(2) == LABELS[2]
 
 
 def test_runs_over_the_same_times_are_kept_and_a_copy_is_not(tmp_path):

@@ -195,6 +195,35 @@ def test_flags_that_are_not_clear_are_refused_until_the_good_ones_are_named(head
     assert holds(read(frame, good="all").pick(None)) and holds(read(frame, columns="flag=").pick(None))
 
 
+@pytest.mark.parametrize(
+    ("heading", "good", "bad"),
+    [("remark", "ok", "bad"), ("validity", "valid", "invalid"), ("tas_valid", 1, 0), ("TEMP_ADJUSTED_QC", 1, 4)],
+)
+def test_flags_under_unusual_headings(heading, good, bad):
+    assert holds(read(FRAME.assign(**{heading: np.where(BAD, bad, good)})).pick(None), ~BAD)
+    assert holds(read(FRAME.assign(wind_speed=1.0, wind_qc=np.where(BAD, "bad", "good"))).pick(None))
+
+
+@pytest.mark.parametrize(
+    "formats",
+    [
+        {"obs_year": "%Y", "obs_month": "%m", "obs_day": "%d", "obs_hour": "%H"},
+        {"heure": "%H", "jour": "%d", "mois": "%m", "an": "%Y"},
+        {"LST_DATE": "20200101", "LST_TIME": "%H%M", "UTC_DATE": "%Y%m%d", "UTC_TIME": "%H%M"},
+        {"MESS_DATUM": "%Y%m%d%H"},
+        {"logged": "%Y-%m-%d %H:%M"},
+    ],
+    ids=" ".join,
+)
+def test_times_under_unusual_headings(tmp_path, formats):
+    times = pd.date_range("2021-03-01", periods=3, freq="6h")
+    columns = [{heading: time.strftime(form) for heading, form in formats.items()} for time in times]
+    frame = pd.concat(FRAME.assign(tas=values, **time) for values, time in zip(TAS, columns, strict=True))
+    cases = read(frame.to_csv(index=False).encode(), tmp_path).cases
+    assert [case.time.isoformat() for case in cases] == [time.isoformat() for time in times]
+    assert all(holds(case, day=day) for day, case in enumerate(cases))
+
+
 def test_a_flag_speaks_only_of_its_own_column():
     both = FRAME.assign(pr=1.0, pr_qc=np.where(BAD, "bad", "good"), is_valid=np.arange(COUNT) > 0, status="moored")
     assert np.bincount(read_sensors(both, ["tas", "pr"], GLOBE).pick(None).readings.field).tolist() == [11, 8]

@@ -86,6 +86,13 @@ MESHES = {
         {key: torch.tensor(value) for key, value in dict(points=POINTS, cells=TRIANGLES, T=T, flow=FLOW).items()}, path
     ),
     "ugrid.nc": lambda path: ugrid().to_netcdf(path),
+    "adcirc.nc": lambda path: (
+        ugrid()
+        .drop_vars(["net", "table"])
+        .assign(element=(("f", "k"), TRIANGLES + 1))
+        .rename(east="x", north="y")
+        .to_netcdf(path)
+    ),
     "vtu": folder("vtu"),
     "vtk": folder("vtk"),
     "xdmf": folder("xdmf"),
@@ -143,6 +150,39 @@ def test_different_meshes_are_refused_with_that_cause(tmp_path):
     (tmp_path / "cut.vtu").write_bytes((tmp_path / "runs/z.vtu").read_bytes()[:-200])
     with pytest.raises(PgdError, match="truncated"):
         FieldDataset(tmp_path / "cut.vtu")
+
+
+def test_a_pattern_of_mesh_files_and_a_component_that_starts_at_zero(tmp_path):
+    for case in range(5):
+        values = {"shift / m": np.column_stack([FLOW[case], case * T[case]])}
+        meshio.Mesh(np.pad(POINTS, ((0, 0), (0, 1))), [("triangle", TRIANGLES)], values).write(
+            tmp_path / f"{3 * case}.vtu"
+        )
+    with pytest.raises(PgdError, match="only one has shift_m_z.*--fields"):
+        FieldDataset(tmp_path)
+    assert np.array_equal(
+        stacked(FieldDataset(tmp_path / "*.vtu", "w=shift_m[2]"))[0], np.arange(5, dtype="f4")[:, None] * T
+    )
+
+
+def test_a_gmsh_text_file_is_one_case(tmp_path):
+    mesh = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n2 1 0 0\n3 0 1 0\n$EndNodes\n"
+    mesh += "$Elements\n1\n1 2 2 1 1 1 2 3\n$EndElements\n"
+    view = '$NodeData\n1\n"T"\n1\n0.0\n3\n0\n1\n3\n1 5.0\n2 6.0\n3 7.0\n$EndNodeData\n'
+    (tmp_path / "one.msh").write_text(mesh + view)
+    (tmp_path / "two.msh").write_text(mesh + 2 * view)
+    assert FieldDataset(tmp_path / "one.msh")[0].tolist() == [[5, 6, 7]]
+    with pytest.raises(PgdError, match="several time steps"):
+        FieldDataset(tmp_path / "two.msh")
+
+
+@pytest.mark.parametrize("names", [("lon2d", "lat2d"), ("gridlon_0", "gridlat_0"), ("TLONG", "TLAT")])
+def test_positions_with_no_attributes_are_known_by_name(names):
+    row, column = np.indices((5, 6))
+    points = np.stack([column + 0.4 * row, 40 + row + 0.1 * column], -1)
+    positions = {name: (("p", "q"), points[..., axis]) for axis, name in enumerate(names)}
+    dataset = FieldDataset(xarray.Dataset({"v": (("time", "p", "q"), T.reshape(5, 5, 6)), **positions}))
+    assert np.allclose(read_at(dataset, points.reshape(-1, 2), "lonlat"), T[0])
 
 
 def test_positions_of_sensors_or_of_cases_make_no_mesh(tmp_path):

@@ -104,6 +104,25 @@ def test_an_images_quality_levels_are_flags():
     assert all(map(is_right, read(data).cases))
 
 
+def test_grib_messages_are_images_at_their_valid_times(tmp_path):
+    eccodes = pytest.importorskip("eccodes")
+    data, corners = images(np.random.default_rng(0))["sst"], {"First": (356, 45), "Last": (3, 40)}
+    keys = {"Ni": 8, "Nj": 6, "iDirectionIncrementInDegrees": 1, "jDirectionIncrementInDegrees": 1}
+    for end, (lon, lat) in corners.items():
+        keys |= {f"longitudeOf{end}GridPointInDegrees": lon, f"latitudeOf{end}GridPointInDegrees": lat}
+    keys |= {"shortName": "2t", "dataDate": 20210301, "dataTime": 0, "bitmapPresent": 1}
+    with (tmp_path / "d.grib").open("wb") as file:
+        for day in (0, 2):
+            message = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib2")
+            eccodes.codes_set_key_vals(message, keys | {"step": 24 * day})
+            eccodes.codes_set_values(message, (data[day] + 273.15).fillna(9999).transpose("lat", "lon").values.ravel())
+            eccodes.codes_write(message, file)
+            eccodes.codes_release(message)
+    first, last = read(tmp_path / "d.grib").cases
+    assert last.name == "2021-03-03" and len(first.readings) == data[0].count()
+    assert np.allclose(last.readings.value, sst(*last.readings.points.T, 2), atol=1e-3)
+
+
 def test_sources_are_merged_by_time_and_keep_their_own_noise(tmp_path):
     data = images(np.random.default_rng(0))
     data["sst"].loc[{"lon": 0, "lat": 42, "time": DAYS[2]}] = sst(0, 42, 2)

@@ -22,7 +22,10 @@ ORDERS = {
 
 @dataclass
 class Axes:
-    """`roles` has `x` and `y`, or `x` alone, or `node`; at most one `case`; and else `time`, `z` or `channel`."""
+    """`roles` has `x` and `y`, or `x` alone, or `node`; and else `case`, `time`, `z` or `channel`.
+
+    Only `--dims` can give several axes the role `case`.
+    """
 
     array: Array
     roles: Roles
@@ -59,9 +62,7 @@ def parse_dims(dims: str | Sequence[str] | None) -> Roles | None:
     if "case" not in roles and "time" in roles:
         roles[roles.index("time")] = "case"
     require(
-        roles.count("x") + roles.count("node") == 1
-        and roles.count("y") <= roles.count("x")
-        and roles.count("case") <= 1,
+        roles.count("x") + roles.count("node") == 1 and roles.count("y") <= roles.count("x"),
         f"--dims {','.join(names)} must name x and y once each, as in case,x,y or x,y,time,case; or x or node alone.",
     )
     return tuple(roles)

@@ -13,6 +13,7 @@ from pgd.errors import listed, require
 
 FEW_CHANNELS, MOST_COMPONENTS = 4, 9
 MASK = r"([a-z]+_?)?mask(_\w+)?|lsm|land(_?sea)?|wet|inside"
+CHANNELS = r"^c$|chan|var|field|feature|comp|vec|band|dim|axis"
 Found = dict[str, Axes]
 
 
@@ -69,6 +70,7 @@ def _fields_in(path: Path, key: str, stacks: Found, arrays: Arrays) -> list[tupl
         return [("u" if key == "data" and len(stacks) == 1 else leaf(key), key)]
     count, channels = axes.array.shape[open_axes[0]], [axes.roles[axis] for axis in open_axes] == ["channel"]
     vector = "node" in axes.roles or (len(stacks) > 1 and re.match("comp|vec|dim$|xyz?$", axes.dim(open_axes[0])))
+    count = axes.array.attrs.get("used_components", count)
     if channels and vector and count <= MOST_COMPONENTS:
         names = [f"{leaf(key)}_{'xyz'[index] if count <= 3 else index}" for index in range(count)]
     elif channels and len(stacks) == 1 and not vector:
@@ -82,6 +84,19 @@ def _fields_in(path: Path, key: str, stacks: Found, arrays: Arrays) -> list[tupl
             f"In {path}, {'; '.join(described[:6])}. Choose fields, as in --fields a={key}[{first}],u={key}[{last}].",
         )
     return [(name, f"{key}[{index}]") for index, name in enumerate(names)]
+
+
+def unsure_channels(path: Path, axes: Axes, arrays: Arrays) -> list[str]:
+    """A warning if the axis that was split into fields is long, or has a name that does not say so."""
+    (axis,) = undecided(axes, arrays)
+    count, name = axes.array.shape[axis], axes.dim(axis)
+    if count <= FEW_CHANNELS and (re.search(CHANNELS, name.lower()) or "node" in axes.roles):
+        return []
+    dims = ",".join("case" if at == axis else role for at, role in enumerate(axes.roles))
+    return [
+        f"{path}: an axis of {count} ({name}) was taken for as many fields. If it holds more cases, pass --dims {dims}"
+        "; if it holds times, choose some with --fields."
+    ]
 
 
 def left_out(path: Path, arrays: Arrays, found: Found, used: set[str]) -> list[str]:

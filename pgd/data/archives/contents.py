@@ -89,7 +89,8 @@ class Contents:
         for nodes in meshes[:1] if len(described) == 1 or any(nodes.cells is not None for nodes in meshes) else ():
             require(
                 held or any(len(array.shape) > 2 for array in arrays.values()),
-                f"{self.path} has {nodes.size:,} points, and no array has a value for each: {listing(arrays) or 'none'}.",
+                f"{self.path} has {nodes.size:,} points, and no array has a value for each. "
+                f"Its other arrays: {listing(arrays) or 'none'}.",
             )
         if self.named:
             return held if self.named & set(held) else {}

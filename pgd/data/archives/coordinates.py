@@ -18,8 +18,8 @@ MODEL_AXES = {
 }
 """As COSMO, WRF, ROMS, NEMO, MOM, Delft3D and GRIB name them."""
 MODEL_POSITIONS = {
-    "x": r"(geo|[tuc])?lon(g|gitude)?(_\w+)?|glam[tuvf]",
-    "y": r"(geo|[tuc])?lat(itude)?(_\w+)?|gphi[tuvf]",
+    "x": r"(geo|grid_?|[tuc])?lon(g|gitude)?s?(_\w+|2d|cell)?|glam[tuvf]",
+    "y": r"(geo|grid_?|[tuc])?lat(itude)?s?(_\w+|2d|cell)?|gphi[tuvf]",
 }
 SAMPLED_PLACES, SAMPLED_VALUES = 32, 2**22
 
@@ -39,7 +39,7 @@ def is_lonlat(key: str, array: Array) -> bool:
     named = is_geographic(leaf(key)) or _matching(MODEL_POSITIONS, leaf(key))
     rotated = text(array.attrs, "standard_name").startswith("grid_")
     return in_degrees(array.attrs) or bool(
-        named and not rotated and text(array.attrs, "units").lower()[:3] in ("", "deg")
+        named and not rotated and text(array.attrs, "units").lower()[:3] in ("", "deg", "rad")
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from pgd.data.archives.arrays import Arrays, listing
 from pgd.data.archives.axes import Roles
-from pgd.data.archives.choosing import FEW_CHANNELS, Found, choose, find_masks, left_out
+from pgd.data.archives.choosing import Found, choose, find_masks, left_out, unsure_channels
 from pgd.data.archives.contents import Contents
 from pgd.data.archives.conventions import text
 from pgd.data.archives.describing import describe_layout
@@ -45,11 +45,8 @@ def read_foreign(path: Path, arrays: Arrays, mapping: dict[str, str] | None, dim
     source = _assemble(file, chosen, masks)
     if not mapping:
         source.warnings += left_out(path, file.others, file.found, used | set(source.masks))
-    if not file.named and len(used) == 1 and len(source.fields) > FEW_CHANNELS:
-        source.warnings.append(
-            f"{path}: an axis of {len(source.fields)} was taken for as many fields. If it holds times, choose some "
-            "with --fields; if it is an axis of space, pass --dims."
-        )
+    if not file.named and len(used) == 1 and len(source.fields) > 1:
+        source.warnings += unsure_channels(path, file.found[min(used)], arrays)
     unused = [one.key for one in file.coordinates if one.role in ("x", "y") and one.size > 1]
     placed = file.nodes or file.positions or any({"x", "y"} & set(file.found[key].coordinates) for key in used)
     if unused and not placed:

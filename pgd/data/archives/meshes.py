@@ -20,8 +20,8 @@ from pgd.errors import require
 
 POINTS = r"points|nodes|vertices|coord(inate)?s|pos(itions)?|xyz?"
 CELLS = (
-    r"(?P<flat>tri(angles|s)?|quad(rilateral)?s?|faces)|(?P<solid>tet(ra|rahedra|s)?|hex(ahedra|es)?)"
-    r"|cells|elements|connectivity"
+    r"(?P<flat>tri(angles|s)?|quad(rilateral)?s?|faces|nv)|(?P<solid>tet(ra|rahedra|s)?|hex(ahedra|es)?)"
+    r"|cells|elements?|connectivity"
 )
 FOUR_TRIANGLES = [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]]
 """A quadratic triangle, cut at the midpoints of its sides."""

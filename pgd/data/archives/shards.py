@@ -2,8 +2,9 @@
 
 import glob
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from statistics import mode
 from typing import Any
 
 from pgd.data.archives.axes import Roles
@@ -13,9 +14,9 @@ from pgd.data.archives.containers.zarr_stores import is_store
 from pgd.data.archives.foreign import read_foreign
 from pgd.data.archives.native import is_native, read_native
 from pgd.data.archives.source import Source
-from pgd.data.tables.headings import same_unit
+from pgd.data.units import same_unit
 from pgd.domain import same_domain
-from pgd.errors import require, warn
+from pgd.errors import listed, require, warn
 from pgd.storage.files import existing_file, natural_order
 
 Paths = str | Path | Sequence[str | Path]
@@ -52,18 +53,27 @@ def expand(paths: Paths) -> list[Path]:
         elif path.is_dir():
             found += _in_folder(path)
         else:
-            found += sorted(map(Path, glob.glob(str(path)))) or [existing_file(path, "dataset")]
+            found += _in_order(map(Path, glob.glob(str(path)))) or [existing_file(path, "dataset")]
     require(found, "--data names no file.")
     return found
 
 
+def _in_order(files: Iterable[Path]) -> list[Path]:
+    """`case_2` comes before `case_10`. pgd's shards keep the plain order that earlier releases gave them."""
+    return sorted(files, key=lambda path: [str(path)] if path.suffix.lower() == ".h5" else natural_order(str(path)))
+
+
 def _in_folder(folder: Path) -> list[Path]:
-    """Files of one format, with `case_2` before `case_10`. pgd's own shards outrank others, and keep a plain order."""
+    """Files of one format. pgd's shards outrank others."""
     visible = [path for path in folder.iterdir() if not path.name.startswith(".")]
     files = [path for path in visible if path.suffix.lower() in SUFFIXES]
     suffixes = sorted({path.suffix.lower() for path in files})
     files = files or [path for path in visible if is_dataset(path)]  # WRF's have no suffix
-    require(files, f"The folder {folder} holds no dataset that pgd reads: {', '.join(SUFFIXES)}.")
+    require(
+        files,
+        f"The folder {folder} holds no dataset that pgd reads: {', '.join(SUFFIXES)}. "
+        f"Name the files, or those in subfolders by a pattern such as '{folder}/*/*.nc'.",
+    )
     if {".xdmf", ".xmf"} & set(suffixes):  # their values lie in the .h5 files
         files, suffixes = (
             [path for path in files if path.suffix.lower() != ".h5"],
@@ -72,19 +82,20 @@ def _in_folder(folder: Path) -> list[Path]:
     if ".h5" in suffixes:
         if others := [path.name for path in files if path.suffix.lower() != ".h5"]:
             warn(f"{folder}: only the .h5 files are read, not {', '.join(sorted(others)[:3])}.")
-        return sorted(path for path in files if path.suffix.lower() == ".h5")
-    for first in suffixes[:-1]:
-        require(
-            False,
-            f"The folder {folder} holds {' and '.join(suffixes)} files. Choose one kind, as in '{folder}/*{first}'.",
-        )
-    return sorted(files, key=lambda path: natural_order(path.name))
+        return _in_order(path for path in files if path.suffix.lower() == ".h5")
+    require(
+        len(suffixes) < 2,
+        f"The folder {folder} holds {' and '.join(suffixes)} files. "
+        f"Choose one kind, as in '{folder}/*{mode(path.suffix for path in files)}'.",
+    )
+    return _in_order(files)
 
 
 def _check_alike(first: Source, other: Source) -> None:
     both, one, two = f"{first.path} and {other.path}", first.grid, other.grid
     if len(one.shape) < len(one.names):
-        cause = f"{both} lie on different meshes, of {one} and {two} nodes. Interpolate the cases onto one mesh."
+        how = "nodes move or are in another order" if one.shape == two.shape else f"{one.nodes} and {two.nodes} nodes"
+        cause = f"{both} lie on different meshes ({how}). Interpolate the cases onto one mesh."
     elif one.shape == two.shape:
         cause = (
             f"{both} differ in their grid: it moves from {one.describe_span()} to {two.describe_span()}. Regrid them."
@@ -92,13 +103,16 @@ def _check_alike(first: Source, other: Source) -> None:
     else:
         cause = f"{both} differ in their grid, of {one} and {two} nodes. Pass files of one kind."
     require(same_domain(one, two), cause)
-    kinds = [
-        (set(source.fields), set(source.parameters), source.problem, source.constants) for source in (first, other)
-    ]
+    require(
+        set(first.fields) == set(other.fields),
+        f"{both} differ in fields: only one has {listed(sorted(set(first.fields) ^ set(other.fields)))}. "
+        "Pass files of one kind, or choose with --fields.",
+    )
+    kinds = [(set(source.parameters), source.problem, source.constants) for source in (first, other)]
     require(
         kinds[0] == kinds[1]
         and all(same_unit(first.units.get(name, ""), other.units.get(name, "")) for name in first.fields),
-        f"{both} differ in fields, units or constants. Pass files of one kind.",
+        f"{both} differ in units or constants. Pass files of one kind.",
     )
 
 

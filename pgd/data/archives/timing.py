@@ -14,18 +14,27 @@ from pgd.data.archives.conventions import text
 from pgd.data.archives.coordinates import as_written, axis_role, position_role
 from pgd.data.archives.source import Source
 from pgd.data.times import Time, as_time, calendar_of, from_cf, from_days, to_days, to_labels
+from pgd.data.units import conversion
 from pgd.errors import PgdError
 
 KINDS = {
-    "step": r"steps?|lead(_?time)?|forecast_(period|hour|time)|fhour|prediction_timedelta",
-    "member": r"number|ens(emble)?(_?members?)?|members?(_id)?|reali[sz]ations?",
-    "version": r"expver",
+    "step": r"(fc_?|forecast_)?(steps?|lead.*|horizon)|forecast_(period|hour|time)|fhour|prediction_timedelta",
+    "member": r"(perturbation_?)?number|n?_?ens(emble)?s?(_?mem(ber)?s?)?|mem(ber)?s?(_id)?|reali[sz]ations?|runs?",
+    "version": r"expver|(exp(eriment)?_?)?version",
 }
 
 
 def kind_of(dim: str, arrays: Arrays) -> str:
-    """`step`, `member` or `version`, by the axis's name or its standard name; else empty."""
-    names = [dim.lower(), *(text(array.attrs, "standard_name") for array in arrays.values() if array.dims == (dim,))]
+    """`step`, `member` or `version`, by the axis's name or its standard name; else empty.
+
+    In a file with dates, any other axis that is measured in units of time holds steps.
+    """
+    along = {leaf(key): array for key, array in arrays.items() if array.dims == (dim,)}
+    if dim in along and _dated(along[dim]):
+        return ""
+    names = [dim.lower(), *(text(array.attrs, "standard_name") for array in along.values())]
+    if dim in along and axis_role(dim) != "time" and any(map(_dated, arrays.values())):
+        names += ["step"] * bool(conversion(text(along[dim].attrs, "units"), "s"))
     return next((kind for kind, pattern in KINDS.items() if any(re.fullmatch(pattern, name) for name in names)), "")
 
 
@@ -82,7 +91,11 @@ def _labelled_times(
     """The time at which the field is valid: as stated, or else a forecast's start plus its step."""
     dims = {axes.dim(axis) for axis in range(len(index)) if axis in along or not isinstance(index[axis], slice)}
     needed = {axes.dim(axis) for axis in along if axes.array.shape[axis] > 1 and not kind_of(axes.dim(axis), arrays)}
-    fitting = {key: array for key, array in _clocks(arrays).items() if needed <= _long(array) <= dims}
+    fitting = {
+        key: array
+        for key, array in _clocks(arrays).items()
+        if _long(array) <= dims and (needed & _long(array) or not needed)
+    }
     if not fitting:
         return None, None
 
@@ -106,7 +119,7 @@ def _labelled_times(
         unspent = set(step.dims or ()) - set(clock.dims or ()) or not merit(key)[2]
         if times and _dated(clock) and lead and unspent and step.real and set(step.dims or ()) <= dims:
             with suppress(PgdError):  # of a step that has no unit of time
-                units = f"{text(step.attrs, 'units')} since 2000-01-01"
+                units = f"{text(step.attrs, 'units') or 'hours' * ('hour' in name)} since 2000-01-01"
                 zero, *ends = to_days(from_cf(np.append(0, _at_cases(step, axes, index, along)), units))
                 return clock, from_days(to_days(times) + ends - zero, calendar_of(times[0]))
     return clock, times

@@ -24,7 +24,10 @@ def holds_datasets(source: Any) -> bool:
 
 
 def read_dataset(source: Any, vocabulary: Vocabulary, name: str | None = None) -> Table:
-    files = [source] if is_xarray(source) else expand(source)
+    try:
+        files = [source] if is_xarray(source) else expand(source)
+    except PgdError as error:
+        raise PgdError(f"{error} Tables must be joined, or listed one by one after --sensors.") from error
     name = name or ("readings" if is_xarray(source) else str(source))
     with naming_damage(Path(name)):
         arrays = open_arrays(files[0])

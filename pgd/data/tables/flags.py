@@ -14,7 +14,7 @@ from pgd.data.tables.table import Table, tidy
 from pgd.errors import PgdError, counted, listed
 
 Good = str | float | Sequence[str | float] | None
-MARK = r"(?:qc|qa|qf|qartod|flags?|quality|qual|status|qflag|q(?=[ _.-]))"
+MARK = r"(?:qc|qa|qf|qartod|flags?|quality|qual|validity|status|qflag|q(?=[ _.-]))"
 MARKS = rf"{MARK}(?:[ _.-]?(?:{MARK}|code|level|control|ind(?:ex|icator)|agg(?:regate)?|result|\d+))*"
 FLAG = re.compile(rf"(?i)(?:(?P<before>.+?)[ _.-]?)??(?:{MARKS}|(?<=[ _.-])q)|{MARKS}[ _.-](?P<after>.+)")
 OF_THE_ROW = re.compile(r"(?i)data|obs(ervation)?|value|reading|measurement|result|sensor|pos(ition)?|primary|juld")
@@ -28,17 +28,19 @@ BAD = re.compile(
     r"(probably |potentially correctable )?(bad|fail(ed|ure)?|suspect|suspicious|invalid|not valid|not ok|"
     r"reject(ed)?|error|erroneous|missing|no|questionable|doubtful|dubious|spike|poor|worst|fault(y)?|wrong|outlier)"
 )
+MOST_VERDICTS = 20
 YES, NO = {"1", "true", "t", "yes", "y"}, {"0", "false", "f", "no", "n"}
 IOC_GOOD, IOC_BAD = {"1", "2"}, {"3", "4", "9"}
 """The scale that Argo, OceanSITES, SeaDataNet and QARTOD share."""
 
 
-def find_flags(table: Table, columns: Columns, search: bool) -> dict[int, list[int]]:
+def find_flags(table: Table, cells: pd.DataFrame, columns: Columns, search: bool) -> dict[int, list[int]]:
     """Each column of flags, with the columns of values that it speaks of. Flags of other quantities are left out."""
     values, taken = list(columns.values.values()), columns.used()
     found = dict.fromkeys([*columns.flags, *(at for role, at in columns.roles.items() if role == "mask")], values)
     subjects = {name.lower(): at for name, at in columns.values.items()}
     subjects |= {without_unit(table.headings[at])[0].lower(): at for at in values}
+    others = [name.lower() for name in table.headings if not FLAG.fullmatch(without_unit(name)[0])]
     for at, heading in enumerate(table.headings if search else ()):
         name = without_unit(heading)[0]
         match = FLAG.fullmatch(name)
@@ -49,14 +51,25 @@ def find_flags(table: Table, columns: Columns, search: bool) -> dict[int, list[i
             found[at] = [subjects[subject]]
         elif (match or "flag_meanings" in table.attrs.get(at, {})) and (owners := _owners(table, values, heading)):
             found[at] = owners
-        elif (
-            SAYS_GOOD.fullmatch(name)
-            or SAYS_BAD.fullmatch(name)
-            or subject is not None
-            and (not subject or OF_THE_ROW.fullmatch(subject) or role_in_table(subject) in ("x", "y", "time"))
-        ):
+        elif subject is None:
+            before, _, last = name.rpartition("_")
+            if SAYS_GOOD.fullmatch(name) or SAYS_BAD.fullmatch(name) or _holds_verdicts(cells[at]):
+                found[at] = values
+            elif before.lower() in subjects and (SAYS_GOOD.fullmatch(last) or SAYS_BAD.fullmatch(last)):
+                found[at] = [subjects[before.lower()]]
+        elif not subject or OF_THE_ROW.fullmatch(subject) or role_in_table(subject) in ("x", "y", "time"):
             found[at] = values
+        elif len(values) == 1 and re.search(r"(?i)qc|qartod", name) and not any(subject in other for other in others):
+            found[at] = values  # the table has no other quantity that it could speak of
     return found
+
+
+def _holds_verdicts(column: pd.Series) -> bool:
+    """Whether it says good of some rows and bad of the others, whatever its heading."""
+    kinds = [] if column.dtype.kind in "biufM" else column.dropna().unique()
+    words = {_plain(tidy(kind)) for kind in kinds[:MOST_VERDICTS]} - {"", "no"}
+    good, bad = ({word for word in words if pattern.fullmatch(word)} for pattern in (GOOD, BAD))
+    return bool(good and bad) and words == good | bad
 
 
 def _owners(table: Table, values: list[int], name: str) -> list[int]:
@@ -93,9 +106,9 @@ def flagged(table: Table, at: int, flags: pd.Categorical, values: np.ndarray, go
 def _clearly_bad(name: str, kinds: list[str]) -> list[bool] | None:
     """For each kind of flag, the commonest first, whether it is bad. None where that is not clear."""
     heading, words = without_unit(name)[0], [re.sub(r" (data|value|quality)$", "", kind) for kind in kinds]
-    stated = set(words) - {""}
-    if stated <= YES | NO and (SAYS_GOOD.fullmatch(heading) or SAYS_BAD.fullmatch(heading)):
-        return [word in (NO if SAYS_GOOD.fullmatch(heading) else YES) for word in words]
+    stated, said = set(words) - {""}, re.sub(r"(?i)^(?!no[nt]?_).+(?<!_not)_", "", heading)  # the valid of tas_valid
+    if stated <= YES | NO and (SAYS_GOOD.fullmatch(said) or SAYS_BAD.fullmatch(said)):
+        return [word in (NO if SAYS_GOOD.fullmatch(said) else YES) for word in words]
     bad = [BAD.fullmatch(word) is not None and kind != "no" for word, kind in zip(words, kinds, strict=True)]
     if all(is_bad or GOOD.fullmatch(word) for word, is_bad in zip(words, bad, strict=True)):
         return bad

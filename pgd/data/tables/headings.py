@@ -2,10 +2,6 @@
 
 import re
 
-from pgd.data.units import same_unit
-
-__all__ = ["is_geographic", "role_of", "same_unit", "without_unit"]
-
 UNIT = (
     r"[kcdmunµμ]?m|met(?:er|re)s?|ft|in|px|pixels?|deg(?:rees?)?(?:_?(?:[cfkenw]|east|north))?|dd|°[cf]?|[kcf]|kelvin"
     r"|celsius|[hkm]?pa|m?bar|psi|[kcm]?m_?(?:per_?|p|/)?[sh]-?1?|[mu]?s|secs?|seconds?|min|h|hrs?|hours?|days?|utc"

@@ -10,8 +10,8 @@ from pgd.data.sentinels import Gaps
 from pgd.data.tables.columns import AXES, FOOTPRINT, Columns, Vocabulary, match_field
 from pgd.data.tables.flags import find_flags, flagged
 from pgd.data.tables.numbers import MISSING, is_number, read_numbers
-from pgd.data.tables.table import Table, combinations, labels
-from pgd.data.tables.timing import SAYS_TIME, ZONE_COLUMN, holds_dates
+from pgd.data.tables.table import Table, combinations, labels, tidy
+from pgd.data.tables.timing import SAYS_DATE, SAYS_TIME, ZONE_COLUMN, holds_dates
 from pgd.data.units import is_stated
 from pgd.errors import PgdError, counted, listed, require
 
@@ -52,14 +52,26 @@ class Rows:
         return holds_dates(written, digits=True) or re.match(r"\d{5}", written[0]) is not None
 
     def find_further_times(self) -> None:
-        """Dates under an unusual heading are the time if they are all one, or tell a sensor's readings apart."""
+        """Dates under an unusual heading are the time if they tell a sensor's readings apart, or are all one."""
         time, headings = self.columns.time, self.table.headings
         free = [at for at in range(len(headings)) if at not in self.columns.used()]
         for at in () if time or "time" in self.vocabulary.given else free:
-            if SAYS_TIME.search(headings[at]) and holds_dates(list(self.column(at).categories), digits=False):
-                codes = self.column(at).codes
-                time += [at] * bool((codes == codes[0]).all() or self.sensors(codes) > self.sensors())
+            if self._holds_dates(at):
+                clock = headings[at].lower().replace("date", "time")  # as UTC_TIME stands beside UTC_DATE
+                parts = [at, *(other for other in free if other != at and headings[other].lower() == clock)]
+                codes = combinations(*(self.column(part).codes for part in parts))[0]
+                if self.sensors(codes) > self.sensors() or (SAYS_TIME.search(headings[at]) and not codes.any()):
+                    time += parts
+        if any("utc" in headings[at].lower() for at in set(time) & set(free)):
+            time[:] = [at for at in time if "utc" in headings[at].lower()]
         time += [at for at in free if time and ZONE_COLUMN.fullmatch(headings[at])]
+
+    def _holds_dates(self, at: int) -> bool:
+        """Written as in ISO 8601, they count under any heading. Bare digits need one that speaks of a date."""
+        heading, first = self.table.headings[at], "".join(map(tidy, self.cells[at].iloc[:1]))
+        digits = bool(SAYS_DATE.search(heading)) and len(first) >= len("YYYYMMDD")
+        likely = SAYS_TIME.search(heading) or re.match(r"\d{4}-\d\d-\d\d", first)
+        return bool(likely) and holds_dates(list(self.column(at).categories), digits)
 
     def sensors(self, *more: np.ndarray) -> int:
         """How many different sensors the rows speak of, where these columns tell sensors apart too."""
@@ -69,7 +81,8 @@ class Rows:
         return len(combinations(np.zeros(len(self.cells), int), *keys, *more)[1])
 
     def apply_flags(self, good: set[str] | None) -> None:
-        found = find_flags(self.table, self.columns, "flag" not in self.vocabulary.given) if self.values else {}
+        search = "flag" not in self.vocabulary.given
+        found = find_flags(self.table, self.cells, self.columns, search) if self.values else {}
         require(
             found or not good or self.vocabulary.optional,
             f"--good is given, and {self.table.source} has no column of flags. Name it, as in --columns flag=HEADING.",

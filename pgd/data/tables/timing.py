@@ -15,19 +15,19 @@ from pgd.data.times import Steps, Time, as_time, from_cf, on_calendar, to_days
 from pgd.errors import PgdError
 
 PARTS = {
-    "year": "yyyy yr yy jahr",
-    "month": "mo mon monat MM mm mn",
-    "day": "dd dy da tag",
+    "year": "yyyy yr yy jahr annee année an anio año ano",
+    "month": "mo mon monat mois mes MM mm mn",
+    "day": "dd dy da tag jour dia día",
     "day of the year": "doy yday jday dayofyear day_of_year julian_day",
-    "hour": "hh hr hhmm stunde",
-    "minute": "mm mi mn min",
+    "hour": "hh hr hhmm stunde heure hora",
+    "minute": "mm mi mn min minuto",
     "second": "ss sec",
 }
 """Their short names, the likeliest first."""
 WHOLE_DATE = re.compile(r"(?i)date|yyyy.?mm.?dd")
 ZONE_COLUMN = re.compile(r"(?i)tz(_cd)?|time[ _]?zone|utc[ _]?offset")
 SAYS_DATE = re.compile(r"(?i)dat[eu]|yyyy|valid|stamp|epoch|unix")
-SAYS_TIME = re.compile(rf"{SAYS_DATE.pattern}|time|zeit|utc|fecha|month|^ts$|^dt$|^when$")
+SAYS_TIME = re.compile(rf"{SAYS_DATE.pattern}|time|zeit|utc|fecha|month|observed|_at$|^ts$|^dt$|^when$")
 YEARS = range(1500, 2501)
 """Bare digits are a date only in these years."""
 COUNTS = {
@@ -49,7 +49,9 @@ class Reckoning:
 
 def date_parts(headings: Mapping[int, str]) -> dict[int, str]:
     """The columns that hold a part of a date. `mm` may be a month, a minute or rain, and the others show which."""
-    names = {at: re.sub(r"(?i)^(obs|time|date)[ _]", "", without_unit(name)[0]) for at, name in headings.items()}
+    names = {
+        at: without_unit(re.sub(r"(?i)^(obs|time|date|utc|valid)[ _]", "", name))[0] for at, name in headings.items()
+    }
     found: dict[str, int] = {}
 
     def take(part: str, *needed: object) -> bool:

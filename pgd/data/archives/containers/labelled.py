@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from pgd.data.archives.arrays import Array, Arrays, Index
-from pgd.data.archives.conventions import LIMITS, PACKING
+from pgd.data.archives.conventions import LIMITS, PACKING, text
+from pgd.data.dates import split_date
 from pgd.errors import require
 
 UNDECODED: dict[str, Any] = dict.fromkeys(
@@ -28,9 +29,10 @@ def from_groups(open_groups: Callable[[], Mapping[str, Any]]) -> Arrays:
     def variables(process: int) -> dict[str, Any]:
         with warnings.catch_warnings(action="ignore"):  # of unconsolidated metadata, and of a file closed at exit
             groups = open_groups()
-        return {
+        found = {
             f"{name}/{key}".lstrip("/"): one for name, group in groups.items() for key, one in group.variables.items()
         }
+        return _stated_time(groups["/"].attrs, found) | found
 
     def read(key: str, index: Index) -> np.ndarray:
         return variables(os.getpid())[key][index].values
@@ -46,6 +48,15 @@ def from_groups(open_groups: Callable[[], Mapping[str, Any]]) -> Arrays:
         )
         for key, variable in variables(os.getpid()).items()
     }
+
+
+def _stated_time(attrs: Mapping[str, Any], variables: Mapping[str, Any]) -> dict[str, Any]:
+    """Some satellite products give an image's time only as an attribute of the file."""
+    import xarray
+
+    timed = any("time" in key.lower() or " since " in text(one.attrs, "units") for key, one in variables.items())
+    start = text(attrs, "time_coverage_start")
+    return {"time": xarray.Variable((), start)} if split_date(start) and not timed else {}
 
 
 def is_xarray(source: object) -> bool:
@@ -69,7 +80,7 @@ def in_memory(data: Any) -> Arrays:
         for coder in (xarray.coders.CFDatetimeCoder(), xarray.coders.CFTimedeltaCoder()):
             variable = coder.encode(variable, key)
         variables[key] = variable
-    return from_groups(lambda: {"/": SimpleNamespace(variables=variables)})
+    return from_groups(lambda: {"/": SimpleNamespace(variables=variables, attrs=data.attrs)})
 
 
 def require_extra(path: Path, kind: str, module: str, extra: str) -> None:

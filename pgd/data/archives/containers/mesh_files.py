@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -33,11 +34,13 @@ def arrays(path: Path) -> Arrays:
     """Nothing is kept of the file but its shapes, as a folder may have one for each case."""
     stamp, times = path.stat().st_mtime_ns, _times(path)
     first, solid = _step(path, stamp, 0 if times else None)
-    found = {}
+    found, flat = {}, not np.ptp(first["points"][1][:, 2:], axis=0).any()
     for key, (dims, values) in first.items():
         cases = () if key in STATIC else (len(times) or 1,)
         read = partial(_read, path, stamp, key, len(times))
-        attrs = {"solid": solid} if key == "cells" else {"invented_dims": True}
+        attrs: dict[str, Any] = {"solid": solid} if key == "cells" else {"invented_dims": True}
+        if dims[-1].endswith(" component") and values.shape[1] == 3 and flat and not values[:, 2].any():
+            attrs["used_components"] = 2  # the formats pad a plane's vectors
         found[key] = Array((*cases, *values.shape), values.dtype, read, ("case",) * len(cases) + dims, attrs)
     return found | ({"time": Array.of(times, ("case",))} if times else {})
 
@@ -91,12 +94,9 @@ def _step(path: Path, stamp: int, step: int | None) -> tuple[dict[str, tuple[tup
         )
         found["cells"] = (("cell", "corner"), cells)
         on_cells = {key: values for key, values in on_cells.items() if len(values) == len(cells)}
-    flat = mesh.points.shape[1] == 2 or np.ptp(mesh.points[:, 2]) == 0
     for dim, group in (("cell", on_cells), ("node", on_points)):
         for key, values in ((key, values) for key, values in group.items() if key not in STATIC):
-            values = values.reshape(len(values), -1)
-            if flat and values.shape[1] == 3 and not values[:, 2].any():  # the formats pad a plane's vectors
-                values = values[:, :2]
+            key, values = re.sub(r"\s*/\s*", "_", key), values.reshape(len(values), -1)  # a slash would mean a group
             found[key] = ((dim,), values[:, 0]) if values.shape[1] == 1 else ((dim, f"{key} component"), values)
     if "TimeValue" in mesh.field_data:
         found["time"] = (("case",), np.ravel(mesh.field_data["TimeValue"])[:1])
@@ -119,7 +119,10 @@ def _load(path: Path, step: int | None) -> Any:
     with path.open("rb") as file:
         head = file.read(512)
     if b"<VTKFile" in head and b'type="UnstructuredGrid"' not in head:
-        raise PgdError(f"{path} is a VTK file, but no unstructured grid. Save it as .vtu, one file a case.")
+        raise PgdError(f"{path} is a VTK file, but no unstructured grid. Pass a folder of .vtu files, one a case.")
+    if b"$MeshFormat" in head:  # meshio would keep only the last step of each view
+        views = re.findall(rb'\$(?:Node|Element)Data\s+\d+\s+"[^"]*"', path.read_bytes())
+        require(len(set(views)) == len(views), f"{path} holds several time steps. Save one file for each.")
     with contextlib.redirect_stderr(io.StringIO()):
         if step is None:
             return getattr(meshio, str(_format(head))).read(str(path))
