@@ -75,11 +75,15 @@ class LowRankCovariance(nn.Module, Covariance):
 
     def read_modes(self, observation: Observation) -> Tensor:
         """`U H'`, `(K, M)` float64."""
-        return observation.read(self.modes).double()
+        return observation.remember(self.modes, lambda: observation.read(self.modes).double())
+
+    def lift(self, observation: Observation, weights: Tensor) -> Tensor:
+        coefficients = weights.double() @ self.read_modes(observation).T * (self.variance.double() - self.white)
+        return self.fields(coefficients.to(weights.dtype)).add_(observation.transpose(self.white * weights))
 
     def matrix(self, observation: Observation) -> Tensor:
-        seen = self.read_modes(observation)
-        return seen.T * (self.variance.double() - self.white) @ seen + self.white * _overlaps(observation)
+        seen, overlaps = self.read_modes(observation), observation.remember("overlaps", lambda: _overlaps(observation))
+        return seen.T * (self.variance.double() - self.white) @ seen + self.white * overlaps
 
     def _blocks(self, dtype: torch.dtype) -> Iterator[Tensor]:
         """The modes, a few values at a time, so that a change of precision never copies them whole."""

@@ -1,0 +1,60 @@
+"""The SMC loop on the coefficients of a modal prior."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from pgd.gaussian import condition
+from pgd.gaussian.low_rank import LowRankCovariance
+from pgd.numerics.randomness import CaseNoise
+from pgd.observation import Observation
+from pgd.prior.parts.modal import ModalPrior
+from pgd.sampling.guidance import GuidedModel, Target
+from pgd.sampling.guidance.covariance import CovarianceGuidance
+from pgd.sampling.proposals import WeightedBridge
+from pgd.sampling.resampling import Resampler
+from pgd.sampling.smc import SMC, Populations
+from pgd.sampling.weights import Weighting
+
+CHUNK, WEAKEST_READING = 4096, 1e-12
+
+
+def sample_coefficients(
+    modal: ModalPrior,
+    observation: Observation,
+    jitter: float,
+    noise: CaseNoise,
+    levels: list[float],
+    weighting: Weighting | None,
+    resampler: Resampler,
+) -> Populations:
+    """A population of coefficients `(particle, K)` for each case of the `observation`."""
+    axes, readings = equivalent_readings(modal, observation, jitter)
+    variance = modal.denoiser.variance
+    covariance = LowRankCovariance(axes[:, None], variance, variance.new_zeros(()))
+
+    def denoise(turned: Tensor, sigma: float) -> Tensor:
+        return (modal.denoiser(turned[:, 0] @ axes.T, sigma) @ axes)[:, None]
+
+    guidance = CovarianceGuidance().towards(Target(readings, covariance, levels))
+    model = GuidedModel(denoise, guidance, noise.cases.to(axes.device), CHUNK)
+    start = covariance.colour(noise.normal(axes[:1, None]), levels[0])
+    found = SMC(WeightedBridge(), weighting, resampler, limit=torch.inf).run(model, start, levels, noise)
+    return replace(found, particles=found.particles[:, :, 0] @ axes.T)
+
+
+def equivalent_readings(modal: ModalPrior, observation: Observation, jitter: float) -> tuple[Tensor, Observation]:
+    """Orthonormal `axes (K, K)`, and at most `K` independent readings of `z @ axes` that say as much as all `M`.
+
+    With `y = G' z + e`, where `e` has the covariance `N` of the remainder and the noise, the axes are the eigenvectors
+    of the information `G N^-1 G'`. So the particles cost the same for any number of readings.
+    """
+    seen = modal.unit * modal.modes.read_modes(observation)[: modal.count]
+    weighted = condition(modal.remainder, observation, jitter).solve(seen)
+    information, axes = torch.linalg.eigh(weighted @ seen.T)
+    read = torch.arange(modal.count, device=seen.device)[-len(observation) :]
+    information = information[read].clamp(min=WEAKEST_READING * (1 + information[-1]))
+    values, nodes = observation.values @ weighted.T @ axes[:, read] / information, read[:, None]
+    parts = 0 * read, nodes.double(), nodes, torch.ones_like(nodes).double(), information.rsqrt(), values
+    return axes.float(), Observation((1, modal.count), *parts)

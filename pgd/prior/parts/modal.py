@@ -1,0 +1,50 @@
+"""A diffusion prior of the leading modes, for cases that lie near a curved surface of few dimensions."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+from torch import Tensor
+
+from pgd.gaussian.low_rank import LowRankCovariance
+from pgd.prior.modal_denoiser import ModalDenoiser
+from pgd.prior.parts import Part
+
+if TYPE_CHECKING:
+    from pgd.prior.prior import Prior
+
+
+class ModalPrior(Part):
+    """A normalised field is `unit U' z + r`. The coefficients `z` of the leading modes `U` follow the `denoiser`.
+
+    The `remainder` `r` is Gaussian. It holds the other modes and, along `U`, the network's own `error (K,)` on
+    held-out cases, as a variance of `z`. The prior serves cases of up to `most_readings`.
+    """
+
+    def __init__(
+        self, modes: LowRankCovariance, denoiser: ModalDenoiser, error: Tensor, most_readings: int = 0, shared: bool = False
+    ) -> None:
+        super().__init__()
+        self.modes, self.denoiser, self.most_readings, self.shared = modes, denoiser, most_readings, shared
+        self.count, self.unit = len(error), float(modes.variance[0].sqrt())
+        variance = modes.variance.clone()
+        variance[: self.count] = self.unit**2 * error + modes.white
+        self.error, self.remainder = error, modes.with_variances(variance, modes.white)
+
+    def fields(self, z: Tensor) -> Tensor:
+        return self.modes.fields(self.unit * z)
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """Modes that are `shared` with the Gaussian fit are stored there."""
+        tensors = {f"denoiser.{name}": value for name, value in self.denoiser.state_dict().items()}
+        tensors |= {} if self.shared else {name: getattr(self.modes, name) for name in self.modes.names}
+        sizes = {"width": self.denoiser.first.out_features, "layers": len(self.denoiser.hidden) + 1}
+        return {"most_readings": self.most_readings, "sizes": sizes}, {**tensors, "error": self.error}
+
+    @classmethod
+    def unpack(cls, description: dict[str, Any], tensors: dict[str, Tensor], prior: "Prior") -> Self:
+        denoiser, shared = ModalDenoiser(tensors["denoiser.variance"], **description["sizes"]), "modes" not in tensors
+        denoiser.load_state_dict({name: tensors[f"denoiser.{name}"] for name in denoiser.state_dict()})
+        modes = prior.fit.covariance if shared else LowRankCovariance(*map(tensors.get, LowRankCovariance.names))
+        return cls(modes, denoiser.requires_grad_(False), tensors["error"], description["most_readings"], shared)
+
+
+PART = ModalPrior
