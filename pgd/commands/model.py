@@ -15,6 +15,7 @@ class Architecture:
         network: compact, the U-Net for CPUs; ddpm++, the one for GPUs; your module.Class; or none, as on meshes.
         preconditioning: The data's covariance, or plain EDM.
         widths: Channels at each level of the U-Net (default: the network's own).
+        modes: Leading modes for modal diffusion; 0 for none (default: found, where the cases suit it).
         dense_modes: The most modes, over all fields, that the Gaussian fit gives a full covariance.
         denoises: All fields, or the inputs alone. auto takes the inputs of a stationary flow, and else all.
     """
@@ -24,6 +25,7 @@ class Architecture:
     widths: list[int] | None = None
     dense_modes: int = 1024
     denoises: Literal["auto", "all", "inputs"] = "auto"
+    modes: int | None = None
 
     def __post_init__(self) -> None:
         require(
@@ -31,6 +33,7 @@ class Architecture:
             f"--model.network must be compact, ddpm++, none or a module.Class, not {self.network!r}.",
         )
         require(self.widths is None or min(self.widths, default=0) > 0, "--model.widths must be positive.")
+        require(0 <= (self.modes or 0) <= 256, "--model.modes must be from 0 to 256.")
         require(1 <= self.dense_modes <= 8192, "--model.dense_modes must be from 1 to 8192.")
 
     def bytes_per_case(self, grid: Any, channels: int) -> int:

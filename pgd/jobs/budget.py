@@ -3,12 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
+from pgd.data.cleaning import batches_of
 from pgd.domain import Domain, Grid
 from pgd.errors import require
 from pgd.modules.data import FieldDataModule
+from pgd.numerics.randomness import generator
+from pgd.prior.curvature import nearness
+from pgd.storage.presets import problem_names
 
 MOST_NODES_AN_AXIS = 512
 """Beyond it, the U-Net sees too little of the grid, and the separable basis costs too much."""
+LEAST_MODAL_CASES, LOOKED_CASES, LOOKED_VALUES = 30, 400, 2048
+MODAL_WEIGHTS = ((0.75, 4.0), (0.9, 0.5))
+"""Below each `nearness`, that weight. Parametric simulations are at 0.1 to 0.7, and weather and random fields near 1."""
 
 
 def is_image(domain: Domain) -> bool:
@@ -31,7 +40,22 @@ def network_weight(data: FieldDataModule, args: Any) -> float:
     return float(args.model.network != "none")
 
 
-WEIGHTS: dict[str, Callable[[FieldDataModule, Any], float]] = {"network": network_weight}
+def modal_weight(data: FieldDataModule, args: Any) -> float:
+    """The built-in problems have too many dimensions for it, and samplers that were tuned for them."""
+    if args.model.modes is not None:
+        return float(args.model.modes > 0)
+    if len(data.cases) < LEAST_MODAL_CASES or data.dataset.problem.name in problem_names():
+        return 0.0
+    values = torch.randperm(data.dataset.inside.size, generator=generator(0))[:LOOKED_VALUES]
+    cases = torch.cat([batch.flatten(1)[:, values] for batch in batches_of(data.training, LOOKED_CASES)])
+    cases, channel = (cases - cases.mean(0)).nan_to_num(), values // data.dataset.problem.grid.nodes
+    for which in channel == channel.unique()[:, None]:
+        cases[:, which] /= cases[:, which].double().std().clamp(min=1e-30).float()
+    found = nearness(cases)
+    return next((weight for limit, weight in MODAL_WEIGHTS if found < limit), 0.0)
+
+
+WEIGHTS: dict[str, Callable[[FieldDataModule, Any], float]] = {"network": network_weight, "modal": modal_weight}
 """How much each network deserves, beside 1 for the U-Net. Every rank must get the same answer."""
 
 

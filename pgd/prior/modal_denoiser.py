@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-WIDTH, LAYERS = 192, 3
+WIDTH, LAYERS = 128, 3
 
 
 class ModalDenoiser(nn.Module):

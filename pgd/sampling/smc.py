@@ -21,11 +21,15 @@ Weights that are far too high raise many at once."""
 
 @dataclass
 class Populations:
-    """`particles (population, particle, C, ...)`, their `log_weights`, and `ess (population, step)` as a share."""
+    """`particles (population, particle, C, ...)`, their `log_weights`, and `ess (population, step)` as a share.
+
+    `log_evidence (population,)` sums the log of each move's mean weight.
+    """
 
     particles: Tensor
     log_weights: Tensor
     ess: Tensor
+    log_evidence: Tensor | None = None
 
     def draw(self, noise: CaseNoise) -> Tensor:
         """One particle of each population, chosen by its weight."""
@@ -59,7 +63,7 @@ class SMC:
         """`x` holds the particles at `levels[0]`, in rows ordered `(case, draw, particle)`."""
         shape = (len(x) // noise.particles, noise.particles)
         log_weights, ess = x.new_zeros(shape, dtype=torch.float64), []
-        here = self._evaluate(model, x, levels[0])
+        here, log_evidence = self._evaluate(model, x, levels[0]), log_weights.new_zeros(shape[0])
         if self.weighting and here:
             log_weights += self.weighting.initial(here.log_likelihood).view(shape)
         for s, t in pairwise(levels):
@@ -71,12 +75,14 @@ class SMC:
             self._check(self._in_bounds(x, self.limit + 10 * s), "its state", t, model)
             before, here = here, self._evaluate(model, x, t)
             if self.weighting and before and here:
-                log_weights += self.weighting.increment(before.log_likelihood, here.log_likelihood, move).view(shape)
+                increment = self.weighting.increment(before.log_likelihood, here.log_likelihood, move).view(shape)
+                log_evidence += (log_weights.log_softmax(1) + increment).logsumexp(1)
+                log_weights += increment
                 self._check(log_weights.isfinite().all(), "a weight", t, model)
             ess.append(effective_share(log_weights))
             if on_step:
                 on_step()
-        return Populations(x.unflatten(0, shape), log_weights.log_softmax(1), torch.stack(ess, 1))
+        return Populations(x.unflatten(0, shape), log_weights.log_softmax(1), torch.stack(ess, 1), log_evidence)
 
     def _evaluate(self, model: GuidedModel, x: Tensor, sigma: float) -> Evaluation | None:
         """One denoiser call weights the particles and, where it can, also serves their next move."""

@@ -48,3 +48,8 @@ class ModalPrior(Part):
 
 
 PART = ModalPrior
+
+
+def modal_of(prior: "Prior") -> ModalPrior | None:
+    part = prior.parts.get("modal")
+    return part if isinstance(part, ModalPrior) else None

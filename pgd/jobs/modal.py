@@ -1,0 +1,104 @@
+"""Trains modal diffusion, and keeps it where it beats the prior so far on held-out cases."""
+
+import time
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import lightning
+import torch
+from lightning.fabric.plugins.environments import LightningEnvironment
+from torch import Tensor
+
+from pgd.data.cleaning import batches_of
+from pgd.errors import counted
+from pgd.gaussian.low_rank import LowRankCovariance
+from pgd.jobs.modal_trial import run_trial
+from pgd.jobs.trainer import StopOnSignal
+from pgd.methods.limits import MAX_READINGS
+from pgd.modules.data import FieldDataModule
+from pgd.modules.loop import quietly
+from pgd.modules.modal import ModalModule
+from pgd.prior.file import Prior
+from pgd.prior.modal_denoiser import ModalDenoiser
+from pgd.prior.modes import fit_modes, gathered, most_cases
+from pgd.prior.parts.modal import ModalPrior
+from pgd.reporting.training import BudgetBar
+
+MOST_MODES, LEFT_OUT, ALL_MODES = 64, 1e-5, 256
+"""The network takes the modes that leave out that share of the variance. Up to `ALL_MODES` are in the remainder."""
+MOST_CASES, STEPS_A_CASE, STEPS = 20_000, 12, (2_000, 60_000)
+"""More steps than that only learn the cases by heart."""
+TRAINING_SHARE, VALIDATE_EVERY = 0.75, 250
+"""The rest of the budget is for the modes and the trial."""
+USEFUL_LOSS = 0.95
+"""A network whose loss is above that share of the Gaussian's has learned too little to be tried."""
+ERROR_SIGMA = 0.03
+
+
+def add_modal(prior: Prior, data: FieldDataModule, args: Any) -> str:
+    if not (args.budget["modal"] and prior.fit.varying.any()):
+        return ""
+    started, modes = time.monotonic(), _modes(prior, data)
+    left_out = modes.variance.flip(0).cumsum(0).flip(0) / modes.variance.sum()
+    count = min(args.model.modes or min(MOST_MODES, int((left_out > LEFT_OUT).sum())), len(left_out))
+    training, held_out = (
+        torch.cat([modes.coefficients(prior.fit.normalise(batch))[:, :count] for batch in batches_of(cases, MOST_CASES)])
+        / modes.variance[0].sqrt()
+        for cases in (data.training, data.validation)
+    )
+    print(f"Training modal diffusion on {counted(count, 'mode')}.", flush=True)
+    torch.manual_seed(args.seed)
+    denoiser = ModalDenoiser(modes.variance[:count] / modes.variance[0])
+    minutes = max(TRAINING_SHARE * args.budget["modal"] - (time.monotonic() - started) / 60, args.budget["modal"] / 4)
+    module = ModalModule(denoiser, training, held_out, minutes)
+    record = prior.training["modal"] = {"modes": count, "steps": _fit(module, args), "loss": module.best_loss}
+    record["seconds"] = round(module.seconds, 1)
+    if module.best_loss > USEFUL_LOSS and not args.model.modes:
+        return f"Modal diffusion is not kept: its loss on held-out cases was {module.best_loss:.2f} times a Gaussian's."
+    modal = ModalPrior(modes, module.best, _error(module.best, training, held_out), shared=modes is prior.fit.covariance)
+    trial = run_trial(prior, modal, data)
+    record["error_ratios"], modal.most_readings = trial.ratios, trial.most_readings
+    if not modal.most_readings:
+        prior.parts |= {"modal": modal} if args.model.modes else {}
+        return f"Modal diffusion is not kept{', but --guidance modal runs it' * bool(args.model.modes)}. {trial}"
+    prior.parts["modal"] = modal
+    limit = f", for up to {modal.most_readings} readings" * (modal.most_readings < MAX_READINGS)
+    return f"kept: modal diffusion{limit}. {trial}"
+
+
+def _modes(prior: Prior, data: FieldDataModule) -> LowRankCovariance:
+    fit = prior.fit.cpu()
+    if isinstance(fit.covariance, LowRankCovariance):
+        return fit.covariance
+    count = min(len(data.training), most_cases(fit.mean.numel()))
+    return fit_modes(gathered(map(fit.normalise, batches_of(data.training, count)), count), ALL_MODES)
+
+
+def _fit(module: ModalModule, args: Any) -> int:
+    """On this process's CPU, since the network is too small to gain from more. Returns the number of steps."""
+    steps, asked = min(max(STEPS[0], STEPS_A_CASE * len(module.coefficients)), STEPS[1]), args.trainer["max_steps"]
+    steps = asked if asked > 0 else steps
+    with quietly(), TemporaryDirectory() as root:
+        trainer = lightning.Trainer(
+            accelerator="cpu",
+            devices=1,
+            max_steps=steps,
+            val_check_interval=min(VALIDATE_EVERY, steps),
+            check_val_every_n_epoch=None,
+            num_sanity_val_steps=0,
+            logger=args.logger,
+            callbacks=[BudgetBar(), StopOnSignal()],
+            plugins=[LightningEnvironment()],
+            default_root_dir=root,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+        trainer.fit(module)
+    return trainer.global_step
+
+
+def _error(denoiser: ModalDenoiser, training: Tensor, held_out: Tensor) -> Tensor:
+    """How much further the network moves a new case than one that it knows, as a variance `(K,)`."""
+    new, known = ((denoiser(z, ERROR_SIGMA) - z).square().mean(0) for z in (held_out, training))
+    return (new - known).clamp(min=0)

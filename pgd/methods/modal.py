@@ -1,0 +1,87 @@
+"""Modal diffusion: particles find the leading modes' coefficients, and kriging fits what those leave at the sensors."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from pgd.data.cases import Case
+from pgd.errors import warn
+from pgd.gaussian import condition
+from pgd.methods.base import STATE_COPIES, Ensemble, Method
+from pgd.methods.batch import Batch
+from pgd.methods.coefficients import sample_coefficients
+from pgd.methods.direct import Direct
+from pgd.methods.kriging import MATCHED_DRAWS, Kriging
+from pgd.numerics.randomness import CaseNoise
+from pgd.prior.file import Prior
+from pgd.prior.parts.modal import ModalPrior, modal_of
+from pgd.sampling.resampling import Resampler, multinomial
+from pgd.sampling.schedule import noise_levels
+from pgd.sampling.smc import Populations
+from pgd.sampling.weights import Tempered
+
+LEAST_LOG_EVIDENCE = -8.0
+"""Of the readings under the network, less that under its Gaussian. A case that the network did draw falls below `-t`
+with a chance of at most `exp(-t)`."""
+TEMPERED_SHARE = 0.1
+"""The user hears of it once that share of the steps' weights is tempered away."""
+
+
+@dataclass(kw_only=True)
+class Modal(Method):
+    """The draws are resampled from one weighted population. With one particle, each is an unweighted run."""
+
+    particles: int = 512
+    levels: list[float] = field(default_factory=partial(noise_levels, 32, 10.0, 0.003))
+    resampler: Resampler = field(default_factory=Resampler)
+
+    def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
+        modal, weighted = modal_of(prior), self.particles > 1
+        assert modal is not None
+        weighting = Tempered(corrected=True, particles=self.particles) if weighted else None
+        population = CaseNoise(noise.generators, 1, self.particles if weighted else self.draws)
+        found = sample_coefficients(
+            modal, batch.observation, self.jitter, population, self.levels, weighting, self.resampler
+        )
+        noise, ess = CaseNoise(noise.generators, self.draws, 1, self.antithetic), found.ess.expand(self.draws, -1)
+        calls = population.particles * (len(self.levels) - 1)
+        batch.on_progress(1)
+        if found.log_evidence is not None and not found.log_evidence >= LEAST_LOG_EVIDENCE:
+            warn(
+                "These readings are unlike those of any training case, so the covariance was used in place of modal "
+                "diffusion. Check the readings and their noise, or train on cases like this one."
+            )
+            gaussian = (Kriging if prior.archive else Direct)(draws=self.draws, jitter=self.jitter)
+            return replace(gaussian.sample(prior, batch, noise), ess=ess, denoiser_calls=calls)
+        if weighting and (powers := torch.cat(weighting.powers)).mean() < 1 - TEMPERED_SHARE:
+            warn(
+                f"The particles' weights degenerated, and were tempered in {int((powers < 1).sum())} of {len(powers)} "
+                "steps, so the error bars are rough. Raise --particles, or give the readings a noise level."
+            )
+        return Ensemble(self._fields(modal, batch, found, noise), ess, calls)
+
+    def batch_key(self, case: Case) -> Hashable:
+        """A case has a batch to itself, so that a warning or the fall back is its own."""
+        return id(case)
+
+    def memory(self, prior: Prior, cases: int, readings: int) -> float:
+        """The particles hold coefficients, and only the draws hold fields."""
+        particles = self.particles * STATE_COPIES * 2000
+        return Direct(draws=self.draws).memory(prior, cases, readings) / 2 + particles
+
+    def _fields(self, modal: ModalPrior, batch: Batch, found: Populations, noise: CaseNoise) -> Tensor:
+        """From `MATCHED_DRAWS` up, the draws are shifted to have the mean of the whole population."""
+        particles, log_weights = found.particles[0], found.log_weights
+        order = particles[:, 0].argsort()  # so that the draws spread evenly along the first mode
+        steps = (noise.uniform()[0].to(log_weights) + torch.arange(self.draws).to(log_weights)) / self.draws
+        chosen = particles[order[multinomial(log_weights[:, order], steps[None])[0]]]
+        remainder, errors = modal.remainder.draws(noise), noise.normal(batch.values)
+        if self.draws >= MATCHED_DRAWS:
+            chosen += log_weights[0].exp().float() @ particles - chosen.mean(0)
+            remainder, errors = remainder.sub_(remainder.mean(0)), errors - errors.mean(0)
+        posterior = condition(modal.remainder, batch.observation, self.jitter)
+        draws = posterior.update(remainder.add_(modal.fields(chosen)), batch.values, errors, torch.float32)
+        return draws[noise.uniform()[:, 0].argsort()]
