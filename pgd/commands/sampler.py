@@ -9,7 +9,7 @@ from pgd.errors import counted, require
 from pgd.hooks import name_of
 
 SamplerName = Literal["auto", "diffpde", "gem", "gem-tds", "gem-pbs", "sosag", "sosag-pbs", "interpolate", "gaussian"]
-GuidanceName = Literal["covariance", "jacobian", "solver", "window", "mse", "step", "whitened", "none"]
+GuidanceName = Literal["covariance", "jacobian", "solver", "window", "modal", "mse", "step", "whitened", "none"]
 BASELINES = ("interpolate", "gaussian")
 HOOKS = ("method", "proposal", "guidance", "weighting", "network")
 """The options that also take a part of the user's: `module.Class`, or in Python an object."""
@@ -148,6 +148,7 @@ class Settings(Population, Windows, Steering, Moves, Denoising, Schedule, Draws)
         require(
             self.proposal != "bridge"
             or not self.stepping
+            or self.guidance == "modal"
             or ((self.guidance in ("covariance", "solver") or is_users(self.guidance)) and self.weighting != "tds"),
             "--proposal bridge needs --guidance covariance or solver, and has no density for TDS.",
         )
@@ -155,6 +156,11 @@ class Settings(Population, Windows, Steering, Moves, Denoising, Schedule, Draws)
             not self.searching
             or (self.sampler == "auto" and self.proposal == "ancestral" and self.weighting in ("none", "pbs")),
             "--guidance window takes steps of its own. Leave out --sampler, --proposal and --weighting.",
+        )
+        require(
+            self.guidance != "modal"
+            or (self.sampler == "auto" and self.proposal == "bridge" and self.weighting in ("none", "tds")),
+            "--guidance modal takes bridge steps, with --weighting tds or none. Leave out --sampler and --proposal.",
         )
         require(
             self.particles == 1 or self.weighting != "none",
@@ -191,6 +197,8 @@ class Settings(Population, Windows, Steering, Moves, Denoising, Schedule, Draws)
             return f"{self.sampler}, {draws}" + " straight from the Gaussian posterior" * (self.sampler == "auto")
         denoiser = "" if self.network else ", Gaussian part alone"
         particles = counted(self.particles, "particle")
+        if self.guidance == "modal":
+            return f"auto, modal diffusion, {self.steps} steps, {draws}" + f" from {particles}" * (self.particles > 1)
         return f"{self.sampler}, {named['guidance']} guidance{denoiser}, {self.steps} steps, {draws} of {particles}"
 
 

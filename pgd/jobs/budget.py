@@ -17,7 +17,10 @@ MOST_NODES_AN_AXIS = 512
 """Beyond it, the U-Net sees too little of the grid, and the separable basis costs too much."""
 LEAST_MODAL_CASES, LOOKED_CASES, LOOKED_VALUES = 30, 400, 2048
 MODAL_WEIGHTS = ((0.75, 4.0), (0.9, 0.5))
-"""Below each `nearness`, that weight. Parametric simulations are at 0.1 to 0.7, and weather and random fields near 1."""
+"""Below each `nearness`, that weight. Parametric simulations were at 0.1 to 0.65, and weather and random fields at
+0.8 to 0.95."""
+IN_TIME = 1.25
+"""A series must be that much nearer, as its seasons and its other times already say much."""
 
 
 def is_image(domain: Domain) -> bool:
@@ -51,7 +54,7 @@ def modal_weight(data: FieldDataModule, args: Any) -> float:
     cases, channel = (cases - cases.mean(0)).nan_to_num(), values // data.dataset.problem.grid.nodes
     for which in channel == channel.unique()[:, None]:
         cases[:, which] /= cases[:, which].double().std().clamp(min=1e-30).float()
-    found = nearness(cases)
+    found = nearness(cases) * (IN_TIME if data.dataset.sources[0].in_time else 1)
     return next((weight for limit, weight in MODAL_WEIGHTS if found < limit), 0.0)
 
 

@@ -14,7 +14,6 @@ from pgd.errors import counted
 from pgd.gaussian.low_rank import LowRankCovariance
 from pgd.jobs.modal_trial import run_trial
 from pgd.jobs.trainer import StopOnSignal
-from pgd.methods.limits import MAX_READINGS
 from pgd.modules.data import FieldDataModule
 from pgd.modules.loop import quietly
 from pgd.modules.modal import ModalModule
@@ -42,7 +41,9 @@ def add_modal(prior: Prior, data: FieldDataModule, args: Any) -> str:
     left_out = modes.variance.flip(0).cumsum(0).flip(0) / modes.variance.sum()
     count = min(args.model.modes or min(MOST_MODES, int((left_out > LEFT_OUT).sum())), len(left_out))
     training, held_out = (
-        torch.cat([modes.coefficients(prior.fit.normalise(batch))[:, :count] for batch in batches_of(cases, MOST_CASES)])
+        torch.cat(
+            [modes.coefficients(prior.fit.normalise(batch))[:, :count] for batch in batches_of(cases, MOST_CASES)]
+        )
         / modes.variance[0].sqrt()
         for cases in (data.training, data.validation)
     )
@@ -55,15 +56,16 @@ def add_modal(prior: Prior, data: FieldDataModule, args: Any) -> str:
     record["seconds"] = round(module.seconds, 1)
     if module.best_loss > USEFUL_LOSS and not args.model.modes:
         return f"Modal diffusion is not kept: its loss on held-out cases was {module.best_loss:.2f} times a Gaussian's."
-    modal = ModalPrior(modes, module.best, _error(module.best, training, held_out), shared=modes is prior.fit.covariance)
+    modal = ModalPrior(
+        modes, module.best, _error(module.best, training, held_out), shared=modes is prior.fit.covariance
+    )
     trial = run_trial(prior, modal, data)
     record["error_ratios"], modal.most_readings = trial.ratios, trial.most_readings
     if not modal.most_readings:
         prior.parts |= {"modal": modal} if args.model.modes else {}
         return f"Modal diffusion is not kept{', but --guidance modal runs it' * bool(args.model.modes)}. {trial}"
     prior.parts["modal"] = modal
-    limit = f", for up to {modal.most_readings} readings" * (modal.most_readings < MAX_READINGS)
-    return f"kept: modal diffusion{limit}. {trial}"
+    return f"kept: modal diffusion, for up to {modal.most_readings} readings. {trial}"
 
 
 def _modes(prior: Prior, data: FieldDataModule) -> LowRankCovariance:

@@ -14,7 +14,7 @@ from pgd.data.cleaning import batches_of
 from pgd.errors import DivergenceError
 from pgd.gaussian import Gaussian, condition
 from pgd.methods.coefficients import sample_coefficients
-from pgd.methods.limits import MAX_READINGS
+from pgd.methods.modal import SIGMA_MAX, SIGMA_MIN
 from pgd.methods.recovery import Recovery
 from pgd.modules.data import FieldDataModule
 from pgd.modules.loop import predict_cases
@@ -72,7 +72,7 @@ def run_trial(prior: Prior, modal: ModalPrior, data: FieldDataModule) -> Trial:
         if ratio >= 1 and count > SENSORS[0]:
             trial.most_readings = count // 2 * won
             return trial
-    trial.most_readings = won * min(MAX_READINGS, 2 * SENSORS[-1])
+    trial.most_readings = won * 2 * SENSORS[-1]
     return trial
 
 
@@ -97,7 +97,7 @@ def _errors(rivals: list[Estimate], probes: Observation, truths: Tensor, count: 
 
 def _modal(modal: ModalPrior, probes: Observation, observation: Observation, rows: Tensor) -> Tensor:
     noise = CaseNoise([generator(case) for case in range(len(observation.values))], 1, PARTICLES)
-    weighting, levels = Tempered(corrected=True, particles=PARTICLES), noise_levels(STEPS, 10.0, 0.003)
+    weighting, levels = Tempered(corrected=True, particles=PARTICLES), noise_levels(STEPS, SIGMA_MAX, SIGMA_MIN)
     found = sample_coefficients(modal, observation, JITTER, noise, levels, weighting, Resampler())
     coefficients = (found.log_weights.exp()[..., None] * found.particles).sum(1)
     mean = modal.unit * coefficients @ modal.modes.read_modes(probes)[: modal.count]
@@ -127,8 +127,13 @@ def _unseen_gaussian(prior: Prior, data: FieldDataModule) -> Gaussian:
 
 def _network(prior: Prior, probes: Observation, observation: Observation, rows: Tensor) -> Tensor:
     fit, problem, channel = prior.fit, prior.problem(), observation.channel
-    values, sigma = observation.read(fit.mean[None]) + fit.scale[channel] * observation.values, NOISE * fit.scale[channel]
-    readings = [Readings(channel.numpy(), observation.points.numpy(), row, sigma.double().numpy()) for row in values.numpy()]
+    values, sigma = (
+        observation.read(fit.mean[None]) + fit.scale[channel] * observation.values,
+        NOISE * fit.scale[channel],
+    )
+    readings = [
+        Readings(channel.numpy(), observation.points.numpy(), row, sigma.double().numpy()) for row in values.numpy()
+    ]
     recovery = Recovery(prior, problem, "joint", draws=4, steps=16)
     with warnings.catch_warnings(action="ignore"):
         results = predict_cases(recovery, [Case(index, str(index), one) for index, one in enumerate(readings)])

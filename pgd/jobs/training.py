@@ -16,6 +16,7 @@ from pgd.jobs.folder import RunFolder, named_files
 from pgd.jobs.stages import run_stages
 from pgd.jobs.trainer import StopOnSignal, make_trainer
 from pgd.jobs.untrained import augmentation, untrained_prior
+from pgd.jobs.warping import warped_like, with_warps
 from pgd.methods.limits import check_memory
 from pgd.modules.data import FieldDataModule
 from pgd.modules.loop import quietly
@@ -41,7 +42,7 @@ def train(args: Any, config: dict[str, Any]) -> None:
     """
     require(0 < args.minutes < float("inf"), f"--minutes must be positive, not {args.minutes}.")
     reading = (args.fields, args.problem, args.constants, args.inputs, args.dims, args.missing)
-    dataset = FieldDataset(args.data, *reading)
+    dataset = with_warps(FieldDataset(args.data, *reading), args.bounds)
     out = args.out = Path(args.out or f"runs/train/{dataset.problem.name or dataset.sources[0].path.stem}")
     _settle_model(args, dataset.problem)
     tracker = Tracker(out, job_type="train", name=f"train {out.name}", config=flatten(config), resume="allow")
@@ -59,7 +60,7 @@ def train(args: Any, config: dict[str, Any]) -> None:
     data = FieldDataModule(
         dataset,
         args.optimiser.batch_size,
-        FieldDataset(args.validation, *reading) if args.validation else None,
+        warped_like(dataset, FieldDataset(args.validation, *reading)) if args.validation else None,
         args.workers,
         prepare=lambda module: _write_untrained(module, args),
         seed=args.seed,

@@ -3,12 +3,13 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from pgd.data.cases import Case
-from pgd.errors import warn
+from pgd.errors import require, warn
 from pgd.gaussian import condition
 from pgd.methods.base import STATE_COPIES, Ensemble, Method
 from pgd.methods.batch import Batch
@@ -16,6 +17,7 @@ from pgd.methods.coefficients import sample_coefficients
 from pgd.methods.direct import Direct
 from pgd.methods.kriging import MATCHED_DRAWS, Kriging
 from pgd.numerics.randomness import CaseNoise
+from pgd.observation import Readings
 from pgd.prior.file import Prior
 from pgd.prior.parts.modal import ModalPrior, modal_of
 from pgd.sampling.resampling import Resampler, multinomial
@@ -28,14 +30,42 @@ LEAST_LOG_EVIDENCE = -8.0
 with a chance of at most `exp(-t)`."""
 TEMPERED_SHARE = 0.1
 """The user hears of it once that share of the steps' weights is tempered away."""
+PARTICLES, STEPS, SIGMA_MAX, SIGMA_MIN = 512, 32, 10.0, 0.003
+"""The noise levels are in standard deviations of the first mode."""
+DRAWS, DRAWN_VALUES = (16, 64), 2**24
+"""The draws are far from Gaussian, so there are as many as the domain's size allows."""
+
+
+def modal_preset(
+    prior: Prior | None, readings: Readings | None, options: dict[str, Any], asked: set[str]
+) -> tuple[dict[str, Any], str] | None:
+    """The flags and the reason, where modal diffusion is asked for, or was kept for so many readings."""
+    modal, named = prior and modal_of(prior), options.get("guidance") == "modal"
+    require(modal or not named, "This prior has no modal diffusion. Train one with --model.modes 32.")
+    if prior is None or modal is None:
+        return None
+    other = asked & {"sampler", "method", "guidance", "proposal", "network", "direct", "forecast"}
+    count = 1 if readings is None else len(readings)
+    suited = not other and options.get("weighting") in (None, "none", "tds") and 0 < count <= modal.most_readings
+    if not (suited or named):
+        return None
+    weighted = options.get("weighting") != "none" and options.get("particles") != 1
+    flags = {
+        "guidance": "modal",
+        "proposal": "bridge",
+        **({"particles": PARTICLES, "weighting": "tds"} if weighted else {}),
+        "steps": STEPS, "sigma_max": SIGMA_MAX, "sigma_min": SIGMA_MIN, "nugget": 1e-7,
+        "draws": min(max(DRAWS[0], DRAWN_VALUES // prior.fit.mean.numel()), DRAWS[1]),
+    }
+    return flags, "it did best on held-out cases with so many readings" if suited else "it was asked for"
 
 
 @dataclass(kw_only=True)
 class Modal(Method):
     """The draws are resampled from one weighted population. With one particle, each is an unweighted run."""
 
-    particles: int = 512
-    levels: list[float] = field(default_factory=partial(noise_levels, 32, 10.0, 0.003))
+    particles: int = PARTICLES
+    levels: list[float] = field(default_factory=partial(noise_levels, STEPS, SIGMA_MAX, SIGMA_MIN))
     resampler: Resampler = field(default_factory=Resampler)
 
     def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:

@@ -8,6 +8,7 @@ from pgd.commands.sampler import Settings
 from pgd.hooks import load_part
 from pgd.methods.base import Method
 from pgd.methods.interpolate import Interpolate
+from pgd.methods.modal import Modal
 from pgd.methods.network import Network
 from pgd.methods.smc import SMC
 from pgd.methods.window import Window
@@ -39,8 +40,11 @@ def make_method(flags: Settings, direct: Callable[..., Method]) -> Method:
         return Interpolate(**common)
     if not flags.stepping:
         return direct(**common)
-    common["network"] = Network(flags.network_above if flags.network else math.inf, flags.precision, flags.chunk)
     common["resampler"] = Resampler(flags.resampling, flags.ess_threshold)
+    levels = noise_levels(flags.steps, flags.sigma_max, flags.sigma_min, flags.spacing)
+    if flags.guidance == "modal":
+        return Modal(**common, levels=levels)
+    common["network"] = Network(flags.network_above if flags.network else math.inf, flags.precision, flags.chunk)
     if flags.searching:
         names = ("steps", "krylov", "windows", "lead", "window_steps", "search_sigma", "temperature", "tempering")
         return Window(**common, **{name: getattr(flags, name) for name in names})
@@ -49,7 +53,7 @@ def make_method(flags: Settings, direct: Callable[..., Method]) -> Method:
         proposal=_proposal(flags),
         guidance=_guidance(flags),
         weighting=_weighting(flags),
-        levels=noise_levels(flags.steps, flags.sigma_max, flags.sigma_min, flags.spacing),
+        levels=levels,
         plateaus=flags.plateaus,
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from pgd.commands.sampler import BASELINES, Draws, Settings
 from pgd.errors import require
+from pgd.methods.modal import modal_preset
 from pgd.observation import Readings
 from pgd.pdes import Problem
 from pgd.prior.file import Prior
@@ -36,6 +37,8 @@ def preset_for(
     archive = shared["archive"] if prior and prior.archive and not prior.network_kept else {}
     preset = {"sampler": "auto", **shared["auto"][task], **archive, **tuned.get("auto", {}).get(task, {})}
     rules = preset.pop("when", [])
+    if found := modal_preset(prior, readings, options, asked):
+        return {"sampler": "auto", **shared["auto"][task], **found[0]}, found[1]
     if prior and not prior.fitted:
         require(
             sampler != "gaussian" and guidance in (None, "mse", "step", "none") and not options.get("direct"),

@@ -21,6 +21,8 @@ def nearness(cases: Tensor) -> float:
         known, new = modes.coefficients(others), modes.coefficients(held)
         outside = (held - modes.fields(new)).square().sum(1)
         shuffled = known.gather(0, torch.rand(known.shape, generator=source).argsort(0))
-        true, unrelated = (torch.cdist(new.double(), rows.double()).amin(1) ** 2 + outside for rows in (known, shuffled))
+        true, unrelated = (
+            torch.cdist(new.double(), rows.double()).amin(1) ** 2 + outside for rows in (known, shuffled)
+        )
         ratios.append(((true + 1e-20) / (unrelated + 1e-20)).sqrt())
     return torch.cat(ratios).median().item()

@@ -20,7 +20,12 @@ class ModalPrior(Part):
     """
 
     def __init__(
-        self, modes: LowRankCovariance, denoiser: ModalDenoiser, error: Tensor, most_readings: int = 0, shared: bool = False
+        self,
+        modes: LowRankCovariance,
+        denoiser: ModalDenoiser,
+        error: Tensor,
+        most_readings: int = 0,
+        shared: bool = False,
     ) -> None:
         super().__init__()
         self.modes, self.denoiser, self.most_readings, self.shared = modes, denoiser, most_readings, shared
