@@ -54,7 +54,10 @@ def modal_preset(
         "guidance": "modal",
         "proposal": "bridge",
         **({"particles": PARTICLES, "weighting": "tds"} if weighted else {}),
-        "steps": STEPS, "sigma_max": SIGMA_MAX, "sigma_min": SIGMA_MIN, "nugget": 1e-7,
+        "steps": STEPS,
+        "sigma_max": SIGMA_MAX,
+        "sigma_min": SIGMA_MIN,
+        "nugget": 1e-7,
         "draws": min(max(DRAWS[0], DRAWN_VALUES // prior.fit.mean.numel()), DRAWS[1]),
     }
     return flags, "it did best on held-out cases with so many readings" if suited else "it was asked for"
