@@ -40,7 +40,7 @@ def modal_preset(
     prior: Prior | None, readings: Readings | None, options: dict[str, Any], asked: set[str]
 ) -> tuple[dict[str, Any], str] | None:
     """The flags and the reason, where modal diffusion is asked for, or was kept for so many readings."""
-    modal, named = prior and modal_of(prior), options.get("guidance") == "modal"
+    modal, named = modal_of(prior) if prior else None, options.get("guidance") == "modal"
     require(modal or not named, "This prior has no modal diffusion. Train one with --model.modes 32.")
     if prior is None or modal is None:
         return None

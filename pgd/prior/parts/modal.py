@@ -48,7 +48,8 @@ class ModalPrior(Part):
     def unpack(cls, description: dict[str, Any], tensors: dict[str, Tensor], prior: "Prior") -> Self:
         denoiser, shared = ModalDenoiser(tensors["denoiser.variance"], **description["sizes"]), "modes" not in tensors
         denoiser.load_state_dict({name: tensors[f"denoiser.{name}"] for name in denoiser.state_dict()})
-        modes = prior.fit.covariance if shared else LowRankCovariance(*map(tensors.get, LowRankCovariance.names))
+        stored = (tensors[name] for name in LowRankCovariance.names)
+        modes = prior.fit.covariance if shared else LowRankCovariance(*stored)
         return cls(modes, denoiser.requires_grad_(False), tensors["error"], description["most_readings"], shared)
 
 
