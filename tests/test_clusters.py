@@ -165,7 +165,7 @@ def test_a_shell_inside_a_job_runs_alone(darcy, tmp_path, variables, ranks):
 
 
 def test_the_job_script_asks_for_a_warning_and_can_go_on():
-    script = (ROOT / "docs/scaling.md").read_text().partition("#!/bin/bash")[2].partition("```")[0]
+    script = (ROOT / "docs/how-to/cluster.md").read_text().partition("#!/bin/bash")[2].partition("```")[0]
     assert all(part in script for part in ("--signal=USR1@", "--requeue", "--resume"))
 
 

@@ -1,6 +1,7 @@
 """Quality flags and masks: which readings a table itself calls bad."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -138,6 +139,7 @@ def _meanings(attrs: Mapping) -> dict[str, str]:
 
 def _plain(flag: str) -> str:
     """`04` and `4.0` are `4`, and `Probably_Good` is `probably good`."""
+    flag = unicodedata.normalize("NFKC", flag)
     if re.fullmatch(r"'?\d+([.,]0*)?", flag):
         return str(int(re.split("[.,]", flag.lstrip("'"))[0]))
-    return "" if flag.lower() in ("nan", "na", "n/a", "-", "null") else flag.lower().replace("_", " ").strip()
+    return "" if flag.lower() in ("nan", "na", "n/a", "-", "null") else flag.lower().replace("_", " ").strip(" .")

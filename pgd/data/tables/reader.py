@@ -157,7 +157,7 @@ class Reader:
                 )
         unnamed = np.array([not name for name in naming.names], bool)[case]
         for row in frame["row"][kept & unnamed][:1]:
-            raise PgdError(f"{table.source}, row {row}: the case is empty. Name it in every row.")
+            raise PgdError(f"{table.source}, row {row}: the case is empty. Name it, or its time, or remove the row.")
         frame = frame if kept.all() else frame[kept]
         frame = frame.assign(sigma=frame["sigma"].mask(gaps.among(frame["sigma"].to_numpy()) & (frame["sigma"] != 0)))
         for row, sigma in frame.loc[frame["sigma"] < 0, ["row", "sigma"]].to_numpy()[:1]:
