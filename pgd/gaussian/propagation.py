@@ -32,9 +32,12 @@ class Tile:
     high: Tensor
     log_heights: Tensor
 
+    def noise_variance(self, factor: Tensor) -> Tensor:
+        return self.variance + self.nugget + JITTER * factor[:, None] * (1 + self.matrix.diagonal())
+
     def left_out(self, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and variance of each reading given the others, and `K^-1 y`."""
-        noise = self.variance + self.nugget + JITTER * factor[:, None] * (1 + self.matrix.diagonal())
+        noise = self.noise_variance(factor)
         inverse = torch.cholesky_inverse(torch.linalg.cholesky(factor.view(-1, 1, 1) * self.matrix + noise.diag_embed()))
         weights, precision = (inverse @ self.values[..., None])[..., 0], inverse.diagonal(0, 1, 2)
         return self.values - weights / precision, (1 / precision - self.variance).clamp(min=JITTER**2), weights
