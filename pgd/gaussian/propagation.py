@@ -38,7 +38,9 @@ class Tile:
     def left_out(self, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and variance of each reading given the others, and `K^-1 y`."""
         noise = self.noise_variance(factor)
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(factor.view(-1, 1, 1) * self.matrix + noise.diag_embed()))
+        inverse = torch.cholesky_inverse(
+            torch.linalg.cholesky(factor.view(-1, 1, 1) * self.matrix + noise.diag_embed())
+        )
         weights, precision = (inverse @ self.values[..., None])[..., 0], inverse.diagonal(0, 1, 2)
         return self.values - weights / precision, (1 / precision - self.variance).clamp(min=JITTER**2), weights
 
@@ -53,7 +55,9 @@ class Tile:
         evidence = torch.stack([factor**2 * (weights @ self.matrix * weights).sum(1), fixed.sum(1)])
 
         mean, std = mean[self.vague], variance[self.vague].sqrt()
-        log_mass, first, second = truncated_normal(*((end - mean[:, None]) / std[:, None] for end in (self.low, self.high)))
+        log_mass, first, second = truncated_normal(
+            *((end - mean[:, None]) / std[:, None] for end in (self.low, self.high))
+        )
         shares = (log_mass + self.log_heights).softmax(1).nan_to_num()
         shift = (shares * first).sum(1)
         precision = (1 / ((shares * second).sum(1) - shift**2).clamp(min=JITTER) - 1).clamp(min=WEAKEST)

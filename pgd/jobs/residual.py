@@ -11,7 +11,7 @@ from torch.utils.data import Subset
 from pgd.data.cases import Case, Readings
 from pgd.data.cleaning import spread
 from pgd.gaussian.tapered import TaperedCovariance
-from pgd.jobs.modal import fit_on_cpu
+from pgd.jobs.small_networks import fit_on_cpu
 from pgd.modules.data import FieldDataModule
 from pgd.modules.residual import ResidualModule
 from pgd.prior.archive import with_cases
@@ -48,8 +48,15 @@ def add_residual(prior: Prior, data: FieldDataModule, args: Any) -> str:
         last = max(count for count, ratio in zip(module.trials, ratios, strict=True) if ratio < 1)
         module.best.most_readings = 2 * (module.most_sensors if last == max(module.trials) else last)
         prior.parts["residual"] = module.best.eval()
-    found = dict(zip(map(str, module.trials), (round(ratio, 3) for ratio in ratios.nan_to_num(99).tolist()), strict=True))
-    prior.training["residual"] = {"kept": kept, "steps": steps, "seconds": round(module.seconds, 1), "crps_ratios": found}
+    found = dict(
+        zip(map(str, module.trials), (round(ratio, 3) for ratio in ratios.nan_to_num(99).tolist()), strict=True)
+    )
+    prior.training["residual"] = {
+        "kept": kept,
+        "steps": steps,
+        "seconds": round(module.seconds, 1),
+        "crps_ratios": found,
+    }
     return (
         f"kept: kriging, {'and the' if kept else 'without the'} network on what it leaves. From {', '.join(found)} sensors "
         f"on {len(changes)} held-out cases, its CRPS was {', '.join(map(str, found.values()))} times kriging's."
@@ -92,7 +99,9 @@ def _folds(prior: Prior, data: FieldDataModule) -> tuple[list[Fold], list[Fold]]
 def _crps(module: ResidualModule, examples: Examples) -> Tensor:
     """The fair CRPS of each case without and with the network, `(2, B)`, in each field's standard deviations."""
     fold, (count, draws), (mean, std, _) = module.folds[0], examples.noise.shape[:2], examples.kriged
-    moved = module.best.transport(examples.noise.flatten(0, 1), examples.kriged.rows(torch.arange(count * draws) // draws))
+    moved = module.best.transport(
+        examples.noise.flatten(0, 1), examples.kriged.rows(torch.arange(count * draws) // draws)
+    )
     fields = fold.in_units(mean[:, None] + std[:, None] * torch.stack([examples.noise, moved.view_as(examples.noise)]))
     ranks = (2 * torch.arange(draws) - draws + 1).view(-1, 1, 1, 1) / (draws * (draws - 1))
     errors = (fields - fold.in_units(mean + std * examples.residual)[:, None]).abs().mean(2)

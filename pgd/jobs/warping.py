@@ -96,7 +96,7 @@ def add_warps(prior: Prior, data: FieldDataModule, args: Any) -> str:
 
 def parse_bounds(entries: list[str], fields: tuple[str, ...]) -> dict[str, tuple[float, float]]:
     found = {}
-    for entry in () if entries == ["none"] else (part for entry in entries for part in entry.split(",")):
+    for entry in () if entries in ([], ["none"]) else ",".join(entries).split(","):
         name, _, span = entry.strip().rpartition("=")
         try:
             low, high = (float(end or sign + "inf") for end, sign in zip(span.split(":"), "-+", strict=True))

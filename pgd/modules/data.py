@@ -21,8 +21,8 @@ VALIDATION_NODES = 2**19
 
 class FieldDataModule(lightning.LightningDataModule):
     """Without a validation set, a tenth of the cases (at most 128) is held out: the last ones or, from an archive,
-    three blocks, as cases close in time are alike. An archive is data without an equation that has times, a mask or
-    few cases.
+    three blocks, as cases close in time are alike. An archive is data without an equation that has times, a mask,
+    few cases or a warped field.
 
     `prepare` runs once, on the first rank, before any rank sets up its model. With `inputs_alone`, the loaders yield
     `InputStates`.
@@ -45,8 +45,9 @@ class FieldDataModule(lightning.LightningDataModule):
         self.cases, problem = CleanCases(dataset), dataset.problem
         count, self.warnings = len(self.cases), list(self.cases.warnings)
         require(count >= MIN_CASES, " ".join([*self.warnings, f"Training needs {MIN_CASES} cases, and has {count}."]))
+        self.is_warped = bool(getattr(dataset, "beyond", None))
         self.is_archive = not problem.name and (
-            dataset.sources[0].in_time or not self.cases.inside.all() or count < FEW_CASES
+            self.is_warped or dataset.sources[0].in_time or not self.cases.inside.all() or count < FEW_CASES
         )
         wanted = min(128, max(16, VALIDATION_NODES // problem.grid.nodes))
         held = [] if validation else _held_out(count, wanted, TIME_BLOCKS if self.is_archive else 1)

@@ -92,7 +92,9 @@ class ResidualModule(lightning.LightningModule):
 
     def _loss(self, batch: Batch, shares: Tensor, draw: int, sign: int) -> Tensor:
         mean, std, factor, residual, noise, weights = batch
-        losses = self.denoiser.loss(residual, sign * noise[:, draw], shares.to(mean) * math.pi / 2, Kriged(mean, std, factor))
+        losses = self.denoiser.loss(
+            residual, sign * noise[:, draw], shares.to(mean) * math.pi / 2, Kriged(mean, std, factor)
+        )
         return 1 + (losses * weights).sum() / weights.sum().clamp(min=1e-12)
 
     def _batch(self, examples: Examples) -> Batch:
@@ -123,4 +125,6 @@ class ResidualModule(lightning.LightningModule):
         """Of several fields, some may not be read at all."""
         channel = self.varying // self.folds[0].prior.grid.nodes
         chances = torch.rand(int(channel.max()) + 1, generator=source) ** 4 + 1e-6
-        return self.varying[torch.multinomial(chances[channel], min(count, len(channel)), generator=source)].sort().values
+        return (
+            self.varying[torch.multinomial(chances[channel], min(count, len(channel)), generator=source)].sort().values
+        )

@@ -9,6 +9,7 @@ from pgd.domain import Domain
 from pgd.gaussian.inverses import Cholesky
 from pgd.placement.greedy import Belief
 from pgd.prior.file import Prior
+from pgd.prior.parts.warps import scale_in_units, warped_fields
 
 JITTER = 1e-6
 DRAWS_SHARE, TAPER_LENGTH = 0.5, 0.25
@@ -21,11 +22,11 @@ def belief_about(
     """In normalised units, given the sensors that are `present`. A case's `draws` then reshape it."""
     joined = Readings.join([candidates, wanted, present])
     _, first, index = np.unique(joined.layout(), True, True, axis=0)
-    sites, scale = joined.select(first), prior.fit.scale.double()
+    sites = joined.select(first)
     at_candidates, at_wanted, at_present = torch.from_numpy(index).split([len(candidates), len(wanted), len(present)])
 
     def noise(readings: Readings) -> Tensor:
-        return ((torch.from_numpy(readings.sigma) / scale[readings.field]) ** 2 + JITTER).diag()
+        return ((torch.from_numpy(readings.sigma) / scale_at(prior, grid, readings)) ** 2 + JITTER).diag()
 
     observation = prior.fit.observe([sites], grid)
     matrix = prior.gaussian().covariance.matrix(observation).clone()
@@ -35,13 +36,21 @@ def belief_about(
     if draws is not None:
         fields = torch.from_numpy(np.stack([draws.samples[name] for name in prior.fields], 1))
         values, extent = (
-            observation.read(prior.fit.normalise(fields).double()),
+            observation.read(prior.fit.normalise(warped_fields(prior, fields)).double()),
             np.ptp(grid.bounds(), axis=0).clip(1e-300),
         )
         matrix = _reshaped(matrix, (values - values.mean(0)) / (len(values) - 1) ** 0.5, sites.points / extent)
     rows = matrix[at_candidates]
     return Belief(
         rows[:, at_candidates] + noise(candidates), rows[:, at_wanted], matrix.diagonal()[at_wanted].clamp(min=0)
+    )
+
+
+def scale_at(prior: Prior, grid: Domain, sites: Readings) -> Tensor:
+    """What a normalised error of 1 comes to at each site, in its field's units."""
+    nodes, weights = grid.stencil(torch.as_tensor(sites.points, dtype=torch.float64))
+    return (
+        scale_in_units(prior).flatten(1)[sites.field, nodes.gather(1, weights.argmax(1, keepdim=True))[:, 0]].double()
     )
 
 

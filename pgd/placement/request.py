@@ -18,7 +18,7 @@ from pgd.methods.recovery import Recovery
 from pgd.modules.loop import predict_cases
 from pgd.numerics.precision import plain_torch
 from pgd.pdes import Problem
-from pgd.placement.beliefs import belief_about
+from pgd.placement.beliefs import belief_about, scale_at
 from pgd.placement.greedy import greedy
 from pgd.prior.file import Prior, load_prior
 from pgd.screening.screen import describe_noise
@@ -133,14 +133,14 @@ def place_sensors(
 
     def errors(variance: Any) -> dict[str, np.ndarray]:
         channels = {name: prior.fields.index(name) for name in names}
-        return {
-            name: (variance[:, targets.field == own].mean(1).sqrt() * prior.fit.scale[own]).numpy()
-            for name, own in channels.items()
-        }
+        variance = variance * scale_at(prior, problem.grid, targets) ** 2
+        return {name: variance[:, targets.field == own].mean(1).sqrt().numpy() for name, own in channels.items()}
 
     best = pool.select(chosen.numpy())
     axes = "xy" if isinstance(problem.grid, Grid) else problem.grid.names
-    sites = pandas.DataFrame({**dict(zip(axes, best.points.T, strict=True)), "field": np.array(prior.fields)[best.field]})
+    sites = pandas.DataFrame(
+        {**dict(zip(axes, best.points.T, strict=True)), "field": np.array(prior.fields)[best.field]}
+    )
     spread = {
         name: _spread_map(prior, problem, targets, belief.variance, name) if draws is None else draws.std[name]
         for name in names
@@ -187,5 +187,5 @@ def _spread_map(prior: Prior, problem: Problem, targets: Readings, variance: tor
     known, places = targets.field == channel, torch.cat(domain.places(), 1).numpy()
     nodes, weights = domain.stencil(torch.from_numpy(targets.points[known]))
     nearest = KDTree(places[nodes.gather(1, weights.argmax(1, keepdim=True))[:, 0]]).query(places)[1]
-    std = (variance[known].sqrt() * prior.fit.scale[channel]).numpy()[nearest]
+    std = (variance.sqrt() * scale_at(prior, domain, targets))[known].numpy()[nearest]
     return np.where(prior.fit.inside[channel], std.reshape(domain.shape), np.nan)

@@ -41,7 +41,13 @@ class Fold:
     means: Tensor
 
     def examples(
-        self, which: Tensor, values: Tensor, draws: int, source: torch.Generator, noise: float = 0.0, scaled: bool = True
+        self,
+        which: Tensor,
+        values: Tensor,
+        draws: int,
+        source: torch.Generator,
+        noise: float = 0.0,
+        scaled: bool = True,
     ) -> Examples:
         """Some of the cases, from readings of the flat `values`, with that `noise`. Each has a variance factor if `scaled`."""
         prior, cases, means = self.prior, self.cases[which], self.means[which]

@@ -61,7 +61,17 @@ class ResidualDenoiser(Part):
         inside = torch.minimum(mean - low, high - mean) / std
         side = (mean - low <= high - mean) * 2.0 - 1
         factor = kriged.factor.log().view(-1, 1, 1, 1).expand_as(x)
-        features = x, kriged.mean, mean, std, std.log() / 2, factor, (inside / 2).tanh(), (inside + side * x).tanh(), side
+        features = (
+            x,
+            kriged.mean,
+            mean,
+            std,
+            std.log() / 2,
+            factor,
+            (inside / 2).tanh(),
+            (inside + side * x).tanh(),
+            side,
+        )
         inputs = torch.cat([feature.clamp(-LARGEST, LARGEST) * varies for feature in features], 1)
         shift, gain = self.network(inputs, t.tan().clamp(0.03, 30)).to(x.dtype).chunk(2, 1)
         return (shift + gain * x).clamp(-LARGEST, LARGEST) * varies
