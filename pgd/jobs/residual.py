@@ -58,8 +58,9 @@ def add_residual(prior: Prior, data: FieldDataModule, args: Any) -> str:
         "crps_ratios": found,
     }
     return (
-        f"kept: kriging, {'and the' if kept else 'without the'} network on what it leaves. From {', '.join(found)} sensors "
-        f"on {len(changes)} held-out cases, its CRPS was {', '.join(map(str, found.values()))} times kriging's."
+        f"kept: kriging, {'with' if kept else 'without'} the network on what it leaves. From {', '.join(found)} "
+        f"sensors on {len(changes)} held-out cases, the network's CRPS was "
+        f"{', '.join(map(str, found.values()))} times kriging's."
     )
 
 

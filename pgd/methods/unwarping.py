@@ -12,7 +12,7 @@ from pgd.observation import Observation, observe
 from pgd.prior.file import Prior
 from pgd.prior.parts.warps import bounds_of
 from pgd.prior.warp import Warp
-from pgd.screening.stand_ins import WarpedCase, beyond_bounds
+from pgd.screening.stand_ins import as_measured, beyond_bounds
 
 ON_A_NODE = 0.999
 
@@ -20,10 +20,10 @@ ON_A_NODE = 0.999
 def unwarp(prior: Prior, case: Case, result: CaseResult) -> CaseResult:
     if not (warps := bounds_of(prior)):
         return result
-    result = replace(result, readings=case.measured if isinstance(case, WarpedCase) else case.readings, exact_moments=False)
-    used = result.readings if case.excluded is None else result.readings.select(~case.excluded)
+    case = as_measured(case)
+    result = replace(result, readings=case.readings, exact_moments=False)
     for channel, warp in warps.items():
-        name, readings = prior.fields[channel], used.of(channel)
+        name, readings = prior.fields[channel], case.used.of(channel)
         draws = torch.from_numpy(result.samples[name]).double()
         draws = draws.clamp(warp.low, warp.high) if warp.clipped_only else warp.inverse(draws)
         if len(readings):
@@ -41,7 +41,11 @@ def _pin(draws: Tensor, observation: Observation, warp: Warp) -> None:
     """A stand-in leaves a small chance of rain at a dry gauge. An exact reading at a node leaves none."""
     weights, nearest = observation.weights.max(1)
     values = warp.snap(observation.values[0])
-    pinned = (observation.noise == 0) & ((weights - 1).abs() < 1 - ON_A_NODE) & ((values == warp.low) | (values == warp.high))
+    pinned = (
+        (observation.noise == 0)
+        & ((weights - 1).abs() < 1 - ON_A_NODE)
+        & ((values == warp.low) | (values == warp.high))
+    )
     draws.flatten(1)[:, observation.nodes.gather(1, nearest[:, None])[pinned, 0]] = values[pinned]
 
 

@@ -21,7 +21,9 @@ from pgd.pdes import Problem
 from pgd.placement.beliefs import belief_about, scale_at
 from pgd.placement.greedy import greedy
 from pgd.prior.file import Prior, load_prior
+from pgd.prior.parts.warps import warps_of
 from pgd.screening.screen import describe_noise
+from pgd.screening.stand_ins import as_measured
 
 CANDIDATES, WANTED, MOST_SENSORS, DRAWS = 3000, 2000, 2000, 32
 RANDOM_LAYOUTS, RANDOM_REACH = 5, 4
@@ -84,7 +86,7 @@ def place_sensors(
         notes.append(f"sensors: {table.describe()}")
         if table.has_values:
             (measured,) = prepare([table.pick(case)], prior, problem, parameters, keep_outliers)
-            present, warnings = measured.used, warnings + measured.warnings
+            present, warnings = as_measured(measured).used, warnings + measured.warnings
             notes += filter(None, [describe_noise([measured], prior.units)])
         require(len(present) <= MOST_SENSORS, f"--sensors has {len(present)} sites, and the limit is {MOST_SENSORS}.")
     allowed = None
@@ -172,7 +174,7 @@ def _free(pool: Readings, present: Readings) -> Readings:
 def _draws(prior: Prior, problem: Problem, case: Case, seed: int) -> CaseResult | None:
     """None where the posterior is Gaussian: its covariance does not depend on the values, and is known exactly."""
     recovery = Recovery(prior, problem, task_shown(case.used, problem), seed, draws=DRAWS, antithetic=False)
-    if not recovery.choose(case).settings.stepping:
+    if not (recovery.choose(case).settings.stepping or warps_of(prior)):
         for message in case.warnings:
             warn(message)
         return None

@@ -18,7 +18,7 @@ from pgd.prior.parts.residual import LARGEST, LEAST_STD, Kriged
 from pgd.prior.warp import Warp
 
 ITERATIONS, FRESH_DRAWS = 4, 16
-"""Of expectation propagation, whose CRPS is then within 0.3 % of its last; and of the prior, for each set of sensors."""
+"""Of expectation propagation, whose CRPS is then within 0.3 % of its last; and for each set of sensors."""
 AT_A_LIMIT = 1e-5
 
 
@@ -49,7 +49,7 @@ class Fold:
         noise: float = 0.0,
         scaled: bool = True,
     ) -> Examples:
-        """Some of the cases, from readings of the flat `values`, with that `noise`. Each has a variance factor if `scaled`."""
+        """Some cases, read with `noise` at the flat `values`. Each has its own variance factor if `scaled`."""
         prior, cases, means = self.prior, self.cases[which], self.means[which]
         channel, node = values // prior.grid.nodes, values % prior.grid.nodes
         sites = Readings(channel.numpy(), prior.grid.positions()[node].numpy(), *np.zeros((2, len(node))))

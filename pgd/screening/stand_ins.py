@@ -35,8 +35,10 @@ class WarpedCase(Case):
     @classmethod
     def of(cls, case: Case) -> "WarpedCase":
         """With copies of the readings, which `stand_in` is yet to change."""
-        given = case.measured if isinstance(case, WarpedCase) else case.readings
-        measured, readings = (replace(given, value=given.value.astype(float), sigma=given.sigma.astype(float)) for _ in range(2))
+        given = as_measured(case).readings
+        measured, readings = (
+            replace(given, value=given.value.astype(float), sigma=given.sigma.astype(float)) for _ in range(2)
+        )
         changed = {"readings": readings, "measured": measured, "warnings": list(case.warnings)}
         return cls(**vars(case) | changed)
 
@@ -48,6 +50,11 @@ class StandIns:
     factor: float
     mean: Tensor
     std: Tensor
+
+
+def as_measured(case: Case) -> Case:
+    """With its readings in the fields' own units."""
+    return replace(case, readings=case.measured) if isinstance(case, WarpedCase) else case
 
 
 def warp_case(prior: Prior, case: Case) -> Case:
@@ -68,7 +75,9 @@ def stand_in(prior: Prior, case: WarpedCase, rows: np.ndarray, nugget: np.ndarra
     warp, scale, (mean, covariance) = warps_of(prior)[channel], float(prior.fit.scale[channel]), prior.gaussian(case)
     value, sigma = torch.tensor(measured.value).double(), torch.tensor(measured.sigma).double().nan_to_num()
     nuggets = torch.tensor(np.zeros(len(rows)) + nugget)
-    groups = list(tiles_of(torch.arange(len(rows)), torch.tensor(measured.points), WHOLE if len(rows) <= WHOLE else TILE))
+    groups = list(
+        tiles_of(torch.arange(len(rows)), torch.tensor(measured.points), WHOLE if len(rows) <= WHOLE else TILE)
+    )
     tiles, centres = [], []
     for group in groups:
         observation = prior.fit.observe([measured.select(group.numpy())], prior.grid, case.operator)
