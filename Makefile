@@ -5,7 +5,7 @@ PROBLEMS := $(basename $(notdir $(wildcard conf/problems/*.yaml)))
 COMPARISONS := $(basename $(notdir $(wildcard conf/compare/*.yaml)))
 BENCHMARKS := solvers sampling growth exact calibration noise particles placement waiting turbulence
 
-.PHONY: install demo test lint results $(PROBLEMS:%=data-%) $(PROBLEMS:%=prior-%) $(COMPARISONS:%=compare-%) $(BENCHMARKS:%=benchmark-%)
+.PHONY: install demo test lint docs results $(PROBLEMS:%=data-%) $(PROBLEMS:%=prior-%) $(COMPARISONS:%=compare-%) $(BENCHMARKS:%=benchmark-%)
 .SECONDARY:
 .SECONDEXPANSION:
 
@@ -28,6 +28,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/python -m tools.reference
+	$(BIN)/mkdocs build --strict
 
 data/%.h5: | $(INSTALLED)
 	$(BIN)/python -m data_gen $(word 1,$(subst _, ,$*)) --split $(word 2,$(subst _, ,$*)) --resume

@@ -7,19 +7,23 @@ from pgd.commands import cli
 from pgd.storage.presets import read_yaml
 
 
-def main(argv: list[str] | None = None) -> None:
+def parser() -> cli.Parser:
     parser = cli.Parser(
         prog="python -m pgd.compare",
-        description="Compare samplers. Run it again to go on from the cells that finished.",
+        description="Run several predictions on the same cases and readings, and compare them. Each is called a cell.",
     )
-    parser.add_argument("--config", type=str, required=True, help="The grid, such as conf/compare/quick.yaml.")
+    parser.add_argument("--config", type=str, required=True, help="A YAML file that lists the cells.")
     parser.add_argument("--out", type=str | None, help="The comparison's folder (default: runs/compare/NAME).")
     parser.add_argument("--resume", action="store_true", help="Go on from the finished cells, which is the default.")
     parser.add_argument("--overwrite", action="store_true", help="Discard the finished cells.")
     parser.add_argument(
-        "--trainer", type=dict[str, Any], default={}, help="Spread the cells, as with --trainer.devices 4."
+        "--trainer", type=dict[str, Any], default={}, help="Share out the cells, as with --trainer.devices 4."
     )
-    args = parser.parse(argv)
+    return parser
+
+
+def main(argv: list[str] | None = None) -> None:
+    args = parser().parse(argv)
     config = read_yaml(Path(args.config))
     if args.trainer:
         config["trainer"] = {**(config.get("trainer") or {}), **args.trainer}

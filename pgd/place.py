@@ -11,7 +11,11 @@ def parser() -> cli.Parser:
     add_run_options(parser, "runs/place/PROBLEM", resumable=False)
     parser.add_argument("--prior", type=str | None, help="A shipped prior's name, a file, or a training run's folder.")
     parser.add_argument("--count", type=int, default=25, help="How many sensors to add.")
-    parser.add_argument("--task", type=Task | None, help="Which side is read (default: the tables', or the first).")
+    parser.add_argument(
+        "--task",
+        type=Task | None,
+        help="Read the inputs (forward), outputs (inverse) or both (default: as the tables do).",
+    )
     parser.add_argument("--wanted", type=str, nargs="+", help="The fields to recover (default: the task's).")
     parser.add_argument("--noise", type=float | None, help="Standard deviation of the readings, in physical units.")
     parser.add_argument("--candidates", type=str | None, help="A table of the sites allowed: x, y and perhaps field.")

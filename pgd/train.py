@@ -22,7 +22,7 @@ def parser() -> cli.Parser:
         "--inputs",
         type=str,
         nargs="+",
-        help="The input side, for data with no equation (default: all but the last field).",
+        help="The fields that count as inputs, for data with no equation (default: all but the last field).",
     )
     parser.add_argument("--validation", type=str | None, help="Validation data (default: held out from --data).")
     parser.add_argument(

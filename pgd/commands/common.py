@@ -34,7 +34,9 @@ def add_data_options(parser: Parser, default: str | None = None) -> None:
         "--data", type=str, nargs="+", default=default and [default], help="Dataset files, folders or patterns."
     )
     parser.add_argument(
-        "--fields", type=dict[str, str | int] | str | None, help="Fields and their arrays, as a=coeff,u=sol[-1]."
+        "--fields",
+        type=dict[str, str | int] | str | None,
+        help="Which stored array is which field, as a=coeff,u=sol[-1].",
     )
     parser.add_argument("--dims", type=str | None, help="The stored order of axes without labels, as x,y,case.")
     add_problem_options(parser)
@@ -56,16 +58,20 @@ def add_table_options(parser: Parser, sensors: str) -> None:
     group = parser.add_argument_group("Your own readings")
     group.add_argument("--sensors", type=str | list[str] | None, help=sensors)
     group.add_argument(
-        "--columns", type=dict[str, str | int] | str | None, help="Headings, as x=Easting,y=Northing,u=head."
+        "--columns",
+        type=dict[str, str | int] | str | None,
+        help="Which heading means what, as x=Easting,y=Northing,u=head.",
     )
-    group.add_argument("--stations", type=str | None, help="For one column a station: a table of station,x,y,field.")
+    group.add_argument(
+        "--stations", type=str | None, help="Where stations lie, if the readings name them: station,x,y,field."
+    )
     group.add_argument("--case", type=str | None, help="Take only the case, or the time, of this name.")
     group.add_argument("--keep_outliers", action="store_true", help="Keep readings that the others contradict.")
     group.add_argument(
         "--parameters",
         type=dict[str, Any],
         default={},
-        help="Known parameters, as --parameters.cylinder [0.3,0.5,0.1].",
+        help="Parameters of the PDE that are known for this case, as --parameters.cylinder [0.3,0.5,0.1].",
     )
     group.add_argument(
         "--good",
@@ -80,7 +86,7 @@ def add_table_options(parser: Parser, sensors: str) -> None:
         type=str | float | list[float] | None,
         help="Each reading is the mean over a box of this size, as DX,DY.",
     )
-    group.add_argument("--encoding", type=str | None, help="The table's code page, if labels come out misspelt.")
+    group.add_argument("--encoding", type=str | None, help="The table's text encoding, if names come out wrong.")
     group.add_argument("--decimal", type=Literal[".", ","] | None, help="The table's decimal mark, if it is ambiguous.")
 
 

@@ -36,10 +36,14 @@ def prediction_parser() -> Parser:
     add_data_options(parser)
     add_trainer_options(parser)
 
-    simulated = parser.add_argument_group("Readings taken from --data")
-    simulated.add_argument("--task", type=Task | None, help="Which side is observed (default: the problem's first).")
+    simulated = parser.add_argument_group("Readings simulated from --data")
     simulated.add_argument(
-        "--observed", type=int | None, help="Readings a field (default: 500, or a quarter of a small grid)."
+        "--task",
+        type=Task | None,
+        help="Read the PDE's inputs (forward), its outputs (inverse) or both (default: the problem's first task).",
+    )
+    simulated.add_argument(
+        "--observed", type=int | None, help="Readings of each field (default: 500, or a quarter of a small grid)."
     )
     simulated.add_argument("--cases", type=int | None, help="How many of the first cases (default: all).")
     simulated.add_argument(
@@ -48,9 +52,10 @@ def prediction_parser() -> Parser:
         default="random",
         help="Where the sensors lie: random, lines, even, strideN (every N-th node), or a table of sites.",
     )
-    simulated.add_argument("--cases_per_layout", type=int, default=10, help="Cases that share their sensors.")
+    simulated.add_argument("--cases_per_layout", type=int, default=10, help="Cases in a row that share their sensors.")
     add_table_options(
-        parser, "Files of readings: tables of x, y and a column a field, or images. sigma, case and time are optional."
+        parser,
+        "Tables with x, y and a column for each field, and perhaps sigma, case or time; or gridded images.",
     )
 
     results = parser.add_argument_group("Further results")
@@ -66,6 +71,8 @@ def prediction_parser() -> Parser:
             names = f" One of {', '.join(get_args(entry.type))}." if kind is str and get_args(entry.type) else ""
             needs = entry.metadata["needs"].words
             group.add_argument(
-                f"--{entry.name}", type=kind | None, help=entry.metadata["help"] + names + (needs and f" With {needs}.")
+                f"--{entry.name}",
+                type=kind | None,
+                help=entry.metadata["help"] + names + (needs and f" Needs {needs}."),
             )
     return parser
