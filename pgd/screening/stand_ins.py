@@ -23,7 +23,7 @@ WHOLE, TILE = 400, 128
 REACH, BINS = 4.0, 12
 """A noisy reading within so many standard deviations of a bound has its likelihood tabulated, in so many bins."""
 DEPTH = 0.6
-"""In standard deviations: about how far beyond zero a normal value lies that is beyond it, and give or take how much."""
+"""In standard deviations: about how far beyond its bound a value lies that is at it, give or take as much."""
 
 
 @dataclass
@@ -122,7 +122,7 @@ def beyond_bounds(name: str, warp: Warp, readings: Readings, unit: str) -> str:
         return ""
     return (
         f"{name} is {warp.span(unit)} in the prior, which {counted(int(wrong.sum()), 'reading')} cannot be, such as "
-        f"{readings.value[past.argmax()]:g}. The fields keep to the bounds. Check the units, or train with other --bounds."
+        f"{readings.value[past.argmax()]:g}. The maps keep within. Check the units, or train with other --bounds."
     )
 
 
