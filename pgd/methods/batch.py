@@ -62,6 +62,11 @@ class Batch:
         }
 
     @property
+    def sensors(self) -> Observation:
+        """The earlier name of `observation`."""
+        return self.observation
+
+    @property
     def solvable(self) -> bool:
         return self.problem.has_solver and set(self.problem.parameter_shapes) <= set(self.parameters)
 
