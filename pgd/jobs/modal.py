@@ -1,33 +1,28 @@
 """Trains modal diffusion, and keeps it where it beats the prior so far on held-out cases."""
 
 import time
-from tempfile import TemporaryDirectory
 from typing import Any
 
-import lightning
 import torch
-from lightning.fabric.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from pgd.data.cleaning import batches_of
 from pgd.errors import counted
 from pgd.gaussian.low_rank import LowRankCovariance
 from pgd.jobs.modal_trial import run_trial
-from pgd.jobs.trainer import StopOnSignal
+from pgd.jobs.small_networks import fit_on_cpu
 from pgd.modules.data import FieldDataModule
-from pgd.modules.loop import quietly
 from pgd.modules.modal import ModalModule
 from pgd.prior.file import Prior
 from pgd.prior.modal_denoiser import ModalDenoiser
 from pgd.prior.modes import fit_modes, gathered, most_cases
 from pgd.prior.parts.modal import ModalPrior
-from pgd.reporting.training import BudgetBar
 
 MOST_MODES, LEFT_OUT, ALL_MODES = 64, 1e-5, 256
 """The network takes the modes that leave out that share of the variance. Up to `ALL_MODES` are in the remainder."""
 MOST_CASES, STEPS_A_CASE, STEPS = 20_000, 12, (2_000, 60_000)
 """More steps than that only learn the cases by heart."""
-TRAINING_SHARE, VALIDATE_EVERY = 0.75, 250
+TRAINING_SHARE = 0.75
 """The rest of the budget is for the modes and the trial."""
 USEFUL_LOSS = 0.95
 """A network whose loss is above that share of the Gaussian's has learned too little to be tried."""
@@ -52,8 +47,9 @@ def add_modal(prior: Prior, data: FieldDataModule, args: Any) -> str:
     denoiser = ModalDenoiser(modes.variance[:count] / modes.variance[0])
     minutes = max(TRAINING_SHARE * args.budget["modal"] - (time.monotonic() - started) / 60, args.budget["modal"] / 4)
     module = ModalModule(denoiser, training, held_out, minutes)
-    record = prior.training["modal"] = {"modes": count, "steps": _fit(module, args), "loss": module.best_loss}
-    record["seconds"] = round(module.seconds, 1)
+    steps = fit_on_cpu(module, args, min(max(STEPS[0], STEPS_A_CASE * len(training)), STEPS[1]))
+    record: dict[str, Any] = {"modes": count, "steps": steps, "seconds": module.seconds, "loss": module.best_loss}
+    prior.training["modal"] = record
     if module.best_loss > USEFUL_LOSS and not args.model.modes:
         return f"Modal diffusion is not kept: its loss on held-out cases was {module.best_loss:.2f} times a Gaussian's."
     modal = ModalPrior(
@@ -74,30 +70,6 @@ def _modes(prior: Prior, data: FieldDataModule) -> LowRankCovariance:
         return fit.covariance
     count = min(len(data.training), most_cases(fit.mean.numel()))
     return fit_modes(gathered(map(fit.normalise, batches_of(data.training, count)), count), ALL_MODES)
-
-
-def _fit(module: ModalModule, args: Any) -> int:
-    """On this process's CPU, since the network is too small to gain from more. Returns the number of steps."""
-    steps, asked = min(max(STEPS[0], STEPS_A_CASE * len(module.coefficients)), STEPS[1]), args.trainer["max_steps"]
-    steps = asked if asked > 0 else steps
-    with quietly(), TemporaryDirectory() as root:
-        trainer = lightning.Trainer(
-            accelerator="cpu",
-            devices=1,
-            max_steps=steps,
-            val_check_interval=min(VALIDATE_EVERY, steps),
-            check_val_every_n_epoch=None,
-            num_sanity_val_steps=0,
-            logger=args.logger,
-            callbacks=[BudgetBar(), StopOnSignal()],
-            plugins=[LightningEnvironment()],
-            default_root_dir=root,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-        )
-        trainer.fit(module)
-    return trainer.global_step
 
 
 def _error(denoiser: ModalDenoiser, training: Tensor, held_out: Tensor) -> Tensor:
