@@ -1,0 +1,160 @@
+"""The mean of an archive as a function of time: its seasons, its daily cycle and its trend."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+YEAR_DAYS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
+TERMS = ("mean", *["seasons"] * 6, *["daily cycle"] * 12, "trend")
+GROUPS = ([1, 2], [3, 4], [5, 6], [7, 8], [9, 10], [11, 12, 13, 14], [15, 16, 17, 18], [19])
+"""The terms that are kept or dropped together: each harmonic of the year and of the day, their products, the trend."""
+PENALTIES = (math.inf, 3.0, 1.0, 0.3, 0.1, 0.03, 1e-4)
+"""The ridge penalties that a group may take, as shares of its terms' own sum of squares. The first drops it."""
+LEAST_GAIN, LEAST_TREND_GAIN = 0.003, 0.02
+"""The share of the held-out squared error that a group must save. Slow swings pass for a trend, so it must save more."""
+BLOCKS, BLOCKS_OF_ONE_YEAR = 6, 16
+"""A block is held out in turn. No other year stands in for a long block of a single year, so its blocks are short."""
+SEASON_DAYS, TREND_YEARS = 15.0, 3.0
+"""A date is in the archive's seasons within so many days of them; and dates have a trend only over so many years."""
+
+
+class Span(NamedTuple):
+    """An archive's times, in days: the `first`, the `last`, the usual `step`, and a `year`, 0 for plain numbers."""
+
+    first: float
+    last: float
+    step: float
+    year: float
+
+    @classmethod
+    def of(cls, days: np.ndarray, calendar: str | None) -> "Span":
+        year = YEAR_DAYS.get(calendar, 365.2425) if calendar else 0.0
+        return cls(float(days[0]), float(days[-1]), float(np.median(np.diff(days))), year)
+
+    @property
+    def length(self) -> float:
+        return self.last - self.first + self.step
+
+    @property
+    def shows_seasons(self) -> bool:
+        return self.step < 0.4 * self.year
+
+    def beyond(self, day: float) -> float:
+        """How far outside the archive a time lies, in lengths of the archive."""
+        return max(self.first - day, day - self.last, 0) / self.length
+
+
+@dataclass
+class Calendar:
+    """The mean at a time is `terms(time) @ coefficients`, `(term, V)`, of the `kept` terms.
+
+    `seen` holds the days of the year on which the archive has a case.
+    """
+
+    span: Span
+    seen: Tensor
+    kept: Tensor
+    coefficients: Tensor
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(TERMS[term] for term in self.kept.tolist()[1:]))
+
+    def mean(self, day: float) -> Tensor:
+        """Harmonics say nothing of a season that the archive lacks, so the nearest one that it has stands in."""
+        season = day + self._to_seen(day) * (self.unseen(day) > 0)
+        return _terms(self.span, np.array([day]), np.array([season]))[0, self.kept].to(self.coefficients) @ self.coefficients
+
+    def unseen(self, day: float) -> float:
+        """The days from the archive's nearest season, or 0 within one."""
+        distance = abs(self._to_seen(day))
+        return distance if distance > max(SEASON_DAYS, 0.75 * self.span.step) else 0.0
+
+    def trend_variance(self) -> float:
+        """The mean square of the trend's change over the archive's length."""
+        return 12 * float(self.coefficients[-1].square().mean()) if "trend" in self.names else 0.0
+
+    def _to_seen(self, day: float) -> float:
+        if not self.span.shows_seasons:
+            return 0.0
+        shifts = (self.seen.cpu().numpy() - day + self.span.year / 2) % self.span.year - self.span.year / 2
+        return float(shifts[np.abs(shifts).argmin()])
+
+
+def _terms(span: Span, days: np.ndarray, seasons: np.ndarray) -> Tensor:
+    """`(time, term)`, each of unit mean square. The trend is held one length of the archive beyond its ends."""
+
+    def harmonics(turns: np.ndarray, count: int) -> list[np.ndarray]:
+        return [2**0.5 * wave(2 * np.pi * k * turns) for k in range(1, count + 1) for wave in (np.cos, np.sin)]
+
+    year, day = harmonics(seasons / (span.year or 1), 3), harmonics(days % 1, 2)
+    trend = 12**0.5 * np.clip((days - (span.first + span.last) / 2) / span.length, -1.5, 1.5)
+    products = [hour * season for hour in day for season in year[:2]]
+    return torch.from_numpy(np.stack([np.ones_like(days), *year, *day, *products, trend], 1))
+
+
+def fit_calendar(cases: Tensor, days: np.ndarray, calendar: str | None, channel: Tensor) -> tuple[Calendar, Tensor]:
+    """The calendar of `cases (N, V)`, with each `channel (V,)`'s own terms, and the cases' anomalies.
+
+    An anomaly is taken from the calendar of the other blocks of time, so that it holds the calendar's own error.
+    """
+    span = Span.of(days, calendar)
+    terms, one_year = _terms(span, days, days), 0.9 * span.year <= span.length < 1.2 * span.year
+    blocks = torch.arange(len(days)).tensor_split(min(len(days), BLOCKS_OF_ONE_YEAR if one_year else BLOCKS))
+    coefficients, anomalies = cases.new_zeros(len(TERMS), cases.shape[1]), torch.empty_like(cases)
+    for values in (channel == index for index in channel.unique()):
+        regression = _Regression(terms, cases[:, values], blocks)
+        penalties = regression.choose(_supported(span))
+        coefficients[:, values] = (regression.inverse(penalties)[-1] @ regression.sums[-1]).float()
+        for block, inverse, sums in zip(blocks, regression.inverse(penalties), regression.sums, strict=False):
+            anomalies[block[:, None], values] = cases[block][:, values] - (terms[block] @ inverse @ sums).float()
+    kept = coefficients.any(1).index_fill(0, torch.tensor(0), True).nonzero()[:, 0]
+    seen = torch.from_numpy(np.unique(np.round(days % (span.year or 1)))).float()
+    return Calendar(span, seen, kept, coefficients[kept]), anomalies
+
+
+def _supported(span: Span) -> list[list[int]]:
+    """The groups whose cycle the archive both resolves and completes."""
+    year = [span.length >= 0.9 * span.year > 0 and span.step < span.year / (2 * k + 0.5) for k in (1, 2, 3)]
+    day = [span.year > 0 and span.length >= 3 and span.step < 0.55 / k for k in (1, 2)]
+    possible = [*year, *day, *(year[0] and hour for hour in day), span.length >= TREND_YEARS * span.year]
+    return [group for group, fits in zip(GROUPS, possible, strict=True) if fits]
+
+
+class _Regression:
+    """Ridge regression of `cases` on `terms`, without each of the `blocks` in turn, and last with them all."""
+
+    def __init__(self, terms: Tensor, cases: Tensor, blocks: tuple[Tensor, ...]) -> None:
+        self.held_grams = torch.stack([terms[block].T @ terms[block] for block in blocks])
+        held = torch.stack([terms[block].T @ cases[block].double() for block in blocks])
+        self.squares = torch.stack([cases[block].double().square().sum() for block in blocks])
+        self.grams, self.sums = (torch.cat([part.sum(0) - part, part.sum(0)[None]]) for part in (self.held_grams, held))
+        self.moments, self.cross = self.sums[:-1] @ self.sums[:-1].mT, self.sums[:-1] @ held.mT
+
+    def inverse(self, penalties: Tensor) -> Tensor:
+        used = penalties.isfinite()
+        mask, ridge = used[:, None] & used, self.grams[:, :1, :1] * penalties.where(used, 1).diag()
+        return torch.linalg.inv(self.grams * mask + ridge) * mask
+
+    def errors(self, penalties: Tensor) -> Tensor:
+        """Each held-out block's sum of squared errors."""
+        inverse = self.inverse(penalties)[:-1]
+        fitted = (inverse @ self.moments @ inverse * self.held_grams).sum((1, 2))
+        return self.squares - 2 * (inverse * self.cross).sum((1, 2)) + fitted
+
+    def choose(self, groups: list[list[int]]) -> Tensor:
+        """Each term's penalty. A trend is used beyond the archive's end, so it must gain on the last block too."""
+        penalties = torch.tensor([0.0] + [math.inf] * (len(TERMS) - 1)).double()
+        for group in 2 * groups:
+            trials = [penalties.index_fill(0, torch.tensor(group), penalty) for penalty in PENALTIES]
+            errors = torch.stack([self.errors(trial) for trial in trials])
+            best = int(errors.sum(1).argmin())
+            gains = errors[best].sum() < (1 - LEAST_GAIN) * errors[0].sum()
+            if TERMS[group[0]] == "trend":
+                gains = errors[best].sum() < (1 - LEAST_TREND_GAIN) * errors[0].sum() and errors[best, -1] < errors[0, -1]
+            penalties = trials[best if gains else 0]
+        return penalties
