@@ -8,13 +8,15 @@ from torch import Tensor, nn
 
 SNIPPETS = 192
 """A draw mixes so many snippets of the archive."""
+ENTRIES_AT_ONCE = 1 << 16
 
 
 class Events(NamedTuple):
-    """Values at times: the archive's `history (n, N)` of each, shifted by its time, and its `place (n, D)` and `time`."""
+    """Values at times: the `history (n, N)` of each in the archive, shifted by its time; and where it lies, in the
+    domain's two spaces and in time."""
 
     history: Tensor
-    places: tuple[Tensor, Tensor, Tensor]
+    places: tuple[Tensor, ...]
 
 
 def squared_distances(one: Events, other: Events) -> Tensor:
@@ -57,17 +59,20 @@ class Dynamics(nn.Module):
     variance: Tensor
     roughness: Tensor
     histories: Tensor
+    memory: Tensor
 
     def __init__(self, places: tuple[Tensor, Tensor], **stored: Tensor) -> None:
         super().__init__()
         record, node = stored["record"].float(), stored["values"] % len(places[0])
-        variance = record.square().sum(0)
+        variance, some = record.square().sum(0), record[:, :: max(1, record.shape[1] // 256)]
+        sums = torch.fft.irfft(torch.fft.rfft(some, 2 * len(some), 0).abs().square().sum(1))[: len(some)]
         derived = {
             "record": record,
             "histories": record.T,
             "across": places[0][node].double(),
             "along": places[1][node].double(),
             "variance": variance,
+            "memory": sums / sums[0].clamp(min=1e-20),
             "roughness": (record - record.roll(1, 0)).square().sum(0) / variance.clamp(min=1e-20),
         }
         for name, value in (stored | derived).items():
@@ -84,21 +89,28 @@ class Dynamics(nn.Module):
             rows = (steps == step).nonzero()[:, 0]
             shifted, share = self.histories[which[rows]].roll(-int(step), 1).to(dtype), (times[rows, None] - step).to(dtype)
             if share.any():
-                shifted = shifted.lerp(shifted.roll(-1, 1), share) / self._shrinkage(share, which[rows, None])
+                shifted = shifted.lerp(shifted.roll(-1, 1), share) / self.shrinkage(share, which[rows, None])
             history[rows] = shifted
         return Events(history, (self.across[which], self.along[which], times[:, None]))
 
     def lagged(self, one: Events, other: Events) -> Tensor:
         """The second part, `(n, m)`."""
-        return (one.history @ other.history.T).mul_(taper(squared_distances(one, other), self.weights, self.lengths))
+        block, step = one.history @ other.history.T, max(32, ENTRIES_AT_ONCE // max(len(other.history), 1))
+        for rows in (slice(top, top + step) for top in range(0, len(block), step)):
+            some = one._replace(places=tuple(place[rows] for place in one.places))
+            block[rows] *= taper(squared_distances(some, other), self.weights, self.lengths)
+        return block
 
-    def autocorrelation(self) -> Tensor:
-        """The anomalies' mean correlation at lags of 0, 1, ... steps, until it first falls to zero."""
-        some = self.histories[:: max(1, len(self.values) // 256)]
-        sums = torch.fft.irfft(torch.fft.rfft(some, 2 * some.shape[1]).abs().square().sum(0))[: some.shape[1]]
-        return (sums / sums[0].clamp(min=1e-20))[(sums > 0).cumprod(0).bool()]
+    def correlation(self, lags: Tensor) -> Tensor:
+        """That of a typical value with itself, so many steps later."""
+        lags = lags.to(self.memory).abs()
+        whole = lags.long().clamp(max=len(self.memory) - 2)
+        sample = self.memory[whole].lerp(self.memory[whole + 1], (lags - whole).clamp(max=1))
+        tapers = (-0.5 * (lags[..., None] / self.lengths[:, 2]) ** 2).clamp(min=-60).exp() @ self.weights
+        return (self.persistence(lags) + sample * tapers) / (self.shares.sum() + self.weights.sum())
 
-    def _shrinkage(self, share: Tensor | float, which: Tensor | slice) -> Tensor:
+    def shrinkage(self, share: Tensor | float, which: Tensor | slice) -> Tensor:
+        """What interpolation between two steps leaves of the standard deviation."""
         return (1 - share * (1 - share) * self.roughness[which]).clamp(min=0.1).sqrt()
 
 
@@ -114,15 +126,15 @@ class Paths:
         def normal(*shape: int) -> Tensor:
             return torch.randn(shape, generator=source, dtype=torch.float64).to(patterns.device)
 
-        def spread_over(weights: Tensor, terms: int) -> tuple[Tensor, Tensor]:
+        def shared_out(weights: Tensor, terms: int) -> tuple[Tensor, Tensor]:
             """Which part each term belongs to, and its amplitude."""
             counts = (terms * weights.sqrt() / weights.sqrt().sum()).ceil().long().clamp(min=1)
             part = torch.repeat_interleave(counts)
             return part, (2 * weights / counts)[part].sqrt()
 
         self.dynamics, self.patterns = dynamics, patterns
-        slow, slow_amplitude = spread_over(dynamics.shares, 4 * len(patterns))
-        part, amplitude = spread_over(dynamics.weights * len(dynamics.record), SNIPPETS)
+        slow, slow_amplitude = shared_out(dynamics.shares, 4 * len(patterns))
+        part, amplitude = shared_out(dynamics.weights * len(dynamics.record), SNIPPETS)
         self.pattern = torch.arange(len(slow), device=slow.device) % len(patterns)
         self.slow_rate = normal(len(slow)) / normal(len(slow)) / dynamics.durations[slow]  # Cauchy's distribution
         self.slow_phase, self.slow_mixing = 100 * normal(len(slow)), normal(count, len(slow)).float() * slow_amplitude
@@ -138,11 +150,11 @@ class Paths:
         dynamics, step = self.dynamics, math.floor(time)
 
         def snippets(step: int) -> Tensor:
-            return dynamics.record[:, which][(self.start + step) % len(dynamics.record)]
+            return dynamics.record[(self.start + step) % len(dynamics.record)][:, which]
 
         played = snippets(step)
         if share := time - step:
-            played = played.lerp(snippets(step + 1), share) / dynamics._shrinkage(share, which)
+            played = played.lerp(snippets(step + 1), share) / dynamics.shrinkage(share, which)
         waves = (self.phase[:, which] + (self.rate * time % (2 * math.pi)).float()[:, None]).cos_()
         slow = self.slow_mixing * (self.slow_rate * time + self.slow_phase).cos().float()
         of_patterns = slow.new_zeros(len(slow), len(self.patterns)).index_add_(1, self.pattern, slow)

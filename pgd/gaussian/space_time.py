@@ -1,137 +1,174 @@
-"""The covariance of the fields at several times together."""
+"""The covariance of the fields at one time with readings that were taken at any times."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from pgd.gaussian.covariance import Covariance
+from pgd.gaussian.kernel import CACHE_BYTES, CHUNK_ENTRIES, Kernel
 from pgd.gaussian.lagged import Dynamics, Events, Paths
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics.randomness import CaseNoise, generator
 from pgd.observation import Observation
 
-ENTRIES_AT_ONCE, PATTERNS = 1 << 18, 64
+PATTERNS = 64
+"""The draws of one time's covariance that the draws of a series mix."""
 
 
-def at_values(values: Tensor, shape: Sequence[int]) -> Observation:
-    """Exact readings of some values, given as rising flat indices into fields of this shape."""
-    ones, channel = torch.ones_like(values).double(), values // torch.Size(shape[1:]).numel()
-    return Observation(tuple(shape), channel, values[:, None].double(), values[:, None], ones[:, None], 0 * ones, 0 * ones[None])
+def joined(observations: Sequence[Observation], times: Sequence[float]) -> tuple[Observation, Tensor]:
+    """One observation of them all, and the time of each of its readings."""
+    width = max(part.nodes.shape[1] for part in observations)
+
+    def of_all(name: str) -> Tensor:
+        parts = [getattr(part, name) for part in observations]
+        if name in ("nodes", "weights"):
+            parts = [torch.nn.functional.pad(part, (0, width - part.shape[1])) for part in parts]
+        return torch.cat(parts, -1 if name == "values" else 0)
+
+    whole = Observation(observations[0].shape, *map(of_all, ("channel", "points", "nodes", "weights", "noise", "values")))  # type: ignore[arg-type]
+    counts = whole.channel.new_tensor([len(part) for part in observations])
+    return whole, whole.noise.new_tensor(times).repeat_interleave(counts)
 
 
-def joined(observations: Sequence[Observation], apart: bool) -> Observation:
-    """One observation of them all. If `apart`, each reads its own time of fields that are stacked, `(T C, ...)`."""
-    shape, width = observations[0].shape, max(part.nodes.shape[1] for part in observations)
-    channel, points, noise = (torch.cat([getattr(part, name) for part in observations]) for name in ("channel", "points", "noise"))
-    nodes, weights = (
-        torch.cat([torch.nn.functional.pad(getattr(part, name), (0, width - part.nodes.shape[1])) for part in observations])
-        for name in ("nodes", "weights")
-    )
-    if apart:
-        time = torch.repeat_interleave(torch.tensor([len(part) for part in observations])).to(channel)
-        channel, nodes = channel + shape[0] * time, nodes + torch.Size(shape).numel() * time[:, None]
-        shape = (len(observations) * shape[0], *shape[1:])
-    return Observation(shape, channel, points, nodes, weights, noise, torch.cat([part.values for part in observations], 1))
+class SpaceTime:
+    """`Dynamics` has the formula, with `spatial` as its `C`. Both cover the same values. Times are `(M,)`, in steps."""
 
+    def __init__(self, spatial: Kernel, dynamics: Dynamics) -> None:
+        self.spatial, self.dynamics = spatial, dynamics
 
-def sensor_keys(observation: Observation) -> Tensor:
-    """A row for each reading, the same for two that see the same thing. Sorted, they rise in their channel."""
-    return torch.cat([observation.channel[:, None], observation.nodes * (observation.weights != 0), observation.weights], 1)
-
-
-def distinct_sensors(observation: Observation) -> tuple[Observation, Tensor]:
-    """Each sensor once, in the order of their channels, and the one that each reading has."""
-    keys, index = sensor_keys(observation).unique(dim=0, return_inverse=True)
-    return observation.select(index.new_empty(len(keys)).scatter_(0, index, torch.arange(len(index)).to(index))), index
-
-
-class SpaceTimeCovariance(Covariance):
-    """Of the fields at some `times (T,)`, stacked as `(T C, ...)`. `Dynamics` has the formula, with `C` the `spatial`."""
-
-    def __init__(self, spatial: Covariance, dynamics: Dynamics, times: Tensor) -> None:
-        self.spatial, self.dynamics, self.times = spatial, dynamics, times.double()
-        self._variance = dynamics.shares.sum() * spatial.diagonal()
-        self._variance.view(-1)[dynamics.values] += dynamics.weights.sum() * dynamics.variance
-        self.shape, self.size = tuple(self._variance.shape), self._variance.numel()
-
-    def product(self, x: Tensor) -> Tensor:
-        values = (self.dynamics.values + self.size * torch.arange(len(self.times)).to(x.device)[:, None]).flatten()
-        return self.lift(at_values(values, x.shape[1:]), x.flatten(1)[:, values])
-
-    def diagonal(self) -> Tensor:
-        return torch.cat([self._variance] * len(self.times))
-
-    def channel_variance(self) -> Tensor:
-        return self.spatial.channel_variance().repeat(len(self.times))
-
-    def draws(self, noise: CaseNoise) -> Tensor:
-        fields = self._variance.new_zeros(len(noise.cases), len(self.times), self.size)
-        for rows, source in zip(fields.chunk(len(noise.generators)), noise.generators, strict=True):
-            for some in rows.split(PATTERNS):
-                paths = self.paths(len(some), source)
-                some[..., self.dynamics.values] = torch.stack([paths.at(time) for time in self.times.tolist()], 1)
-        return fields.view(len(fields), -1, *self.shape[1:])
+    @cached_property
+    def variance(self) -> Tensor:
+        lagged = self.spatial.as_fields(self.dynamics.variance[None])[0]
+        return self.dynamics.shares.sum() * self.spatial.diagonal() + self.dynamics.weights.sum() * lagged
 
     def paths(self, count: int, source: torch.Generator) -> Paths:
-        patterns = self.spatial.draws(CaseNoise([source], PATTERNS)).flatten(1)[:, self.dynamics.values]
+        patterns = self.spatial.draws(CaseNoise([source], PATTERNS)).flatten(1)[:, self.spatial.values]
         return Paths(self.dynamics, patterns, count, source)
 
-    def lift(self, observation: Observation, weights: Tensor) -> Tensor:
-        fields = weights.new_zeros(len(weights), *observation.shape)
-        for index, rows in self.columns(observation):
-            fields.flatten(1)[:, index] = weights @ rows.to(weights).T
-        return fields
+    def matrix(self, observation: Observation, times: Tensor) -> Tensor:
+        """Among the readings, `(M, M)`."""
+        return self._between(observation, times, times)
 
-    def columns(self, observation: Observation) -> Iterator[tuple[Tensor, Tensor]]:
-        for position, time in enumerate(self.times.tolist()):
-            yield self.dynamics.values + position * self.size, self.columns_at(observation, time)
+    def columns(self, observation: Observation, times: Tensor, time: float) -> Iterator[Tensor]:
+        """Between the values at one time and the readings, `(V, M)`, some rows at a time."""
+        events, reader = self._events(observation, times, torch.float32)
+        fading = self.dynamics.persistence(times - time).float()
+        for which in self.spatial.positions.split(max(256, CHUNK_ENTRIES // max(events.history.shape))):
+            here = self.dynamics.events(which, times.new_full(which.shape, time), torch.float32)
+            lagged = _read(reader, self.dynamics.lagged(events, here))
+            yield lagged.addcmul_(self.spatial.cross(observation, which, torch.float32), fading[:, None]).T
 
-    def columns_at(self, observation: Observation, time: float) -> Tensor:
-        """The covariance of the values that vary, at any one time, with the readings: `(V, M)`."""
-        dynamics, (sensors, index, times) = self.dynamics, self._sensors(observation)
-        columns = self._variance.new_zeros(self.size, len(sensors))
-        for values, rows in self.spatial.columns(sensors):
-            columns[values] = rows.to(columns)
-        columns = columns[dynamics.values][:, index].mul_(dynamics.persistence(times - time))
-        events, reader = self._events(observation, torch.float32)
-        everywhere = torch.arange(len(columns), device=columns.device)
-        for which in everywhere.split(max(64, ENTRIES_AT_ONCE // len(events.history))):
-            here = dynamics.events(which, times.new_full(which.shape, time), torch.float32)
-            columns[which] += reader.read(dynamics.lagged(here, events))
-        return columns
+    def _between(self, observation: Observation, times: Tensor, others: Tensor) -> Tensor:
+        """Between the same sensors at two sets of times."""
+        left, left_reader = self._events(observation, times, torch.float64)
+        right, right_reader = (left, left_reader) if others is times else self._events(observation, others, torch.float64)
+        lagged = _read(left_reader, _read(right_reader, self.dynamics.lagged(right, left)).T)
+        return lagged.addcmul_(self.spatial.matrix(observation), self.dynamics.persistence(times[:, None] - others))
+
+    def _events(self, observation: Observation, times: Tensor, dtype: torch.dtype) -> tuple[Events, Observation]:
+        """The values and times that the readings touch, and the readings as an observation of those alone."""
+        (position, weights), count = self.spatial.stencils(observation), len(self.spatial.values)
+        distinct, moment = times.unique(return_inverse=True)
+        flat = position + count * moment[:, None]
+        touched, nodes = flat.where(weights != 0, flat[0, 0]).unique(return_inverse=True)
+        events = self.dynamics.events(touched % count, distinct[touched // count], dtype)
+        return events, replace(observation, nodes=nodes, weights=weights)
+
+
+class FixedNetwork(SpaceTime):
+    """The same, for readings by any of these `sensors`. The blocks among them are worked out once for each lag."""
+
+    def __init__(self, spatial: Kernel, dynamics: Dynamics, sensors: Observation) -> None:
+        super().__init__(spatial, dynamics)
+        self.sensors, self._blocks = sensors, dict[Hashable, Tensor]()
+        # What a sensor reads of a random field tells it from every other.
+        self._probe = torch.rand(1, *sensors.shape, generator=generator(0), dtype=torch.float64).to(sensors.noise)
+        self._marks, self._order = sensors.read(self._probe)[0].sort()
+
+    def matrix(self, observation: Observation, times: Tensor) -> Tensor:
+        moments, members = self._members(observation, times)
+        rows = torch.cat([index * len(self.sensors) + some for index, some in enumerate(members)])
+        return torch.cat(
+            [
+                torch.cat([self._among(time, other)[some] for other in moments], 1)[:, rows]
+                for time, some in zip(moments, members, strict=True)
+            ]
+        )
+
+    def columns(self, observation: Observation, times: Tensor, time: float) -> Iterator[Tensor]:
+        def make(read_at: Tensor, wanted: Tensor) -> Tensor:
+            return torch.cat(list(SpaceTime.columns(self, self.sensors, read_at, float(wanted[0])))).T.contiguous()
+
+        parts = zip(*self._members(observation, times), strict=True)
+        yield torch.cat([self._kept("columns", other, time, make)[some] for other, some in parts]).T
+
+    def _members(self, observation: Observation, times: Tensor) -> tuple[list[float], Sequence[Tensor]]:
+        """The distinct times, and the sensors that report at each."""
+        index = torch.bucketize(observation.read(self._probe)[0], (self._marks[1:] + self._marks[:-1]) / 2)
+        moments, counts = times.unique_consecutive(return_counts=True)
+        return moments.tolist(), self._order[index].split(counts.tolist())
+
+    def _among(self, time: float, other: float) -> Tensor:
+        if other < time:
+            return self._among(other, time).T
+        return self._kept("among", time, other, lambda one, two: self._between(self.sensors, one, two))
+
+    def _kept(self, kind: str, time: float, other: float, make: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """Whole steps added to both times change nothing. The block that was used longest ago makes room."""
+        times = [round(either - math.floor(other), 6) for either in (time, other)]
+        if (block := self._blocks.pop(key := (kind, *times), None)) is None:
+            block = make(*(torch.full_like(self.sensors.noise, either) for either in times))
+            while self._blocks and sum(kept.nbytes for kept in self._blocks.values()) > CACHE_BYTES:
+                del self._blocks[next(iter(self._blocks))]
+        self._blocks[key] = block
+        return block
+
+
+class AtTime(Covariance):
+    """The fields at one `time`, for one observation whose readings were taken at these `times (M,)`."""
+
+    def __init__(self, model: SpaceTime, times: Tensor, time: float) -> None:
+        self.model, self.times, self.time = model, times, time
+
+    def diagonal(self) -> Tensor:
+        return self.model.variance
+
+    def channel_variance(self) -> Tensor:
+        return self.model.spatial.channel_variance()
+
+    def product(self, x: Tensor) -> Tensor:
+        spatial, dynamics = self.model.spatial, self.model.dynamics
+        parts = spatial.positions.split(1024)
+        events = [dynamics.events(which, self.times.new_full(which.shape, self.time), x.dtype) for which in parts]
+        rows = x.flatten(1)[:, spatial.values]
+        lagged = [rows @ torch.cat([dynamics.lagged(one, other) for one in events]) for other in events]
+        return dynamics.shares.sum() * spatial.product(x) + spatial.as_fields(torch.cat(lagged, 1))
+
+    def draws(self, noise: CaseNoise) -> Tensor:
+        rows = [self.model.paths(noise.draws * noise.particles, source).at(self.time) for source in noise.generators]
+        return self.model.spatial.as_fields(torch.cat(rows))
 
     def matrix(self, observation: Observation) -> Tensor:
-        return self.between(observation, slice(None), slice(None))
+        return observation.remember((self, "matrix"), lambda: self.model.matrix(observation, self.times))
 
-    def between(self, observation: Observation, rows: slice, columns: slice) -> Tensor:
-        """A block of `H C H'`."""
-        sensors, index, times = self._sensors(observation)
-        spatial = self.spatial.matrix(sensors)[index[rows]][:, index[columns]]
-        (left, left_reader), (right, right_reader) = (
-            self._events(observation.select(part), torch.float64) for part in (rows, columns)
-        )
-        step, blocks = max(64, ENTRIES_AT_ONCE // len(right.history)), []
-        for start in range(0, len(left.history), step):
-            some = Events(left.history[start : start + step], tuple(place[start : start + step] for place in left.places))
-            blocks.append(right_reader.read(self.dynamics.lagged(some, right)))
-        lagged = left_reader.read(torch.cat(blocks).T).T
-        return lagged.addcmul_(spatial, self.dynamics.persistence(times[rows, None] - times[columns]))
+    def columns(self, observation: Observation) -> Iterator[tuple[Tensor, Tensor]]:
+        values, done = self.model.spatial.values, 0
+        blocks: Iterable[Tensor] = self.model.columns(observation, self.times, self.time)
+        if 4 * len(values) * len(observation) <= CACHE_BYTES / 4:
+            blocks = observation.remember((self, "columns"), lambda: list(blocks))
+        for block in blocks:
+            yield values[done : (done := done + len(block))], block
 
-    def _sensors(self, observation: Observation) -> tuple[Observation, Tensor, Tensor]:
-        """The distinct sensors, as they see one time, and each reading's sensor and time."""
-        channel, nodes = observation.channel % self.shape[0], observation.nodes % self.size
-        sensors, index = observation.remember(
-            "sensors", lambda: distinct_sensors(replace(observation, shape=self.shape, channel=channel, nodes=nodes))
-        )
-        return sensors, index, self.times[observation.channel // self.shape[0]]
+    def lift(self, observation: Observation, weights: Tensor) -> Tensor:
+        parts = [weights @ block.to(weights).T for _, block in self.columns(observation)]
+        return self.model.spatial.as_fields(torch.cat(parts, 1))
 
-    def _events(self, observation: Observation, dtype: torch.dtype) -> tuple[Events, Observation]:
-        """The values and times that the readings touch, and `H` on rows of those alone."""
-        values, nodes = self.dynamics.values, observation.nodes % self.size
-        position = torch.searchsorted(values, nodes).clamp(max=len(values) - 1)
-        weights = observation.weights * (values[position] == nodes)
-        flat = position + len(values) * (observation.nodes // self.size)
-        touched, nodes = flat.where(weights != 0, flat[0, 0]).unique(return_inverse=True)
-        events = self.dynamics.events(touched % len(values), self.times[touched // len(values)], dtype)
-        return events, replace(observation, nodes=nodes, weights=weights)
+
+def _read(reader: Observation, block: Tensor) -> Tensor:
+    """`H block`: `(touched, n)` to `(M, n)`."""
+    return torch.nn.functional.embedding_bag(
+        reader.nodes, block.contiguous(), mode="sum", per_sample_weights=reader.weights.to(block.dtype)
+    )

@@ -1,14 +1,13 @@
 """The mean of an archive as a function of time: its seasons, its daily cycle and its trend."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-YEAR_DAYS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
+from pgd.prior.clock import Clock
+
 TERMS = ("mean", *["seasons"] * 6, *["daily cycle"] * 12, "trend")
 GROUPS = ([1, 2], [3, 4], [5, 6], [7, 8], [9, 10], [11, 12, 13, 14], [15, 16, 17, 18], [19])
 """The terms that are kept or dropped together: each harmonic of the year and of the day, their products, the trend."""
@@ -18,47 +17,28 @@ LEAST_GAIN, LEAST_TREND_GAIN = 0.003, 0.02
 """The share of the held-out squared error that a group must save. Slow swings pass for a trend, so it must save more."""
 BLOCKS, BLOCKS_OF_ONE_YEAR = 6, 16
 """A block is held out in turn. No other year stands in for a long block of a single year, so its blocks are short."""
-SEASON_DAYS, TREND_YEARS = 15.0, 3.0
-"""A date is in the archive's seasons within so many days of them; and dates have a trend only over so many years."""
+SEASON_DAYS = 15.0
+"""A date is in the archive's seasons within so many days of them."""
+LEAST_YEARS, TREND_YEARS = 0.45, 3.0
+"""The shortest archives that may have seasons, and a trend."""
 
 
-class Span(NamedTuple):
-    """An archive's times, in days: the `first`, the `last`, the usual `step`, and a `year`, 0 for plain numbers."""
-
-    first: float
-    last: float
-    step: float
-    year: float
-
-    @classmethod
-    def of(cls, days: np.ndarray, calendar: str | None) -> "Span":
-        year = YEAR_DAYS.get(calendar, 365.2425) if calendar else 0.0
-        return cls(float(days[0]), float(days[-1]), float(np.median(np.diff(days))), year)
-
-    @property
-    def length(self) -> float:
-        return self.last - self.first + self.step
-
-    @property
-    def shows_seasons(self) -> bool:
-        return self.step < 0.4 * self.year
-
-    def beyond(self, day: float) -> float:
-        """How far outside the archive a time lies, in lengths of the archive."""
-        return max(self.first - day, day - self.last, 0) / self.length
-
-
-@dataclass
-class Calendar:
+class Calendar(nn.Module):
     """The mean at a time is `terms(time) @ coefficients`, `(term, V)`, of the `kept` terms.
 
     `seen` holds the days of the year on which the archive has a case.
     """
 
-    span: Span
+    STORED = ("seen", "kept", "coefficients")
     seen: Tensor
     kept: Tensor
     coefficients: Tensor
+
+    def __init__(self, clock: Clock, **stored: Tensor) -> None:
+        super().__init__()
+        self.clock = clock
+        for name in self.STORED:
+            self.register_buffer(name, stored[name], persistent=False)
 
     @property
     def names(self) -> list[str]:
@@ -67,61 +47,61 @@ class Calendar:
     def mean(self, day: float) -> Tensor:
         """Harmonics say nothing of a season that the archive lacks, so the nearest one that it has stands in."""
         season = day + self._to_seen(day) * (self.unseen(day) > 0)
-        return _terms(self.span, np.array([day]), np.array([season]))[0, self.kept].to(self.coefficients) @ self.coefficients
+        terms = _terms(self.clock, np.array([day]), np.array([season]))[0].to(self.coefficients)
+        return terms[self.kept] @ self.coefficients
 
     def unseen(self, day: float) -> float:
         """The days from the archive's nearest season, or 0 within one."""
         distance = abs(self._to_seen(day))
-        return distance if distance > max(SEASON_DAYS, 0.75 * self.span.step) else 0.0
+        return distance if distance > max(SEASON_DAYS, 0.75 * self.clock.step) else 0.0
 
     def trend_variance(self) -> float:
         """The mean square of the trend's change over the archive's length."""
         return 12 * float(self.coefficients[-1].square().mean()) if "trend" in self.names else 0.0
 
     def _to_seen(self, day: float) -> float:
-        if not self.span.shows_seasons:
+        if self.clock.step > 0.4 * self.clock.year:
             return 0.0
-        shifts = (self.seen.cpu().numpy() - day + self.span.year / 2) % self.span.year - self.span.year / 2
+        shifts = (self.seen.cpu().numpy() - day + self.clock.year / 2) % self.clock.year - self.clock.year / 2
         return float(shifts[np.abs(shifts).argmin()])
 
 
-def _terms(span: Span, days: np.ndarray, seasons: np.ndarray) -> Tensor:
+def _terms(clock: Clock, days: np.ndarray, seasons: np.ndarray) -> Tensor:
     """`(time, term)`, each of unit mean square. The trend is held one length of the archive beyond its ends."""
 
     def harmonics(turns: np.ndarray, count: int) -> list[np.ndarray]:
         return [2**0.5 * wave(2 * np.pi * k * turns) for k in range(1, count + 1) for wave in (np.cos, np.sin)]
 
-    year, day = harmonics(seasons / (span.year or 1), 3), harmonics(days % 1, 2)
-    trend = 12**0.5 * np.clip((days - (span.first + span.last) / 2) / span.length, -1.5, 1.5)
+    year, day = harmonics(seasons / (clock.year or 1), 3), harmonics(days % 1, 2)
+    trend = 12**0.5 * np.clip((days - (clock.first + clock.last) / 2) / clock.length, -1.5, 1.5)
     products = [hour * season for hour in day for season in year[:2]]
     return torch.from_numpy(np.stack([np.ones_like(days), *year, *day, *products, trend], 1))
 
 
-def fit_calendar(cases: Tensor, days: np.ndarray, calendar: str | None, channel: Tensor) -> tuple[Calendar, Tensor]:
+def fit_calendar(cases: Tensor, days: np.ndarray, clock: Clock, channel: Tensor) -> tuple[Calendar, Tensor]:
     """The calendar of `cases (N, V)`, with each `channel (V,)`'s own terms, and the cases' anomalies.
 
     An anomaly is taken from the calendar of the other blocks of time, so that it holds the calendar's own error.
     """
-    span = Span.of(days, calendar)
-    terms, one_year = _terms(span, days, days), 0.9 * span.year <= span.length < 1.2 * span.year
-    blocks = torch.arange(len(days)).tensor_split(min(len(days), BLOCKS_OF_ONE_YEAR if one_year else BLOCKS))
+    terms, one_year = _terms(clock, days, days), LEAST_YEARS * clock.year <= clock.length < 1.5 * clock.year
+    blocks = torch.from_numpy(days.argsort()).tensor_split(min(len(days), BLOCKS_OF_ONE_YEAR if one_year else BLOCKS))
     coefficients, anomalies = cases.new_zeros(len(TERMS), cases.shape[1]), torch.empty_like(cases)
     for values in (channel == index for index in channel.unique()):
         regression = _Regression(terms, cases[:, values], blocks)
-        penalties = regression.choose(_supported(span))
+        penalties = regression.choose(_supported(clock))
         coefficients[:, values] = (regression.inverse(penalties)[-1] @ regression.sums[-1]).float()
         for block, inverse, sums in zip(blocks, regression.inverse(penalties), regression.sums, strict=False):
             anomalies[block[:, None], values] = cases[block][:, values] - (terms[block] @ inverse @ sums).float()
     kept = coefficients.any(1).index_fill(0, torch.tensor(0), True).nonzero()[:, 0]
-    seen = torch.from_numpy(np.unique(np.round(days % (span.year or 1)))).float()
-    return Calendar(span, seen, kept, coefficients[kept]), anomalies
+    seen = torch.from_numpy(np.unique(np.round(days % (clock.year or 1)))).float()
+    return Calendar(clock, seen=seen, kept=kept, coefficients=coefficients[kept]), anomalies
 
 
-def _supported(span: Span) -> list[list[int]]:
-    """The groups whose cycle the archive both resolves and completes."""
-    year = [span.length >= 0.9 * span.year > 0 and span.step < span.year / (2 * k + 0.5) for k in (1, 2, 3)]
-    day = [span.year > 0 and span.length >= 3 and span.step < 0.55 / k for k in (1, 2)]
-    possible = [*year, *day, *(year[0] and hour for hour in day), span.length >= TREND_YEARS * span.year]
+def _supported(clock: Clock) -> list[list[int]]:
+    """The groups whose cycle the archive resolves, and shows enough of."""
+    year = [clock.length >= LEAST_YEARS * clock.year > 0 and clock.step < clock.year / (2 * k + 0.5) for k in (1, 2, 3)]
+    day = [clock.year > 0 and clock.length >= 3 and clock.step < 0.55 / k for k in (1, 2)]
+    possible = [*year, *day, *(year[0] and hour for hour in day), clock.length >= TREND_YEARS * clock.year]
     return [group for group, fits in zip(GROUPS, possible, strict=True) if fits]
 
 

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from pgd.domain import Domain
-from pgd.gaussian import Covariance
+from pgd.gaussian.kernel import Kernel
 from pgd.gaussian.lagged import Dynamics, persistence, squared_distances, taper
-from pgd.gaussian.space_time import at_values
 from pgd.numerics.precision import full_precision
 
 BLOCKS, ITERATIONS, SET_SIZE, LONGEST_GAP = 4, 40, 96, 8
@@ -20,6 +19,10 @@ unless zero, from among so many times as many values round one of them. They sta
 sparse or dense, and for sums over long times."""
 LEAST_SHARE = 0.02
 """The covariance of one time keeps at least this share, as it alone allows for what the archive never showed."""
+LEAST_GAIN, LEAST_CORRELATION, LEAST_HORIZON, FURTHEST = 0.005, 0.1, 4, 200
+"""Times inform each other if that gains so much log-likelihood an event; and then while they are so correlated, but
+within these many steps."""
+JITTER = 1e-7
 
 
 class HeldOut(NamedTuple):
@@ -33,10 +36,14 @@ class HeldOut(NamedTuple):
 
 @full_precision()
 def fit_dynamics(
-    anomalies: Tensor, steps: Tensor, varying: Tensor, domain: Domain, covariance_of: Callable[[Tensor], Covariance]
-) -> Dynamics:
-    """`anomalies (N, V)` lie at the whole `steps (N,)`, which rise. `covariance_of` some of them gives their `C`."""
-    values, places = varying.flatten().nonzero()[:, 0], domain.places()
+    anomalies: Tensor, steps: Tensor, values: Tensor, domain: Domain, covariance_of: Callable[[Tensor], Kernel]
+) -> tuple[Dynamics, float]:
+    """`anomalies (N, V)` of these `values` lie at the whole `steps (N,)`, which rise.
+
+    `covariance_of` some of them gives their `C`, on the same values. Also gives the horizon: the steps over which a
+    time informs another, or zero if held-out times are no likelier together than each alone.
+    """
+    places, varying = domain.places(), anomalies.any(0).nonzero()[:, 0]
     slots = torch.cat([steps[:1] * 0, steps.diff().clamp(max=LONGEST_GAP + 1).cumsum(0)])
 
     def dynamics(cases: Tensor, **fitted: Tensor) -> Dynamics:
@@ -48,19 +55,37 @@ def fit_dynamics(
     for block in everyone.tensor_split(BLOCKS):
         others = everyone[(everyone < block[0]) | (everyone > block[-1])]
         known, spatial = dynamics(others), covariance_of(anomalies[others])
-        for which, lags, seen in _held_out(anomalies[block], steps[block], known, source):
+        for which, lags, seen in _held_out(anomalies[block], steps[block], known, varying, source):
             events = known.events(which, lags.double(), torch.float64)
-            distinct, index = which.unique(return_inverse=True)
-            among = spatial.matrix(at_values(values[distinct], varying.shape))[index][:, index]
+            among = spatial.entries(which, which)
             products = events.history @ events.history.T
             sets.append(HeldOut(among, products, squared_distances(events, events), seen.T @ seen / len(seen)))
     extent = max(float((space.amax(0) - space.amin(0)).max()) for space in places)
-    return dynamics(everyone, **_fit(sets, max(extent, 1), len(steps)))
+    fitted = dynamics(everyone, **_fit(sets, max(extent, 1), len(steps)))
+    if _gain(sets, fitted) < LEAST_GAIN:
+        return fitted, 0.0
+    lags = torch.arange(min(len(steps), FURTHEST) + 1)
+    return fitted, float(max(LEAST_HORIZON, *lags[fitted.correlation(lags).abs() > LEAST_CORRELATION].tolist()))
 
 
-def _held_out(cases: Tensor, steps: Tensor, known: Dynamics, source: torch.Generator) -> Iterator[tuple[Tensor, ...]]:
+def _gain(sets: list[HeldOut], fitted: Dynamics) -> float:
+    """The log-likelihood of an event that the covariance between times adds."""
+
+    def loss(matrix: Tensor, moments: Tensor) -> float:
+        matrix = matrix + JITTER * torch.eye(len(matrix))
+        return float(torch.linalg.solve(matrix, moments).trace() + matrix.logdet()) / (2 * len(matrix))
+
+    gains = [0.0]
+    for spatial, products, distances, moments in (entry for entry in sets if entry.distances[2].any()):
+        matrix = spatial * fitted.persistence(distances[2].sqrt())
+        matrix += products * taper(distances, fitted.weights, fitted.lengths)
+        gains.append(loss(matrix * (distances[2] < 0.5), moments) - loss(matrix, moments))
+    return sum(gains) / len(gains)
+
+
+def _held_out(cases: Tensor, steps: Tensor, known: Dynamics, varying: Tensor, source: torch.Generator) -> Iterator[tuple[Tensor, ...]]:
     """For each design that fits the block: its values, their lags, and the anomalies there, `(start, event)`."""
-    places, steps = torch.cat([known.across, known.along], 1), steps.contiguous()
+    places, steps = torch.cat([known.across, known.along], 1)[varying], steps.contiguous()
     for count, times, stride, near in DESIGNS:
         times = min(times, 1 + len(steps) // 2 // stride)
         wanted = steps[:, None] + stride * torch.arange(times)
@@ -72,7 +97,7 @@ def _held_out(cases: Tensor, steps: Tensor, known: Dynamics, source: torch.Gener
         if near:
             chosen = (places - places[chosen[0]]).norm(dim=1).argsort()[: near * count]
             chosen = chosen[torch.randperm(len(chosen), generator=source)]
-        chosen = chosen[:count]
+        chosen = varying[chosen[:count]]
         events = torch.randperm(len(chosen) * times, generator=source)[:SET_SIZE]
         which, time = chosen[events // times], events % times
         yield which, stride * time, cases[found[:, time], which].double()
@@ -106,7 +131,7 @@ def _fit(sets: list[HeldOut], extent: float, cases: int) -> dict[str, Tensor]:
         for group, lag in zip(groups, lags, strict=True):
             matrix = group.spatial * fading[lag] + group.products * taper(group.distances, found["weights"], found["lengths"])
             with torch.no_grad():  # the gradient of log det K + tr(K^-1 S) is K^-1 - K^-1 S K^-1
-                factor = torch.linalg.cholesky(matrix + 1e-7 * torch.eye(matrix.shape[-1]))
+                factor = torch.linalg.cholesky(matrix + JITTER * torch.eye(matrix.shape[-1]))
                 inverse = torch.cholesky_inverse(factor)
                 value = (inverse * group.moments).sum() + 2 * factor.diagonal(dim1=1, dim2=2).log().sum()
             linear = ((inverse - inverse @ group.moments @ inverse) * matrix).sum()

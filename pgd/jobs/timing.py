@@ -1,0 +1,85 @@
+"""Gives the prior of an archive with times its calendar, and the way in which its anomalies carry over."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from pgd.data.cleaning import spread
+from pgd.data.times import calendar_of, to_days
+from pgd.errors import counted
+from pgd.gaussian.tapered import TaperedCovariance
+from pgd.jobs.archives import MOST_CASES, MOST_VALUES, TAIL_CASES
+from pgd.modules.data import FieldDataModule
+from pgd.prior.archive import fit_archive, with_cases
+from pgd.prior.calendar import fit_calendar
+from pgd.prior.clock import Clock
+from pgd.prior.dynamics import fit_dynamics
+from pgd.prior.file import Prior
+from pgd.prior.parts.time import TimeModel
+from pgd.screening.tails import measure_tails
+
+LEAST_TIMES, RECORD_VALUES = 8, 2**25
+"""Fewer times show nothing of time. The record of anomalies that a prior keeps has at most so many values."""
+APART = 10_000
+"""The steps that are put between two runs over the same times."""
+
+
+def add_time(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
+    times: Any = [data.dataset.time(index) for index in data.cases.kept.tolist()]
+    if not prior.archive or None in times or len(set(times)) < LEAST_TIMES:
+        return ""
+    days = to_days(times)
+    if not calendar_of(times[0]) and (np.diff(days) < 0).mean() > 0.25:
+        return ""  # numbers in no order may be any parameter
+    archive, clock, fit = prior.archive, Clock.of(times), prior.fit
+    values, nodes = archive.values, prior.grid.nodes
+    order = np.lexsort([days, pd.Series(days).groupby(days).cumcount()])  # run by run
+    sample = order[spread(len(order), min(MOST_CASES, MOST_VALUES // len(values)))]
+    latest = order[-max(LEAST_TIMES, min(MOST_CASES, RECORD_VALUES // len(values))) :]
+
+    def normalised(indices: np.ndarray) -> Tensor:
+        return torch.stack([fit.normalise(data.cases[index]).flatten()[values] for index in indices.tolist()])
+
+    cases = normalised(sample)
+    extremes = fit.physical(archive.as_fields(torch.stack(cases.aminmax(dim=0))))
+    ranges = torch.stack([torch.stack(extremes[:, index, inside].aminmax()) for index, inside in enumerate(fit.inside)])
+    calendar, anomalies = fit_calendar(cases, days[sample], clock, values // nodes)
+    varying = fit.varying.flatten()[values]
+    anomalies *= varying
+    covariance = archive
+    if calendar.names:
+        seen = None
+        if data.cases.gap_share:
+            seen = torch.stack([torch.as_tensor(data.cases.seen(index))[fit.varying] for index in sample.tolist()])
+        covariance = fit_archive(anomalies[:, varying], fit.varying, prior.grid, *[seen] * (seen is not None))
+
+    def covariance_of(some: Tensor) -> TaperedCovariance:
+        mix = {name: getattr(covariance, name) for name in ("weights", "lengths", "white")}
+        bare = TaperedCovariance(archive.shape, prior.grid.places(), values=values[varying], **mix)
+        return with_cases(bare, some[:, varying]).covering(fit.inside)
+
+    if calendar.names:
+        _widen_tails(prior, anomalies, covariance_of)
+    if len(sample) < len(order):
+        anomalies = (normalised(latest) - torch.stack([calendar.mean(day) for day in days[latest]])) * varying
+    gaps = np.diff(clock.steps([times[index] for index in latest]), prepend=np.inf)
+    steps = torch.from_numpy(np.where(gaps > 0, gaps.round().clip(1), APART).cumsum()).long()
+    dynamics, horizon = fit_dynamics(anomalies[-len(latest) :], steps, values, prior.grid, covariance_of)
+    about = covariance.covering(fit.inside) if calendar.names else None
+    prior.parts["time"] = TimeModel(calendar, about, dynamics, horizon, ranges)
+    kept = f"kept the {', the '.join(calendar.names)}" if calendar.names else "no seasons, daily cycle or trend"
+    memory = f"a time informs others up to {counted(int(horizon), 'step')} away" if horizon else "times are unrelated"
+    return f"time: {kept}; {memory}."
+
+
+def _widen_tails(prior: Prior, anomalies: Tensor, covariance_of: Any) -> None:
+    """Screening serves readings with dates and without, so it takes the longer tails of the two models."""
+    held = max(2, min(TAIL_CASES, len(anomalies) // 5))
+    judge = covariance_of(anomalies[:-held])
+    found = measure_tails(replace(prior, archive=judge, parts={}), judge.as_fields(anomalies[-held:]))
+    for name, undated in prior.training.get("tails", {}).items():
+        undated |= {key: np.maximum(undated[key], value).tolist() for key, value in found.get(name, {}).items()}
