@@ -1,7 +1,7 @@
 """What a prediction works on: the prior, the problem and the cases, found from the options and checked."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,9 @@ from pgd.data.sites import read_sites, task_shown
 from pgd.data.units import same_unit
 from pgd.errors import PgdError, counted, require, warn
 from pgd.methods.matching import mismatch, physics_note, problem_for
-from pgd.methods.measured import TABLE_OPTIONS, prepare, read_for
+from pgd.methods.measured import TABLE_OPTIONS, cases_for, read_for
+from pgd.methods.dated import describe_times, empty_cases, join_in_time
+from pgd.prior.parts.time import time_model
 from pgd.pdes import Problem
 from pgd.prior.file import PRETRAINED, Prior, load_prior, shipped_priors
 from pgd.screening.screen import describe_noise
@@ -33,10 +35,25 @@ class Inputs:
     prior: Prior
     problem: Problem
     task: str
-    cases: ObservedCases | list[Item]
+    cases: "ObservedCases | CasesInTime | list[Item]"
     notes: list[str]
     resolved: dict[str, Any]
     warnings: list[str]
+
+
+class CasesInTime:
+    """A dataset's cases as a series, and then the times that it leaves out. Readings are kept, and truths are not."""
+
+    def __init__(self, observed: ObservedCases, prior: Prior, forecast: int) -> None:
+        self.observed, self.cases = observed, [observed[index][0] for index in range(len(observed))]
+        join_in_time(self.cases, prior)
+        self.cases += empty_cases(self.cases, prior, forecast)
+
+    def __len__(self) -> int:
+        return len(self.cases)
+
+    def __getitem__(self, index: int) -> Item:
+        return self.cases[index], self.observed[index][1] if index < len(self.observed) else None
 
 
 def gather_inputs(args: Any, load: Loader = load_prior) -> Inputs:
@@ -62,10 +79,12 @@ def _from_sensors(args: Any, load: Loader) -> Inputs:
     chosen = table.cases[: args.cases] if args.case is None else [table.pick(args.case)]
     task = task_shown(Readings.join([case.readings for case in chosen]), problem)
     require(args.task in (None, task), f"The table's fields pose the {task} task, not {args.task}. Drop --task.")
-    cases = prepare(chosen, prior, problem, args.parameters, args.keep_outliers)
+    taken = replace(table, cases=chosen, empty_times=[]) if args.cases and args.case is None else table
+    in_time = {"case": args.case, "history": args.get("history"), "forecast": args.get("forecast")}
+    cases = cases_for(taken, prior, problem, args.parameters, args.keep_outliers, **in_time)
     notes = [
         f"sensors: {', '.join(table.sources)} ({table.describe()})",
-        *filter(None, [describe_noise(cases, prior.units)]),
+        *filter(None, [describe_times(cases, prior), describe_noise(cases, prior.units)]),
     ]
     return Inputs(prior, problem, task, [(case, None) for case in cases], notes, {}, table.warnings)
 
@@ -126,7 +145,11 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
     resolved = {"data": args.data or [BARE_DATA], "observed": cases.observed, "cases": len(cases), "noise": noise}
     sites = cases.sites(0)
     notes = [f"data: {dataset.describe()}; {counted(len(sites), 'reading')} a case"]
-    return Inputs(prior, problem, task, cases, notes, resolved, dataset.warnings + warnings)
+    items: Any = cases
+    if time_model(prior) or args.get("forecast"):
+        items = CasesInTime(cases, prior, args.get("forecast") or 0)
+        notes += filter(None, [describe_times(items.cases, prior)])
+    return Inputs(prior, problem, task, items, notes, resolved, dataset.warnings + warnings)
 
 
 def _warnings(prior: Prior, dataset: FieldDataset) -> Iterator[str]:

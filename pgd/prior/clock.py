@@ -49,6 +49,10 @@ class Clock:
     def length(self) -> float:
         return self.last - self.first + self.step
 
+    @property
+    def last_time(self) -> Time:
+        return from_days([self.last], self.calendar)[0]
+
     def reads(self, time: Time | None) -> bool:
         """Whether this is a time of the archive's kind: a date for dates, and a number for numbers."""
         return time is not None and bool(calendar_of(time)) == bool(self.calendar)
@@ -63,7 +67,7 @@ class Clock:
 
     def after(self, time: Any, steps: Sequence[int]) -> list[Time]:
         """The times so many steps after this one."""
-        if self.months:
+        if self.months or not len(steps):
             return [_months_after(time, self.months * step) for step in steps]
         days = to_days([time])[0] + self.step * np.asarray(steps)
         return from_days(days, calendar_of(time)) if self.calendar else [float(f"{day:.12g}") for day in days]

@@ -1,0 +1,67 @@
+"""What a whole series says about its stations: each one's noise, and which are biased, drift or are stuck."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pgd.data.cases import Case
+from pgd.numerics.precision import plain_torch
+from pgd.prior.file import Prior
+from pgd.prior.parts.time import time_model
+from pgd.screening.network import Network
+from pgd.screening.offsets import Offsets, find_offsets
+from pgd.screening.station_noise import estimate_noise
+from pgd.screening.stuck import find_stuck
+
+LEAST_TIMES, MOST_READINGS = 4, 1500
+"""A shorter series, or one with more readings at a usual time, has its noise estimated at each time."""
+
+
+@plain_torch()
+def check_stations(
+    prior: Prior, cases: Sequence[Case], past: bool, keep_outliers: bool
+) -> list[tuple[Case, np.ndarray | None]]:
+    """For `cases` in the order of time: each with its stuck readings `excluded`, and the noise of its readings.
+
+    With `past`, a case is judged by itself and earlier ones alone. The estimates are then renewed whenever the series
+    has doubled in length.
+    """
+    model = time_model(prior)
+    sizes = [len(case.readings) for case in (cases[:LEAST_TIMES] if past else cases)]
+    if model is None or len(cases) < LEAST_TIMES or np.median(sizes) > MOST_READINGS:
+        return [(case, None) for case in cases]
+    network = Network(prior, model, cases)
+    stuck, warnings = find_stuck(network, past, keep_outliers)
+    network.excluded = stuck
+    ends = [LEAST_TIMES << power for power in range((len(cases) // LEAST_TIMES).bit_length())] if past else [len(cases)]
+    checked: list[tuple[Case, Any]] = [(replace(case, excluded=rows), None) for case, rows in zip(cases, stuck, strict=True)]
+    said = set[int]()
+    for end in ends:
+        variance = estimate_noise(network, end)
+        offsets = find_offsets(network, end, variance)
+        for index in range(end - 1, min(2 * end - 1, len(cases))) if past else range(end):
+            checked[index] = _with_noise(network, index, checked[index][0], variance, offsets, keep_outliers)
+            for station in set(offsets.faulty).intersection(network.stations[index].tolist()) - said:
+                said.add(station)
+                warnings.append((index, offsets.describe(network, station, keep_outliers)))
+    if past and ends[-1] < len(cases):  # the user still hears of what only the whole series shows
+        offsets = find_offsets(network, len(cases), variance)
+        warnings += [(-1, offsets.describe(network, station, True)) for station in sorted(set(offsets.faulty) - said)]
+    for index, warning in warnings:
+        checked[index][0].warnings = [*checked[index][0].warnings, warning]
+    return checked
+
+
+def _with_noise(
+    network: Network, index: int, case: Case, variance: np.ndarray, offsets: Offsets, keep_outliers: bool
+) -> tuple[Case, np.ndarray]:
+    """A station's offset counts as noise: always where that is estimated, and beside a stated one if it is a fault."""
+    stations, stated = network.stations[index], case.readings.sigma
+    scale, offset = network.scale[stations], offsets.at(stations, network.steps[index])
+    faulty = np.isin(stations, offsets.faulty)
+    if keep_outliers:
+        offset = offset * ~faulty
+    sigma = np.where(faulty & (stated > 0), np.hypot(stated, scale * offset), stated)
+    return replace(case, readings=replace(case.readings, sigma=sigma)), scale * np.sqrt(variance[stations] + offset**2)
