@@ -26,7 +26,8 @@ class Case:
 
     The factor holds near the readings, or `everywhere` for a case that is unlike the archive as a whole.
     `stations` names each reading's station, and `instruments` numbers the files that they came from, where known.
-    A user's `operator` says what the readings see. `series` holds all the cases that have times, in their order.
+    A user's `operator` says what the readings see. `series` holds all the cases that have times, in their order,
+    and `noise` what that series says of each `sigma` that is not stated.
     """
 
     index: int
@@ -44,6 +45,7 @@ class Case:
     operator: Operator | None = None
     everywhere: bool = False
     series: Sequence["Case"] = field(default=(), repr=False, compare=False)
+    noise: np.ndarray | None = None
 
     @property
     def key(self) -> int:

@@ -87,7 +87,10 @@ class Dynamics(nn.Module):
         history = self.histories.new_empty(len(which), length, dtype=dtype)
         for step in steps.unique().tolist():
             rows = (steps == step).nonzero()[:, 0]
-            shifted, share = self.histories[which[rows]].roll(-int(step), 1).to(dtype), (times[rows, None] - step).to(dtype)
+            shifted, share = (
+                self.histories[which[rows]].roll(-int(step), 1).to(dtype),
+                (times[rows, None] - step).to(dtype),
+            )
             if share.any():
                 shifted = shifted.lerp(shifted.roll(-1, 1), share) / self.shrinkage(share, which[rows, None])
             history[rows] = shifted

@@ -28,7 +28,9 @@ def joined(observations: Sequence[Observation], times: Sequence[float]) -> tuple
             parts = [torch.nn.functional.pad(part, (0, width - part.shape[1])) for part in parts]
         return torch.cat(parts, -1 if name == "values" else 0)
 
-    whole = Observation(observations[0].shape, *map(of_all, ("channel", "points", "nodes", "weights", "noise", "values")))  # type: ignore[arg-type]
+    whole = Observation(
+        observations[0].shape, *map(of_all, ("channel", "points", "nodes", "weights", "noise", "values"))
+    )  # type: ignore[arg-type]
     counts = whole.channel.new_tensor([len(part) for part in observations])
     return whole, whole.noise.new_tensor(times).repeat_interleave(counts)
 
@@ -64,7 +66,9 @@ class SpaceTime:
     def _between(self, observation: Observation, times: Tensor, others: Tensor) -> Tensor:
         """Between the same sensors at two sets of times."""
         left, left_reader = self._events(observation, times, torch.float64)
-        right, right_reader = (left, left_reader) if others is times else self._events(observation, others, torch.float64)
+        right, right_reader = (
+            (left, left_reader) if others is times else self._events(observation, others, torch.float64)
+        )
         lagged = _read(left_reader, _read(right_reader, self.dynamics.lagged(right, left)).T)
         return lagged.addcmul_(self.spatial.matrix(observation), self.dynamics.persistence(times[:, None] - others))
 

@@ -14,13 +14,14 @@ from pgd.data.observing import ObservedCases
 from pgd.data.sites import read_sites, task_shown
 from pgd.data.units import same_unit
 from pgd.errors import PgdError, counted, require, warn
+from pgd.methods.dated import describe_times, empty_cases, join_in_time
 from pgd.methods.matching import mismatch, physics_note, problem_for
 from pgd.methods.measured import TABLE_OPTIONS, cases_for, read_for
-from pgd.methods.dated import describe_times, empty_cases, join_in_time
-from pgd.prior.parts.time import time_model
 from pgd.pdes import Problem
 from pgd.prior.file import PRETRAINED, Prior, load_prior, shipped_priors
+from pgd.prior.parts.time import time_model
 from pgd.screening.screen import describe_noise
+from pgd.screening.stand_ins import warp_case
 
 BARE_DATA, BARE_CASES = "data/rd2_test.h5", 3
 FOR_DATA, FOR_SENSORS = ("fields", "dims"), ("parameters", "columns", "stations", "case", "good", "dates")
@@ -45,7 +46,7 @@ class CasesInTime:
     """A dataset's cases as a series, and then the times that it leaves out. Readings are kept, and truths are not."""
 
     def __init__(self, observed: ObservedCases, prior: Prior, forecast: int) -> None:
-        self.observed, self.cases = observed, [observed[index][0] for index in range(len(observed))]
+        self.observed, self.cases = observed, [warp_case(prior, observed[index][0]) for index in range(len(observed))]
         join_in_time(self.cases, prior)
         self.cases += empty_cases(self.cases, prior, forecast)
 

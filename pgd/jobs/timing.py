@@ -52,10 +52,7 @@ def add_time(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
     anomalies *= varying
     covariance = archive
     if calendar.names:
-        seen = None
-        if data.cases.gap_share:
-            seen = torch.stack([torch.as_tensor(data.cases.seen(index))[fit.varying] for index in sample.tolist()])
-        covariance = fit_archive(anomalies[:, varying], fit.varying, prior.grid, *[seen] * (seen is not None))
+        covariance = fit_archive(anomalies[:, varying], fit.varying, prior.grid)
 
     def covariance_of(some: Tensor) -> TaperedCovariance:
         mix = {name: getattr(covariance, name) for name in ("weights", "lengths", "white")}

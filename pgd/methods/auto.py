@@ -1,7 +1,8 @@
 """Picks a case's method from the prior and from that case's readings alone, and says why."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from pgd.commands.sampler import BASELINES, OPTIONS, SETTING_NAMES, Settings, check_option
@@ -9,10 +10,12 @@ from pgd.data.cases import Case
 from pgd.data.sites import task_shown
 from pgd.errors import require, warn
 from pgd.methods.base import Method
+from pgd.methods.dated import calendar_reason
 from pgd.methods.direct import Direct, DirectThroughSolver
 from pgd.methods.kriging import Kriging
 from pgd.methods.options import make_method
 from pgd.methods.presets import preset_for, weight_scale
+from pgd.methods.series import Series
 from pgd.observation import Readings
 from pgd.pdes import Problem
 from pgd.prior.file import Prior
@@ -38,10 +41,20 @@ class Choice:
 def auto(prior: Prior, problem: Problem, case: Case, **options: Any) -> Choice:
     """The user's `options` override what would be chosen."""
     readings = case.used
-    settings, reason = _choose(problem, task_shown(readings, problem), prior, readings, options)
+    task, history = task_shown(readings, problem), options.get("history") or "both"
     direct: Callable[..., Method] = Kriging if prior.archive else Direct
+    if in_time := Series.reason(prior, case, history):
+        direct = partial(Series, history=history)
+    if in_time := in_time or calendar_reason(prior, case):
+        prior = replace(prior, training=prior.training | {"kept": "gaussian"})  # no network knows the time
+    settings, reason = _choose(problem, task, prior, readings, options)
+    if in_time and not len(readings):  # nothing else can make this map
+        kept = {name: getattr(settings, name) for name in ("draws", "history", "forecast")}
+        settings, _ = _choose(problem, task, prior, readings, kept)
+    if in_time and not (settings.stepping or settings.method or settings.sampler == "interpolate"):
+        reason = in_time
     solvable = problem.has_solver and set(problem.parameter_shapes) <= set(case.parameters)
-    linear = problem.linear and solvable and readings.field.max() >= len(problem.inputs)
+    linear = problem.linear and solvable and readings.field.max(initial=-1) >= len(problem.inputs)
     if linear and settings.sampler == "auto" and not (prior.archive or settings.stepping or settings.method):
         direct, reason = _through_solver, f"{reason}, and the linear solver ties the readings to the inputs"
     method = make_method(settings, direct)

@@ -82,13 +82,21 @@ def missing_times(clock: Clock, times: Sequence[Time], forecast: int = 0) -> tup
     return clock.after(origin, gaps), clock.after(origin, range(following[-1], following[-1] + forecast))
 
 
+def calendar_reason(prior: Prior, case: Case) -> str:
+    """Why the case is kriged about the calendar, or nothing if the prior has none for it."""
+    model = time_model(prior, case)
+    return "the prior's calendar gives the mean at that time" if model and model.anomalies else ""
+
+
 def describe_times(cases: Sequence[Case], prior: Prior) -> str:
     """Whether the times were used, in a line. Empty where neither the prior nor the readings have any."""
     model = time_model(prior)
     if not (model and time_model(prior, cases[0])):
         return f"times: not used, as {_obstacle(cases, prior)}" if model or cases[0].time is not None else ""
     kind, names = "dates" if model.clock.calendar else "times", model.calendar.names
-    parts = [f"used for the {', the '.join(names)}" if names else "read, but the prior has no seasons, daily cycle or trend"]
+    parts = [
+        f"used for the {', the '.join(names)}" if names else "read, but the prior has no seasons, daily cycle or trend"
+    ]
     if not cases[0].series:
         parts.append(f"each case stands alone, as {_obstacle(cases, prior)}")
     elif empty := [case for case in cases if not len(case.readings)]:

@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
-from pgd.data.cases import Case
 from pgd.commands.sampler import check_option
+from pgd.data.cases import Case
 from pgd.data.times import to_days
 from pgd.errors import require
 from pgd.methods.dated import describe_times, empty_cases, join_in_time, order_in_time
-from pgd.methods.series import within_reach
-from pgd.observation import Operator
-from pgd.prior.parts.time import time_model
-from pgd.screening.stations import check_stations
 from pgd.methods.limits import MAX_READINGS
 from pgd.methods.matching import checked_parameters
+from pgd.methods.series import within_reach
+from pgd.observation import Operator
 from pgd.pdes import Problem
 from pgd.prior.file import Prior
-from pgd.screening.screen import Screen
+from pgd.prior.parts.time import time_model
+from pgd.screening.stations import check_stations
+from pgd.screening.warped import screen_for
 
 if TYPE_CHECKING:
     from pgd.data.tables.sensors import SensorTable
@@ -81,19 +81,19 @@ def prepare(
     only: int | None = None,
 ) -> list[Case]:
     """Numbered from zero, with their parameters, screened, and joined in a series. `only` picks one by its position."""
-    known, screen = checked_parameters(problem, parameters), Screen(prior, problem.grid, keep_outliers)
+    known, screen = checked_parameters(problem, parameters), screen_for(prior, problem.grid, keep_outliers)
     order = order_in_time(cases, prior) if history != "none" or only is None else []
     wanted = list(range(len(cases))) if only is None else sorted({only, *_near(cases, order, only, prior, history)})
     most = max(len(cases[index].readings) for index in wanted)
     require(most <= MAX_READINGS, f"A case has {most} readings, and the limit is {MAX_READINGS}. Use fewer.")
-    checked: dict[int, tuple[Case, Any]] = {}
+    checked: dict[int, Case] = {}
     if order and history != "none":
         found = check_stations(prior, [cases[index] for index in order], history == "past", keep_outliers)
         checked = dict(zip(order, found, strict=True))
     screened = {}
     for index in tqdm(wanted, "checking the readings", unit=" cases", mininterval=1, delay=2):
-        one, noise = checked.get(index, (cases[index], None))
-        screened[index] = screen(replace(one, index=index if only is None else 0, parameters=known), noise)
+        one = checked.get(index, cases[index])
+        screened[index] = screen(replace(one, index=index if only is None else 0, parameters=known))
     join_in_time(list(screened.values()), prior)
     return list(screened.values()) if only is None else [screened[only]]
 

@@ -41,13 +41,17 @@ class Series(Method):
     history: str = "both"
 
     @staticmethod
-    def applies(prior: Prior, case: Case, history: str) -> bool:
-        """Where other times of its series say something of this one, or nothing else does."""
+    def reason(prior: Prior, case: Case, history: str) -> str:
+        """Why this method suits the case, or nothing if it does not."""
         model = time_model(prior, case)
         if model is None or not case.series:
-            return False
-        informed = history != "none" and model.horizon > 0 and len(case.series) > 1
-        return not len(case.used) or (informed and len(case.used) <= MOST_READINGS)
+            return ""
+        if not len(case.used):
+            return "there are no readings at that time"
+        informed = history != "none" and model.horizon and len(case.series) > 1 and len(case.used) <= MOST_READINGS
+        return f"the readings of {'earlier' if history == 'past' else 'neighbouring'} times inform each map" * bool(
+            informed
+        )
 
     def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
         draws = []

@@ -135,6 +135,8 @@ class _Regression:
             best = int(errors.sum(1).argmin())
             gains = errors[best].sum() < (1 - LEAST_GAIN) * errors[0].sum()
             if TERMS[group[0]] == "trend":
-                gains = errors[best].sum() < (1 - LEAST_TREND_GAIN) * errors[0].sum() and errors[best, -1] < errors[0, -1]
+                gains = (
+                    errors[best].sum() < (1 - LEAST_TREND_GAIN) * errors[0].sum() and errors[best, -1] < errors[0, -1]
+                )
             penalties = trials[best if gains else 0]
         return penalties

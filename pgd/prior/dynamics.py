@@ -83,7 +83,9 @@ def _gain(sets: list[HeldOut], fitted: Dynamics) -> float:
     return sum(gains) / len(gains)
 
 
-def _held_out(cases: Tensor, steps: Tensor, known: Dynamics, varying: Tensor, source: torch.Generator) -> Iterator[tuple[Tensor, ...]]:
+def _held_out(
+    cases: Tensor, steps: Tensor, known: Dynamics, varying: Tensor, source: torch.Generator
+) -> Iterator[tuple[Tensor, ...]]:
     """For each design that fits the block: its values, their lags, and the anomalies there, `(start, event)`."""
     places, steps = torch.cat([known.across, known.along], 1)[varying], steps.contiguous()
     for count, times, stride, near in DESIGNS:
@@ -129,7 +131,9 @@ def _fit(sets: list[HeldOut], extent: float, cases: int) -> dict[str, Tensor]:
         total = 1e-3 * torch.stack([(logs[name] - first[name]).square().sum() for name in logs]).sum()
         fading = persistence(every_lag, found["shares"], found["durations"])
         for group, lag in zip(groups, lags, strict=True):
-            matrix = group.spatial * fading[lag] + group.products * taper(group.distances, found["weights"], found["lengths"])
+            matrix = group.spatial * fading[lag] + group.products * taper(
+                group.distances, found["weights"], found["lengths"]
+            )
             with torch.no_grad():  # the gradient of log det K + tr(K^-1 S) is K^-1 - K^-1 S K^-1
                 factor = torch.linalg.cholesky(matrix + JITTER * torch.eye(matrix.shape[-1]))
                 inverse = torch.cholesky_inverse(factor)

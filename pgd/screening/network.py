@@ -15,6 +15,8 @@ from pgd.gaussian.space_time import AtTime, SpaceTime, joined
 from pgd.observation import Observation
 from pgd.prior.file import Prior
 from pgd.prior.parts.time import TimeModel
+from pgd.prior.parts.warps import warps_of
+from pgd.screening.stand_ins import WarpedCase, stand_in_alone
 
 TILE, JITTER = 400, 1e-7
 """At most so many readings are judged together."""
@@ -44,19 +46,27 @@ class Network:
     """A station is a field and an instrument, under one name or else at one place.
 
     `stations[i]` numbers those of case `i`'s readings. Each station has a `field`, a `group` of the same field and
-    instrument, and the `scale` that normalises it.
+    instrument, and the `scale` that normalises it. Patches leave out the `excluded` readings: at first those of fields
+    that reach a bound, as rain does, whose residuals are far from Gaussian.
     """
 
     def __init__(self, prior: Prior, model: TimeModel, cases: Sequence[Case]) -> None:
         self.prior, self.model, self.cases = prior, model, cases
         self.steps = model.clock.steps([case.time for case in cases])  # type: ignore[misc]
-        self.excluded = [np.zeros(len(case.readings), bool) for case in cases]
         numbers: dict[tuple[Any, ...], int] = {}
-        self.stations = [np.array([numbers.setdefault(key, len(numbers)) for key in _keys(case)], int) for case in cases]
+        self.stations = [
+            np.array([numbers.setdefault(key, len(numbers)) for key in _keys(case)], int) for case in cases
+        ]
         self._keys = list(numbers)
         kinds = np.array([key[:2] for key in numbers], int)
         self.field, self.group = kinds[:, 0], np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
         self.scale = prior.fit.scale.double().numpy()[self.field]
+        self.warps, self.ranges = warps_of(prior), model.ranges.double().clone()
+        self.warped, censored = np.isin(self.field, list(self.warps)), []
+        for field, warp in self.warps.items():
+            self.ranges[field] = warp.snap(warp.inverse(self.ranges[field]))
+            censored += [field] * bool(self.ranges[field, 0] <= warp.low or self.ranges[field, 1] >= warp.high)
+        self.excluded = [np.isin(case.readings.field, censored) for case in cases]
 
     def __len__(self) -> int:
         return len(self._keys)
@@ -81,6 +91,10 @@ class Network:
 
     def observe(self, index: int) -> Observation:
         case = self.cases[index]
+        if self.warps:
+            case = WarpedCase.of(case)
+            for field in set(self.warps).intersection(case.readings.field.tolist()):
+                stand_in_alone(self.prior, case, np.flatnonzero(case.readings.field == field), 0)
         return self.prior.fit.observe([case.readings], self.prior.grid, case.operator)
 
     def patches(self, end: int, times: int, most: int) -> Iterator[Patch]:

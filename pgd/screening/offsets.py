@@ -32,7 +32,11 @@ class Offsets:
 
     def describe(self, network: Network, station: int, kept: bool) -> str:
         start, end = (network.scale[station] * self.at(np.array(station), step) for step in (self.first, self.last))
-        if self.slope[station]:
+        if network.warped[station]:  # where the amounts are not in the field's units
+            finding = (
+                f"{'drifts' if self.slope[station] else 'is biased'}, and reads too {'high' if end > 0 else 'low'}"
+            )
+        elif self.slope[station]:
             finding = f"drifts, from {network.amount(station, start)} to {network.amount(station, end)}"
         else:
             finding = f"is biased, by {network.amount(station, start)}"
@@ -61,14 +65,20 @@ def find_offsets(network: Network, end: int, variance: np.ndarray) -> Offsets:
         centred = seen * (steps - middle)
         contrasts = np.stack([seen / counts, centred / (centred**2).sum(1, keepdims=True).clip(1e-12)])
         sizes, weights = (contrasts * errors).sum(2), contrasts * np.sqrt(of_field)
-        sound = (weights @ correlation * weights + contrasts**2 * of_noise).sum(2) + (LASTING * np.abs(weights).sum(2)) ** 2
+        sound = (weights @ correlation * weights + contrasts**2 * of_noise).sum(2) + (
+            LASTING * np.abs(weights).sum(2)
+        ) ** 2
         scores = np.abs(sizes) / np.sqrt(sound + 1e-30) * (counts[:, 0] >= LEAST_TIMES)
         limit = FAULTY * (np.maximum(robust_std(scores, 1), 1)[:, None] if len(regular) >= MANY_STATIONS else 1)
-        worst = _worst((scores / limit).max(0) * ~faulty, errors - seen * sizes[0, :, None] - centred * sizes[1, :, None])
+        worst = _worst(
+            (scores / limit).max(0) * ~faulty, errors - seen * sizes[0, :, None] - centred * sizes[1, :, None]
+        )
         if not worst or round_ == MOST_ROUNDS:
             break
         faulty[worst] = True
-    shares = np.where(faulty, [np.ones_like(scores[0]), scores[1] > SUSPECT], 1 - SUSPECT**2 / scores.clip(SUSPECT) ** 2)
+    shares = np.where(
+        faulty, [np.ones_like(scores[0]), scores[1] > SUSPECT], 1 - SUSPECT**2 / scores.clip(SUSPECT) ** 2
+    )
     found.bias[regular], found.slope[regular], found.middle[regular] = *(sizes * shares), middle[:, 0]
     found.faulty = regular[faulty & (scores.max(0) > SUSPECT)].tolist()
     return found
@@ -98,6 +108,9 @@ def _worst(scores: np.ndarray, wobbles: np.ndarray) -> list[int]:
     chosen: list[int] = []
     directions = wobbles / np.linalg.norm(wobbles, axis=1, keepdims=True).clip(1e-30)
     for index in np.argsort(-scores).tolist():
-        if scores[index] > max(1, 0.6 * scores.max()) and not (np.abs(directions[chosen] @ directions[index]) > 0.2).any():
+        if (
+            scores[index] > max(1, 0.6 * scores.max())
+            and not (np.abs(directions[chosen] @ directions[index]) > 0.2).any()
+        ):
             chosen.append(index)
     return chosen

@@ -66,13 +66,14 @@ class Screen:
             observation.blind.numpy(),
         )
         require(not outside.all(), f"Case {case.name}: every reading lies on masked nodes. Check the coordinates.")
-        case = replace(case, readings=readings, excluded=outside.copy(), checks={}, warnings=list(case.warnings))
+        unused = outside if case.excluded is None else outside | case.excluded
+        case = replace(case, readings=readings, excluded=unused.copy(), checks={}, warnings=list(case.warnings))
         wild = ~outside & ~(np.abs(anomalies) < FURTHEST)
         require(
             not wild.any(),
             f"Case {case.name}: {_named(case, wild)} lies impossibly far out. Check it, or pass --missing.",
         )
-        telling = ~outside & ~(sigma > TELLING_NOISE * scale) & self.prior.fitted
+        telling = ~unused & ~(sigma > TELLING_NOISE * scale) & self.prior.fitted
         factors = [
             self._field(case, np.flatnonzero((readings.field == channel) & telling), anomalies)
             for channel in np.unique(readings.field[telling])
@@ -82,7 +83,7 @@ class Screen:
         if outside.any():
             where = f"on masked nodes, outside the domain: {_named(case, outside)}"
             case.warnings.insert(0, f"Set aside {counted(int(outside.sum()), 'reading')} {where}.")
-        if (outliers := case.excluded & ~outside).any():
+        if (outliers := case.excluded & ~unused).any():
             case.warnings.insert(0, self._outlier_warning(case, outliers))
         return case
 
@@ -137,6 +138,8 @@ class Screen:
             readings.sigma[unstated] = typical if typical > 1e-4 * scale else 0
             beyond = np.abs(readings.value - sum(levels) / 2) - (levels[1] - levels[0]) > 6 * readings.sigma
             case.excluded[unstated] = beyond[unstated] & (beyond[rows].mean() < 0.2) & (not self.keep_outliers)
+        elif case.noise is not None:
+            readings.sigma[unstated] = case.noise[unstated]
         noises = []
         tiles = tiles_of(torch.tensor(rows), torch.tensor(readings.points), WHOLE if len(rows) <= WHOLE else TILE)
         for tile in map(torch.Tensor.numpy, tiles):
@@ -153,7 +156,7 @@ class Screen:
             fit, factor = verdict.fit, verdict.fit.factor if archive or verdict.fit.ratio else 1.0
             case.excluded[tile] |= ~verdict.kept
             noises.append(math.sqrt(fit.ratio * fit.factor))
-            for shares, times in ((found.covered, factor), (found.covered_as_stated, factor if estimate else 1.0)):
+            for shares, times in ((found.covered, factor), (found.covered_as_stated, factor if len(unstated) else 1.0)):
                 variances = times * (fit.variances - fit.ratio) + (factor * fit.ratio)
                 shares.append(fit.errors**2 <= 1.645**2 * variances + 1e-10)
             found.errors.append(fit.errors)

@@ -60,7 +60,12 @@ def _spiky(scores: np.ndarray, stations: np.ndarray) -> np.ndarray:
 
 
 def _step(
-    group: np.ndarray, variance: np.ndarray, shared: np.ndarray, stations: np.ndarray, squares: np.ndarray, variances: np.ndarray
+    group: np.ndarray,
+    variance: np.ndarray,
+    shared: np.ndarray,
+    stations: np.ndarray,
+    squares: np.ndarray,
+    variances: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The next variance of each station, and the one that it shares with its `group`."""
 

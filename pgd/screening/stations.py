@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -20,10 +19,8 @@ LEAST_TIMES, MOST_READINGS = 4, 1500
 
 
 @plain_torch()
-def check_stations(
-    prior: Prior, cases: Sequence[Case], past: bool, keep_outliers: bool
-) -> list[tuple[Case, np.ndarray | None]]:
-    """For `cases` in the order of time: each with its stuck readings `excluded`, and the noise of its readings.
+def check_stations(prior: Prior, cases: Sequence[Case], past: bool, keep_outliers: bool) -> list[Case]:
+    """For `cases` in the order of time: each with its stuck readings `excluded`, and with its `noise`.
 
     With `past`, a case is judged by itself and earlier ones alone. The estimates are then renewed whenever the series
     has doubled in length.
@@ -31,18 +28,18 @@ def check_stations(
     model = time_model(prior)
     sizes = [len(case.readings) for case in (cases[:LEAST_TIMES] if past else cases)]
     if model is None or len(cases) < LEAST_TIMES or np.median(sizes) > MOST_READINGS:
-        return [(case, None) for case in cases]
+        return list(cases)
     network = Network(prior, model, cases)
     stuck, warnings = find_stuck(network, past, keep_outliers)
-    network.excluded = stuck
+    network.excluded = [unfit | rows for unfit, rows in zip(network.excluded, stuck, strict=True)]
     ends = [LEAST_TIMES << power for power in range((len(cases) // LEAST_TIMES).bit_length())] if past else [len(cases)]
-    checked: list[tuple[Case, Any]] = [(replace(case, excluded=rows), None) for case, rows in zip(cases, stuck, strict=True)]
+    checked = [replace(case, excluded=rows) for case, rows in zip(cases, stuck, strict=True)]
     said = set[int]()
     for end in ends:
         variance = estimate_noise(network, end)
         offsets = find_offsets(network, end, variance)
         for index in range(end - 1, min(2 * end - 1, len(cases))) if past else range(end):
-            checked[index] = _with_noise(network, index, checked[index][0], variance, offsets, keep_outliers)
+            checked[index] = _with_noise(network, index, checked[index], variance, offsets, keep_outliers)
             for station in set(offsets.faulty).intersection(network.stations[index].tolist()) - said:
                 said.add(station)
                 warnings.append((index, offsets.describe(network, station, keep_outliers)))
@@ -50,18 +47,19 @@ def check_stations(
         offsets = find_offsets(network, len(cases), variance)
         warnings += [(-1, offsets.describe(network, station, True)) for station in sorted(set(offsets.faulty) - said)]
     for index, warning in warnings:
-        checked[index][0].warnings = [*checked[index][0].warnings, warning]
+        checked[index].warnings = [*checked[index].warnings, warning]
     return checked
 
 
 def _with_noise(
     network: Network, index: int, case: Case, variance: np.ndarray, offsets: Offsets, keep_outliers: bool
-) -> tuple[Case, np.ndarray]:
+) -> Case:
     """A station's offset counts as noise: always where that is estimated, and beside a stated one if it is a fault."""
     stations, stated = network.stations[index], case.readings.sigma
     scale, offset = network.scale[stations], offsets.at(stations, network.steps[index])
     faulty = np.isin(stations, offsets.faulty)
     if keep_outliers:
         offset = offset * ~faulty
-    sigma = np.where(faulty & (stated > 0), np.hypot(stated, scale * offset), stated)
-    return replace(case, readings=replace(case.readings, sigma=sigma)), scale * np.sqrt(variance[stations] + offset**2)
+    sigma = np.where(faulty & (stated > 0) & ~network.warped[stations], np.hypot(stated, scale * offset), stated)
+    noise = scale * np.sqrt(variance[stations] + offset**2)
+    return replace(case, readings=replace(case.readings, sigma=sigma), noise=noise)

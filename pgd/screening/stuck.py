@@ -22,7 +22,7 @@ def find_stuck(network: Network, past: bool, keep: bool) -> tuple[list[np.ndarra
     """
     model, count = network.model, len(network)
     std = network.covariance.spatial.as_fields(model.dynamics.variance.sqrt()[None]).double()
-    low, high = model.ranges.double().numpy()[network.field].T
+    low, high = network.ranges.numpy()[network.field].T
     (value, step), (length, start), odds = np.full((2, count), np.nan), np.zeros((2, count), int), np.ones(count)
     resolution, runs = np.full(network.group.max() + 1, np.inf), dict[tuple[int, int], list[int]]()
     for index, (case, stations) in enumerate(zip(network.cases, network.stations, strict=True)):

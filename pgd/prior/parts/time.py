@@ -38,7 +38,12 @@ class TimeModel(Part):
     ranges: Tensor
 
     def __init__(
-        self, calendar: Calendar, anomalies: TaperedCovariance | None, dynamics: Dynamics, horizon: float, ranges: Tensor
+        self,
+        calendar: Calendar,
+        anomalies: TaperedCovariance | None,
+        dynamics: Dynamics,
+        horizon: float,
+        ranges: Tensor,
     ) -> None:
         super().__init__()
         self.calendar, self.anomalies, self.dynamics, self.horizon = calendar, anomalies, dynamics, horizon
