@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pgd.data.cases import Case
-from pgd.data.times import Time, calendar_of, to_days, to_labels
+from pgd.data.times import Time, calendar_of, from_days, to_days, to_labels
 from pgd.errors import counted, require
 from pgd.prior.clock import ON_STEP, Clock
 from pgd.prior.file import Prior
@@ -61,15 +61,15 @@ def empty_cases(cases: Sequence[Case], prior: Prior, forecast: int, named: Seque
 def missing_times(clock: Clock, times: Sequence[Time], forecast: int = 0) -> tuple[list[Time], list[Time]]:
     """The steps that the sorted `times` leave out, and the `forecast` steps after them.
 
-    Steps follow the times' own rhythm if they have the archive's step, and otherwise the archive's. Long gaps are filled
-    from the shortest up, while they add no more times than there are; so times that lie far apart are not filled in.
+    Steps follow the times' own rhythm if they have the archive's step, and otherwise the archive's. Long gaps are
+    filled from the shortest up, while they add no more times than there are. Times far apart are not filled in.
     """
     steps = clock.steps(times)
     shifted = steps - steps[-1]
     if np.abs(shifted - shifted.round()).max() < ON_STEP:
         origin, steps = times[-1], shifted
     else:
-        origin = clock.last_time
+        origin = from_days([clock.last], calendar_of(times[0]))[0]
         steps = steps - clock.steps([origin])[0]
     following, preceding = np.floor(steps + ON_STEP).astype(int) + 1, np.ceil(steps - ON_STEP).astype(int) - 1
     lengths = (preceding[1:] - following[:-1] + 1).clip(0)
@@ -114,6 +114,6 @@ def _obstacle(cases: Sequence[Case], prior: Prior) -> str:
     if any(case.time is None for case in cases):
         return "the readings have no times (add a column time)"
     if not model.clock.reads(time):
-        kinds = ("dates", "plain numbers") if calendar_of(time) else ("plain numbers", "dates")
+        kinds = (f"{name} dates" if name else "plain numbers" for name in (calendar_of(time), model.clock.calendar))
         return "the readings' times are {} and the prior's are {}".format(*kinds)
     return "several cases have the same time"

@@ -14,7 +14,7 @@ GROUPS = ([1, 2], [3, 4], [5, 6], [7, 8], [9, 10], [11, 12, 13, 14], [15, 16, 17
 PENALTIES = (math.inf, 3.0, 1.0, 0.3, 0.1, 0.03, 1e-4)
 """The ridge penalties that a group may take, as shares of its terms' own sum of squares. The first drops it."""
 LEAST_GAIN, LEAST_TREND_GAIN = 0.003, 0.02
-"""The share of the held-out squared error that a group must save. Slow swings pass for a trend, so it must save more."""
+"""The share of the held-out squared error that a group must save. A trend must save more: slow swings pass for one."""
 BLOCKS, BLOCKS_OF_ONE_YEAR = 6, 16
 """A block is held out in turn. No other year stands in for a long block of a single year, so its blocks are short."""
 SEASON_DAYS = 15.0

@@ -43,19 +43,15 @@ class Clock:
     @property
     def year(self) -> float:
         """In days, or zero for plain numbers."""
-        return YEAR_DAYS.get(self.calendar, 365.2425) if self.calendar else 0.0
+        return _year(self.calendar)
 
     @property
     def length(self) -> float:
         return self.last - self.first + self.step
 
-    @property
-    def last_time(self) -> Time:
-        return from_days([self.last], self.calendar)[0]
-
     def reads(self, time: Time | None) -> bool:
-        """Whether this is a time of the archive's kind: a date for dates, and a number for numbers."""
-        return time is not None and bool(calendar_of(time)) == bool(self.calendar)
+        """Whether this is a time of the archive's kind: a date on a calendar like its own, or else a number."""
+        return time is not None and _year(calendar_of(time)) == self.year
 
     def steps(self, times: Sequence[Time]) -> np.ndarray:
         """From the first time, to a thousandth of a step."""
@@ -75,6 +71,10 @@ class Clock:
     def beyond(self, day: float) -> float:
         """How far outside the archive a time lies, in lengths of the archive."""
         return max(self.first - day, day - self.last, 0) / self.length
+
+
+def _year(calendar: str | None) -> float:
+    return YEAR_DAYS.get(calendar, 365.2425) if calendar else 0.0
 
 
 def _months_after(date: Any, months: int) -> Time:

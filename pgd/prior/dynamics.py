@@ -13,7 +13,8 @@ from pgd.gaussian.lagged import Dynamics, persistence, squared_distances, taper
 from pgd.numerics.precision import full_precision
 
 BLOCKS, ITERATIONS, SET_SIZE, LONGEST_GAP = 4, 40, 96, 8
-DESIGNS = ((12, 8, 1, 0), (96, 6, 1, 0), (48, 2, 1, 0), (96, 1, 1, 0), (32, 3, 1, 3), (96, 4, 1, 2), (8, 12, 4, 0), (8, 12, 16, 0))  # fmt: skip
+DESIGNS = [(12, 8, 1, 0), (96, 6, 1, 0), (48, 2, 1, 0), (96, 1, 1, 0)]
+DESIGNS += [(32, 3, 1, 3), (96, 4, 1, 2), (8, 12, 4, 0), (8, 12, 16, 0)]
 """The sets of `SET_SIZE` events whose likelihood is taken: so many values, at so many times, so many steps apart; and,
 unless zero, from among so many times as many values round one of them. They stand for sensors that are fixed or move,
 sparse or dense, and for sums over long times."""

@@ -22,7 +22,7 @@ allow for an error of this share in the field's own variance, as held-out years 
 
 
 def estimate_noise(network: Network, end: int) -> np.ndarray:
-    """Each station's normalised noise variance, from the cases before `end`. NaN for a kind that has no readings yet."""
+    """Each station's normalised noise variance, from the cases before `end`. NaN for a kind without readings."""
     if not any(np.isnan(case.readings.sigma).any() for case in network.cases[:end]):
         return np.full(len(network), np.nan)
     usual = np.mean([len(stations) for stations in network.stations[:end]])

@@ -17,8 +17,8 @@ AT_EXTREME = 1e-3
 def find_stuck(network: Network, past: bool, keep: bool) -> tuple[list[np.ndarray], list[tuple[int, str]]]:
     """Which readings of each case to set aside, and a warning for each station, with the case at which it first stuck.
 
-    The odds of a repeat are the readings' resolution over the field's usual change. With `past`, a run is set aside from
-    when it is known, and otherwise from its second reading.
+    The odds of a repeat are the readings' resolution over the field's usual change. With `past`, a run is set aside
+    from when it is known, and otherwise from its second reading.
     """
     model, count = network.model, len(network)
     std = network.covariance.spatial.as_fields(model.dynamics.variance.sqrt()[None]).double()
