@@ -8,13 +8,22 @@ from collections.abc import Callable
 from typing import Any
 
 from pgd.jobs.archives import add_archive
+from pgd.jobs.modal import add_modal
 from pgd.jobs.origin import add_origin
+from pgd.jobs.residual import add_residual
 from pgd.jobs.timing import add_time
 from pgd.jobs.warping import add_warps
 from pgd.modules.data import FieldDataModule
 from pgd.prior.file import Prior
 
-STAGES: list[Callable[[Prior, FieldDataModule, Any], str]] = [add_origin, add_archive, add_time, add_warps]
+STAGES: list[Callable[[Prior, FieldDataModule, Any], str]] = [
+    add_origin,
+    add_archive,
+    add_time,
+    add_modal,
+    add_residual,
+    add_warps,
+]
 
 
 def run_stages(prior: Prior, data: FieldDataModule, args: Any) -> None:

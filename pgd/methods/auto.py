@@ -15,6 +15,7 @@ from pgd.methods.direct import Direct, DirectThroughSolver
 from pgd.methods.kriging import Kriging
 from pgd.methods.options import make_method
 from pgd.methods.presets import preset_for, weight_scale
+from pgd.methods.residual import with_residual
 from pgd.methods.series import Series
 from pgd.observation import Readings
 from pgd.pdes import Problem
@@ -57,7 +58,7 @@ def auto(prior: Prior, problem: Problem, case: Case, **options: Any) -> Choice:
     linear = problem.linear and solvable and readings.field.max(initial=-1) >= len(problem.inputs)
     if linear and settings.sampler == "auto" and not (prior.archive or settings.stepping or settings.method):
         direct, reason = _through_solver, f"{reason}, and the linear solver ties the readings to the inputs"
-    method = make_method(settings, direct)
+    method, reason = with_residual(prior, case, settings, make_method(settings, direct), reason)
     return Choice(method.name, settings, reason, method)
 
 
