@@ -33,7 +33,8 @@ def read(tmp_path, content, case=None, name="table.txt", grid=None, **options):
 
 def is_clean(readings, kept=slice(None)):
     expected = sorted(np.column_stack([np.ones(12), X, Y, U])[kept].tolist())
-    return np.column_stack([readings.field, readings.points, readings.value]).tolist() == expected
+    found = np.column_stack([readings.field, readings.points, readings.value])
+    return len(found) == len(expected) and np.allclose(found, expected, 1e-15, 0)  # pandas 2 may miss the last bit
 
 
 BODY, ROWS = lines("{} {} {}", X, Y, U), range(1, 13)

@@ -96,6 +96,11 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
         whole = np.ones(self.problem.grid.shape, bool)
         return np.stack([self._masks.get(name, whole) for name in self.problem.fields])
 
+    @property
+    def doubts(self) -> list[str]:
+        """The earlier name of `warnings`."""
+        return self.warnings
+
     def label(self, index: int) -> str:
         """The case's time or name, if the file gives one, and else its index."""
         source, case = self._locate(index)
