@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import lightning
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -15,6 +16,7 @@ import pgd.compare
 import pgd.predict
 import pgd.train
 from data_gen.__main__ import main as data_gen
+from pgd.data.cases import Case, Readings
 from pgd.storage.moved import MOVED
 
 SAMPLER = {
@@ -136,3 +138,39 @@ def test_heavy_imports_wait_until_they_are_needed(tmp_path, command, absent):
     )
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "jsonargparse" in imported and absent not in imported and "Traceback" not in done.stderr
+
+
+@pytest.mark.filterwarnings("ignore::pgd.PgdWarning")
+def test_the_parts_that_the_released_benchmarks_built_by_hand(darcy):
+    from pgd.inference.assembly import make_guidance, make_smc
+    from pgd.inference.batch import Batch
+    from pgd.inference.settings import choose_settings
+    from pgd.inference.windows import prepare
+    from pgd.sampling.randomness import CaseNoise, generator
+    from pgd.sampling.sensors import Sensors
+    from pgd.sampling.system import SensorSystem
+
+    from pgd.sampling.guidance import GuidedModel
+    from pgd.sampling.schedule import noise_levels
+
+    sensors = Sensors(torch.zeros(2).long(), torch.tensor([[0.5, 1], [3, 3]]), torch.zeros(2), (1, 4, 4))
+    assert sensors.read(torch.arange(16.0).view(1, 1, 4, 4)).tolist() == [[3, 15]]
+
+    prior, dataset = pgd.load_prior(darcy / "run"), pgd.FieldDataset(darcy / "test.h5")
+    case, _ = pgd.ObservedCases(dataset, "inverse", 10)[0]
+    batch, levels = Batch([case], [case.readings], dataset.problem, prior.fit), noise_levels(12, 80, 0.05)
+    settings = choose_settings(dataset.problem, "inverse", guidance="covariance", proposal="bridge", steps=12)
+    system, noise = SensorSystem(prior.fit.covariance, batch.sensors), CaseNoise([generator(0)], 1, 2)
+    model = GuidedModel(prior.denoiser, make_guidance(settings, batch, system, levels, 1.0), noise.cases)
+    start = prior.fit.covariance.colour(noise.normal(prior.fit.mean[None]), levels[0])
+    with torch.no_grad():
+        draw = make_smc(settings, batch).run(model, start, levels, noise).draw(noise)
+    assert (batch.sensors.read(draw) - batch.values).abs().max() < 0.1 and dataset.doubts == []
+
+    prior = pgd.load_prior("kolmogorov")
+    case = Case(0, "0", Readings(np.ones(2, int), np.array([[1.0, 1], [2, 2]]), np.zeros(2), np.ones(2)))
+    settings = choose_settings(prior.problem(), "inverse", prior)
+    flow, _, stages = prepare(
+        settings, Batch([case], [case.readings], prior.problem(), prior.fit), 0, prior.denoiser.learner
+    )
+    assert stages[0].time == flow.problem.duration and stages[-1].time <= 0

@@ -1,4 +1,4 @@
-"""The sampler's parts as they were built from `Settings`, before there were methods and observations."""
+"""The sampler's parts as earlier releases built them. `storage/moved.py` leads their old import paths here."""
 
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
