@@ -16,6 +16,7 @@ from pgd.storage.presets import problem_names
 MOST_NODES_AN_AXIS = 512
 """Beyond it, the U-Net sees too little of the grid, and the separable basis costs too much."""
 LEAST_MODAL_CASES, LOOKED_CASES, LOOKED_VALUES = 30, 400, 2048
+LEAST_RESIDUAL_CASES, MOST_RESIDUAL_VALUES, MOST_RESIDUAL_GAPS = 100, 2**16, 0.2
 MODAL_WEIGHTS = ((0.75, 4.0), (0.9, 0.5))
 """Below each `nearness`, that weight. Parametric simulations were at 0.1 to 0.65, and weather and random fields at
 0.8 to 0.95."""
@@ -58,7 +59,19 @@ def modal_weight(data: FieldDataModule, args: Any) -> float:
     return next((weight for limit, weight in MODAL_WEIGHTS if found < limit), 0.0)
 
 
-WEIGHTS: dict[str, Callable[[FieldDataModule, Any], float]] = {"network": network_weight, "modal": modal_weight}
+def residual_weight(data: FieldDataModule, args: Any) -> float:
+    """The network on what kriging leaves gains most on warped fields, where the U-Net of the fields gains nothing."""
+    small = data.dataset.inside.size <= MOST_RESIDUAL_VALUES and data.cases.gap_share <= MOST_RESIDUAL_GAPS
+    if not (args.model.network == "compact" and data.is_archive and small and len(data.cases) >= LEAST_RESIDUAL_CASES):
+        return 0.0
+    return 9.0 if data.is_warped else 2.0 if data.dataset.sources[0].in_time else 0.0
+
+
+WEIGHTS: dict[str, Callable[[FieldDataModule, Any], float]] = {
+    "network": network_weight,
+    "modal": modal_weight,
+    "residual": residual_weight,
+}
 """How much each network deserves, beside 1 for the U-Net. Every rank must get the same answer."""
 
 
