@@ -7,6 +7,7 @@ import shutil
 from contextlib import suppress
 
 import h5py
+import numpy as np
 import pytest
 import yaml
 from helpers import ROOT, SMALL, generate, on_darcy, predict, train, words
@@ -20,6 +21,7 @@ import pgd.predict
 import pgd.train
 from pgd import PgdError
 from pgd.commands import cli
+from pgd.jobs.folder import named_files
 from pgd.jobs.prediction import Prediction
 from pgd.storage import record
 
@@ -129,6 +131,42 @@ def test_a_prediction_goes_on_only_with_the_same_inputs(darcy, tmp_path, interru
     shutil.copy(darcy / "run/untrained.safetensors", tmp_path / "prior.safetensors")
     with pytest.raises(PgdError, match="prior.safetensors changed"):
         predict(tmp_path / "out", *interrupted, "--resume")
+
+
+def test_every_file_behind_a_folder_or_a_pattern_is_an_input(tmp_path):
+    files = [put(tmp_path / name, b"") for name in ("images/a.nc", "images/b.nc", "runs/0.xdmf", "runs/0.h5")]
+    config = {"sensors": [str(tmp_path / "images")], "data": [str(tmp_path / "runs/*.xdmf")]}
+    assert list(named_files(config).values()) == files
+
+
+def test_files_for_paraview_and_points_spare_the_users_too(tmp_path):
+    rng = np.random.default_rng(0)
+    points = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.5]])
+    np.savez(
+        tmp_path / "d.npz",
+        points=points,
+        cells=[[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
+        a=rng.normal(size=(20, 5)),
+    )
+    table = put(tmp_path / "s.csv", TABLE.replace(",12", ",1").encode())
+    options = [
+        "--prior",
+        train(tmp_path / "d.npz", tmp_path / "run", steps=1),
+        "--sensors",
+        table,
+        "--at",
+        table,
+        *QUICK,
+    ]
+    mine = put(tmp_path / "out/vtu/mine.vtu", b"mine")
+    predict(tmp_path / "out", *options)
+    written = [key for key in contents(tmp_path / "out") if key.endswith((".vtu", ".pvd", "points.csv"))]
+    assert mine.read_bytes() == b"mine" and len(written) == 5
+    for key in set(written) - {"vtu/mine.vtu"}:
+        put(tmp_path / f"taken/{key}/{key}", b"mine")
+        with pytest.raises(PgdError, match="did not write"):
+            predict(tmp_path / "taken" / key, *options)
+        assert contents(tmp_path / "taken" / key) == {key: b"mine"}
 
 
 @pytest.mark.parametrize("kept", [0, 300, -30])

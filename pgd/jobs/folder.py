@@ -187,8 +187,10 @@ def named_files(config: dict[str, Any]) -> dict[str, Path]:
         values = [value for value in (given if isinstance(given, list) else [given]) if isinstance(value, str)]
         if key == "prior":
             found |= {value: find_prior(value) for value in values}
-        elif values and key in ("data", "validation"):
-            found |= {str(path): path for path in expand(values)}
+        elif values and key in ("data", "validation", "sensors"):
+            paths = expand(values)
+            paths += [path.with_suffix(".h5") for path in paths if path.suffix.lower() in (".xdmf", ".xmf")]  # values
+            found |= {str(path): path for path in paths if path.exists()}
         else:
             found |= {
                 name: Path(name) for value in values for name in (value, *value.split(",")) if os.path.isfile(name)
