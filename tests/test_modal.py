@@ -1,0 +1,93 @@
+"""Modal diffusion against closed forms. Its denoiser here is the exact one of a Gaussian, or of a mixture of two."""
+
+import math
+
+import pytest
+import torch
+from torch.distributions import MultivariateNormal
+
+from pgd.gaussian.low_rank import LowRankCovariance
+from pgd.methods.coefficients import sample_coefficients
+from pgd.numerics.randomness import CaseNoise, generator
+from pgd.observation import Observation
+from pgd.prior.curvature import nearness
+from pgd.prior.modal_denoiser import ModalDenoiser
+from pgd.prior.parts.modal import ModalPrior
+from pgd.sampling.proposals import Move
+from pgd.sampling.resampling import Resampler, effective_share
+from pgd.sampling.schedule import noise_levels
+from pgd.sampling.weights import Tempered
+
+NODES, PARTICLES, WHITE = 30, 3000, 0.01
+MODES = torch.linalg.qr(torch.randn(NODES, 5, generator=generator(0))).Q.T
+VARIANCE = torch.tensor([1.0, 0.5, 0.2, 0.1, 0.05])
+
+
+def prior_of(count):
+    modes = LowRankCovariance(MODES[:, None], VARIANCE, torch.tensor(WHITE))
+    return ModalPrior(modes, ModalDenoiser(VARIANCE[:count], width=4), torch.zeros(count))
+
+
+def reading(values, noise):
+    """Of the first nodes."""
+    nodes, ones = torch.arange(len(values))[:, None], torch.ones(len(values)).double()
+    return Observation((1, NODES), 0 * nodes[:, 0], nodes.double(), nodes, ones[:, None], noise * ones, values[None])
+
+
+def noise_of(count, readings, noise):
+    """The covariance of all that the leading modes do not explain."""
+    rest = MODES[count:, :readings].double()
+    return rest.T * (VARIANCE[count:] - WHITE) @ rest + (WHITE + noise**2) * torch.eye(readings)
+
+
+def run(prior, observation, weighted=True, steps=96):
+    weighting = Tempered(corrected=True, particles=PARTICLES) if weighted else None
+    noise, levels = CaseNoise([generator(1)], 1, PARTICLES), noise_levels(steps, 10, 0.003)
+    return sample_coefficients(prior, observation, 0.0, noise, levels, weighting, Resampler())
+
+
+@pytest.mark.parametrize(("readings", "noise"), [(2, 0.1), (20, 0.1), (20, 0.0)])
+def test_a_gaussian_gives_equal_weights_and_the_exact_posterior(readings, noise):
+    values = 0.2 * torch.randn(readings, generator=generator(2)).double()
+    found, seen = run(prior_of(3), reading(values, noise), steps=8), MODES[:3, :readings].double()
+    weighted = seen @ noise_of(3, readings, noise).inverse()
+    covariance = (weighted @ seen.T + (1 / VARIANCE[:3]).diag()).inverse()
+    white = (found.particles[0] - covariance @ weighted @ values) @ torch.linalg.cholesky(covariance).inverse().T
+    assert found.ess.min() > 0.99 and found.log_evidence.abs() < 0.01
+    assert white.mean(0).abs().max() < 0.06 and (white.T.cov() - torch.eye(3)).abs().max() < 0.08
+
+
+def test_the_weights_give_a_mixtures_odds_and_evidence():
+    centre, within = torch.tensor([0.95, 0.0]), torch.tensor([1 - 0.95**2, 0.5])
+
+    def denoise(z, sigma):
+        mean = (z / (within + sigma**2) @ centre).tanh()[:, None] * centre
+        return mean + within / (within + sigma**2) * (z - mean)
+
+    prior, seen = prior_of(2), MODES[:2, :12].double()
+    prior.denoiser.forward, values = denoise, 0.3 * seen[0]
+
+    def density(mean, variance):
+        return MultivariateNormal(mean.double() @ seen, seen.T * variance @ seen + noise_of(2, 12, 0.3)).log_prob(values)
+
+    sides = torch.stack([density(sign * centre, within) for sign in (1, -1)])
+    weighted, unweighted = (run(prior, reading(values, 0.3), flag) for flag in (True, False))
+    share, plain = ((one.log_weights[0].exp() * (one.particles[0, :, 0] > 0)).sum() for one in (weighted, unweighted))
+    assert abs(share - sides.softmax(0)[0]) < 0.025 < abs(plain - sides.softmax(0)[0])
+    expected = sides.logsumexp(0) - math.log(2) - density(0 * centre, VARIANCE[:2])
+    assert expected < -0.2 and weighted.log_evidence.item() == pytest.approx(expected.item(), abs=0.06)
+
+
+def test_only_weights_that_would_degenerate_are_tempered():
+    change = torch.randn(2, 200, generator=generator(3)).double() * torch.tensor([[0.3], [50]])
+    weighting = Tempered(particles=200)
+    tempered = weighting.increment(0 * change.flatten(), change.flatten(), Move(change)).view(2, -1)
+    assert torch.equal(tempered[0], change[0]) and effective_share(change)[1] < 0.01
+    assert weighting.least <= effective_share(tempered)[1] < 3 * weighting.least
+
+
+def test_a_curved_family_is_told_from_a_gaussian_of_the_same_covariance():
+    source, x = generator(4), torch.linspace(0, 1, 100)
+    bumps = (-((x - torch.rand(200, 1, generator=source)) ** 2) / 0.02).exp()
+    gaussian = torch.randn(200, 200, generator=source) @ (bumps - bumps.mean(0))
+    assert nearness(bumps) < 0.2 and nearness(gaussian) > 0.9
