@@ -20,7 +20,7 @@ from pgd.prior.parts.modal import ModalPrior
 
 MOST_MODES, LEFT_OUT, ALL_MODES = 64, 1e-5, 256
 """The network takes the modes that leave out that share of the variance. Up to `ALL_MODES` are in the remainder."""
-MOST_CASES, STEPS_A_CASE, STEPS = 20_000, 12, (2_000, 60_000)
+MOST_CASES, STEPS_A_CASE, STEPS = 20_000, 20, (3_000, 60_000)
 """More steps than that only learn the cases by heart."""
 TRAINING_SHARE = 0.75
 """The rest of the budget is for the modes and the trial."""

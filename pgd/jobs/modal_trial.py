@@ -30,7 +30,7 @@ from pgd.sampling.weights import Tempered
 
 SENSORS, NOISE, LAYOUTS, CASES, PROBES = (4, 16, 64, 256), 0.03, 4, 48, 1024
 """The noise is in standard deviations. Errors are taken at `PROBES` random values, whatever the domain."""
-PARTICLES, STEPS, JITTER, NETWORK_VALUES = 128, 20, 1e-7, 2**16
+PARTICLES, STEPS, JITTER, NETWORK_VALUES = 128, 24, 1e-7, 2**16
 MARGIN, MARGIN_IN_TIME = 0.03, 0.2
 """The share of the error that it must save, beyond two standard errors. It gives up what a series' times would say."""
 Estimate = Callable[[Observation, Tensor], Tensor]

@@ -30,7 +30,7 @@ LEAST_LOG_EVIDENCE = -8.0
 with a chance of at most `exp(-t)`."""
 TEMPERED_SHARE = 0.1
 """The user hears of it once that share of the steps' weights is tempered away."""
-PARTICLES, STEPS, SIGMA_MAX, SIGMA_MIN = 512, 32, 10.0, 0.003
+PARTICLES, STEPS, SIGMA_MAX, SIGMA_MIN = 512, 64, 10.0, 0.003
 """The noise levels are in standard deviations of the first mode."""
 DRAWS, DRAWN_VALUES = (16, 64), 2**24
 """The draws are far from Gaussian, so there are as many as the domain's size allows."""
