@@ -7,12 +7,12 @@ import torch
 from torch.distributions import MultivariateNormal
 
 from pgd.gaussian.low_rank import LowRankCovariance
-from pgd.methods.coefficients import sample_coefficients
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.observation import Observation
 from pgd.prior.curvature import nearness
 from pgd.prior.modal_denoiser import ModalDenoiser
 from pgd.prior.parts.modal import ModalPrior
+from pgd.sampling.coefficients import sample_coefficients
 from pgd.sampling.proposals import Move
 from pgd.sampling.resampling import Resampler, effective_share
 from pgd.sampling.schedule import noise_levels
@@ -68,7 +68,9 @@ def test_the_weights_give_a_mixtures_odds_and_evidence():
     prior.denoiser.forward, values = denoise, 0.3 * seen[0]
 
     def density(mean, variance):
-        return MultivariateNormal(mean.double() @ seen, seen.T * variance @ seen + noise_of(2, 12, 0.3)).log_prob(values)
+        return MultivariateNormal(mean.double() @ seen, seen.T * variance @ seen + noise_of(2, 12, 0.3)).log_prob(
+            values
+        )
 
     sides = torch.stack([density(sign * centre, within) for sign in (1, -1)])
     weighted, unweighted = (run(prior, reading(values, 0.3), flag) for flag in (True, False))

@@ -13,8 +13,6 @@ from pgd.data.cases import Case, Readings
 from pgd.data.cleaning import batches_of
 from pgd.errors import DivergenceError
 from pgd.gaussian import Gaussian, condition
-from pgd.methods.coefficients import sample_coefficients
-from pgd.methods.modal import SIGMA_MAX, SIGMA_MIN
 from pgd.methods.recovery import Recovery
 from pgd.modules.data import FieldDataModule
 from pgd.modules.loop import predict_cases
@@ -24,13 +22,11 @@ from pgd.prior.archive import with_cases
 from pgd.prior.file import Prior
 from pgd.prior.modes import gathered, most_cases
 from pgd.prior.parts.modal import ModalPrior
-from pgd.sampling.resampling import Resampler
-from pgd.sampling.schedule import noise_levels
-from pgd.sampling.weights import Tempered
+from pgd.sampling.coefficients import quick_population
 
 SENSORS, NOISE, LAYOUTS, CASES, PROBES = (4, 16, 64, 256), 0.03, 4, 48, 1024
 """The noise is in standard deviations. Errors are taken at `PROBES` random values, whatever the domain."""
-PARTICLES, STEPS, JITTER, NETWORK_VALUES = 128, 24, 1e-7, 2**16
+PARTICLES, JITTER, NETWORK_VALUES = 128, 1e-7, 2**16
 MARGIN, MARGIN_IN_TIME = 0.03, 0.2
 """The share of the error that it must save, beyond two standard errors. It gives up what a series' times would say."""
 Estimate = Callable[[Observation, Tensor], Tensor]
@@ -97,10 +93,8 @@ def _errors(rivals: list[Estimate], probes: Observation, truths: Tensor, count: 
 
 def _modal(modal: ModalPrior, probes: Observation, observation: Observation, rows: Tensor) -> Tensor:
     noise = CaseNoise([generator(case) for case in range(len(observation.values))], 1, PARTICLES)
-    weighting, levels = Tempered(corrected=True, particles=PARTICLES), noise_levels(STEPS, SIGMA_MAX, SIGMA_MIN)
-    found = sample_coefficients(modal, observation, JITTER, noise, levels, weighting, Resampler())
-    coefficients = (found.log_weights.exp()[..., None] * found.particles).sum(1)
-    mean = modal.unit * coefficients @ modal.modes.read_modes(probes)[: modal.count]
+    found = quick_population(modal, observation, JITTER, noise)
+    mean = (found.log_weights.exp()[..., None] * found.particles).sum(1) @ modal.read(probes)
     weights = condition(modal.remainder, observation, JITTER).solve(observation.values - mean[:, rows])
     return mean + weights @ probes.remember("remainder", partial(modal.remainder.matrix, probes))[rows]
 

@@ -70,7 +70,8 @@ def _physics(data: FieldDataModule) -> tuple[float, Plateaus]:
     problem, kept = data.dataset.problem, data.cases.kept[:16].tolist()
     if not problem.has_residual:
         return 1.0, {}
-    fields = dict(zip(problem.fields, torch.stack([data.dataset[index] for index in kept]).unbind(1), strict=True))
+    cases = torch.stack([data.dataset[index] for index in kept]).nan_to_num()  # a problem takes zeros where masked
+    fields = dict(zip(problem.fields, cases.unbind(1), strict=True))
     parameters = torch.utils.data.default_collate([data.dataset.parameters(index) for index in kept])
     scale = problem.residual(mismatched(problem, fields), parameters).square().mean().sqrt().item() or 1.0
     return scale, find_plateaus({name: fields[name] for name in problem.blurred_into(fields)})

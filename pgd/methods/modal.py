@@ -13,13 +13,13 @@ from pgd.errors import require, warn
 from pgd.gaussian import condition
 from pgd.methods.base import STATE_COPIES, Ensemble, Method
 from pgd.methods.batch import Batch
-from pgd.methods.coefficients import sample_coefficients
 from pgd.methods.direct import Direct
 from pgd.methods.kriging import MATCHED_DRAWS, Kriging
 from pgd.numerics.randomness import CaseNoise
 from pgd.observation import Readings
 from pgd.prior.file import Prior
 from pgd.prior.parts.modal import ModalPrior, modal_of
+from pgd.sampling.coefficients import SIGMA_MAX, SIGMA_MIN, sample_coefficients
 from pgd.sampling.resampling import Resampler, multinomial
 from pgd.sampling.schedule import noise_levels
 from pgd.sampling.smc import Populations
@@ -30,8 +30,8 @@ LEAST_LOG_EVIDENCE = -8.0
 with a chance of at most `exp(-t)`."""
 TEMPERED_SHARE = 0.1
 """The user hears of it once that share of the steps' weights is tempered away."""
-PARTICLES, STEPS, SIGMA_MAX, SIGMA_MIN = 512, 64, 10.0, 0.003
-"""The noise levels are in standard deviations of the first mode."""
+PARTICLES, STEPS = 512, 64
+"""On held-out hot plates, 256 particles in 32 steps had up to 15 % more error."""
 DRAWS, DRAWN_VALUES = (16, 64), 2**24
 """The draws are far from Gaussian, so there are as many as the domain's size allows."""
 
@@ -82,7 +82,7 @@ class Modal(Method):
         noise, ess = CaseNoise(noise.generators, self.draws, 1, self.antithetic), found.ess.expand(self.draws, -1)
         calls = population.particles * (len(self.levels) - 1)
         batch.on_progress(1)
-        if found.log_evidence is not None and not found.log_evidence >= LEAST_LOG_EVIDENCE:
+        if found.log_evidence < LEAST_LOG_EVIDENCE:
             warn(
                 "These readings are unlike those of any training case, so the covariance was used in place of modal "
                 "diffusion. Check the readings and their noise, or train on cases like this one."

@@ -21,6 +21,7 @@ from pgd.pdes import Problem
 from pgd.placement.beliefs import belief_about, scale_at
 from pgd.placement.greedy import greedy
 from pgd.prior.file import Prior, load_prior
+from pgd.prior.parts.modal import modal_of
 from pgd.prior.parts.warps import warps_of
 from pgd.screening.screen import describe_noise
 from pgd.screening.stand_ins import as_measured
@@ -116,6 +117,8 @@ def place_sensors(
     notes.append(
         f"task: {task}, for {', '.join(names)}; tried {min(len(pool), CANDIDATES):,} of {counted(len(pool), 'site')}"
     )
+    if modal_of(prior):
+        notes.append("The sites and the errors to expect are the covariance's. Modal diffusion should do better.")
     pool = pool.select(tried[:CANDIDATES])
     levels = [
         np.median(present.sigma[own]) if (own := present.field == channel).any() else 0

@@ -29,7 +29,7 @@ class Populations:
     particles: Tensor
     log_weights: Tensor
     ess: Tensor
-    log_evidence: Tensor | None = None
+    log_evidence: Tensor = field(default_factory=lambda: torch.zeros(0))
 
     def draw(self, noise: CaseNoise) -> Tensor:
         """One particle of each population, chosen by its weight."""

@@ -3,8 +3,10 @@
 from typing import TYPE_CHECKING, Any, Self
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pgd.gaussian.low_rank import LowRankCovariance
+from pgd.observation import Observation
 from pgd.prior.modal_denoiser import ModalDenoiser
 from pgd.prior.parts import Part
 
@@ -33,6 +35,16 @@ class ModalPrior(Part):
         variance = modes.variance.clone()
         variance[: self.count] = self.unit**2 * error + modes.white
         self.error, self.remainder = error, modes.with_variances(variance, modes.white)
+
+    @property
+    def whole(self) -> LowRankCovariance:
+        """The covariance of the fields, if `z` were Gaussian."""
+        leading = pad(self.unit**2 * self.denoiser.variance, (0, len(self.modes.variance) - self.count))
+        return self.modes.with_variances(self.remainder.variance + leading, self.modes.white)
+
+    def read(self, observation: Observation) -> Tensor:
+        """`unit U H'`, `(K, M)` float64."""
+        return self.unit * self.modes.read_modes(observation)[: self.count]
 
     def fields(self, z: Tensor) -> Tensor:
         return self.modes.fields(self.unit * z)

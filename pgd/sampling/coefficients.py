@@ -1,6 +1,7 @@
 """The SMC loop on the coefficients of a modal prior."""
 
 from dataclasses import replace
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -9,15 +10,33 @@ from pgd.gaussian import condition
 from pgd.gaussian.low_rank import LowRankCovariance
 from pgd.numerics.randomness import CaseNoise
 from pgd.observation import Observation
-from pgd.prior.parts.modal import ModalPrior
 from pgd.sampling.guidance import GuidedModel, Target
 from pgd.sampling.guidance.covariance import CovarianceGuidance
 from pgd.sampling.proposals import WeightedBridge
 from pgd.sampling.resampling import Resampler
+from pgd.sampling.schedule import noise_levels
 from pgd.sampling.smc import SMC, Populations
-from pgd.sampling.weights import Weighting
+from pgd.sampling.weights import Tempered, Weighting
 
 CHUNK, WEAKEST_READING = 4096, 1e-12
+SIGMA_MAX, SIGMA_MIN, QUICK_STEPS = 10.0, 0.003, 24
+"""The noise levels are in standard deviations of the first mode."""
+
+
+class ModalPrior(Protocol):
+    """A `denoiser` of the coefficients `z`, with their `variance`, and the covariance of all that they leave out."""
+
+    denoiser: Any
+    remainder: LowRankCovariance
+
+    def read(self, observation: Observation) -> Tensor:
+        """`G (K, M)`, such that the readings see `z G`."""
+
+
+def quick_population(modal: ModalPrior, observation: Observation, jitter: float, noise: CaseNoise) -> Populations:
+    """In few steps, for trials and screening."""
+    levels, weighting = noise_levels(QUICK_STEPS, SIGMA_MAX, SIGMA_MIN), Tempered(1, True, noise.particles)
+    return sample_coefficients(modal, observation, jitter, noise, levels, weighting, Resampler())
 
 
 def sample_coefficients(
@@ -50,11 +69,11 @@ def equivalent_readings(modal: ModalPrior, observation: Observation, jitter: flo
     With `y = G' z + e`, where `e` has the covariance `N` of the remainder and the noise, the axes are the eigenvectors
     of the information `G N^-1 G'`. So the particles cost the same for any number of readings.
     """
-    seen = modal.unit * modal.modes.read_modes(observation)[: modal.count]
+    seen = modal.read(observation)
     weighted = condition(modal.remainder, observation, jitter).solve(seen)
     information, axes = torch.linalg.eigh(weighted @ seen.T)
-    read = torch.arange(modal.count, device=seen.device)[-len(observation) :]
+    read = torch.arange(len(seen), device=seen.device)[-len(observation) :]
     information = information[read].clamp(min=WEAKEST_READING * (1 + information[-1]))
     values, nodes = observation.values @ weighted.T @ axes[:, read] / information, read[:, None]
     parts = 0 * read, nodes.double(), nodes, torch.ones_like(nodes).double(), information.rsqrt(), values
-    return axes.float(), Observation((1, modal.count), *parts)
+    return axes.float(), Observation((1, len(seen)), *parts)
