@@ -12,14 +12,13 @@ import numpy as np
 import xarray
 
 from pgd.data.times import calendar_of, to_iso
+from pgd.outputs.conventions import conform
 from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import COLUMNS, Request, Statistics, variable_name
 from pgd.storage.files import atomic
 
 Case = Mapping[str, Statistics]
 MEANINGS = {"std": "standard deviation of {}", "p05": "5 % quantile of {}", "p95": "95 % quantile of {}"}
-LINKS = ("bounds", "climatology", "grid_mapping", "mesh")
-"""Attributes that name another variable."""
 
 
 class Maps:
@@ -38,9 +37,7 @@ class Maps:
                 dataset[name] = (self.leading, *one.dims), values, self._attributes(field, kind, one.attrs)
             others = [name for (of, kind), name in self.names.items() if of == field and kind != "mean"]
             dataset[self.names[field, "mean"]].attrs["ancillary_variables"] = " ".join(others)
-        for variable in dataset.variables.values():
-            lost = [key for key in LINKS if variable.attrs.get(key, "") not in dataset.variables]
-            variable.attrs = {key: value for key, value in variable.attrs.items() if key not in lost}
+        conform(dataset)
         dataset.attrs = {
             "Conventions": "CF-1.8" + " UGRID-1.0" * ("mesh" in self.layout.shared),
             "title": f"{', '.join(request.fields)}, recovered from sparse readings",
@@ -95,15 +92,9 @@ class Maps:
             # A CF coordinate is a number, so the names stand beside it.
             numbers = np.array([int(name) if re.fullmatch(r"\d{1,9}", name) else -1 for name in sequence.names])
             numbers = numbers if (np.diff(numbers, prepend=-1) > 0).all() else np.arange(len(numbers))
-            dataset = dataset.assign_coords(case=numbers, case_name=("case", np.array(sequence.names, object)))
-        bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
-        for name, variable in dataset.variables.items():
-            variable.attrs.pop("actual_range", None)
-            if name not in bounds and "standard_name" not in variable.attrs:
-                variable.attrs.setdefault("long_name", name)
-            if variable.dtype.kind in "iu" and variable.dtype.itemsize > 4 and "_FillValue" not in variable.attrs:
-                # CF 1.8 has no integers of 64 bits.
-                variable.encoding["dtype"] = "i4" if np.abs(variable.values).max() < 2**31 else "f8"
+            dataset = dataset.assign_coords(case=numbers)
+            if list(map(str, numbers)) != sequence.names:
+                dataset = dataset.assign_coords(case_name=("case", np.array(sequence.names, object)))
         return dataset
 
     def _attributes(self, field: str, kind: str, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -31,7 +31,8 @@ class Points:
         return np.flatnonzero(self.fields == field)
 
     def describe(self, entry: int) -> str:
-        return ", ".join(f"{heading} {cell}" for heading, cell in zip(self.headings, self.labels[entry], strict=True))
+        cells = zip(self.headings, self.labels[entry], strict=True)
+        return ", ".join(cell if isinstance(cell, str) else f"{heading} {cell:.8g}" for heading, cell in cells)
 
     def draws(self, result: CaseResult, field: str) -> np.ndarray:
         """`(draw, point)`, at the points `of` that field."""
@@ -90,5 +91,8 @@ def read_points(
         np.array(fields)[frame["field"].to_numpy(int)],
         nodes,
         weights,
-        [f"{table.source}: {warning.replace('reading', 'point')}." for warning in table.warnings],
+        [
+            f"{table.source}: {warning.replace('reading', 'point').replace('skipped', 'no value at')}."
+            for warning in table.warnings
+        ],
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from pgd.domain import Domain
 
-DETAIL = {"c": 100.0, "l": 12.0, "i": 1.5}
+DETAIL = {"c": 60.0, "l": 12.0, "i": 1.5}
 """Each resolution (25, 5 and 1 km), and the least width of a map, in degrees, on which it looks smooth."""
 SMALLEST = 1 / 150
 """Islands and lakes that are less than this share of the map across are left out."""

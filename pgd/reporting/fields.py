@@ -47,6 +47,10 @@ class Tiles:
         self._outline(axes, shown, np.isnan(picture))
         across, up = map(self._label, shown.axes)
         axes.set(facecolor=LAND, xlim=shown.extent[:2], ylim=shown.extent[2:], xlabel=across, ylabel=up)
+        if np.abs(shown.extent).max() >= 1e5:  # a common factor would stand in the title's way
+            axes.ticklabel_format(style="plain", useOffset=False)
+            axes.locator_params(nbins=3)
+            axes.tick_params("y", labelrotation=90)
         if bar:
             colours = self._axes(row, column, LEFT + self.width + 0.06, 0.1)
             self.figure.colorbar(image, cax=colours, format="%.4g")

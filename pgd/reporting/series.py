@@ -108,7 +108,7 @@ class Series:
         ranges = np.concatenate([film.ranges for kind, film in films.items() if (kind == "std") == errors])
         low, high = 0.0 if errors else float(ranges.min()), float(ranges.max())
         high, colours = high if high > low else low + (abs(low) or 1), "magma" if errors else "viridis"
-        tiles, mean = Tiles(self.first.grid, 1, 1, area=5.5), self.first.mean[name]
+        tiles, mean = Tiles(self.first.grid, 1, 1, area=4.2), self.first.mean[name]
         title = f"{with_unit(name, self.first.units.get(name))}: {TITLES[kinds[0]]}"
         if self.views:
             axes = tiles.draw(0, 0, title, mean, view=view, cmap=colours, vmin=low, vmax=high)
