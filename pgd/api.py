@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +14,9 @@ from pgd.data.sites import task_shown
 from pgd.errors import warn
 from pgd.hooks import load_part
 from pgd.jobs.plan import Plan
+from pgd.methods.dated import describe_times
 from pgd.methods.matching import physics_note, problem_for
-from pgd.methods.measured import TABLE_OPTIONS, prepare, read_for
+from pgd.methods.measured import TABLE_OPTIONS, cases_for, read_for
 from pgd.methods.recovery import Recovery
 from pgd.modules.loop import PROGRESS, predict_cases
 from pgd.numerics.precision import plain_torch, with_float64
@@ -49,10 +51,10 @@ class Posterior(CaseResult):
         return field_panels(self, fields)
 
     def to_xarray(self, exceed: str | Mapping[str, float] | None = None) -> "xarray.Dataset":
-        """As `recover_series` gives it, with this one case or time. `exceed` replaces that given to `recover`."""
+        """The dataset of `predictions.nc`, with this one case or time. `exceed` replaces that given to `recover`."""
         from pgd.outputs.in_memory import DatasetWriter
 
-        request = self._request
+        request = replace(self._request, points=None)
         if exceed:
             request = replace(request, thresholds=parse_exceed(exceed, self.fields))
         writer = DatasetWriter(request, CaseSequence([self]))
@@ -112,16 +114,23 @@ def recover(
     """The posterior of all fields, given one case's readings.
 
     `readings` is a sensor table's path, or its columns as a dict or DataFrame; a single value stands for a whole
-    column. `case` picks one of several in the table. Noise that is not stated is estimated. The other options are
-    those of `pgd.predict`. An `operator` says what the readings measure, if that is not the value at a point.
+    column. `case` picks one of several in the table, or one of the times of a `forecast`. Noise that is not stated is
+    estimated. The other options are those of `pgd.predict`.
+
+    An `operator` says what the readings measure, if that is not the value at a point.
     Unless `quiet`, it prints how it read the table and what it chose.
     """
     reading = {"columns": columns, "stations": stations, "missing": missing, "encoding": encoding, "decimal": decimal}
     reading |= {"footprint": footprint, "good": good, "dates": dates}
     prior, problem, table, request = _read(prior, problem, readings, noise, at, exceed, reading)
-    picked = replace(table.pick(case), operator=None if operator is None else load_part(operator, Operator, "stencil"))
-    (chosen,) = prepare([picked], prior, problem, parameters, keep_outliers)
-    recovery = Recovery(prior, problem, task_shown(chosen.readings, problem), seed, **options).to(with_float64(device))
+    operator = None if operator is None else load_part(operator, Operator, "stencil")
+    prepared = partial(cases_for, table, prior, problem, parameters, keep_outliers, operator=operator, **options)
+    if options.get("forecast"):
+        picked = chosen = replace(table, cases=prepared()).pick(case)
+    else:
+        picked, (chosen,) = table.pick(case), prepared(case=table.pick(case).name)
+    task = task_shown(chosen.readings if len(chosen.readings) else table.cases[-1].readings, problem)
+    recovery = Recovery(prior, problem, task, seed, **options).to(with_float64(device))
     recovery.batch_size(chosen, 1)
     if not quiet:
         _say(table, [chosen], prior, [recovery.choose(chosen).describe()])
@@ -159,9 +168,7 @@ def recover_series(
     reading = {key: options.pop(key, None) for key in TABLE_OPTIONS}
     prior, problem, table, request = _read(prior, problem, readings, noise, at, exceed, reading)
     operator = None if operator is None else load_part(operator, Operator, "stencil")
-    cases = prepare(
-        [replace(case, operator=operator) for case in table.cases], prior, problem, parameters, keep_outliers
-    )
+    cases = cases_for(table, prior, problem, parameters, keep_outliers, operator=operator, **options)
     task = task_shown(Readings.join([case.readings for case in cases]), problem)
     recovery = Recovery(prior, problem, task, seed, **options)
     plan = Plan(recovery, [(case, None) for case in cases], batch_size)
@@ -186,4 +193,5 @@ def _read(
 
 
 def _say(table: "SensorTable", cases: list[Case], prior: Prior, methods: list[str]) -> None:
-    print("\n".join(filter(None, [f"readings: {table.describe()}", describe_noise(cases, prior.units), *methods])))
+    lines = [f"readings: {table.describe()}", describe_times(cases, prior), describe_noise(cases, prior.units)]
+    print("\n".join(filter(None, lines + methods)))

@@ -4,6 +4,7 @@ import json
 import socket
 
 import pytest
+import xarray as xr
 from helpers import SMALL, finish, on_darcy, predict, read, relative_error, start, wandb_runs
 
 from pgd import load_prior
@@ -58,6 +59,8 @@ def test_prediction_agrees_with_one_rank(darcy, tmp_path, layout, cases):
     for key in ("cases", "rel_l2/u", "error_rate_draw/a", "ess_mean", "denoiser_calls"):
         assert two[key] == pytest.approx(one[key], rel=1e-4)
     assert relative_error(*(read(tmp_path / name / "predictions.h5", "samples/u") for name in ("one", "two"))) < 1e-4
+    maps = [xr.load_dataset(tmp_path / name / "predictions.nc") for name in ("one", "two")]
+    xr.testing.assert_allclose(*maps, rtol=1e-3, atol=1e-4)
     assert two.get("stderr/rel_l2/u", 0) == pytest.approx(one.get("stderr/rel_l2/u", 0), rel=1e-3)
     assert len(wandb_runs(tmp_path / "two")) == 1 + bool(beside)
     assert [path.name for path in (tmp_path / "two").glob("*/metrics.json")] == ["metrics.json"] * bool(beside)

@@ -55,7 +55,7 @@ def result_on(domain, index=0, time=None):
 def test_files_on_any_domain(tmp_path, kind):
     domain = DOMAINS[kind]
     results, request = [result_on(domain, i) for i in range(2)], Request(domain, (NAME,), {}, plain_layout(domain))
-    list(write_files(tmp_path, request, CaseSequence(results), results))
+    write_files(tmp_path, request, CaseSequence(results), results)
     written = {path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("*.*")}
     assert written == set(file_names(request, 2))
     out = xr.load_dataset(tmp_path / "predictions.nc")

@@ -111,6 +111,31 @@ def test_the_python_calls_give_the_same(run):
     assert posterior.quantities["quantity"].tolist()[:4] == ["area_mean", "max", "min", "exceeded"]
 
 
+def test_a_gap_and_a_forecast_are_in_the_maps_and_not_among_the_cases(run, tmp_path):
+    readings = pd.read_csv(run / "readings.csv")
+    readings[~readings["time"].str.startswith("2000-03-02")].to_csv(table := tmp_path / "gap.csv", index=False)
+    given = ["--prior", run / "prior", "--sensors", table, "--forecast", 1]
+    assert predict(tmp_path / "out", *given)["cases"] == 2 == len(read(tmp_path / "out/predictions.h5", "case_name"))
+    out = xr.load_dataset(tmp_path / "out/predictions.nc")
+    assert out["day"].dt.day.values.tolist() == [1, 2, 3, 4] and out["air_p95"][:, -1].notnull().all()
+    assert re.findall(r":00: ([\w ]+)", (tmp_path / "out/report.html").read_text())[:4] == [
+        *("18 readings", "no readings", "18 readings", "forecast")
+    ]
+    ahead = pgd.recover(run / "prior", table, forecast=1, case="2000-03-04", quiet=True)
+    xr.testing.assert_allclose(ahead.to_xarray(), out.isel(day=[3]), atol=1e-3)
+
+
+def test_a_resumed_run_writes_the_same_files(run, tmp_path, monkeypatch):
+    given = [*options(run), "--at", run / "at.csv", "--exceed", "air=281"]
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("pgd.reporting.series.Series.add", lambda *_: 1 / 0)
+        predict(tmp_path, *given)
+    assert not [*tmp_path.glob("*.nc"), *tmp_path.glob("*.csv"), *tmp_path.glob("*-tmp")]
+    predict(tmp_path, *given, "--resume")
+    for name in ("predictions.nc", "quantities.csv", "points.csv", "panels/series.json"):
+        assert (tmp_path / name).read_bytes() == (run / "out" / name).read_bytes()
+
+
 def test_the_sliders_frames_are_the_maps(run):
     page, air = (run / "out/report.html").read_text(), xr.load_dataset(run / "out/predictions.nc")["air"].values
     assert page.index('class="verdict"') < page.index('class="warning"') < page.index('type="range"')
@@ -136,14 +161,14 @@ def test_two_variables_of_an_archive_are_not_cause_and_effect(run):
         (["--exceed", "air=nan"], "finite"),
     ],
 )
-def test_a_bad_threshold_is_refused_before_the_work(run, tmp_path, capsys, extra, message):
-    with pytest.raises(SystemExit) as stop:
+def test_a_bad_threshold_is_refused_before_the_work(run, tmp_path, extra, message):
+    with pytest.raises(pgd.PgdError, match=message):
         predict(tmp_path / "out", *options(run), *extra)
-    assert stop.value.code == 2 and message in capsys.readouterr().err and not (tmp_path / "out").exists()
+    assert not (tmp_path / "out").exists()
 
 
 def test_the_users_own_points_are_never_replaced(run, tmp_path):
     (tmp_path / "points.csv").write_text(mine := "lon,lat\n340,40\n")
-    with pytest.raises(SystemExit):
+    with pytest.raises(pgd.PgdError, match="is an input"):
         predict(tmp_path, *options(run), "--at", tmp_path / "points.csv", "--overwrite")
     assert (tmp_path / "points.csv").read_text() == mine

@@ -93,7 +93,8 @@ class Ranked(Marginal):
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             gaps = ranked[0] - value, value - ranked[-1]
             under, over = (np.nan_to_num(np.exp(-gap / tail)) for gap, tail in zip(gaps, self._tails, strict=True))
-        chance = np.select([higher == 0, higher == count], [over, count + 1 - under], higher + 0.5) / (count + 1)
+        tails = over / (count + 1), 1 - under / (count + 1)
+        chance = np.select([higher == 0, higher == count], tails, higher / count)
         return np.where(np.isnan(ranked[0]), np.nan, chance)
 
 

@@ -10,7 +10,7 @@ import torch
 from tqdm import tqdm
 
 from pgd.commands.sampler import SETTING_NAMES
-from pgd.data.observing import ObservedCases
+from pgd.data.cases import CaseResult
 from pgd.errors import DivergenceError, counted, require, warn
 from pgd.jobs.folder import RunFolder, named_files
 from pgd.jobs.grid import beside_samplers
@@ -24,7 +24,7 @@ from pgd.modules.posterior import PosteriorModule
 from pgd.outputs.files import file_names, write_files
 from pgd.outputs.predictions import CaseWriter, write_predictions
 from pgd.outputs.sequence import CaseSequence
-from pgd.outputs.statistics import Request
+from pgd.outputs.statistics import Request, Statistics
 from pgd.reporting.fields import field_panels
 from pgd.reporting.figures import to_bytes
 from pgd.reporting.prediction import log_prediction, print_results, write_report
@@ -61,7 +61,8 @@ class Prediction:
         self.config = {**config, **inputs.resolved, **(self.plan.settings if self.plan.uniform else {})}
         self.folder = Path(args.out or f"runs/predict/{self.problem.name or 'fields'}")
         self.writer = CaseWriter(self.folder / "parts", self.problem.grid)
-        layout = inputs.cases.dataset.file_layout if isinstance(inputs.cases, ObservedCases) else None
+        dataset = getattr(inputs.cases, "dataset", None)  # a prior with no layout takes that of --data
+        layout = None if dataset is None else dataset.file_layout
         self.request = Request.of(inputs.prior, self.problem, args.at, args.exceed, args, layout)
         parts = [f"parts/{self.writer.path(index).name}" for index in range(len(inputs.cases))]
         writes = [*FILES, *PANELS, SERIES, *file_names(self.request, len(parts)), *parts]
@@ -164,15 +165,18 @@ class Prediction:
 
     def _write_files(self, shown: list[str]) -> None:
         """`predictions.nc` and the tables; and for a series, the page's maps and curves of the fields `shown`."""
-        sequence, series = CaseSequence(self.module.scoreboard.every_case), None
-        if shown and sequence.times and len(sequence) > 1:
-            series = Series(self.writer.read(sequence.indices[0]), shown, sequence.times)
-        for result, case in write_files(self.folder, self.request, sequence, map(self.writer.read, sequence.indices)):
-            if series:
-                maps = {name: statistics.maps for name, statistics in case.items()}
-                series.add(len(result.readings), maps, self.request.curves({name: case[name] for name in shown}))
-        if series:
-            write_whole(self.folder / SERIES, json.dumps(series.content()))
+        sequence = CaseSequence(self.module.scoreboard.every_case)
+        write = partial(write_files, self.folder, self.request, sequence, map(self.writer.read, sequence.indices))
+        if not (shown and sequence.times and len(sequence) > 1):
+            return write()
+        series = Series(self.writer.read(sequence.indices[0]), shown, sequence.times)
+
+        def follow(result: CaseResult, case: dict[str, Statistics]) -> None:
+            maps = {name: case[name].maps for name in shown}
+            series.add(len(result.readings), maps, self.request.curves({name: case[name] for name in shown}))
+
+        write(follow)
+        write_whole(self.folder / SERIES, json.dumps(series.content()))
 
 
 def predict(args: Any, config: dict[str, Any]) -> None:

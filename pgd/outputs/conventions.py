@@ -16,8 +16,9 @@ def conform(dataset: xarray.Dataset) -> None:
     for name, variable in dataset.variables.items():
         attrs = variable.attrs = {key: value for key, value in variable.attrs.items() if _holds(key, value, dataset)}
         if name not in bounds and "standard_name" not in attrs:
-            angles = (angle for angle, units in ANGLES.items() if re.fullmatch(units, str(attrs.get("units"))))
-            attrs |= {"standard_name": angle for angle in angles}
+            for angle, units in ANGLES.items():
+                if re.fullmatch(units, str(attrs.get("units"))):
+                    attrs["standard_name"] = angle
             attrs.setdefault("long_name", name)
         if variable.dtype.kind == "u" or (variable.dtype.kind == "i" and variable.dtype.itemsize > 4):
             # CF 1.8 has no integers that are unsigned or of 64 bits.

@@ -24,9 +24,13 @@ def file_names(request: Request, cases: int) -> list[str]:
 
 
 def write_files(
-    folder: Path, request: Request, sequence: CaseSequence, results: Iterable[CaseResult]
-) -> Iterator[tuple[CaseResult, dict[str, Statistics]]]:
-    """`results` come in the `sequence`'s order. Yields each with its statistics; the files appear after the last."""
+    folder: Path,
+    request: Request,
+    sequence: CaseSequence,
+    results: Iterable[CaseResult],
+    watch: Callable[[CaseResult, dict[str, Statistics]], None] | None = None,
+) -> None:
+    """`results` come in the `sequence`'s order, and `watch` is shown each with its statistics."""
     tables = {name: rows for name, rows in ROWS.items() if name in file_names(request, 0)}
     meshes = vtu_files(request.domain, len(sequence))
     with ExitStack() as stack:
@@ -42,7 +46,8 @@ def write_files(
                     writers[name]([label, *row])
             if meshes:
                 write_vtu(folder / meshes[position], request.domain, case)
-            yield result, case
+            if watch:
+                watch(result, case)
     if meshes:
         write_collection(folder, meshes, sequence)
 
