@@ -25,6 +25,8 @@ class InputsDenoiser(Denoiser):
     As a denoiser of all fields, it gives the outputs the Gaussian part.
     """
 
+    has_network = True
+
     def __init__(
         self,
         fit: GaussianFit,

@@ -84,7 +84,7 @@ class SnapshotDenoiser(Denoiser):
     `for_sampling` moves their mean `centre` into the fit, and adds the network's own mean, `shift`, round each call.
     """
 
-    halvable = False
+    halvable, has_network = False, True
     centre: Tensor
     shift: Tensor
 
