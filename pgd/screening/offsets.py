@@ -9,7 +9,7 @@ from pgd.screening.network import Network, Patch
 from pgd.screening.outliers import robust_std
 
 PATCHES, MOVING_PATCHES, LEAST_TIMES, MOST_ROUNDS = 192, 64, 6, 5
-FAULTY, SUSPECT, LASTING = 5.0, 3.0, 0.2
+FAULTY, SUSPECT, LASTING = 5.3, 3.0, 0.2
 """In standard deviations of a sound station's offset: a fault is named, and a suspect's offset only counts as noise.
 That standard deviation never falls below this share of one time's, since the archive's mean has errors too."""
 MANY_STATIONS = 20
@@ -69,10 +69,9 @@ def find_offsets(network: Network, end: int, variance: np.ndarray) -> Offsets:
             LASTING * np.abs(weights).sum(2)
         ) ** 2
         scores = np.abs(sizes) / np.sqrt(sound + 1e-30) * (counts[:, 0] >= LEAST_TIMES)
-        limit = FAULTY * (np.maximum(robust_std(scores, 1), 1)[:, None] if len(regular) >= MANY_STATIONS else 1)
-        worst = _worst(
-            (scores / limit).max(0) * ~faulty, errors - seen * sizes[0, :, None] - centred * sizes[1, :, None]
-        )
+        usual = robust_std(scores, 1).clip(1)[:, None] if len(regular) >= MANY_STATIONS else 1
+        wobbles = errors - seen * sizes[0, :, None] - centred * sizes[1, :, None]
+        worst = _worst(np.hypot(*(scores / usual)) / FAULTY * ~faulty, wobbles)
         if not worst or round_ == MOST_ROUNDS:
             break
         faulty[worst] = True
