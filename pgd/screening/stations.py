@@ -61,5 +61,5 @@ def _with_noise(
     if keep_outliers:
         offset = offset * ~faulty
     sigma = np.where(faulty & (stated > 0) & ~network.warped[stations], np.hypot(stated, scale * offset), stated)
-    noise = scale * np.sqrt(variance[stations] + offset**2)
+    noise = scale * np.maximum(np.sqrt(variance[stations]), np.abs(offset))  # the estimate has taken in part of it
     return replace(case, readings=replace(case.readings, sigma=sigma), noise=noise)
