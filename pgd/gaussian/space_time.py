@@ -50,6 +50,10 @@ class SpaceTime:
         patterns = self.spatial.draws(CaseNoise([source], PATTERNS)).flatten(1)[:, self.spatial.values]
         return Paths(self.dynamics, patterns, count, source)
 
+    def at_one_time(self, observation: Observation) -> Tensor:
+        """`H C H'`."""
+        return self.spatial.matrix(observation)
+
     def matrix(self, observation: Observation, times: Tensor) -> Tensor:
         """Among the readings, `(M, M)`."""
         return self._between(observation, times, times)
@@ -91,6 +95,10 @@ class FixedNetwork(SpaceTime):
         # What a sensor reads of a random field tells it from every other.
         self._probe = torch.rand(1, *sensors.shape, generator=generator(0), dtype=torch.float64).to(sensors.noise)
         self._marks, self._order = sensors.read(self._probe)[0].sort()
+
+    def at_one_time(self, observation: Observation) -> Tensor:
+        _, (members,) = self._members(observation, torch.zeros_like(observation.channel))
+        return self.spatial.matrix(self.sensors)[members][:, members]
 
     def matrix(self, observation: Observation, times: Tensor) -> Tensor:
         moments, members = self._members(observation, times)

@@ -90,6 +90,8 @@ def prepare(
     if order and history != "none":
         found = check_stations(prior, [cases[index] for index in order], history == "past", keep_outliers)
         checked = dict(zip(order, found, strict=True))
+    if order and (model := time_model(prior)):
+        screen.network = model.space_time(prior, [cases[index] for index in wanted])
     screened = {}
     for index in tqdm(wanted, "checking the readings", unit=" cases", mininterval=1, delay=2):
         one = checked.get(index, cases[index])

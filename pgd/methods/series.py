@@ -109,7 +109,8 @@ class _Smoother:
         window, scatter = self._window(case, step), self.covariance.spatial.as_fields(self.paths.at(step))
         factor, variance = self._factor(case, window, step), spatial.diagonal()
         if window:
-            reads = [self._read(index, bool(self.days[index] != to_days([case.time])[0])) for index in window]  # type: ignore[list-item]
+            thinned = (self.sizes[window] > WINDOW_READINGS) & (self.steps[window] != step)
+            reads = list(map(self._read, window, thinned.tolist()))
             # Steps of two leave the gain nearly as it is, and let most times share their factorisation.
             posterior = self._posterior(reads, self.steps[window], step, 2.0 ** round(np.log2(factor)))
             misfits = torch.cat([read.misfits for read in reads], 1)
@@ -153,7 +154,7 @@ class _Smoother:
     def _read_anew(self, index: int, thinned: bool) -> _Read:
         case, prior = self.cases[index], self.prior
         readings = case.used
-        if thinned and len(readings) > WINDOW_READINGS:
+        if thinned:
             readings = readings.select(np.linspace(0, len(readings) - 1, WINDOW_READINGS).astype(int))
         observation = prior.fit.observe([readings], prior.grid, case.operator)
         fields = self.covariance.spatial.as_fields(self.paths.at(float(self.steps[index])))

@@ -12,6 +12,7 @@ from pgd.data.cases import Case, Readings
 from pgd.domain import Domain
 from pgd.errors import counted, listed, require
 from pgd.gaussian.inverses import tiles_of
+from pgd.gaussian.space_time import SpaceTime
 from pgd.numerics.precision import plain_torch
 from pgd.prior.file import Prior
 from pgd.screening.noise import Spectrum, fit_noise
@@ -45,10 +46,14 @@ class Findings:
 
 
 class Screen:
-    """Judges the readings of each field and instrument by the prior's Gaussian model of that field alone."""
+    """Judges the readings of each field and instrument by the prior's Gaussian model of that field alone.
+
+    The `network` of a series has that model's covariance ready for its stations.
+    """
 
     def __init__(self, prior: Prior, grid: Domain, keep_outliers: bool = False) -> None:
         self.prior, self.grid, self.keep_outliers = prior, grid, keep_outliers
+        self.network: SpaceTime | None = None
         self._spectra: dict[tuple[object, ...], Spectrum] = {}
 
     @plain_torch()
@@ -92,6 +97,8 @@ class Screen:
         channel, found = int(case.readings.field[rows[0]]), Findings()
         name, scale = self.prior.fields[channel], float(self.prior.fit.scale[channel])
         unstated = rows[np.isnan(case.readings.sigma[rows])]
+        if case.noise is not None and channel not in self.prior.fit.two_valued:
+            case.readings.sigma[unstated] = case.noise[unstated]
         warning, size = self._strangeness(case, rows, anomalies)
         instruments = np.zeros(len(rows)) if case.instruments is None else case.instruments[rows]
         for instrument in np.unique(instruments):
@@ -138,8 +145,6 @@ class Screen:
             readings.sigma[unstated] = typical if typical > 1e-4 * scale else 0
             beyond = np.abs(readings.value - sum(levels) / 2) - (levels[1] - levels[0]) > 6 * readings.sigma
             case.excluded[unstated] = beyond[unstated] & (beyond[rows].mean() < 0.2) & (not self.keep_outliers)
-        elif case.noise is not None:
-            readings.sigma[unstated] = case.noise[unstated]
         noises = []
         tiles = tiles_of(torch.tensor(rows), torch.tensor(readings.points), WHOLE if len(rows) <= WHOLE else TILE)
         for tile in map(torch.Tensor.numpy, tiles):
@@ -156,7 +161,8 @@ class Screen:
             fit, factor = verdict.fit, verdict.fit.factor if archive or verdict.fit.ratio else 1.0
             case.excluded[tile] |= ~verdict.kept
             noises.append(math.sqrt(fit.ratio * fit.factor))
-            for shares, times in ((found.covered, factor), (found.covered_as_stated, factor if len(unstated) else 1.0)):
+            estimated = estimate or case.noise is not None
+            for shares, times in ((found.covered, factor), (found.covered_as_stated, factor if estimated else 1.0)):
                 variances = times * (fit.variances - fit.ratio) + (factor * fit.ratio)
                 shares.append(fit.errors**2 <= 1.645**2 * variances + 1e-10)
             found.errors.append(fit.errors)
@@ -204,7 +210,8 @@ class Screen:
         if key not in self._spectra:
             if len(self._spectra) == CACHED_TILES:
                 self._spectra.popitem()
-            matrix = covariance.matrix(self.prior.fit.observe([readings], self.grid, case.operator)).numpy()
+            observation = self.prior.fit.observe([readings], self.grid, case.operator)
+            matrix = (self.network.at_one_time if self.network else covariance.matrix)(observation).numpy()
             self._spectra[key] = Spectrum.of(matrix + np.diag(noise_variance))
         return self._spectra[key]
 

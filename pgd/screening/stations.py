@@ -62,4 +62,5 @@ def _with_noise(
         offset = offset * ~faulty
     sigma = np.where(faulty & (stated > 0) & ~network.warped[stations], np.hypot(stated, scale * offset), stated)
     noise = scale * np.maximum(np.sqrt(variance[stations]), np.abs(offset))  # the estimate has taken in part of it
-    return replace(case, readings=replace(case.readings, sigma=sigma), noise=noise)
+    estimated = (np.isnan(stated) & ~np.isnan(noise)).any()
+    return replace(case, readings=replace(case.readings, sigma=sigma), noise=noise if estimated else None)

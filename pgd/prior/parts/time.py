@@ -75,7 +75,8 @@ class TimeModel(Part):
         """The covariance of these cases' anomalies, in the form that is quickest for their sensors."""
         spatial = self.anomalies or prior.archive
         assert spatial is not None
-        most = min(MOST_FIXED_SENSORS, max(FEW_SENSORS, 4 * np.median([len(case.readings) for case in cases])))
+        sizes = [len(case.readings) for case in cases]
+        most = min(MOST_FIXED_SENSORS, max(FEW_SENSORS, 4 * np.median(sizes)), sum(sizes) / 2)
         phases = np.unique((self.clock.steps([case.time for case in cases]) % 1).round(3))  # type: ignore[misc]
         most = min(most, CACHE_BYTES / (32 * len(spatial.values))) if len(phases) <= MOST_PHASES else 0
         sensors = None if cases[0].operator else _distinct_sensors(cases, most)
@@ -119,6 +120,8 @@ def _distinct_sensors(cases: Sequence[Case], most: float) -> Readings | None:
     """Each sensor once, or None if there are more than `most`."""
     seen, parts = set[bytes](), []
     for case in cases:
+        if len(case.readings) > 2 * most:
+            return None
         keys = {row.tobytes(): index for index, row in enumerate(case.readings.layout())}
         if new := [index for key, index in keys.items() if key not in seen]:
             seen.update(keys)
