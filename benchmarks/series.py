@@ -6,7 +6,8 @@ Moving sensors, forecasts and means over time go with the last file.
 
 import argparse
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +65,9 @@ class Archive:
         prior, problem = self.prior, self.prior.problem()
         cases = cases_for(read_for(prior, problem, table, None), prior, problem, **options)
         results = predict_cases(Recovery(prior, problem, problem.tasks[0], **options), cases)
-        return np.stack([result.samples[self.name][:, self.inside] for result in sorted(results, key=lambda r: r.time)])
+        return np.stack(
+            [result.samples[self.name][:, self.inside] for result in sorted(results, key=attrgetter("time"))]
+        )
 
 
 def scores(draws: np.ndarray, truth: np.ndarray, read: np.ndarray) -> tuple[float, float]:
@@ -76,7 +79,7 @@ def scores(draws: np.ndarray, truth: np.ndarray, read: np.ndarray) -> tuple[floa
     return float(np.mean(errors**2)), float(covered[unread].mean())
 
 
-def root(squares: Sequence[float]) -> Estimate:
+def root(squares: Iterable[float]) -> Estimate:
     """The RMSE, with its standard error over the stretches."""
     mean = mean_of(list(squares))
     return Estimate(mean.value**0.5, (mean.standard_error or 0) / (2 * mean.value**0.5))
@@ -154,7 +157,7 @@ def means_row(archive: Archive, count: int, months: int = 6) -> list[Any]:
         nodes = archive.nodes(count, seed)
         both = archive.draws(archive.table(times, nodes)), archive.values[times]
         means = ([part.reshape(-1, length, *part.shape[1:]).mean(1) for part in both] for length in (1, 6, month))
-        found.append([100 * scores(*pair, nodes)[1] for pair in means])
+        found.append([100 * scores(draws, truth, nodes)[1] for draws, truth in means])
     return [count, *(str(mean_of(column.tolist())) for column in np.array(found).T)]
 
 

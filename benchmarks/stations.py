@@ -35,7 +35,8 @@ def checked(archive: Archive, times: np.ndarray, count: int, seed: int, spoilt: 
     cases = check_stations(
         archive.prior, read_for(archive.prior, archive.prior.problem(), table, None).cases, False, False
     )
-    by_name = dict(zip(cases[0].stations, cases[0].noise, strict=True))
+    first: Any = cases[0]
+    by_name = dict(zip(first.stations, first.noise, strict=True))
     return np.array([by_name[f"S{n}"] for n in range(count)]), [line for case in cases for line in case.warnings]
 
 
@@ -48,8 +49,8 @@ def row(archive: Archive, count: int) -> list[Any]:
         named, wrongly = named + found, wrongly + sum(line.split()[1] not in ("S0", "S1", "S2") for line in said)
         sound.append(np.median(noise[4:]))
         noisy.append(noise[3])
-    found = (f"{times} of {TRIALS}" for times in named)
-    return [count, str(mean_of(sound)), str(mean_of(noisy)), *found, f"{wrongly} of {TRIALS * (2 * count - 3)}"]
+    shares = (f"{times} of {TRIALS}" for times in named)
+    return [count, str(mean_of(sound)), str(mean_of(noisy)), *shares, f"{wrongly} of {TRIALS * (2 * count - 3)}"]
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,9 +29,9 @@ def joined(observations: Sequence[Observation], times: Sequence[float]) -> tuple
             parts = [torch.nn.functional.pad(part, (0, width - part.shape[1])) for part in parts]
         return torch.cat(parts, -1 if name == "values" else 0)
 
-    whole = Observation(
-        observations[0].shape, *map(of_all, ("channel", "points", "nodes", "weights", "noise", "values"))
-    )  # type: ignore[arg-type]
+    names = ("channel", "points", "nodes", "weights", "noise", "values")
+    parts: dict[str, Any] = {name: of_all(name) for name in names}
+    whole = Observation(observations[0].shape, **parts)
     counts = whole.channel.new_tensor([len(part) for part in observations])
     return whole, whole.noise.new_tensor(times).repeat_interleave(counts)
 

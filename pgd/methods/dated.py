@@ -51,7 +51,7 @@ def empty_cases(cases: Sequence[Case], prior: Prior, forecast: int, named: Seque
     gaps = [time for time in gaps if not model.calendar.unseen(to_days([time])[0])]
     later = missing_times(model.clock, read, forecast)[1]
     times = sorted({*named, *gaps, *later} - set(read))
-    none, empty = series[0].readings.select(slice(0)), []
+    none, empty = series[0].readings.select(slice(0)), list[Case]()
     for time, name in zip(times, to_labels([*times, *read]), strict=False):
         empty.append(Case(len(cases) + len(empty), name, none, cases[0].parameters, time=time, series=series))
         _widen(empty[-1], prior)

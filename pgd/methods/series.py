@@ -49,7 +49,7 @@ class Series(Method):
         if not len(case.used):
             return "there are no readings at that time"
         informed = history != "none" and model.horizon and len(case.series) > 1 and len(case.used) <= MOST_READINGS
-        return f"the readings of {'earlier' if history == 'past' else 'neighbouring'} times inform each map" * bool(
+        return f"any readings at {'earlier' if history == 'past' else 'neighbouring'} times inform each map" * bool(
             informed
         )
 

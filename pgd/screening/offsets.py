@@ -78,7 +78,8 @@ def find_offsets(network: Network, end: int, variance: np.ndarray) -> Offsets:
     shares = np.where(
         faulty, [np.ones_like(scores[0]), scores[1] > SUSPECT], 1 - SUSPECT**2 / scores.clip(SUSPECT) ** 2
     )
-    found.bias[regular], found.slope[regular], found.middle[regular] = *(sizes * shares), middle[:, 0]
+    found.bias[regular], found.slope[regular] = sizes * shares
+    found.middle[regular] = middle[:, 0]
     found.faulty = regular[faulty & (scores.max(0) > SUSPECT)].tolist()
     return found
 
