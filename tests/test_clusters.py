@@ -126,6 +126,7 @@ def test_a_signal_to_the_loaders_workers_too_ends_with_a_checkpoint(
     array = {"SLURM_ARRAY_JOB_ID": "4242", "SLURM_ARRAY_TASK_ID": "7", "PATH": f"{tmp_path}:{os.environ['PATH']}"}
     for key, value in (ONE_TASK | array).items():
         monkeypatch.setenv(key, value)
+    before = signal.getsignal(signal.SIGINT)  # which is ignored in a background job
     step, others = PriorModule.training_step, set(multiprocessing.active_children())
 
     def signalled(module, *batch):
@@ -141,7 +142,7 @@ def test_a_signal_to_the_loaders_workers_too_ends_with_a_checkpoint(
     with pytest.raises(SystemExit) as stop:
         train(darcy / "train.h5", tmp_path / "run", "--workers", 1, steps=50)
     assert stop.value.code == status and torch.load(tmp_path / "run/last.ckpt")["global_step"] == 3
-    assert "--resume" in "".join(capsys.readouterr()) and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert "--resume" in "".join(capsys.readouterr()) and signal.getsignal(signal.SIGINT) == before
     assert [path.read_text() for path in tmp_path.glob("asked")] == ["requeue 4242_7\n"] * (number == signal.SIGUSR1)
 
 
