@@ -23,7 +23,7 @@ from pgd.reporting.views import View, views_of
 
 BYTES = 5_000_000
 """For all frames. As text they take a third more, which leaves the page under 10 MB even if they do not compress."""
-FEWEST_NODES, MOST_NODES, MOST_ROWS, MOST_CURVES = 400, 100_000, 3, 12
+FEWEST_NODES, MOST_PIXELS, MOST_ROWS, MOST_CURVES = 400, 100_000, 3, 12
 TITLES = {"mean": "recovered", "std": "standard deviation", "p05": "5 % quantile", "p95": "95 % quantile"}
 
 
@@ -50,7 +50,7 @@ class Series:
         self.rows = list(product(fields, range(len(self.views) or 1)))[:MOST_ROWS]
         films = sum(len(self._kinds(name)) for name, _ in self.rows)
         self.stride = math.ceil(len(times) * films * min(FEWEST_NODES, first.grid.nodes) / BYTES)
-        most = min(MOST_NODES, BYTES // (films * len(times[:: self.stride])))
+        most = min(MOST_PIXELS, BYTES // (films * len(times[:: self.stride])))
         self.pixels, self.films = {}, dict[tuple[str, int, str], Film]()
         for name, view in self.rows:
             nodes, self.pixels[name, view] = _sampled(first.mean[name], self.views[view] if self.views else None, most)
@@ -136,11 +136,11 @@ def _sampled(mean: np.ndarray, view: View | None, most: int) -> tuple[np.ndarray
         return (nodes[:: math.ceil(len(nodes) / most)],) * 2
     nearest = view.nearest(mean.shape)
     nearest = np.where(np.isfinite(mean.ravel()[nearest]), nearest, -1)
-    for shrinking in 0.9 ** np.arange(80):
+    for shrinking in min(1, math.sqrt(MOST_PIXELS / nearest.size)) * 0.9 ** np.arange(80):
         counts = np.ceil(shrinking * np.array(nearest.shape)).astype(int)
         lines = ((np.arange(count) + 0.5) * size / count for count, size in zip(counts, nearest.shape, strict=True))
         pixels = nearest[np.ix_(*(line.astype(int) for line in lines))]
-        if len(nodes := np.unique(pixels[pixels >= 0])) <= most:
+        if len(nodes := np.flatnonzero(np.bincount(pixels[pixels >= 0]))) <= most:
             break
     return nodes, np.where(pixels >= 0, np.searchsorted(nodes, pixels), -1)
 
