@@ -136,7 +136,7 @@ def recover(
         _say(table, [chosen], prior, [recovery.choose(chosen).describe()])
     (result,) = recovery([chosen])
     found = {entry.name: getattr(result, entry.name) for entry in fields(result)}
-    return Posterior(**found | {"index": picked.index, "warnings": table.warnings + result.warnings}, request=request)
+    return replace(Posterior(**found), index=picked.index, warnings=table.warnings + result.warnings, request=request)
 
 
 @plain_torch()

@@ -61,6 +61,7 @@ def test_files_on_any_domain(tmp_path, kind):
     out = xr.load_dataset(tmp_path / "predictions.nc")
     assert np.allclose(out['T<&"_é'], [result.mean[NAME] for result in results], atol=1e-6)
     assert out["case_name"].values.tolist() == ["run 0", "run 1"]
+    assert all("long_name" in variable.attrs for variable in out.variables.values())
     if kind not in ("line", "stretched", "curved"):
         last = ElementTree.parse(tmp_path / "predictions.pvd").findall(".//DataSet")[1].get("file")
         mesh = meshio.read(tmp_path / last)
@@ -90,6 +91,13 @@ def test_a_bounded_field_shows_its_quantiles():
     result.bounds = {NAME: (-2.0, None)}
     shown = {axes.get_title(): axes for axes in field_panels(result).axes}
     assert shown[f"{NAME}: 5 % quantile"].images[0].get_array().min() == -2 and f"{NAME}: 95 % quantile" in shown
+
+
+def test_a_day_that_is_dry_everywhere_is_drawn():
+    result = result_on(Grid((4, 4)))
+    result.bounds, result.samples[NAME][:] = {NAME: (0.0, None)}, 0
+    image = field_panels(result).axes[0].images[0]
+    assert np.isfinite(image.norm(0.0)) and image.to_rgba(np.zeros(1))[0, 3] == 1
 
 
 @pytest.mark.parametrize("west", [-10.0, 350.0])

@@ -70,6 +70,7 @@ def test_the_maps_lie_on_the_archives_dimensions(run):
     assert out["air_std"].attrs["standard_name"] == "air_temperature standard_error" and out["slp_p95"].units == "hPa"
     assert (out["air_exceedance"].where(out["air_p05"] > 281) < 0.95).sum() == 0
     assert (out["air_exceedance"].where(out["air_p95"] < 281) > 0.05).sum() == 0
+    assert (out["lat"].standard_name, out["lon"].standard_name, out.Conventions) == ("latitude", "longitude", "CF-1.8")
     names = read(run / "out/predictions.h5", "case_name")
     assert [name[:10] for name in names] == [b"2000-03-03", b"2000-03-01", b"2000-03-02"]
 

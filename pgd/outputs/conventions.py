@@ -14,7 +14,7 @@ def conform(dataset: xarray.Dataset) -> None:
     """Changes attributes and stored types, and no value."""
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     for name, variable in dataset.variables.items():
-        attrs = variable.attrs = {key: value for key, value in variable.attrs.items() if _holds(key, value, dataset)}
+        attrs = {key: value for key, value in variable.attrs.items() if _holds(key, value, dataset)}
         if name not in bounds and "standard_name" not in attrs:
             for angle, units in ANGLES.items():
                 if re.fullmatch(units, str(attrs.get("units"))):
@@ -27,6 +27,7 @@ def conform(dataset: xarray.Dataset) -> None:
             attrs[key] = np.dtype(variable.encoding.get("dtype", variable.dtype)).type(attrs[key])
         if "topology_dimension" in attrs:
             attrs["topology_dimension"] = np.int32(attrs["topology_dimension"])
+        variable.attrs = attrs
 
 
 def _holds(key: str, value: object, dataset: xarray.Dataset) -> bool:

@@ -74,9 +74,9 @@ class Maps:
                 file.set_auto_maskandscale(False)
                 for name in self.names.values():
                     file[name].set_var_chunk_cache(size=0)
-                for name, coordinate in dataset.coords.items():
+                for coordinate in dataset.coords.values():
                     if coordinate.dims == (self.leading,):
-                        file[str(name)][: len(along)] = coordinate.values
+                        file[str(coordinate.name)][: len(along)] = coordinate.values
 
                 def store(position: int, case: Case) -> None:
                     for name, values in self.arrays(case).items():

@@ -16,6 +16,7 @@ import h5py
 import numpy as np
 
 from pgd.data.cases import CaseResult, Readings
+from pgd.data.times import PARTS
 from pgd.domain import Domain, Grid
 from pgd.storage import hdf5
 from pgd.storage.files import atomic, check_version, write_whole
@@ -64,7 +65,7 @@ class CaseWriter:
                 group, _, name = key.partition("/")
                 entries[group] = {**entries.get(group, {}), name: file[key]} if name else file[key]
         if isinstance(time := entries.get("time"), dict):
-            entries["time"] = cftime.datetime(*time["date"], calendar=time["calendar"])
+            entries["time"] = cftime.datetime(**dict(zip(PARTS, time["date"], strict=True)), calendar=time["calendar"])
         entries |= {"fields": tuple(entries["fields"]), "readings": Readings(**entries["readings"])}
         return CaseResult(**entries | {"grid": self.domain or Grid(**entries["grid"])})
 

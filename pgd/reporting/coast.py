@@ -16,7 +16,7 @@ KM_A_DEGREE, LAKE, ANTARCTICA = 111.0, 2, 5
 
 def coastlines(domain: Domain, extent: tuple[float, ...]) -> np.ndarray | None:
     """Points `(P, 2)` to join, with NaN between the lines. None off the Earth, and for a map finer than the data."""
-    lattice = np.stack(np.meshgrid(np.linspace(*extent[:2], 9), np.linspace(*extent[2:], 9)), -1).reshape(-1, 2)
+    lattice = np.stack(np.meshgrid(*np.linspace(extent[::2], extent[1::2], 9).T), -1).reshape(-1, 2)
     lonlat = domain.to_lonlat(lattice)
     if lonlat is None or not len(lonlat := lonlat[np.isfinite(lonlat).all(1)]):
         return None

@@ -5,6 +5,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import PowerNorm
 
 from pgd.data.cases import CaseResult
 from pgd.data.marginal import marginal
@@ -97,6 +98,12 @@ def with_unit(name: str, unit: str | None) -> str:
     return plain(f"{name} ({unit})" if unit else name)
 
 
+def colour_power(result: CaseResult, name: str) -> float:
+    """Colours follow the square root of a field with only a lower bound, or its few peaks would leave the rest dark."""
+    low, high = result.bounds.get(name, (None, None))
+    return 0.5 if low is not None and high is None else 1.0
+
+
 def field_panels(result: CaseResult, fields: Sequence[str] | None = None) -> NotebookFigure:
     """One row for each field and slice. Errors and standard deviations share a colour scale, as do all the values."""
     fields = [fields] if isinstance(fields, str) else fields or result.fields
@@ -111,7 +118,7 @@ def field_panels(result: CaseResult, fields: Sequence[str] | None = None) -> Not
         label, (values, errors) = with_unit(name, result.units.get(name)), maps[name]
         picture = tiles.views[view].picture
         of_values, of_errors = (_finite([picture(field) for field in group.values()]) for group in (values, errors))
-        scale = {"cmap": "viridis", "vmin": of_values.min(), "vmax": of_values.max()}
+        scale = {"cmap": "viridis", "norm": PowerNorm(colour_power(result, name), of_values.min(), of_values.max())}
         widest = {"cmap": "magma", "vmin": 0, "vmax": np.quantile(of_errors, 0.999) or 1e-12}
         for column, (title, field) in enumerate({**values, **errors}.items()):
             tiles.draw(row, column, f"{label}: {title}", field, view=view, **(scale if title in values else widest))

@@ -79,9 +79,9 @@ def _maps(placement: Any) -> Figure:
         axes.scatter(*present.T, c="white", marker="s", s=14, edgecolors="black", linewidths=0.5, zorder=3)
         axes.scatter(*new[here].T, c="cyan", s=22, edgecolors="black", linewidths=0.6, zorder=3)
         for at in np.flatnonzero(here[:NUMBERED]):
-            outline = [withStroke(linewidth=2, foreground="black")]
+            outline = [withStroke(linewidth=2, foreground="white")]
             axes.annotate(
-                at + 1, new[at], (3, 3), textcoords="offset points", color="white", fontsize=8, path_effects=outline
+                at + 1, new[at], (3, 3), textcoords="offset points", color="black", fontsize=8, path_effects=outline
             )
     return tiles.figure
 

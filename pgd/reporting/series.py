@@ -13,11 +13,12 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.colors import PowerNorm
 
 from pgd.data.cases import CaseResult, Time
 from pgd.data.times import to_days, to_labels
 from pgd.errors import counted
-from pgd.reporting.fields import LAND, Tiles, with_unit
+from pgd.reporting.fields import LAND, Tiles, colour_power, with_unit
 from pgd.reporting.figures import bands_over_time, to_bytes
 from pgd.reporting.views import View, views_of
 
@@ -110,8 +111,9 @@ class Series:
         high, colours = high if high > low else low + (abs(low) or 1), "magma" if errors else "viridis"
         tiles, mean = Tiles(self.first.grid, 1, 1, area=4.2), self.first.mean[name]
         title = f"{with_unit(name, self.first.units.get(name))}: {TITLES[kinds[0]]}"
+        power = colour_power(self.first, name)
         if self.views:
-            axes = tiles.draw(0, 0, title, mean, view=view, cmap=colours, vmin=low, vmax=high)
+            axes = tiles.draw(0, 0, title, mean, view=view, cmap=colours, norm=PowerNorm(power, low, high))
             axes.images[0].set_visible(False)
         else:
             axes = tiles.line(0, 0, title, mean * np.nan)
@@ -125,6 +127,7 @@ class Series:
             },
             "scale": [low, high],
             "colours": colours,
+            "power": power,
             "films": [{"frames": _packed(films[kind].frames), "ranges": films[kind].ranges} for kind in kinds],
         }
 

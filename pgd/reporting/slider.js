@@ -18,11 +18,11 @@
   }
 
   function paintMap(canvas, row, tile, time) {
-    const values = shares(tile, tile.films[0], time);
+    const values = shares(tile, tile.films[0], time).map((share) => Math.max(0, share) ** tile.power);
     const colours = series.colours[tile.colours];
     const image = new ImageData(row.nodes.length / row.height, row.height);
     row.nodes.forEach((node, pixel) => {
-      if (node >= 0) image.data.set(colours[Math.max(0, Math.min(255, Math.floor(256 * values[node])))], 4 * pixel);
+      if (node >= 0) image.data.set(colours[Math.min(255, Math.floor(256 * values[node]))], 4 * pixel);
     });
     [canvas.width, canvas.height] = [image.width, image.height];
     canvas.getContext("2d").putImageData(image, 0, 0);

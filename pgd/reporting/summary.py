@@ -158,4 +158,6 @@ class Summary:
         return f"{name} ({self.units[name]})" if name in self.units else name
 
     def _size(self, kind: str, name: str) -> str:
-        return f"{self.metrics[f'{kind}/{name}']:.3g} {self.units.get(name, '')}".strip()
+        unit = self.units.get(name, "")
+        unit = "" if unit == "1" else f"(in units of {unit})" if unit[:1].isdigit() else unit
+        return f"{self.metrics[f'{kind}/{name}']:.3g} {unit}".strip()
