@@ -36,6 +36,11 @@ class Kernel(Covariance):
     def positions(self) -> Tensor:
         return torch.arange(len(self.values), device=self.values.device)
 
+    @property
+    def wanted(self) -> Tensor:
+        """The positions at which a local posterior is made."""
+        return self.positions
+
     def chunks(self, rows: Tensor, columns: Tensor, dtype: torch.dtype = torch.float64) -> Iterator[Tensor]:
         """`entries`, some rows at a time."""
         for some in rows.split(max(256, CHUNK_ENTRIES // max(len(columns), 1))):

@@ -28,6 +28,7 @@ class Effort:
     neighbours: int = 128
 
 
+EFFORT = Effort()
 MOST_ON_A_TILE = 1024
 """Of readings that crowd on a few nodes, a tile takes so many. The others reach it through the anchors."""
 
@@ -43,18 +44,11 @@ class Tile(NamedTuple):
 
 
 class Local:
-    """`K = A A' + S`, with Vecchia's approximation of `S`. The posterior is made at the `wanted` positions, or all."""
+    """`K = A A' + S`, with Vecchia's approximation of `S`."""
 
-    def __init__(
-        self,
-        kernel: Kernel,
-        observation: Observation,
-        noise_variance: Tensor,
-        effort: Effort | None = None,
-        wanted: Tensor | None = None,
-    ) -> None:
+    def __init__(self, kernel: Kernel, observation: Observation, noise_variance: Tensor) -> None:
         self.kernel, self.observation, self.noise_variance = kernel, observation, noise_variance
-        self.effort, self.wanted = effort or Effort(), kernel.positions if wanted is None else wanted
+        self.effort, self.wanted = EFFORT, kernel.wanted
         self.touched, weights = kernel.stencils(observation)
         self.shares = weights.abs() / weights.abs().sum(1, keepdim=True).clamp(min=1e-30)
         self.points = kernel.places(self.touched.gather(1, self.shares.argmax(1, keepdim=True))[:, 0])

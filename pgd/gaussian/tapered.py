@@ -81,8 +81,9 @@ def mix(given: Pairs, weights: Tensor, lengths: Tensor) -> Tensor:
 class TaperedCovariance(nn.Module, Kernel):
     """Normalised fields are `N(offset, mix + white I)` on the `values`, as flat indices into `shape`.
 
-    `modes (K, V)` has `modes' modes` as the sample covariance. `across` and `along` are the nodes' places. An archive
-    with gaps also stores `unseen (V,)`, the variance added where it has no values, and its cases' `scores (N, K)`.
+    `modes (K, V)` has `modes' modes` as the sample covariance. `across` and `along` are the nodes' places. `rough (V,)`
+    adds to `white` where the cases are rough. An archive with gaps also stores `unseen (V,)`, the variance added where
+    it has few values, and its cases' `scores (N, K)`.
     """
 
     values: Tensor
@@ -91,6 +92,7 @@ class TaperedCovariance(nn.Module, Kernel):
     weights: Tensor
     lengths: Tensor
     white: Tensor
+    rough: Tensor
     unseen: Tensor
     scores: Tensor
     across: Tensor
@@ -106,6 +108,7 @@ class TaperedCovariance(nn.Module, Kernel):
             minor = minor_std(stored["modes"])
             floor = floor_std(minor**2, minor.square().sum() / minor.count_nonzero().clamp(min=1))
             derived |= {"minor": minor, "floor": (floor**2 + stored.get("unseen", 0)).sqrt()}
+            derived |= {"rough": stored.get("rough", 0 * minor)}
         for name, value in (stored | derived).items():
             self.register_buffer(name, value.contiguous(), persistent=False)
 
@@ -119,10 +122,28 @@ class TaperedCovariance(nn.Module, Kernel):
         if len(values) == len(self.values):
             return self
         known, wider = torch.searchsorted(values, self.values), {}
-        for name in {"offset", "modes", "unseen"}.intersection(self.STORED):
+        for name in {"offset", "modes", "rough", "unseen"}.intersection(self.STORED):
             old = getattr(self, name)
             wider[name] = old.new_zeros(*old.shape[:-1], len(values)).index_copy_(-1, known, old)
         return self.changed(values=values, **wider)
+
+    def without(self, cases: list[int]) -> "TaperedCovariance":
+        """The mean and the modes as they would be without some of the archive's cases. It needs their `scores`."""
+        scores = self.scores[[case for case in range(len(self.scores)) if case not in cases]]
+        centre = scores.mean(0)
+        variances, rotation = torch.linalg.eigh((scores - centre).T @ (scores - centre) / max(len(scores) - 1, 1))
+        modes = (rotation * variances.clamp(min=0).sqrt()).flip(1).T @ self.modes
+        stored = {name: getattr(self, name) for name in self.STORED if name != "scores"}
+        stored |= {"offset": self.offset + centre @ self.modes, "modes": modes}
+        return TaperedCovariance(self.shape, (self.across, self.along), **stored)
+
+    def neighbours(self, count: int) -> Tensor:
+        """For each value, the positions of the nearest ones of its field, itself among them: `(V, count)`."""
+        from scipy.spatial import KDTree
+
+        apart = 1e9 * (self.values[:, None] // len(self.across))
+        places = torch.cat([self.places(self.positions), apart], 1).cpu().numpy()
+        return torch.from_numpy(KDTree(places).query(places, range(1, min(count, len(places)) + 1))[1]).to(self.values)
 
     def sites(self, which: Tensor | slice, dtype: torch.dtype = torch.float64) -> Sites:
         channel, node = self.values[which] // len(self.across), self.values[which] % len(self.across)
@@ -135,7 +156,7 @@ class TaperedCovariance(nn.Module, Kernel):
 
     def nugget(self, which: Tensor | slice) -> Tensor:
         """The variance that no other value shares."""
-        return self.white + WHITE_SHARE * self.floor[which] ** 2
+        return self.white + self.rough[which] + WHITE_SHARE * self.floor[which] ** 2
 
     def diagonal(self) -> Tensor:
         leading, rest = self.modes[:LEADING].square().sum(0), self.minor**2

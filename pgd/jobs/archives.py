@@ -6,41 +6,53 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pgd.data.cases import Case, Readings
-from pgd.data.cleaning import batches_of
+from pgd.data.cleaning import CleanCases, batches_of, spread
 from pgd.errors import DivergenceError
+from pgd.gaussian.tapered import TaperedCovariance
 from pgd.methods.recovery import Recovery
 from pgd.modules.data import FieldDataModule
 from pgd.modules.loop import predict_cases
 from pgd.prior.archive import fit_archive, with_cases
 from pgd.prior.file import Prior
+from pgd.prior.gaussian import GaussianFit
+from pgd.prior.parts.members import Members
+from pgd.prior.refill import refill
 from pgd.reporting.tables import mean_of
 from pgd.screening.tails import measure_tails
 
 MOST_CASES, MOST_VALUES = 2000, 2**27
 TRIAL_SENSORS, TRIAL_CASES, TRIAL_VALUES, TRIAL_STEPS = (20, 200), 24, 2**18, 16
 TAIL_CASES = 128
+FEW_GAPS = 0.01
+"""An archive with a smaller share of gaps counts as complete."""
 MARGIN = 0.03
 """The share of the error that the network must save, beyond two standard errors, with few sensors and with many."""
 
 
 def add_archive(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
     contest = prior.denoiser.has_network
-    if not prior.fit.varying.any() or (contest and (prior.fit.two_valued or not data.is_archive)):
+    outdone = args and args.budget["modal"] > args.budget["network"]  # such a U-Net is barely trained
+    if not prior.fit.varying.any() or (contest and (prior.fit.two_valued or not (data.is_archive or outdone))):
         return ""
     print("Fitting the archive's covariance" + ", and comparing the network with it" * contest + ".", flush=True)
     fit, most = prior.fit.cpu(), min(MOST_CASES, MOST_VALUES // int(prior.fit.varying.sum()))
     prior.denoiser.cpu()
 
-    def normalised(cases: object) -> torch.Tensor:
+    def normalised(cases: object) -> Tensor:
         return torch.cat([fit.normalise(batch)[:, fit.varying] for batch in batches_of(cases, most)])
 
     # The held-out blocks join the covariance, but only after they have judged it.
-    judged = replace(prior, archive=fit_archive(normalised(data.training), fit.varying, prior.grid))
+    seen = seen_of(data.cases, np.array(data.training.indices)[spread(len(data.training), most)], fit.varying)
+    judged = replace(prior, archive=fit_archive(normalised(data.training), fit.varying, prior.grid, seen))
     prior.training["tails"] = measure_tails(judged, fit.normalise(_held_out(data, TAIL_CASES, 2**24)))
     assert judged.archive is not None
-    prior.archive = with_cases(judged.archive, normalised(data.cases)).covering(fit.inside)
+    cases, indices = normalised(data.cases), np.array(spread(len(data.cases), most))
+    if (seen := seen_of(data.cases, indices, fit.varying)) is not None:
+        _refill(judged.archive, fit, data.cases, indices, cases, seen)
+    prior.archive = with_cases(judged.archive, cases, seen).covering(fit.inside)
     if not contest:
         prior.training["kept"] = "gaussian"
         return ""
@@ -59,13 +71,41 @@ def add_archive(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
     )
 
 
-def _held_out(data: FieldDataModule, most_cases: int, most_values: int) -> torch.Tensor:
+def add_members(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
+    if prior.archive and "scores" in prior.archive.STORED:
+        prior.parts["members"] = Members(prior)
+    return ""
+
+
+def seen_of(cases: CleanCases, indices: np.ndarray, among: Tensor) -> Tensor | None:
+    """Which values of these cases are the file's, where `among (C, ...)` is true. None if hardly any are missing."""
+    if not cases.gap_share:
+        return None
+    seen = torch.stack([cases.seen(index)[among] for index in indices.tolist()])
+    return seen if cases.gap_share > FEW_GAPS or not seen.any(0).all() else None
+
+
+def _refill(
+    mix: TaperedCovariance, fit: GaussianFit, data: CleanCases, indices: np.ndarray, cases: Tensor, seen: Tensor
+) -> None:
+    """Gives the normalised `cases`, and the `data` that they are of, a better fill."""
+
+    def smoothed(rows: Tensor) -> Tensor:
+        fields = mix.as_fields(rows).where(fit.varying, torch.nan)
+        return torch.from_numpy(data.smoothed(fields.numpy()))[:, fit.varying]
+
+    refill(mix, cases, seen, smoothed)
+    for index, row in zip(indices.tolist(), cases, strict=True):
+        data[index] = data[index].where(data.seen(index) | ~fit.varying, fit.physical(mix.as_fields(row[None]))[0])
+
+
+def _held_out(data: FieldDataModule, most_cases: int, most_values: int) -> Tensor:
     return torch.cat(
         list(batches_of(data.validation, min(most_cases, max(4, most_values // data.dataset.inside.size))))
     )
 
 
-def _errors(prior: Prior, truths: torch.Tensor, count: int, sampler: str) -> np.ndarray:
+def _errors(prior: Prior, truths: Tensor, count: int, sampler: str) -> np.ndarray:
     """Each case's RMS error of the mean, in standard deviations, from random nodes of the fields that are read."""
     problem, fit, rng = prior.problem(), prior.fit, np.random.default_rng(count)
     task = problem.tasks[0]

@@ -12,6 +12,7 @@ from pgd.errors import require, warn
 from pgd.methods.base import Method
 from pgd.methods.dated import calendar_reason
 from pgd.methods.direct import Direct, DirectThroughSolver
+from pgd.methods.images import Images
 from pgd.methods.kriging import Kriging
 from pgd.methods.options import make_method
 from pgd.methods.presets import preset_for, weight_scale
@@ -44,8 +45,10 @@ def auto(prior: Prior, problem: Problem, case: Case, **options: Any) -> Choice:
     readings = case.used
     task, history = task_shown(readings, problem), options.get("history") or "both"
     direct: Callable[..., Method] = Kriging if prior.archive else Direct
-    if in_time := Series.reason(prior, case, history):
-        direct = partial(Series, history=history)
+    for kind in (Images, Series):
+        if in_time := kind.reason(prior, case, history):
+            direct = partial(kind, history=history)
+            break
     if in_time := in_time or calendar_reason(prior, case):
         prior = replace(prior, training=prior.training | {"kept": "gaussian"})  # no network knows the time
     settings, reason = _choose(problem, task, prior, readings, options)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pgd.data.cases import Case
-from pgd.gaussian import Covariance, condition
+from pgd.gaussian import Conditioned, Covariance, condition
 from pgd.methods.base import Ensemble
 from pgd.methods.batch import Batch
 from pgd.methods.direct import Direct
@@ -27,23 +27,18 @@ class Kriging(Direct):
     """
 
     def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
-        covariance, count = self.gaussian(prior, batch).covariance, len(batch.cases)
+        covariance = self.gaussian(prior, batch).covariance
         means = torch.stack([prior.gaussian(case).mean for case in batch.cases])
         observation = replace(batch.observation, noise=batch.observation.noise / batch.cases[0].factor ** 0.5)
         posterior, draws = (
             condition(covariance, observation, self.jitter),
             self._pooled(prior, covariance, batch, noise),
         )
-        errors = noise.normal(batch.values) * posterior.noise_variance.sqrt()
-        misfits = torch.cat([batch.values - observation.read(means), -observation.read(draws) - errors])
-        shifts, variance = (part.float() for part in posterior.moments(misfits))
-        scatter = (draws + shifts[count:]).unflatten(0, (count, -1))
-        if exact := self.draws >= MATCHED_DRAWS and (posterior.factored or posterior.local):
-            scatter = scatter - scatter.mean(1, keepdim=True)
-            scatter *= (variance / scatter.var(1, keepdim=True).clamp(min=1e-20)).sqrt()
+        shifts, scatter = kriged(posterior, batch.values - observation.read(means), draws, noise)
         for case, rows in zip(batch.cases, scatter, strict=True):
             rows *= std_scale(prior, case)
-        return Ensemble(((means + shifts[:count])[:, None] + scatter).flatten(0, 1), exact_moments=exact)
+        exact = self.draws >= MATCHED_DRAWS and (posterior.factored or posterior.local)
+        return Ensemble(((means + shifts)[:, None] + scatter).flatten(0, 1), exact_moments=exact)
 
     def batch_key(self, case: Case) -> Hashable:
         return case.factor if case.used.sigma.any() else None
@@ -54,3 +49,16 @@ class Kriging(Direct):
         pool = prior.remember("pool", lambda: covariance.draws(source), (covariance, source.draws))
         mixing = noise.normal(pool.flatten(1).T[:1])
         return torch.tensordot(mixing / mixing.norm(dim=1, keepdim=True), pool, 1)
+
+
+def kriged(posterior: Conditioned, anomalies: Tensor, draws: Tensor, noise: CaseNoise) -> tuple[Tensor, Tensor]:
+    """For each case's `anomalies (case, M)` and its `draws` of the prior: the posterior's mean `(case, C, ...)`, and
+    the scatter about it, `(case, draw, C, ...)`.
+    """
+    count, errors = len(anomalies), noise.normal(anomalies) * posterior.noise_variance.sqrt()
+    shifts, variance = posterior.moments(torch.cat([anomalies, -posterior.observation.read(draws) - errors]))
+    scatter = (draws + shifts[count:].float()).unflatten(0, (count, -1))
+    if noise.draws >= MATCHED_DRAWS and (posterior.factored or posterior.local):
+        scatter = scatter - scatter.mean(1, keepdim=True)
+        scatter *= (variance / scatter.var(1, keepdim=True).clamp(min=1e-20)).sqrt()
+    return shifts[:count].float(), scatter

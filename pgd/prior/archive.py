@@ -1,6 +1,7 @@
 """Fits the covariance of a short, correlated archive, by the likelihood of held-out blocks of time."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,31 +20,68 @@ from pgd.gaussian.tapered import (
     pairs,
 )
 from pgd.numerics.precision import full_precision
+from pgd.prior.unseen import unseen_variance
 
 BLOCKS, TAPERS, HELD_CASES, ITERATIONS = 6, 4, 96, 40
 MOST_MODES, MOST_MODE_VALUES = 512, 2**25
-SCATTERED, CLUSTERED = (12, 12, 12, 12, 40, 40, 200), 80
-"""The sizes of the sets of nodes at which each block's likelihood is taken: at random, and round one node."""
-WHITE_FLOOR = 1e-5
+SETS = ((12, None),) * 4 + ((40, None), (40, None), (200, None), (80, 160))
+"""The sets of nodes at which a block's likelihood is taken: so many, from anywhere or from so many round one node."""
+GAPPY_SETS, GAPPY_CASES = ((16, None), (96, None), (48, 1500), (48, 100)), 8
+"""With gaps, no two cases share their nodes. So many cases of each block then have these sets each."""
+WHITE_FLOOR, NEIGHBOURS = 1e-5, 9
+ROUGH_FLOOR = 0.2
+"""The few sets of nodes seldom meet a front, so they ask for less roughness than dense readings need."""
+MIX = ("values", "weights", "lengths", "white", "rough", "unseen")
+
+
+class HeldOut(NamedTuple):
+    """Sets of `n` nodes: their `pairs (5, set, n, n)` under the other blocks, their `roughness (set, n)`, and the
+    second `moments (set, n, n)` of the block itself."""
+
+    pairs: Pairs
+    roughness: Tensor
+    moments: Tensor
 
 
 @full_precision()
-def fit_archive(cases: Tensor, varying: Tensor, grid: Domain) -> TaperedCovariance:
-    """`cases (N, V)` are normalised, in the order of time, on the values where `varying (C, X, Y)` is true."""
-    values, places = varying.flatten().nonzero()[:, 0], grid.places()
-    weights, lengths, white = _fit_mix(_held_out_sets(cases, values, places), places)
-    mixed = TaperedCovariance(varying.shape, places, values=values, weights=weights, lengths=lengths, white=white)
-    return with_cases(mixed, cases)
+def fit_archive(cases: Tensor, varying: Tensor, grid: Domain, seen: Tensor | None = None) -> TaperedCovariance:
+    """`cases (N, V)` are normalised, in the order of time, on the values where `varying (C, ...)` is true.
+
+    If they had gaps, `seen (N, V)` is false on what was filled, and only the rest judges the fit.
+    """
+    values = varying.flatten().nonzero()[:, 0]
+    bare = TaperedCovariance(varying.shape, grid.places(), values=values)
+    sample = with_cases(bare, cases)
+    roughness = _roughness(sample)
+    weights, lengths, white, share = _fit_mix(_held_out_sets(bare, cases, seen, roughness), (bare.across, bare.along))
+    fitted = sample.changed(weights=weights, lengths=lengths, white=white, rough=share * roughness)
+    return fitted if seen is None else with_cases(fitted, cases, seen)
 
 
-def with_cases(covariance: TaperedCovariance, cases: Tensor) -> TaperedCovariance:
+def with_cases(covariance: TaperedCovariance, cases: Tensor, seen: Tensor | None = None) -> TaperedCovariance:
     """The same mix, with the mean and the modes of these cases."""
-    offset, rotation = cases.mean(0), _rotation(_gram(cases), cases.shape[1])
-    modes = torch.cat([rotation.float() @ (part - part.mean(0)) for part in cases.split(4096, 1)], 1)
-    kept = {name: getattr(covariance, name) for name in ("values", "weights", "lengths", "white")}
+    offset, rotation = cases.mean(0), _rotation(_gram(cases), cases.shape[1]).float()
+    modes = torch.cat([rotation @ (part - part.mean(0)) for part in cases.split(4096, 1)], 1)
+    stored = {name: getattr(covariance, name) for name in covariance.STORED if name in MIX}
+    if seen is not None:
+        scores = (rotation.T - rotation.mean(1)) * max(len(cases) - 1, 1)
+        stored |= {"scores": scores, "unseen": unseen_variance(covariance, offset, modes, seen)}
     return TaperedCovariance(
-        covariance.shape, (covariance.across, covariance.along), offset=offset, modes=modes, **kept
+        covariance.shape, (covariance.across, covariance.along), offset=offset, modes=modes, **stored
     )
+
+
+def _roughness(sample: TaperedCovariance) -> Tensor:
+    """The variance of a value about the mean of its neighbours, beyond the leading modes, averaged over them.
+
+    Fronts and ice edges move, so the modes cannot say how such values go together. Taken for smooth, dense readings
+    there throw the map about.
+    """
+    near, variance = sample.neighbours(NEIGHBOURS), torch.zeros_like(sample.offset)
+    for modes in sample.modes[LEADING:].split(16):
+        modes = modes.T.contiguous()
+        variance += (modes - torch.nn.functional.embedding_bag(near, modes)).square().sum(1)
+    return variance[near].mean(1)
 
 
 def _gram(cases: Tensor) -> Tensor:
@@ -60,59 +98,85 @@ def _rotation(gram: Tensor, values: int) -> Tensor:
     return torch.linalg.eigh(centred).eigenvectors.flip(1)[:, :kept].T / math.sqrt(max(len(gram) - 1, 1))
 
 
-def _held_out_sets(cases: Tensor, values: Tensor, places: tuple[Tensor, Tensor]) -> list[tuple[Pairs, Tensor]]:
-    """For each size of set: the pairs under the other blocks, `(4, set, n, n)`, and the held-out second moments."""
+def _held_out_sets(bare: TaperedCovariance, cases: Tensor, seen: Tensor | None, roughness: Tensor) -> list[HeldOut]:
+    """One for each size of set."""
     gram, source, everyone = _gram(cases), torch.Generator().manual_seed(0), torch.arange(len(cases))
-    node, channel = values % len(places[0]), values // len(places[0])
-    where = torch.cat(places, 1)[node]
-    found: dict[int, list[tuple[Pairs, Tensor]]] = {}
+    node, channel = bare.values % len(bare.across), bare.values // len(bare.across)
+    places = bare.places(bare.positions)
+    found: dict[int, list[tuple[Tensor, ...]]] = {}
     for block in everyone.tensor_split(min(BLOCKS, len(cases))):
         others = everyone[(everyone < block[0]) | (everyone > block[-1])]
-        rotation = _rotation(gram[others][:, others], len(values))
+        rotation = _rotation(gram[others][:, others], len(node))
         minor = rotation[LEADING:]
-        typical = ((minor @ gram[others][:, others]) * minor).sum() / len(values)
-        held = block[torch.linspace(0, len(block) - 1, min(HELD_CASES, len(block))).long()]
-        sets = [torch.randperm(len(values), generator=source)[:size] for size in SCATTERED]
-        near = (where - where[sets[0][0]]).norm(dim=1).argsort()[: 2 * CLUSTERED]
-        for own in [*sets, near[torch.randperm(len(near), generator=source)[:CLUSTERED]]]:
-            seen = cases[:, own].double()
-            seen -= seen[others].mean(0)
-            modes = rotation @ seen[others]
+        typical = ((minor @ gram[others][:, others]) * minor).sum() / len(node)
+        if seen is None:
+            held = block[torch.linspace(0, len(block) - 1, min(HELD_CASES, len(block))).long()]
+            sets = [(held, some_nodes(bare.positions, places, *size, source)) for size in SETS]
+        else:
+            held = block[torch.linspace(0, len(block) - 1e-3, GAPPY_CASES).long()]
+            sets = [
+                (case[None], some_nodes(seen[case].nonzero()[:, 0], places, *size, source))
+                for case in held
+                for size in GAPPY_SETS
+            ]
+        for members, which in (entry for entry in sets if len(entry[1])):
+            anomalies = cases[:, which].double()
+            anomalies -= anomalies[others].mean(0)
+            modes = rotation @ anomalies[others]
             floor = floor_std(minor_std(modes) ** 2, typical)
-            sites = Sites(modes, channel[own], *(space[node[own]] for space in places), floor)
-            found.setdefault(len(own), []).append((pairs(sites, sites), seen[held].T @ seen[held] / len(held)))
+            sites = Sites(
+                modes, channel[which], bare.across[node[which]].double(), bare.along[node[which]].double(), floor
+            )
+            moments = anomalies[members].T @ anomalies[members] / len(members)
+            found.setdefault(len(which), []).append((*pairs(sites, sites), roughness[which], moments))
+    groups = (list(zip(*group, strict=True)) for group in found.values())
     return [
-        (
-            Pairs(*(torch.stack(part, 1) for part in zip(*(own for own, _ in group), strict=True))),
-            torch.stack([moment for _, moment in group]),
-        )
-        for group in found.values()
+        HeldOut(Pairs(torch.stack(products, 1), torch.stack(distances, 1)), torch.stack(rough), torch.stack(moments))
+        for products, distances, rough, moments in groups
     ]
 
 
-def _fit_mix(sets: list[tuple[Pairs, Tensor]], places: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-    """The weights, the lengths, and the white variance. Lengths start on a ladder from the spacing to the extent."""
+def some_nodes(
+    positions: Tensor,
+    places: Tensor,
+    count: int,
+    nearest: int | None,
+    source: torch.Generator,
+    centre: Tensor | None = None,
+) -> Tensor:
+    """`count` of the `positions` at random, or of the so many `nearest` to the `centre`, which is else one of them."""
+    if nearest and len(positions) > nearest:
+        if centre is None:
+            centre = places[positions[torch.randint(len(positions), (), generator=source)]]
+        positions = positions[(places[positions] - centre).norm(dim=1).topk(nearest, largest=False).indices]
+    return positions[torch.randperm(len(positions), generator=source)[:count]]
+
+
+def _fit_mix(sets: list[HeldOut], places: tuple[Tensor, Tensor]) -> list[Tensor]:
+    """The weights, the lengths, the white variance and the share of the roughness that joins it.
+
+    Lengths start on a ladder from the spacing to the extent.
+    """
     extent = max(float((space.amax(0) - space.amin(0)).max()) for space in places)
     ladder = torch.linspace(math.log(min(3, extent / 2)), math.log(extent / 2), TAPERS)[:, None].expand(-1, 2)
     start = torch.tensor([0.2, 0.2, 0.02, 1e-3]).log()[:, None].expand(FAMILIES, 1 + TAPERS)
-    starts = [start.double(), ladder.double(), torch.tensor(-7.0).double()]
+    starts = [start.double(), ladder.double(), torch.tensor(-7.0).double(), torch.tensor(-1.0).double()]
     logs = [part.clone().requires_grad_() for part in starts]
 
-    def current() -> tuple[Tensor, Tensor, Tensor]:
-        weights, lengths, white = (part.clamp(-20, 12).exp() for part in logs)
-        return weights, lengths, white + WHITE_FLOOR
+    def current() -> list[Tensor]:
+        weights, lengths, white, share = (part.clamp(-20, 12).exp() for part in logs)
+        return [weights, lengths, white + WHITE_FLOOR, share + ROUGH_FLOOR]
 
     def loss() -> Tensor:
         optimiser.zero_grad()
-        weights, lengths, white = current()
+        weights, lengths, white, share = current()
         total = (
             1e-4 * torch.stack([(part - first).square().sum() for part, first in zip(logs, starts, strict=True)]).sum()
         )
-        for given, moments in sets:
+        for given, roughness, moments in sets:
             size = moments.shape[-1]
-            factor = torch.linalg.cholesky(
-                mix(given, weights, lengths) + (white + WHITE_SHARE * given.products[-1]) * torch.eye(size)
-            )
+            nugget = white + share * roughness + WHITE_SHARE * given.products[-1].diagonal(dim1=1, dim2=2)
+            factor = torch.linalg.cholesky(mix(given, weights, lengths) + nugget.diag_embed())
             fit = (torch.cholesky_inverse(factor) * moments).sum((1, 2))
             total = total + (fit + 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1)).mean() / size
         total.backward()
@@ -121,5 +185,4 @@ def _fit_mix(sets: list[tuple[Pairs, Tensor]], places: tuple[Tensor, Tensor]) ->
     optimiser = torch.optim.LBFGS(logs, max_iter=ITERATIONS, line_search_fn="strong_wolfe")
     with torch.enable_grad():
         optimiser.step(loss)
-    weights, lengths, white = (part.detach().float() for part in current())
-    return weights, lengths, white
+    return [part.detach().float() for part in current()]
