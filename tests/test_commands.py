@@ -64,7 +64,7 @@ def test_truncated_files(darcy, refusal, tmp_path, option, source):
 
 def test_training_data_without_enough_whole_cases(refusal):
     u = np.random.default_rng(0).standard_normal((5, 8, 8))
-    u[1:3, 1:] = np.nan
+    u[1:3] = np.nan
     np.savez("data.npz", u=u)
     assert "skipped 2 cases for missing values (case 1, 2)" in refusal(
         pgd.train, "--data", "data.npz", "--minutes", 0.01
