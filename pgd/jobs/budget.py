@@ -15,6 +15,8 @@ from pgd.storage.presets import problem_names
 
 MOST_NODES_AN_AXIS = 512
 """Beyond it, the U-Net sees too little of the grid, and the separable basis costs too much."""
+MOST_GAPS = 0.1
+"""With a larger share of gaps, a network would learn how they were filled."""
 LEAST_MODAL_CASES, LOOKED_CASES, LOOKED_VALUES = 30, 400, 2048
 LEAST_RESIDUAL_CASES, MOST_RESIDUAL_VALUES, MOST_RESIDUAL_GAPS = 100, 2**16, 0.2
 MODAL_WEIGHTS = ((0.75, 4.0), (0.9, 0.5))
@@ -77,5 +79,8 @@ WEIGHTS: dict[str, Callable[[FieldDataModule, Any], float]] = {
 
 def share_minutes(data: FieldDataModule, args: Any) -> dict[str, float]:
     """The minutes of each network. They are zero for one that is not to be trained."""
+    if data.cases.gap_share > MOST_GAPS and args.model.network in ("compact", "none") and not args.model.modes:
+        args.model.network = "none"
+        return dict.fromkeys(WEIGHTS, 0.0)
     weights = {name: weight(data, args) for name, weight in WEIGHTS.items()}
     return {name: args.minutes * weight / (sum(weights.values()) or 1) for name, weight in weights.items()}

@@ -1,6 +1,5 @@
 """Screening for a prior with warped fields. It is done on the warped readings, and reported in the fields' units."""
 
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,8 +9,10 @@ from pgd.domain import Domain
 from pgd.errors import counted
 from pgd.numerics.precision import plain_torch
 from pgd.prior.file import Prior
+from pgd.prior.parts.modal import modal_of
 from pgd.prior.parts.warps import warps_of
 from pgd.prior.warp import Warp
+from pgd.screening.modal import ModalScreen
 from pgd.screening.outliers import robust_std
 from pgd.screening.screen import POOR_COVERAGE, Screen, _named
 from pgd.screening.stand_ins import StandIns, WarpedCase, stand_in, stand_in_alone
@@ -23,7 +24,7 @@ FEW_BEYOND = 2
 
 
 def screen_for(prior: Prior, grid: Domain, keep_outliers: bool = False) -> Screen:
-    return (WarpedScreen if warps_of(prior) else Screen)(prior, grid, keep_outliers)
+    return (WarpedScreen if warps_of(prior) else ModalScreen if modal_of(prior) else Screen)(prior, grid, keep_outliers)
 
 
 class WarpedScreen(Screen):
@@ -89,7 +90,10 @@ class WarpedScreen(Screen):
         name, quantiles = self.prior.fields[readings.field[0]], torch.special.ndtri(torch.arange(1, 20).double() / 20)
         predicted = warp.inverse(found.mean[:, None] + found.std[:, None] * quantiles).numpy()
         observation = self.prior.fit.observe([readings], self.grid, case.operator)
-        usual, margin = observation.read(self.prior.mean()[None])[0].numpy(), 1.645 * readings.sigma + 1e-6 * found.std.numpy()
+        usual, margin = (
+            observation.read(self.prior.mean()[None])[0].numpy(),
+            1.645 * readings.sigma + 1e-6 * found.std.numpy(),
+        )
         covered = np.mean((predicted[:, 0] - margin <= readings.value) & (readings.value <= predicted[:, -1] + margin))
         case.checks |= {
             f"loo_rmse/{name}": _rms(predicted.mean(1) - readings.value),
