@@ -14,7 +14,7 @@ from pgd.prior.parts.warps import bounds_of
 from pgd.prior.warp import Warp
 from pgd.screening.stand_ins import as_measured, beyond_bounds
 
-ON_A_NODE = 0.999
+ON_A_NODE, MATCHING_ROUNDS = 0.999, 20
 
 
 def unwarp(prior: Prior, case: Case, result: CaseResult) -> CaseResult:
@@ -30,6 +30,8 @@ def unwarp(prior: Prior, case: Case, result: CaseResult) -> CaseResult:
             alone = replace(readings, field=0 * readings.field)
             observation = observe(alone, result.grid, prior.fit.inside[None, channel].cpu(), case.operator)
             _pin(draws, observation, warp)
+            if not warp.clipped_only and (case.operator or readings.footprint is not None):
+                _match_means(draws, observation, warp)
             result.diagnostics[f"misfit/{name}"] = rms(observation.read(draws.nan_to_num()) - observation.values)
             unit = prior.units.get(name, "")
             result.warnings += filter(None, [case.operator is None and beyond_bounds(name, warp, readings, unit)])
@@ -47,6 +49,20 @@ def _pin(draws: Tensor, observation: Observation, warp: Warp) -> None:
         & ((values == warp.low) | (values == warp.high))
     )
     draws.flatten(1)[:, observation.nodes.gather(1, nearest[:, None])[pinned, 0]] = values[pinned]
+
+
+def _match_means(draws: Tensor, observation: Observation, warp: Warp) -> None:
+    """A box's stand-in fixes the mean of the warped field, which is not the warp of its mean. So each box is shifted
+    in the warped field until the draws meet their reading in the field's own units, to within its noise.
+    """
+    target, inside = warp.snap(observation.values), ~draws.isnan()
+    reached = observation.read(draws.nan_to_num())
+    target = reached.clamp(target - observation.noise, target + observation.noise).clamp(warp.low, warp.high)
+    z, shares = warp.forward(draws).nan_to_num(), observation.transpose(torch.ones_like(target[:1]))[:, 0]
+    for _ in range(MATCHING_ROUNDS):
+        shifts = warp.forward(target) - warp.forward(observation.read(warp.inverse(z)))
+        z += observation.transpose(shifts)[:, 0] / shares.clamp(min=1e-12)
+    draws[inside] = warp.inverse(z)[inside]
 
 
 def _single(draws: Tensor, warp: Warp) -> np.ndarray:
