@@ -84,7 +84,10 @@ def test_readings_beyond_the_bounds_are_named(prior, gauges):
 
 def test_means_over_boxes_are_means_of_the_rain(prior, showers):
     truth = xarray.open_dataset(showers / "showers.nc").rain
-    day, size = truth[int(truth.std(["lat", "lon"]).argmax())], [4 * float(truth[axis].diff(axis)[0]) for axis in ("lon", "lat")]
+    day, size = (
+        truth[int(truth.std(["lat", "lon"]).argmax())],
+        [4 * float(truth[axis].diff(axis)[0]) for axis in ("lon", "lat")],
+    )
     centres = day.coarsen(lat=4, lon=4, boundary="trim").mean()
     result = recover(prior, centres.drop_vars("time").to_dataframe().reset_index(), footprint=size, noise=0)
     means = result.samples["rain"][:, :16, :12].reshape(-1, 4, 4, 3, 4).mean((2, 4))
@@ -115,7 +118,9 @@ def test_ice_on_a_mesh_stays_between_two_bounds(tmp_path):
 
 
 def test_the_bounds_can_be_overridden(showers, gauges, tmp_path):
-    xarray.open_dataset(showers / "showers.nc").isel(time=slice(7), lat=slice(5), lon=slice(5)).to_netcdf(tmp_path / "few.nc")
+    xarray.open_dataset(showers / "showers.nc").isel(time=slice(7), lat=slice(5), lon=slice(5)).to_netcdf(
+        tmp_path / "few.nc"
+    )
     for bounds, ends in (("none", {}), ("rain=0:500", {"rain": (0, 500)})):
         run = train(tmp_path / "few.nc", tmp_path / bounds[:4], *NO_NETWORK, "--bounds", bounds)
         assert recover(run, {"lon": [2.0], "lat": [44.0], "rain": [0.0]}).bounds == ends

@@ -12,9 +12,7 @@ from pgd.methods.batch import Batch
 from pgd.methods.kriging import MATCHED_DRAWS
 from pgd.numerics.randomness import CaseNoise
 from pgd.prior.file import Prior
-from pgd.prior.parts.residual import STEPS, Kriged, ResidualDenoiser
-
-VALUES_AT_ONCE = 2**18
+from pgd.prior.parts.residual import Kriged, ResidualDenoiser
 
 
 @dataclass(kw_only=True)
@@ -33,16 +31,12 @@ class WithResidual(Method):
         assert isinstance(denoiser, ResidualDenoiser)
         base = replace(self.base, draws=max(self.draws, MATCHED_DRAWS))
         ensemble = base.sample(prior, batch, CaseNoise(noise.generators, base.draws, 1, noise.antithetic))
-        draws = ensemble.draws.unflatten(0, (count, -1))
-        kriged = Kriged(draws.mean(1), draws.std(1), draws.new_tensor([case.factor for case in batch.cases]))
-        draws, cases = draws[:, : self.draws].flatten(0, 1), noise.cases.to(draws.device)
-        if not ensemble.exact_moments:
-            return Ensemble(draws)
-        for rows in torch.arange(len(draws), device=draws.device).split(max(1, VALUES_AT_ONCE // draws[0].numel())):
-            given = kriged.rows(cases[rows])
-            errors = (draws[rows] - given.mean) / given.std.clamp(min=1e-12)
-            draws[rows] = given.mean + given.std * denoiser.transport(errors, given)
-        return Ensemble(draws, denoiser_calls=STEPS * len(draws))
+        draws, varying = ensemble.draws.unflatten(0, (count, -1)), prior.fit.varying
+        for case, fields in zip(batch.cases, draws, strict=True) if ensemble.exact_moments else ():
+            std, mean = torch.std_mean(values := fields[None, :, varying], 1)
+            errors = (values - mean) / std.clamp(min=1e-12)
+            fields[:, varying] = denoiser(errors, Kriged(mean, std, mean.new_tensor([case.factor])))[0]
+        return Ensemble(draws[:, : self.draws].flatten(0, 1), denoiser_calls=count * ensemble.exact_moments)
 
     def batch_key(self, case: Case) -> Hashable:
         return type(self.base), self.base.batch_key(case)

@@ -1,5 +1,6 @@
 """Takes a result from the warped fields, in which every method works, back to the fields' own units and bounds."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,8 @@ from pgd.prior.warp import Warp
 from pgd.screening.stand_ins import as_measured, beyond_bounds
 
 ON_A_NODE, MATCHING_ROUNDS = 0.999, 20
+FURTHEST = 3.0
+"""No draw lies so many times further from a single bound than any value of the archive or any reading."""
 
 
 def unwarp(prior: Prior, case: Case, result: CaseResult) -> CaseResult:
@@ -26,6 +29,10 @@ def unwarp(prior: Prior, case: Case, result: CaseResult) -> CaseResult:
         name, readings = prior.fields[channel], case.used.of(channel)
         draws = torch.from_numpy(result.samples[name]).double()
         draws = draws.clamp(warp.low, warp.high) if warp.clipped_only else warp.inverse(draws)
+        if math.isinf(warp.high - warp.low) and warp.power < 1:
+            draws = _capped(
+                draws, warp, [*prior.parts["warps"].get_buffer("extremes")[channel].tolist(), *readings.value]
+            )
         if len(readings):
             alone = replace(readings, field=0 * readings.field)
             observation = observe(alone, result.grid, prior.fit.inside[None, channel].cpu(), case.operator)
@@ -37,6 +44,13 @@ def unwarp(prior: Prior, case: Case, result: CaseResult) -> CaseResult:
             result.warnings += filter(None, [case.operator is None and beyond_bounds(name, warp, readings, unit)])
         result.samples[name], result.bounds[name] = _single(draws, warp), warp.ends
     return result
+
+
+def _capped(draws: Tensor, warp: Warp, seen: list[float]) -> Tensor:
+    """Under a low power, one draw far out in the Gaussian's tail would be absurd, and would swamp the mean."""
+    bound = warp.low if math.isinf(warp.high) else warp.high
+    reach = FURTHEST * float(np.abs(np.array(seen) - bound).max())
+    return draws.clamp(bound - reach, bound + reach)
 
 
 def _pin(draws: Tensor, observation: Observation, warp: Warp) -> None:

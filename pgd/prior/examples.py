@@ -3,102 +3,84 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from pgd.gaussian import Covariance
 from pgd.gaussian.propagation import Tile, propagate
-from pgd.numerics.randomness import CaseNoise
-from pgd.observation import Readings
-from pgd.prior.file import Prior
-from pgd.prior.parts.residual import LARGEST, LEAST_STD, Kriged
+from pgd.prior.gaussian import GaussianFit
+from pgd.prior.parts.residual import Kriged
 from pgd.prior.warp import Warp
 
-ITERATIONS, FRESH_DRAWS = 4, 16
-"""Of expectation propagation, whose CRPS is then within 0.3 % of its last; and for each set of sensors."""
+PROBES, TARGETS = 1536, 512
+"""Sensors stand on so many random values, and the first few of those are to be predicted. So the cost of an example
+does not grow with the domain."""
+ITERATIONS = 4
+"""Of expectation propagation. The CRPS is then within 0.3 % of its last."""
 AT_A_LIMIT = 1e-5
 
 
-class Examples(NamedTuple):
-    """The standardised `residual (B, C, X, Y)`, and draws of what kriging takes it for, `noise (B, draw, C, X, Y)`."""
+class Probes:
+    """Some of the values that vary: `which` of those they are, and their flat `index` into the fields."""
 
-    kriged: Kriged
-    residual: Tensor
-    noise: Tensor
+    def __init__(self, fit: GaussianFit, warps: dict[int, Warp], source: torch.Generator) -> None:
+        varying, self.warps = fit.varying.flatten().nonzero()[:, 0], warps
+        self.which = torch.randperm(len(varying), generator=source)[:PROBES]
+        self.index, channel = varying[self.which], varying // fit.mean[0].numel()
+        mean, scale = fit.mean.flatten()[varying], fit.scale[channel]
+        limits = [warps[at].limits if at in warps else (-math.inf, math.inf) for at in range(len(fit.scale))]
+        self.all_limits = (torch.tensor(limits)[channel].T - mean) / scale
+        centre = torch.stack([field[where].mean() for field, where in zip(fit.mean, fit.varying, strict=True)])
+        self.all_levels = (mean - centre[channel]) / scale
+        self.channel, self.mean, self.scale = channel[self.which], mean[self.which], scale[self.which]
+
+    def in_units(self, x: Tensor) -> Tensor:
+        """Normalised targets `(..., n)` in the fields' own units."""
+        z = y = self.mean[:TARGETS] + self.scale[:TARGETS] * x
+        for channel, warp in self.warps.items():
+            here = self.channel[:TARGETS] == channel
+            y = warp.inverse(z) if here.all() else torch.where(here, warp.inverse(z * here), y)
+        return y
+
+    def sensors(self, count: int, source: torch.Generator) -> Tensor:
+        """Of several fields, some may not be read at all."""
+        chances = torch.rand(int(self.channel.max()) + 1, generator=source) ** 4 + 1e-6
+        return torch.multinomial(chances[self.channel], min(count, len(self.channel)), generator=source)
 
 
 @dataclass
 class Fold:
-    """Normalised `cases (N, C, X, Y)`, their prior `means`, and a `covariance` that was fitted without them."""
+    """Normalised `cases (N, P)` at the probes, their prior `means`, and a `covariance (P, P)` fitted without them."""
 
-    prior: Prior
-    warps: dict[int, Warp]
-    covariance: Covariance
+    probes: Probes
+    covariance: Tensor
     cases: Tensor
     means: Tensor
 
     def examples(
-        self,
-        which: Tensor,
-        values: Tensor,
-        draws: int,
-        source: torch.Generator,
-        noise: float = 0.0,
-        scaled: bool = True,
-    ) -> Examples:
-        """Some cases, read with `noise` at the flat `values`. Each has its own variance factor if `scaled`."""
-        prior, cases, means = self.prior, self.cases[which], self.means[which]
-        channel, node = values // prior.grid.nodes, values % prior.grid.nodes
-        sites = Readings(channel.numpy(), prior.grid.positions()[node].numpy(), *np.zeros((2, len(node))))
-        observation = prior.fit.observe([sites], prior.grid)
-        columns = torch.zeros(cases[0].numel(), len(values))
-        for index, rows in self.covariance.columns(observation):
-            columns[index] = rows.float()
-
-        readings = cases.flatten(1)[:, values] + noise * torch.randn(len(cases), len(values), generator=source)
-        tile = self._tile(self.covariance.matrix(observation), readings, means.flatten(1)[:, values], values, noise)
+        self, which: Tensor, sensors: Tensor, noise: float = 0.0, scaled: bool = True
+    ) -> tuple[Kriged, Tensor]:
+        """Kriging at the targets, and the truth there, for some cases. Each has its own variance factor if `scaled`."""
+        cases, means = self.cases[which], self.means[which]
+        readings = cases[:, sensors] + (noise and noise * torch.randn(len(cases), len(sensors)))
+        tile = self._tile(sensors, readings.double(), means[:, sensors], noise)
         factor = propagate([tile], scaled, ITERATIONS)
-        variance = tile.noise_variance(factor) / factor[:, None]
-        gain = torch.cholesky_inverse(torch.linalg.cholesky(tile.matrix + variance.diag_embed())).float()
-        gain, factor = gain @ columns.T, factor.float()  # (case, reading, value)
-        mean = means + (tile.values.float()[:, None] @ gain).view_as(cases)
-        std = (self.covariance.diagonal().flatten() - (gain * columns.T).sum(1)).clamp(min=0).sqrt().view_as(cases)
+        root = torch.linalg.cholesky(tile.matrix + (tile.noise_variance(factor) / factor[:, None]).diag_embed())
+        across = torch.cat([self.covariance[sensors, :TARGETS].expand(len(cases), -1, -1), tile.values[..., None]], 2)
+        white = torch.linalg.solve_triangular(root, across, upper=False)
+        mean = means[:, :TARGETS] + (white[..., -1:].mT @ white[..., :-1])[:, 0]
+        variance = (self.covariance.diagonal()[:TARGETS] - white[..., :-1].square().sum(1)).clamp(min=0)
+        return Kriged(mean.float(), (factor[:, None] * variance).sqrt().float(), factor.float()), cases[:, :TARGETS]
 
-        fresh = self.covariance.draws(CaseNoise([source], FRESH_DRAWS)).flatten(1)
-        mixing = torch.randn(len(cases), draws, FRESH_DRAWS, generator=source)
-        scatter = mixing / mixing.norm(dim=2, keepdim=True) @ fresh
-        errors = variance.sqrt().float()[:, None] * torch.randn(len(cases), draws, len(values), generator=source)
-        scatter = (scatter - (scatter[..., values] + errors) @ gain).unflatten(2, cases.shape[1:])
-        scatter /= std[:, None].clamp(min=LEAST_STD / 4)
-        std = std * factor.sqrt().view(-1, 1, 1, 1) * prior.fit.varying
-        residual = torch.where(std > LEAST_STD, (cases - mean) / std, scatter[:, -1])
-        return Examples(Kriged(mean, std, factor), residual.clamp(-LARGEST, LARGEST), scatter)
-
-    @cached_property
-    def units(self) -> Tensor:
-        """Each field's standard deviation in its own units, `(C, 1, 1)`."""
-        return self.in_units(self.cases).var(0).mean((1, 2), keepdim=True).sqrt().clamp(min=1e-30)
-
-    def in_units(self, x: Tensor) -> Tensor:
-        """`(..., C, X, Y)` from normalised."""
-        fields = self.prior.fit.physical(x).unbind(-3)
-        return torch.stack([self.warps[at].inverse(z) if at in self.warps else z for at, z in enumerate(fields)], -3)
-
-    def _tile(self, matrix: Tensor, readings: Tensor, means: Tensor, values: Tensor, noise: float) -> Tile:
-        fit, channel = self.prior.fit, values // self.prior.grid.nodes
-        limits = warped_limits(self.warps, len(fit.scale))[channel].T
-        low, high = ((limits - fit.mean.flatten()[values]) / fit.scale[channel]).double()
+    def _tile(self, sensors: Tensor, readings: Tensor, means: Tensor, noise: float) -> Tile:
+        matrix, (low, high) = self.covariance[sensors][:, sensors], self._limits[:, sensors]
         below, above = readings <= low + AT_A_LIMIT, readings >= high - AT_A_LIMIT
-        vague, anomalies = below | above, readings.double().clamp(low, high) - means
+        vague, anomalies = below | above, readings.clamp(low, high) - means
         starts, ends = anomalies.masked_fill(below, -math.inf), anomalies.masked_fill(above, math.inf)
         starts, ends, variance = starts[vague, None], ends[vague, None], vague * (matrix.diagonal() / 4 + 1e-6)
         nugget = torch.full_like(variance, noise**2)
         return Tile(matrix, anomalies, variance, nugget, vague, starts, ends, torch.zeros_like(starts))
 
-
-def warped_limits(warps: dict[int, Warp], channels: int) -> Tensor:
-    """`(C, 2)`."""
-    return torch.tensor([warps[at].limits if at in warps else (-math.inf, math.inf) for at in range(channels)])
+    @cached_property
+    def _limits(self) -> Tensor:
+        return self.probes.all_limits[:, self.probes.which].double()
