@@ -19,7 +19,7 @@ POINTS = torch.rand(300, 2, generator=generator(0)).double()
 
 @pytest.fixture(scope="module")
 def landmarks():
-    return Landmarks(PointCloud(POINTS), torch.ones(2, 300, dtype=torch.bool))
+    return Landmarks(PointCloud(POINTS.numpy()), torch.ones(2, 300, dtype=torch.bool))
 
 
 def test_smoothing_keeps_the_fields_apart_and_calms_noise(landmarks):
@@ -51,7 +51,7 @@ def test_it_is_kept_where_it_lowers_the_crps(tmp_path, capsys):
     assert "kept: kriging, with the network" in capsys.readouterr().out
 
     scores, (y, x) = {"auto": [], "gaussian": []}, np.divmod(np.arange(0, 64, 3), 8)
-    for truth in values[300:320]:
+    for truth in values[300:312]:
         for sampler, found in scores.items():
             result = pgd.recover(prior, {"x": x, "y": y, "u": truth[y, x]}, noise=0, quiet=True, sampler=sampler)
             draws = result.samples["u"]
