@@ -22,7 +22,7 @@ from pgd.prior.parts.time import time_model
 from pgd.prior.persistence import fit_persistence
 from pgd.screening.reach import std_scale
 
-FURTHEST_STEPS, NEIGHBOUR_READINGS = 4, 3000
+FURTHEST_STEPS, NEIGHBOUR_READINGS = 4, 2000
 """The nearest time on each side informs a map if it is so near. It is thinned, as its fine detail does not last."""
 
 
@@ -53,6 +53,8 @@ class Images(Method):
         return super().memory(prior, cases + 3, readings + 2 * NEIGHBOUR_READINGS)
 
     def _draws(self, prior: Prior, case: Case, observation: Observation, noise: CaseNoise) -> Tensor:
+        if member_of(prior, case) is not None:  # the others' fills hold some of its detail, so it looks too calm
+            case = replace(case, factor=max(case.factor, 1))
         neighbours = _neighbours(prior, case, self.history)
         means, spatial = _model(prior, case, [other for other, _ in neighbours])
         parts = [observation, *(_thinned(prior, other) for other, _ in neighbours)]

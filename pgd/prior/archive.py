@@ -31,6 +31,8 @@ GAPPY_SETS, GAPPY_CASES = ((16, None), (96, None), (48, 1500), (48, 100)), 8
 WHITE_FLOOR, NEIGHBOURS = 1e-5, 9
 ROUGH_FLOOR = 0.2
 """The few sets of nodes seldom meet a front, so they ask for less roughness than dense readings need."""
+TRUSTED_COUNT = 8
+"""Ten cloudy images are filled as well without their modes, and a hundred far better with them."""
 MIX = ("values", "weights", "lengths", "white", "rough", "unseen")
 
 
@@ -55,7 +57,21 @@ def fit_archive(cases: Tensor, varying: Tensor, grid: Domain, seen: Tensor | Non
     roughness = _roughness(sample)
     weights, lengths, white, share = _fit_mix(_held_out_sets(bare, cases, seen, roughness), (bare.across, bare.along))
     fitted = sample.changed(weights=weights, lengths=lengths, white=white, rough=share * roughness)
-    return fitted if seen is None else with_cases(fitted, cases, seen)
+    return fitted if seen is None else with_cases(_cautious(fitted, seen), cases, seen)
+
+
+def _cautious(fitted: TaperedCovariance, seen: Tensor) -> TaperedCovariance:
+    """For a node that was seen `n` times, where the fit itself is a guess and the modes are mostly fills.
+
+    The modes keep `n^2 / (n^2 + TRUSTED_COUNT^2)` of their weight and hand the rest to the stationary family. All
+    weights grow by `(n + 1) / (n - 1)`, as the variance of a prediction does when it is estimated from `n` values.
+    """
+    count, weights = max(2.0, int(seen.count_nonzero()) / seen.shape[1]), fitted.weights.clone()
+    trust = count**2 / (count**2 + TRUSTED_COUNT**2)
+    variances = torch.stack([fitted.modes[:LEADING].square().sum(0).mean(), fitted.minor.square().mean()])
+    weights[3] += (1 - trust) * variances @ weights[:2]
+    weights[:2] *= trust
+    return fitted.changed(weights=weights * (count + 1) / (count - 1))
 
 
 def with_cases(covariance: TaperedCovariance, cases: Tensor, seen: Tensor | None = None) -> TaperedCovariance:

@@ -10,7 +10,7 @@ from pgd.prior.archive import some_nodes
 
 SETS, SET_SIZE, REACHES, ITERATIONS = 18, 32, (None, 600, 80), 12
 """Each set takes so many readings from every time: from anywhere, or from so many round one of them."""
-LASTING = 0.9
+LASTING = 0.8
 """No more than this share of a term carries over. Images have errors of their own, which are smooth and do not last."""
 
 
