@@ -182,7 +182,7 @@ class RunFolder:
 
 def named_files(config: dict[str, Any]) -> dict[str, Path]:
     """The files that a command's options name."""
-    found = {}
+    found: dict[str, Path] = {}
     for key, given in config.items():
         values = [value for value in (given if isinstance(given, list) else [given]) if isinstance(value, str)]
         if key == "prior":
