@@ -92,4 +92,4 @@ def test_a_curved_family_is_told_from_a_gaussian_of_the_same_covariance():
     source, x = generator(4), torch.linspace(0, 1, 100)
     bumps = (-((x - torch.rand(200, 1, generator=source)) ** 2) / 0.02).exp()
     gaussian = torch.randn(200, 200, generator=source) @ (bumps - bumps.mean(0))
-    assert nearness(bumps) < 0.2 and nearness(gaussian) > 0.9
+    assert nearness(bumps[:, None]) < 0.2 and nearness(gaussian[:, None]) > 0.9

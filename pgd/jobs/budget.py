@@ -10,20 +10,16 @@ from pgd.domain import Domain, Grid
 from pgd.errors import require
 from pgd.modules.data import FieldDataModule
 from pgd.numerics.randomness import generator
-from pgd.prior.curvature import nearness
+from pgd.prior.curvature import CURVED, LIKELY, MOST_CASES, POSSIBLE, VALUES, nearness
 from pgd.storage.presets import problem_names
 
 MOST_NODES_AN_AXIS = 512
 """Beyond it, the U-Net sees too little of the grid, and the separable basis costs too much."""
 MOST_GAPS = 0.1
 """With a larger share of gaps, a network would learn how they were filled."""
-LEAST_MODAL_CASES, LOOKED_CASES, LOOKED_VALUES = 30, 400, 2048
+MODAL_WEIGHTS, MOST_MODAL_MINUTES = ((CURVED, 20.0), (LIKELY, 4.0), (POSSIBLE, 0.5)), 4.0
+"""Below each `nearness`, that weight. Its network is small, and leaves the rest of a long budget to any other."""
 LEAST_RESIDUAL_CASES, MOST_RESIDUAL_VALUES, MOST_RESIDUAL_GAPS = 100, 2**16, 0.2
-MODAL_WEIGHTS = ((0.75, 4.0), (0.9, 0.5))
-"""Below each `nearness`, that weight. Parametric simulations were at 0.1 to 0.65, and weather and random fields at
-0.8 to 0.95."""
-IN_TIME = 1.25
-"""A series must be that much nearer, as its seasons and its other times already say much."""
 
 
 def is_image(domain: Domain) -> bool:
@@ -49,15 +45,12 @@ def network_weight(data: FieldDataModule, args: Any) -> float:
 def modal_weight(data: FieldDataModule, args: Any) -> float:
     """The built-in problems have too many dimensions for it, and samplers that were tuned for them."""
     if args.model.modes is not None:
-        return float(args.model.modes > 0)
-    if len(data.cases) < LEAST_MODAL_CASES or data.dataset.problem.name in problem_names():
+        return 4.0 * (args.model.modes > 0)
+    if data.dataset.problem.name in problem_names():
         return 0.0
-    values = torch.randperm(data.dataset.inside.size, generator=generator(0))[:LOOKED_VALUES]
-    cases = torch.cat([batch.flatten(1)[:, values] for batch in batches_of(data.training, LOOKED_CASES)])
-    cases, channel = (cases - cases.mean(0)).nan_to_num(), values // data.dataset.problem.grid.nodes
-    for which in channel == channel.unique()[:, None]:
-        cases[:, which] /= cases[:, which].double().std().clamp(min=1e-30).float()
-    found = nearness(cases) * (IN_TIME if data.dataset.sources[0].in_time else 1)
+    nodes = torch.randperm(data.dataset.problem.grid.nodes, generator=generator(0))[:VALUES]
+    cases = torch.cat([batch.flatten(2)[..., nodes] for batch in batches_of(data.cases, MOST_CASES)])
+    found = nearness(cases, data.dataset.sources[0].in_time)
     return next((weight for limit, weight in MODAL_WEIGHTS if found < limit), 0.0)
 
 
@@ -83,4 +76,7 @@ def share_minutes(data: FieldDataModule, args: Any) -> dict[str, float]:
         args.model.network = "none"
         return dict.fromkeys(WEIGHTS, 0.0)
     weights = {name: weight(data, args) for name, weight in WEIGHTS.items()}
+    others = sum(weights.values()) - weights["modal"]
+    if others and args.minutes > MOST_MODAL_MINUTES:
+        weights["modal"] = min(weights["modal"], others * MOST_MODAL_MINUTES / (args.minutes - MOST_MODAL_MINUTES))
     return {name: args.minutes * weight / (sum(weights.values()) or 1) for name, weight in weights.items()}

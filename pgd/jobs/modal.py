@@ -52,9 +52,8 @@ def add_modal(prior: Prior, data: FieldDataModule, args: Any) -> str:
     prior.training["modal"] = record
     if module.best_loss > USEFUL_LOSS and not args.model.modes:
         return f"Modal diffusion is not kept: its loss on held-out cases was {module.best_loss:.2f} times a Gaussian's."
-    modal = ModalPrior(
-        modes, module.best, _error(module.best, training, held_out), shared=modes is prior.fit.covariance
-    )
+    modal = ModalPrior(modes, module.best, _error(module.best, training, held_out), module.low_sigma / 4)
+    modal.shared = modes is prior.fit.covariance
     trial = run_trial(prior, modal, data)
     record["error_ratios"], modal.most_readings = trial.ratios, trial.most_readings
     if not modal.most_readings:

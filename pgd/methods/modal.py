@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -19,9 +18,8 @@ from pgd.numerics.randomness import CaseNoise
 from pgd.observation import Readings
 from pgd.prior.file import Prior
 from pgd.prior.parts.modal import ModalPrior, modal_of
-from pgd.sampling.coefficients import SIGMA_MAX, SIGMA_MIN, sample_coefficients
+from pgd.sampling.coefficients import SIGMA_MAX, sample_coefficients
 from pgd.sampling.resampling import Resampler, multinomial
-from pgd.sampling.schedule import noise_levels
 from pgd.sampling.smc import Populations
 from pgd.sampling.weights import Tempered
 
@@ -56,7 +54,7 @@ def modal_preset(
         **({"particles": PARTICLES, "weighting": "tds"} if weighted else {}),
         "steps": STEPS,
         "sigma_max": SIGMA_MAX,
-        "sigma_min": SIGMA_MIN,
+        "sigma_min": modal.sigma_min,
         "nugget": 1e-7,
         "draws": min(max(DRAWS[0], DRAWN_VALUES // prior.fit.mean.numel()), DRAWS[1]),
     }
@@ -68,7 +66,7 @@ class Modal(Method):
     """The draws are resampled from one weighted population. With one particle, each is an unweighted run."""
 
     particles: int = PARTICLES
-    levels: list[float] = field(default_factory=partial(noise_levels, STEPS, SIGMA_MAX, SIGMA_MIN))
+    levels: list[float]
     resampler: Resampler = field(default_factory=Resampler)
 
     def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:

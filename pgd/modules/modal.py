@@ -14,7 +14,9 @@ from pgd.numerics.randomness import generator
 from pgd.prior.modal_denoiser import ModalDenoiser
 
 BATCH, LEARNING_RATE, WEIGHT_DECAY, WARM_UP_STEPS = 256, 1e-2, 0.3, 50
-LOG_SIGMA_MEAN, LOG_SIGMA_STD = -1.5, 1.5
+HIGH_SIGMA, LOW_SIGMAS = 4.5, (0.001, 0.011)
+"""Noise levels are log-normal, with these two standard deviations from the middle. The low one is half the cases'
+usual distance from their nearest, within those limits."""
 NEIGHBOURS, BLUR = 10, 0.1
 """Each case is shown blurred by that share of the covariance of its nearest cases, or it would be learned by heart.
 All were chosen by the error and coverage on held-out hot plates and flows over a step."""
@@ -32,8 +34,15 @@ class ModalModule(lightning.LightningModule):
         super().__init__()
         self.denoiser, self.best = denoiser, copy.deepcopy(denoiser).requires_grad_(False)
         self.coefficients, self.minutes, self.seconds, self.best_loss = coefficients, minutes, 0.0, 1.0
+        count = min(NEIGHBOURS + 1, len(coefficients))
+        found = [
+            torch.cdist(some, coefficients.double()).topk(count, largest=False)
+            for some in coefficients.double().split(512)
+        ]
+        distances, self._nearest = (torch.cat(part)[:, 1:] for part in zip(*found, strict=True))
+        self.low_sigma = (distances[:, 0].median() / 2).clamp(*LOW_SIGMAS).item()
         clean, source = held_out.repeat(math.ceil(VALIDATION_ROWS / len(held_out)), 1), generator(0)
-        self._validation = clean, _sigmas(len(clean), source), torch.randn(clean.shape, generator=source)
+        self._validation = clean, self._sigmas(len(clean), source), torch.randn(clean.shape, generator=source)
         self._gaussian_loss = self.best.loss(*self._validation).mean().item()
 
     @property
@@ -45,12 +54,10 @@ class ModalModule(lightning.LightningModule):
         return torch.optim.AdamW(weights, LEARNING_RATE, (0.9, 0.99), weight_decay=WEIGHT_DECAY, fused=True)
 
     def train_dataloader(self) -> Iterator[Tensor]:
-        cases = self.coefficients
-        count = min(NEIGHBOURS, len(cases) - 1)
-        nearest = torch.cat([torch.cdist(some, cases).topk(count + 1, largest=False)[1] for some in cases.split(512)])
+        cases, count = self.coefficients, self._nearest.shape[1]
         for _ in range(self.trainer.max_steps):
             chosen = torch.randint(len(cases), (BATCH,))
-            towards = cases[nearest[chosen, 1:]] - cases[chosen, None]
+            towards = cases[self._nearest[chosen]] - cases[chosen, None]
             yield cases[chosen] + math.sqrt(BLUR / count) * (torch.randn(BATCH, 1, count) @ towards)[:, 0]
 
     def val_dataloader(self) -> DataLoader:
@@ -62,7 +69,7 @@ class ModalModule(lightning.LightningModule):
     def training_step(self, batch: Tensor, batch_index: int) -> Tensor:
         share = min(1, (self.global_step + 1) / WARM_UP_STEPS, (1 - self.progress) / 0.7)
         self.trainer.optimizers[0].param_groups[0]["lr"] = LEARNING_RATE * share
-        return self.denoiser.loss(batch, _sigmas(len(batch)).to(batch), torch.randn_like(batch)).mean()
+        return self.denoiser.loss(batch, self._sigmas(len(batch)).to(batch), torch.randn_like(batch)).mean()
 
     def on_train_batch_end(self, *_: object) -> None:
         self.seconds = time.monotonic() - self._started
@@ -76,6 +83,5 @@ class ModalModule(lightning.LightningModule):
             self.best_loss = loss
             self.best.load_state_dict(self.denoiser.state_dict())
 
-
-def _sigmas(count: int, source: torch.Generator | None = None) -> Tensor:
-    return (LOG_SIGMA_MEAN + LOG_SIGMA_STD * torch.randn(count, generator=source)).exp()
+    def _sigmas(self, count: int, source: torch.Generator | None = None) -> Tensor:
+        return self.low_sigma * (HIGH_SIGMA / self.low_sigma) ** (0.5 + torch.randn(count, generator=source) / 4)

@@ -19,7 +19,7 @@ from pgd.sampling.smc import SMC, Populations
 from pgd.sampling.weights import Tempered, Weighting
 
 CHUNK, WEAKEST_READING = 4096, 1e-12
-SIGMA_MAX, SIGMA_MIN, QUICK_STEPS = 10.0, 0.003, 24
+SIGMA_MAX, QUICK_STEPS = 10.0, 24
 """The noise levels are in standard deviations of the first mode."""
 
 
@@ -27,6 +27,7 @@ class ModalPrior(Protocol):
     """A `denoiser` of the coefficients `z`, with their `variance`, and the covariance of all that they leave out."""
 
     denoiser: Any
+    sigma_min: float
     remainder: LowRankCovariance
 
     def read(self, observation: Observation) -> Tensor:
@@ -35,7 +36,7 @@ class ModalPrior(Protocol):
 
 def quick_population(modal: ModalPrior, observation: Observation, jitter: float, noise: CaseNoise) -> Populations:
     """In few steps, for trials and screening."""
-    levels, weighting = noise_levels(QUICK_STEPS, SIGMA_MAX, SIGMA_MIN), Tempered(1, True, noise.particles)
+    levels, weighting = noise_levels(QUICK_STEPS, SIGMA_MAX, modal.sigma_min), Tempered(1, True, noise.particles)
     return sample_coefficients(modal, observation, jitter, noise, levels, weighting, Resampler())
 
 

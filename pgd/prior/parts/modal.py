@@ -18,19 +18,14 @@ class ModalPrior(Part):
     """A normalised field is `unit U' z + r`. The coefficients `z` of the leading modes `U` follow the `denoiser`.
 
     The `remainder` `r` is Gaussian. It holds the other modes and, along `U`, the network's own `error (K,)` on
-    held-out cases, as a variance of `z`. The prior serves cases of up to `most_readings`.
+    held-out cases, as a variance of `z`. Sampling ends at the noise level `sigma_min`, and serves up to
+    `most_readings`.
     """
 
-    def __init__(
-        self,
-        modes: LowRankCovariance,
-        denoiser: ModalDenoiser,
-        error: Tensor,
-        most_readings: int = 0,
-        shared: bool = False,
-    ) -> None:
+    def __init__(self, modes: LowRankCovariance, denoiser: ModalDenoiser, error: Tensor, sigma_min: float = 0.003):
         super().__init__()
-        self.modes, self.denoiser, self.most_readings, self.shared = modes, denoiser, most_readings, shared
+        self.modes, self.denoiser, self.sigma_min = modes, denoiser, sigma_min
+        self.most_readings, self.shared = 0, False
         self.count, self.unit = len(error), float(modes.variance[0].sqrt())
         variance = modes.variance.clone()
         variance[: self.count] = self.unit**2 * error + modes.white
@@ -54,7 +49,8 @@ class ModalPrior(Part):
         tensors = {f"denoiser.{name}": value for name, value in self.denoiser.state_dict().items()}
         tensors |= {} if self.shared else {name: getattr(self.modes, name) for name in self.modes.names}
         sizes = {"width": self.denoiser.first.out_features, "layers": len(self.denoiser.hidden) + 1}
-        return {"most_readings": self.most_readings, "sizes": sizes}, {**tensors, "error": self.error}
+        description = {"most_readings": self.most_readings, "sigma_min": self.sigma_min, "sizes": sizes}
+        return description, {**tensors, "error": self.error}
 
     @classmethod
     def unpack(cls, description: dict[str, Any], tensors: dict[str, Tensor], prior: "Prior") -> Self:
@@ -62,7 +58,9 @@ class ModalPrior(Part):
         denoiser.load_state_dict({name: tensors[f"denoiser.{name}"] for name in denoiser.state_dict()})
         stored = (tensors[name] for name in LowRankCovariance.names)
         modes = prior.fit.covariance if shared else LowRankCovariance(*stored)
-        return cls(modes, denoiser.requires_grad_(False), tensors["error"], description["most_readings"], shared)
+        part = cls(modes, denoiser.requires_grad_(False), tensors["error"], description["sigma_min"])
+        part.most_readings, part.shared = description["most_readings"], shared
+        return part
 
 
 PART = ModalPrior
