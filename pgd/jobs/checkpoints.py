@@ -31,10 +31,10 @@ class WholeCheckpoints(TorchCheckpointIO):
 
 
 class KeepProgress(lightning.Callback):
-    """Puts a module's `seconds`, and any `best_loss`, into its checkpoints, and restores them."""
+    """Puts a module's `seconds`, and its `best_loss` or its `scores`, into its checkpoints, and restores them."""
 
     def on_save_checkpoint(self, trainer: lightning.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        names = (name for name in ("seconds", "best_loss") if hasattr(module, name))
+        names = (name for name in ("seconds", "best_loss", "scores") if hasattr(module, name))
         checkpoint["callbacks"][self.state_key] = {name: getattr(module, name) for name in names}
 
     def on_load_checkpoint(self, trainer: lightning.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
