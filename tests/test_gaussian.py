@@ -13,6 +13,7 @@ from scipy.stats import multivariate_normal
 
 from pgd import Grid, PgdWarning, condition
 from pgd.gaussian import conditioning, inverses
+from pgd.gaussian.fading import Fading
 from pgd.gaussian.spectral import SpectralCovariance, posterior_variance
 from pgd.gaussian.tapered import TaperedCovariance
 from pgd.gaussian.through_solver import SolvedCovariance
@@ -66,7 +67,7 @@ def spectral():
 
 
 def tapered():
-    """The formula of `docs/method.md`, term by term."""
+    """The formula of `docs/explanation/clouds.md`, term by term."""
     source, values = generator(0), torch.arange(60)[torch.arange(60) % 7 != 3]
     modes, weights = torch.randn(7, len(values), generator=source) / 3, torch.rand(4, 3, generator=source)
     modes[:, 5] = 0
@@ -102,7 +103,19 @@ def posterior():
     return condition(covariance, sensors(6)), matrix - gain @ reading @ matrix
 
 
-KINDS = [spectral, tapered, through_solver, posterior]
+def fading():
+    """One field at two times, with a correlation between them for each term."""
+    lengths, weights, correlations = [2.0, 5.0], [0.3, 0.5, 0.7], [0.9, 0.2, 0.6]
+    stored = dict(values=torch.arange(30), offset=torch.zeros(30), modes=torch.zeros(1, 30), white=torch.tensor(0.1))
+    stored |= dict(weights=torch.eye(4)[:, 3:] * torch.tensor(weights), lengths=torch.tensor([lengths] * 2).T)
+    distances = [3**0.5 * torch.cdist(*[GRID.positions()] * 2) / length for length in (math.inf, *lengths)]
+    times = torch.tensor([[[1, value], [value, 1]] for value in correlations]).double()
+    terms = zip(weights, times, distances, strict=True)
+    matrix = 0.1 * torch.eye(60) + sum(w * torch.kron(time, (1 + d) * (-d).exp()) for w, time, d in terms)
+    return Fading(TaperedCovariance((1, 6, 5), GRID.places(), **stored), times), matrix
+
+
+KINDS = [spectral, tapered, through_solver, posterior, fading]
 
 
 @pytest.mark.parametrize("kind", KINDS)

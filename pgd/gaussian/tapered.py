@@ -13,6 +13,8 @@ LEADING, FAMILIES = 4, 4
 FLOOR, LEAST_FLOOR, WHITE_SHARE = 0.1, 1e-6, 0.1
 """No node's variance is below this share of the mean variance beyond the leading modes, or below the second number.
 Of what is added, the third number is uncorrelated. Chosen on held-out months of sea-surface temperature."""
+NEVER_SEEN = 1.0
+"""The least variance of a value that the archive never saw: that of the whole field."""
 BLOCK = 256
 """Entries are made in squares of this side, which stay in the processor's cache."""
 
@@ -214,15 +216,19 @@ class TaperedCovariance(nn.Module, Kernel):
         return sites.modes[LEADING:].T, self.features(which).to(dtype), spaces
 
     def features(self, which: Tensor | slice) -> Tensor:
-        """`(n, F)`, whose products are the families but for the minor modes: the leading modes, and three a channel."""
+        """`(n, F)`, whose products are the families but for the minor modes: the leading modes, and four a channel.
+
+        Values that were never seen share their floor only with each other, so no reading elsewhere narrows it.
+        """
         channel = self.values[which, None] // len(self.across) == torch.arange(self.shape[0], device=self.values.device)
         leading = self.modes[:LEADING, which].T
-        return torch.cat([leading, channel * self.minor[which, None], channel, channel * self.floor[which, None]], 1)
+        floor, never = channel * self.floor[which, None], self.floor[which, None] >= NEVER_SEEN
+        return torch.cat([leading, channel * self.minor[which, None], channel, floor * ~never, floor * never], 1)
 
     def _weights_of_features(self) -> Tensor:
         """`(1 + L, F)`."""
-        counts = torch.tensor([min(LEADING, len(self.modes)), 0, *[self.shape[0]] * 3], device=self.weights.device)
-        return with_floor(self.weights).repeat_interleave(counts, 0).T
+        counts = [min(LEADING, len(self.modes)), 0, self.shape[0], self.shape[0], 2 * self.shape[0]]
+        return with_floor(self.weights).repeat_interleave(self.values.new_tensor(counts), 0).T
 
     def draws(self, noise: CaseNoise) -> Tensor:
         rows = [self.waves(noise.draws * noise.particles, source) for source in noise.generators]

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgd.gaussian.tapered import TaperedCovariance, minor_std
+from pgd.gaussian.tapered import NEVER_SEEN, TaperedCovariance, minor_std
 
 PAIRED_NODES, DISTANCE_CLASSES = 1000, 24
 FILL_ERROR = 0.5
@@ -26,7 +26,7 @@ def unseen_variance(covariance: TaperedCovariance, mean: Tensor, modes: Tensor, 
     for number in channel[counts == 0].unique():
         known, never = ((channel == number) & which for which in (counts > 0, counts == 0))
         if known.any():
-            variance[never] = 1 + _variogram(places[known], mean[known].numpy(), places[never])
+            variance[never] = NEVER_SEEN + _variogram(places[known], mean[known].numpy(), places[never])
     return variance
 
 
