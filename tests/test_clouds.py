@@ -72,8 +72,9 @@ def test_training_and_then_predicting_fills_the_file(cloudy):
     errors, std, gaps = filled.sst.values - truth, filled.sst_std.values, ~seen & seen.any(0)
     assert (np.isnan(errors) == LAND).all() and np.quantile(np.abs(errors[seen]), 0.99) < 0.05
     usual = np.sum(truth * seen, 0) / seen.sum(0).clip(1)
-    error, error_alone, of_mean = (np.mean((one - truth)[gaps] ** 2) for one in (filled.sst.values, alone.sst.values, usual))
-    print(error, error_alone, of_mean, np.mean(np.abs(errors[gaps]) < 1.645 * std[gaps]),np.median(std[:, HOLE]) , np.median(std[gaps]))
+    error, error_alone, of_mean = (
+        np.mean((one - truth)[gaps] ** 2) for one in (filled.sst.values, alone.sst.values, usual)
+    )
     assert error < error_alone and error < 0.8 * of_mean
     assert 0.82 < np.mean(np.abs(errors[gaps]) < 1.645 * std[gaps]) < 0.99
     assert np.median(std[:, HOLE]) > 1.5 * np.median(std[gaps])
@@ -101,7 +102,9 @@ def test_persistence_is_found_from_the_readings(correlation):
     covariance, nodes = random_covariance(), np.arange(GRID.nodes)
     first, second = covariance.waves(2, generator(1), waves=200).double().numpy()
     second = correlation * first + (1 - correlation**2) ** 0.5 * second
-    found = fit_persistence(covariance, torch.tensor([0.0, 1]).double(), [reading(nodes, first), reading(nodes, second)])
+    found = fit_persistence(
+        covariance, torch.tensor([0.0, 1]).double(), [reading(nodes, first), reading(nodes, second)]
+    )
     assert found[1, 0, 1] == pytest.approx(correlation, abs=0.15) and found[:, 0, 1].max() <= LASTING
 
 

@@ -1,6 +1,7 @@
 """Fits the covariance of a short, correlated archive, by the likelihood of held-out blocks of time."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -34,6 +35,9 @@ ROUGH_FLOOR = 0.2
 TRUSTED_COUNT = 8
 """Ten cloudy images are filled as well without their modes, and a hundred far better with them."""
 MIX = ("values", "weights", "lengths", "white", "rough", "unseen")
+GRAM_VALUES = 8192
+Refit = Callable[[Tensor], Tensor]
+"""From the positions of some cases, all the cases' anomalies from a mean that was fitted to those alone."""
 
 
 class HeldOut(NamedTuple):
@@ -46,16 +50,20 @@ class HeldOut(NamedTuple):
 
 
 @full_precision()
-def fit_archive(cases: Tensor, varying: Tensor, grid: Domain, seen: Tensor | None = None) -> TaperedCovariance:
+def fit_archive(
+    cases: Tensor, varying: Tensor, grid: Domain, seen: Tensor | None = None, refit: Refit | None = None
+) -> TaperedCovariance:
     """`cases (N, V)` are normalised, in the order of time, on the values where `varying (C, ...)` is true.
 
-    If they had gaps, `seen (N, V)` is false on what was filled, and only the rest judges the fit.
+    If they had gaps, `seen (N, V)` is false on what was filled, and only the rest judges the fit. If they are
+    anomalies from a fitted mean, `refit` gives them anew for each held-out block, which must have no part in that mean.
     """
     values = varying.flatten().nonzero()[:, 0]
     bare = TaperedCovariance(varying.shape, grid.places(), values=values)
     sample = with_cases(bare, cases)
     roughness = _roughness(sample)
-    weights, lengths, white, share = _fit_mix(_held_out_sets(bare, cases, seen, roughness), (bare.across, bare.along))
+    sets = _held_out_sets(bare, cases, seen, roughness, refit)
+    weights, lengths, white, share = _fit_mix(sets, (bare.across, bare.along))
     fitted = sample.changed(weights=weights, lengths=lengths, white=white, rough=share * roughness)
     return fitted if seen is None else with_cases(_cautious(fitted, seen), cases, seen)
 
@@ -114,7 +122,9 @@ def _rotation(gram: Tensor, values: int) -> Tensor:
     return torch.linalg.eigh(centred).eigenvectors.flip(1)[:, :kept].T / math.sqrt(max(len(gram) - 1, 1))
 
 
-def _held_out_sets(bare: TaperedCovariance, cases: Tensor, seen: Tensor | None, roughness: Tensor) -> list[HeldOut]:
+def _held_out_sets(
+    bare: TaperedCovariance, cases: Tensor, seen: Tensor | None, roughness: Tensor, refit: Refit | None
+) -> list[HeldOut]:
     """One for each size of set."""
     gram, source, everyone = _gram(cases), torch.Generator().manual_seed(0), torch.arange(len(cases))
     node, channel = bare.values % len(bare.across), bare.values // len(bare.across)
@@ -122,6 +132,9 @@ def _held_out_sets(bare: TaperedCovariance, cases: Tensor, seen: Tensor | None, 
     found: dict[int, list[tuple[Tensor, ...]]] = {}
     for block in everyone.tensor_split(min(BLOCKS, len(cases))):
         others = everyone[(everyone < block[0]) | (everyone > block[-1])]
+        if refit:
+            cases, stride = refit(others), -(-len(node) // GRAM_VALUES)
+            gram = stride * _gram(cases[:, ::stride])
         rotation = _rotation(gram[others][:, others], len(node))
         minor = rotation[LEADING:]
         typical = ((minor @ gram[others][:, others]) * minor).sum() / len(node)
