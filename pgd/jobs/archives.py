@@ -10,8 +10,8 @@ from torch import Tensor
 
 from pgd.data.cases import Case, Readings
 from pgd.data.cleaning import CleanCases, batches_of, spread
-from pgd.errors import DivergenceError
-from pgd.gaussian.tapered import TaperedCovariance
+from pgd.errors import DivergenceError, counted
+from pgd.gaussian.tapered import NEVER_SEEN, TaperedCovariance
 from pgd.methods.recovery import Recovery
 from pgd.modules.data import FieldDataModule
 from pgd.modules.loop import predict_cases
@@ -19,7 +19,9 @@ from pgd.prior.archive import fit_archive, with_cases
 from pgd.prior.file import Prior
 from pgd.prior.gaussian import GaussianFit
 from pgd.prior.parts.members import Members
+from pgd.prior.parts.time import time_model
 from pgd.prior.refill import refill
+from pgd.prior.unseen import with_unknown_mean
 from pgd.reporting.tables import mean_of
 from pgd.screening.tails import measure_tails
 
@@ -71,10 +73,20 @@ def add_archive(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
     )
 
 
-def add_members(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
-    if prior.archive and "scores" in prior.archive.STORED:
-        prior.parts["members"] = Members(prior)
-    return ""
+def add_gaps(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
+    """For an archive with gaps: widens the error bars where it saw nothing, and lets it know its own cases."""
+    if not (prior.archive and "scores" in prior.archive.STORED):
+        return ""
+    mean = (prior.fit.mean.flatten(1) / prior.fit.scale[:, None]).view_as(prior.fit.mean)
+    prior.archive = with_unknown_mean(prior.archive, mean)
+    if (model := time_model(prior)) and model.anomalies:
+        model.anomalies = with_unknown_mean(model.anomalies, mean)
+    prior.parts["members"] = Members(prior)
+    never = int((prior.archive.unseen >= NEVER_SEEN).sum())
+    wide = f" Error bars are wide at the {counted(never, 'node')} that no case shows." if never else ""
+    return (
+        f"gaps: {data.cases.gap_share:.0%} of the values were missing. To fill them, give the file as --sensors.{wide}"
+    )
 
 
 def seen_of(cases: CleanCases, indices: np.ndarray, among: Tensor) -> Tensor | None:

@@ -7,7 +7,7 @@ returns a line on what it kept, or else an empty one.
 from collections.abc import Callable
 from typing import Any
 
-from pgd.jobs.archives import add_archive, add_members
+from pgd.jobs.archives import add_archive, add_gaps
 from pgd.jobs.modal import add_modal
 from pgd.jobs.origin import add_origin
 from pgd.jobs.residual import add_residual
@@ -22,7 +22,7 @@ STAGES: list[Callable[[Prior, FieldDataModule, Any], str]] = [
     add_time,
     add_modal,
     add_residual,
-    add_members,
+    add_gaps,
     add_warps,
 ]
 

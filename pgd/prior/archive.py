@@ -89,7 +89,7 @@ def with_cases(covariance: TaperedCovariance, cases: Tensor, seen: Tensor | None
     stored = {name: getattr(covariance, name) for name in covariance.STORED if name in MIX}
     if seen is not None:
         scores = (rotation.T - rotation.mean(1)) * max(len(cases) - 1, 1)
-        stored |= {"scores": scores, "unseen": unseen_variance(covariance, offset, modes, seen)}
+        stored |= {"scores": scores, "unseen": unseen_variance(modes, seen)}
     return TaperedCovariance(
         covariance.shape, (covariance.across, covariance.along), offset=offset, modes=modes, **stored
     )

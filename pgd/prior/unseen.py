@@ -11,23 +11,30 @@ FILL_ERROR = 0.5
 """As a share of a node's variance beyond the leading modes: about what hidden sea-surface temperatures show."""
 
 
-def unseen_variance(covariance: TaperedCovariance, mean: Tensor, modes: Tensor, seen: Tensor) -> Tensor:
+def unseen_variance(modes: Tensor, seen: Tensor) -> Tensor:
     """`(V,)`, to add to each value's variance, as filled values vary less than real ones.
 
     Each gap adds the error of its fill. A value that was seen less often than most also gets a part of the usual
-    variance beyond the leading modes. One that was never seen gets the field's whole variance, and the error of a
-    `mean` that comes from the nearest seen node.
+    variance beyond the leading modes. One that was never seen gets the field's whole variance.
     """
-    counts = seen.sum(0).float()
+    counts, minor = seen.sum(0).float(), minor_std(modes).square()
     lack = (1 - counts / counts[counts > 0].median()).clamp(min=0)
-    minor = minor_std(modes).square()
     variance = FILL_ERROR * (1 - counts / len(seen)) * minor + lack**2 * minor.mean()
+    return variance.clamp(max=0.9 * NEVER_SEEN).masked_fill(counts == 0, NEVER_SEEN)
+
+
+def with_unknown_mean(covariance: TaperedCovariance, mean: Tensor) -> TaperedCovariance:
+    """Where nothing was seen, the `mean (C, ...)` itself is a guess, as good as the nearest seen node's value."""
+    if "unseen" not in covariance.STORED:
+        return covariance
+    variance, values = covariance.unseen.clone(), mean.flatten()[covariance.values].numpy()
     channel, places = covariance.values // len(covariance.across), covariance.places(covariance.positions).numpy()
-    for number in channel[counts == 0].unique():
-        known, never = ((channel == number) & which for which in (counts > 0, counts == 0))
-        if known.any():
-            variance[never] = NEVER_SEEN + _variogram(places[known], mean[known].numpy(), places[never])
-    return variance
+    never_seen = variance >= NEVER_SEEN
+    for number in channel[never_seen].unique():
+        known, never = (((channel == number) & which).numpy() for which in (~never_seen, never_seen))
+        if known.sum() > 1:
+            variance[never] += _variogram(places[known], values[known], places[never])
+    return covariance.changed(unseen=variance)
 
 
 def _variogram(places: np.ndarray, values: np.ndarray, others: np.ndarray) -> Tensor:
