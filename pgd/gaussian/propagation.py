@@ -12,6 +12,8 @@ PRIOR_READINGS = 3
 """The belief that the variance factor is 1 counts for so many readings. Chosen on held-out days of daily rain."""
 FACTORS, JITTER, WEAKEST = (0.02, 50.0), 1e-6, 1e-2
 """The factor's range; the least variance; and the least precision of a stand-in, beside the other readings'."""
+FURTHEST = 4.0
+"""A stand-in moves the mean from no further off, in standard deviations, or it would look like a fault."""
 
 
 @dataclass
@@ -61,6 +63,7 @@ class Tile:
         shares = (log_mass + self.log_heights).softmax(1).nan_to_num()
         shift = (shares * first).sum(1)
         precision = (1 / ((shares * second).sum(1) - shift**2).clamp(min=JITTER) - 1).clamp(min=WEAKEST)
+        precision = precision.maximum(shift.abs() / FURTHEST)
         value = mean + std * shift * (1 + 1 / precision)
         new, old = (1 - DAMPING) * precision / std**2, DAMPING / self.variance[self.vague]
         self.values[self.vague] = (new * value + old * self.values[self.vague]) / (new + old)

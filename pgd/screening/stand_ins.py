@@ -110,8 +110,10 @@ def stand_in_alone(prior: Prior, case: WarpedCase, rows: np.ndarray, noise: floa
     y, sigma = warp.snap(torch.tensor(measured.value).double()), torch.tensor(measured.sigma).double()
     sigma = sigma.nan_to_num(noise or math.nan)
     side = (y == warp.high).double() - (y == warp.low).double()
-    case.readings.value[rows] = (warp.forward(y) + side * depth).numpy()
-    case.readings.sigma[rows] = torch.where(side != 0, depth, _warped_noise(warp, y, sigma)).numpy()
+    least, most = (warp.forward(y + steps * sigma.nan_to_num()) for steps in (-2, 2))
+    near = torch.minimum(y - warp.low, warp.high - y) <= 2 * sigma.nan_to_num()
+    case.readings.value[rows] = ((least + most) / 2 + side * depth * ~(sigma > 0)).numpy()
+    case.readings.sigma[rows] = torch.where(near, (most - least) / 2 + depth, _warped_noise(warp, y, sigma)).numpy()
 
 
 def beyond_bounds(name: str, warp: Warp, readings: Readings, unit: str) -> str:
