@@ -24,6 +24,8 @@ def showers(tmp_path_factory):
     folder = tmp_path_factory.mktemp("showers")
     with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()) as printed:
         runpy.run_path(ROOT / "examples/showers.py")
+        undated = xarray.load_dataset("showers.nc").isel(time=slice(150)).drop_vars("time").rename_dims(time="case")
+        undated.to_netcdf("showers.nc")
         train("showers.nc", folder / "run", *NO_NETWORK)
     assert "bounds: rain is at least 0 mm, warped by the power 0." in printed.getvalue()
     return folder
@@ -89,36 +91,38 @@ def test_means_over_boxes_are_means_of_the_rain(prior, showers):
         [4 * float(truth[axis].diff(axis)[0]) for axis in ("lon", "lat")],
     )
     centres = day.coarsen(lat=4, lon=4, boundary="trim").mean()
-    result = recover(prior, centres.drop_vars("time").to_dataframe().reset_index(), footprint=size, noise=0)
+    result = recover(prior, centres.to_dataframe().reset_index(), footprint=size, noise=0)
     means = result.samples["rain"][:, :16, :12].reshape(-1, 4, 4, 3, 4).mean((2, 4))
-    assert np.allclose(means[:, 1:, 1:], centres.values.T[1:, 1:], atol=0.05, rtol=0.02)  # the edge cuts the others
+    assert np.allclose(means[:, 1:, 1:].mean(0), centres.values.T[1:, 1:], rtol=0.05)  # the edge cuts the others
+    assert result.diagnostics["misfit/rain"] < 0.02
 
 
 def test_scores_and_sites_are_in_the_fields_units(prior, showers, tmp_path):
     predict(tmp_path, "--data", showers / "showers.nc", "--prior", showers / "run", "--cases", 3, "--observed", 30)
     assert xarray.open_dataset(tmp_path / "predictions.nc").rain_p05.min() == 0
     archive = xarray.open_dataset(showers / "showers.nc").rain
-    assert np.allclose(prior.mean_fields()["rain"], archive.mean("time").T, atol=1e-4)
+    assert np.allclose(prior.mean_fields()["rain"], archive.mean("case").T, atol=1e-4)
     expected = pgd.place_sensors(prior, 3).expected_error["rain"][0]
-    assert expected == pytest.approx(float(archive.var("time").mean()) ** 0.5, rel=0.2)
+    assert expected == pytest.approx(float(archive.var("case").mean()) ** 0.5, rel=0.2)
 
 
 def test_ice_on_a_mesh_stays_between_two_bounds(tmp_path):
     source = np.random.default_rng(0)
     points, waves = source.random((80, 2)), 3 * source.normal(size=(2, 30))
     edge = np.cos(points @ waves + source.uniform(0, 7, 30)) @ source.normal(size=(30, 61)) / 4
-    ice = np.clip(0.5 + 0.5 * edge.T + 2 * (points[:, 1] - 0.5), 0, 1)
+    ice = np.clip(0.5 + 0.5 * edge.T + 4 * (points[:, 1] - 0.5), 0, 1)
     np.savez(tmp_path / "ice.npz", points=points, ice=ice[1:])
     run = train(tmp_path / "ice.npz", tmp_path / "run", *NO_NETWORK)
     result = recover(run, {"x": points[:20, 0], "y": points[:20, 1], "ice": ice[0, :20]}, noise=0)
     draws = result.samples["ice"]
     assert result.bounds == {"ice": (0, 1)} and (draws.min(), draws.max()) == (0, 1)
     assert np.abs(result.mean["ice"] - ice[0]).mean() < 0.4 * np.abs(ice[1:].mean(0) - ice[0]).mean()
+    assert (draws[:, 20:][:, (ice[1:, 20:] == 0).all(0)] == 0).all() and (ice[1:, 20:] == 0).all(0).any()
     assert np.isin(draws, [0, 1]).mean() == pytest.approx(np.isin(ice[0], [0, 1]).mean(), abs=0.1)
 
 
 def test_the_bounds_can_be_overridden(showers, gauges, tmp_path):
-    xarray.open_dataset(showers / "showers.nc").isel(time=slice(7), lat=slice(5), lon=slice(5)).to_netcdf(
+    xarray.open_dataset(showers / "showers.nc").isel(case=slice(7), lat=slice(5), lon=slice(5)).to_netcdf(
         tmp_path / "few.nc"
     )
     for bounds, ends in (("none", {}), ("rain=0:500", {"rain": (0, 500)})):

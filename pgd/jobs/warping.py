@@ -12,8 +12,9 @@ from pgd.data.dataset import FieldDataset
 from pgd.errors import PgdError, require, warn
 from pgd.modules.data import FieldDataModule
 from pgd.prior.beyond import Beyond
+from pgd.prior.curvature import CURVED, nearness
 from pgd.prior.file import Prior
-from pgd.prior.find_warp import find_warp
+from pgd.prior.find_warp import TOUCHING, find_warp
 from pgd.prior.parts.warps import Warps
 from pgd.prior.warp import Warp
 
@@ -43,6 +44,11 @@ class WarpedDataset:
             if warp and not warp.clipped_only:
                 self.beyond[channel] = Beyond.fit(warp.forward(warp.snap(cases.double())).float(), warp.limits)
                 warped[:, channel] = self._warp(channel, sample[:, channel])
+        if self.beyond and not given and nearness(warped, dataset.sources[0].in_time) < CURVED:
+            # Modal diffusion learns the skew of a family of simulations itself. Only a bound in reach needs a warp.
+            for channel in [at for at in self.beyond if _out_of_reach(self.warps[at], sample[:, at])]:
+                del self.warps[channel], self.beyond[channel]
+                warped[:, channel] = sample[:, channel]
         self.summary = _summary(sample, warped) if self.warps else {}
 
     def __getattr__(self, name: str) -> Any:
@@ -115,6 +121,11 @@ def _warp(cases: Tensor, given: tuple[float, float] | None, has_equation: bool) 
     if has_equation:  # which holds for the field as it is
         return Warp(*given, clipped_only=True) if given else None
     return find_warp(cases, given)
+
+
+def _out_of_reach(warp: Warp, cases: Tensor) -> bool:
+    values = cases[cases.isfinite()]
+    return bool(torch.minimum(values - warp.low, warp.high - values).min() > TOUCHING * values.std())
 
 
 def _check_within(name: str, cases: Tensor, low: float, high: float) -> None:

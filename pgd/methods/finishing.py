@@ -18,9 +18,12 @@ INTERFACE_REACH, NEARNESS_FLOOR = 1 / 32, 0.2
 """The half-width of each smoothing as a share of the domain, and the nearness far from any interface."""
 
 
-def finish(batch: Batch, position: int, x: Tensor, method: Method) -> Fields:
-    """Imposes fixed nodes, two-valued fields, obstacles and the PDE on one case's draws, `x (draw, C, X, Y)`."""
-    problem, fields = batch.problem, batch.fields(x * batch.fit.varying)
+def finish(batch: Batch, position: int, x: Tensor, method: Method, free: Tensor) -> Fields:
+    """Imposes fixed nodes, two-valued fields, obstacles and the PDE on one case's draws, `x (draw, C, X, Y)`.
+
+    Values that are not `free` are fixed at the prior's mean.
+    """
+    problem, fields = batch.problem, batch.fields(x * free)
     parameters = batch.parameters_of(torch.full((len(x),), position, device=x.device))
     for channel, (low, high) in batch.fit.two_valued.items():
         fields[problem.fields[channel]] = torch.where(fields[problem.fields[channel]] > (low + high) / 2, high, low)

@@ -93,6 +93,9 @@ class Recovery:
         ]
         _warn(batch.cases, earlier)
         generators = [generator(self.seed, case.key) for case in batch.cases]
+        # In an archive, a node that never varied may yet do so.
+        surely_fixed = not prior.archive or self.problem.name or choice.settings.stepping
+        free = batch.fit.varying if surely_fixed else batch.fit.inside
         with _collected_warnings() as raised:
             ensemble = method.sample(
                 prior, batch, CaseNoise(generators, method.draws, method.particles, method.antithetic)
@@ -102,7 +105,9 @@ class Recovery:
                 ensemble.draws.shape == shape,
                 f"{method.name} gave draws of {tuple(ensemble.draws.shape)}, not {shape}.",
             )
-            fields = [finish(batch, position, x, method) for position, x in enumerate(ensemble.draws.chunk(count))]
+            fields = [
+                finish(batch, position, x, method, free) for position, x in enumerate(ensemble.draws.chunk(count))
+            ]
         ess = ensemble.draws.new_ones(shape[0], 1) if ensemble.ess is None else ensemble.ess
         batch.on_progress(count * (ensemble.ess is None))
         parts = zip(measured, fields, ess.chunk(count), earlier, strict=True)

@@ -33,15 +33,19 @@ def unwarp(prior: Prior, case: Case, result: CaseResult) -> CaseResult:
             draws = _capped(
                 draws, warp, [*prior.parts["warps"].get_buffer("extremes")[channel].tolist(), *readings.value]
             )
+        usual = warp.snap(prior.mean()[channel].cpu().double())
+        idle = ((usual == warp.low) | (usual == warp.high)) & (prior.fit.inside & ~prior.fit.varying)[channel].cpu()
         if len(readings):
             alone = replace(readings, field=0 * readings.field)
             observation = observe(alone, result.grid, prior.fit.inside[None, channel].cpu(), case.operator)
+            idle &= observation.transpose(torch.ones_like(observation.values))[0, 0] == 0
             _pin(draws, observation, warp)
             if not warp.clipped_only and (case.operator or readings.footprint is not None):
                 _match_means(draws, observation, warp)
             result.diagnostics[f"misfit/{name}"] = rms(observation.read(draws.nan_to_num()) - observation.values)
             unit = prior.units.get(name, "")
             result.warnings += filter(None, [case.operator is None and beyond_bounds(name, warp, readings, unit)])
+        draws[:, idle] = usual[idle]  # always at the bound, as open sea is, and not read
         result.samples[name], result.bounds[name] = _single(draws, warp), warp.ends
     return result
 

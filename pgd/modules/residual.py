@@ -70,7 +70,7 @@ class ResidualModule(lightning.LightningModule):
         return DataLoader([0])  # type: ignore[arg-type]
 
     def on_train_start(self) -> None:
-        self._started = time.monotonic()
+        self._started = time.monotonic() - self.seconds
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         share = min(1, (self.global_step + 1) / WARM_UP_STEPS, (1 - self.progress) / 0.7)

@@ -51,6 +51,12 @@ class StandIns:
     mean: Tensor
     std: Tensor
 
+    def log_score(self, warp: Warp, y: Tensor) -> float:
+        """How likely the others make each of the readings `y`, in sum."""
+        error = (warp.forward(y) - self.mean) / self.std
+        beyond = torch.special.log_ndtr(torch.where(y == warp.low, error, -error))
+        return torch.where((y == warp.low) | (y == warp.high), beyond, -0.5 * error**2 - self.std.log()).sum().item()
+
 
 def as_measured(case: Case) -> Case:
     """With its readings in the fields' own units."""

@@ -1,6 +1,5 @@
 """Screening for a prior with warped fields. It is done on the warped readings, and reported in the fields' units."""
 
-
 import numpy as np
 import torch
 
@@ -13,6 +12,7 @@ from pgd.prior.parts.modal import modal_of
 from pgd.prior.parts.warps import warps_of
 from pgd.prior.warp import Warp
 from pgd.screening.modal import ModalScreen
+from pgd.screening.noise import EVIDENCE, EVIDENCE_PER_READING
 from pgd.screening.outliers import robust_std
 from pgd.screening.screen import POOR_COVERAGE, Screen, _named
 from pgd.screening.stand_ins import StandIns, WarpedCase, stand_in, stand_in_alone
@@ -54,13 +54,24 @@ class WarpedScreen(Screen):
         unstated, kept = np.isnan(measured.sigma), rows[~case.excluded[rows]]
         nugget = np.where(estimated, case.readings.sigma, level * unstated)
         measured.sigma[rows[unstated[rows]]] = _noise_beyond(warp, measured.value[rows])
-        found = stand_in(self.prior, case, kept, nugget[kept])
+        found = self._stand_in(case, kept, warp, nugget)
         z, step = warp.forward(torch.from_numpy(measured.value[rows])), torch.from_numpy(nugget[rows])
         measured.sigma[rows] += (warp.inverse(z + step) - warp.inverse(z - step)).numpy() / 2
         if unstated[rows].any():
             case.checks[f"noise/{self.prior.fields[channel]}"] = _rms(measured.sigma[rows[unstated[rows]]])
         self._check(case, kept, warp, found)
         return found.factor
+
+    def _stand_in(self, case: WarpedCase, rows: np.ndarray, warp: Warp, nugget: np.ndarray) -> StandIns:
+        """The rough stand-ins may have passed for noise. If the readings do as well without, `nugget` is zeroed."""
+        if not nugget[rows].any():
+            return stand_in(self.prior, case, rows)
+        y, without = warp.snap(torch.from_numpy(case.measured.value[rows])), stand_in(self.prior, case, rows)
+        noisy = stand_in(self.prior, case, rows, nugget[rows])
+        if noisy.log_score(warp, y) - without.log_score(warp, y) > EVIDENCE + EVIDENCE_PER_READING * len(rows):
+            return noisy
+        nugget[:] = 0
+        return stand_in(self.prior, case, rows)
 
     def _keep_peaks(self, case: WarpedCase, rows: np.ndarray, warp: Warp) -> None:
         """One shower among dry gauges looks just like a fault, and is what its user cares about."""
