@@ -103,7 +103,8 @@ def compared(ours: Sequence[tuple[float, float]], theirs: np.ndarray, date_alone
 
 def fixed_row(archive: Archive, count: int, **options: Any) -> list[Any]:
     ours, theirs, date_alone = [], [], []
-    for seed, times in enumerate(archive.stretches(STRETCHES, LENGTH)):
+    few = len(archive.values) - archive.trained <= LENGTH  # then the stretches differ in their sensors alone
+    for seed, times in enumerate(archive.stretches(STRETCHES // 2 if few else STRETCHES, LENGTH)):
         nodes, test = archive.nodes(count, seed), archive.anomalies[times]
         ours.append(scores(archive.draws(archive.table(times, nodes), **options), archive.values[times], nodes))
         theirs.append([np.mean(rms**2) for rms in peers.optimal_interpolation(archive.train, test, archive.km, nodes)])
