@@ -20,20 +20,27 @@ from benchmarks.common import FOLDER, publish
 from pgd.methods.auto import choose_settings
 from pgd.methods.engine import Engine
 from pgd.methods.measured import prepare, read_for
+from pgd.prior.file import Prior
 from pgd.reporting.tables import Estimate, Table, mean_of
 
 LAYOUTS, MOST_CASES, PLACED, EARTH = 5, 100, 25, 6371.0
 
 
+def trained_prior(path: str, times: int) -> Prior:
+    """Of the file's first times, trained for a minute unless an earlier benchmark has done that."""
+    out = FOLDER / "archives" / Path(path).stem
+    if not (out / "prior.safetensors").exists():
+        out.mkdir(parents=True, exist_ok=True)
+        xarray.open_dataset(path).isel(time=slice(times)).drop_encoding().to_netcdf(out / "train.nc")
+        pgd.train.main(["--data", str(out / "train.nc"), "--minutes", "1", "--out", str(out), "--resume"])
+    return pgd.load_prior(out)
+
+
 class Archive:
     def __init__(self, given: str) -> None:
         path, _, times = given.rpartition(":")
-        out, dataset = FOLDER / "archives" / Path(path).stem, pgd.FieldDataset(path)
-        if not (out / "prior.safetensors").exists():
-            out.mkdir(parents=True, exist_ok=True)
-            xarray.open_dataset(path).isel(time=slice(int(times))).drop_encoding().to_netcdf(out / "train.nc")
-            pgd.train.main(["--data", str(out / "train.nc"), "--minutes", "1", "--out", str(out), "--resume"])
-        self.prior, self.inside = pgd.load_prior(out), dataset.inside[0]
+        dataset = pgd.FieldDataset(path)
+        self.prior, self.inside = trained_prior(path, int(times)), dataset.inside[0]
         (self.name,), grid = self.prior.fields, self.prior.grid
         later = range(int(times), len(dataset))
         cases = [*range(int(times)), *later[:: -(-len(later) // MOST_CASES)]]

@@ -8,17 +8,15 @@ import argparse
 import warnings
 from collections.abc import Iterable, Sequence
 from operator import attrgetter
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray
 
 import pgd
-import pgd.train
 from benchmarks import peers
-from benchmarks.common import FOLDER, publish
+from benchmarks.archives import EARTH, trained_prior
+from benchmarks.common import publish
 from benchmarks.peers_in_time import climatology, space_time_interpolation
 from pgd.data.times import to_days, to_iso
 from pgd.methods.measured import cases_for, read_for
@@ -26,18 +24,14 @@ from pgd.methods.recovery import Recovery
 from pgd.modules.loop import predict_cases
 from pgd.reporting.tables import Estimate, Table, mean_of
 
-STRETCHES, LENGTH, FORECASTS, PEER_REACH, EARTH = 8, 24, 32, 3, 6371.0
+STRETCHES, LENGTH, FORECASTS, PEER_REACH = 8, 24, 32, 3
 
 
 class Archive:
     def __init__(self, given: str) -> None:
         path, _, times = given.rpartition(":")
-        out, dataset, self.trained = FOLDER / "archives" / Path(path).stem, pgd.FieldDataset(path), int(times)
-        if not (out / "prior.safetensors").exists():
-            out.mkdir(parents=True, exist_ok=True)
-            xarray.open_dataset(path).isel(time=slice(self.trained)).drop_encoding().to_netcdf(out / "train.nc")
-            pgd.train.main(["--data", str(out / "train.nc"), "--minutes", "1", "--out", str(out), "--resume"])
-        self.prior, self.inside = pgd.load_prior(out), dataset.inside[0]
+        dataset, self.trained = pgd.FieldDataset(path), int(times)
+        self.prior, self.inside = trained_prior(path, self.trained), dataset.inside[0]
         (self.name,), grid = self.prior.fields, self.prior.grid
         self.values = np.stack([case[0].double().numpy()[self.inside] for case in dataset])
         times_of = [dataset.time(index) for index in range(len(dataset))]
