@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 SNIPPETS = 192
 """A draw mixes so many snippets of the archive."""
+ROUGH = 3
+"""So many terms of the persistence are rough in time, and the others smooth."""
 ENTRIES_AT_ONCE = 1 << 16
 
 
@@ -32,8 +34,11 @@ def taper(distances: Tensor, weights: Tensor, lengths: Tensor) -> Tensor:
 
 
 def persistence(lags: Tensor, shares: Tensor, durations: Tensor) -> Tensor:
-    """`sum_k share_k exp(-|lag| / duration_k)`."""
-    return (-lags.abs()[..., None] / durations.to(lags)).clamp(min=-60).exp() @ shares.to(lags)
+    """`sum_k share_k exp(-d_k)` for the `ROUGH` terms and `exp(-d_k^2 / 2)` for the rest, `d_k = |lag| / duration_k`."""
+    distinct, index = lags.abs().unique(return_inverse=True)
+    scaled = distinct[:, None] / durations.to(lags)
+    exponents = torch.cat([scaled[:, :ROUGH], scaled[:, ROUGH:] ** 2 / 2], 1)
+    return ((-exponents).clamp(min=-60).exp() @ shares.to(lags))[index]
 
 
 class Dynamics(nn.Module):
@@ -139,7 +144,8 @@ class Paths:
         slow, slow_amplitude = shared_out(dynamics.shares, 4 * len(patterns))
         part, amplitude = shared_out(dynamics.weights * len(dynamics.record), SNIPPETS)
         self.pattern = torch.arange(len(slow), device=slow.device) % len(patterns)
-        self.slow_rate = normal(len(slow)) / normal(len(slow)) / dynamics.durations[slow]  # Cauchy's distribution
+        # The spectrum of a rough term is Cauchy's distribution, a ratio of two normal numbers.
+        self.slow_rate = normal(len(slow)) / normal(len(slow)).where(slow < ROUGH, 1) / dynamics.durations[slow]
         self.slow_phase, self.slow_mixing = 100 * normal(len(slow)), normal(count, len(slow)).float() * slow_amplitude
         lengths = dynamics.lengths[part]
         self.phase = (100 * normal(len(part), 1)).float()

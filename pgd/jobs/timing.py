@@ -1,6 +1,7 @@
 """Gives the prior of an archive with times its calendar, and the way in which its anomalies carry over."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from pgd.data.cleaning import spread
 from pgd.data.times import calendar_of, to_days
 from pgd.errors import counted
 from pgd.gaussian.tapered import TaperedCovariance
-from pgd.jobs.archives import MOST_CASES, MOST_VALUES, TAIL_CASES
+from pgd.jobs.archives import MOST_CASES, MOST_VALUES, TAIL_CASES, seen_of
 from pgd.modules.data import FieldDataModule
 from pgd.prior.archive import fit_archive, with_cases
 from pgd.prior.calendar import fit_calendar
@@ -52,31 +53,26 @@ def add_time(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
     anomalies *= varying
     covariance = archive
     if calendar.names:
-        covariance = fit_archive(anomalies[:, varying], fit.varying, prior.grid)
-
-    def covariance_of(some: Tensor) -> TaperedCovariance:
-        mix = {name: getattr(covariance, name) for name in ("weights", "lengths", "white")}
-        bare = TaperedCovariance(archive.shape, prior.grid.places(), values=values[varying], **mix)
-        return with_cases(bare, some[:, varying]).covering(fit.inside)
-
-    if calendar.names:
-        _widen_tails(prior, anomalies, covariance_of)
+        seen = seen_of(data.cases, sample, fit.varying)
+        covariance = fit_archive(anomalies[:, varying], fit.varying, prior.grid, seen).covering(fit.inside)
+        _widen_tails(prior, anomalies, covariance)
     if len(sample) < len(order):
         anomalies = (normalised(latest) - torch.stack([calendar.mean(day) for day in days[latest]])) * varying
     gaps = np.diff(clock.steps([times[index] for index in latest]), prepend=np.inf)
     steps = torch.from_numpy(np.where(gaps > 0, gaps.round().clip(1), APART).cumsum()).long()
-    dynamics, horizon = fit_dynamics(anomalies[-len(latest) :], steps, values, prior.grid, covariance_of)
-    about = covariance.covering(fit.inside) if calendar.names else None
-    prior.parts["time"] = TimeModel(calendar, about, dynamics, horizon, ranges)
+    dynamics, horizon = fit_dynamics(
+        anomalies[-len(latest) :], steps, values, prior.grid, partial(with_cases, covariance)
+    )
+    prior.parts["time"] = TimeModel(calendar, covariance if calendar.names else None, dynamics, horizon, ranges)
     kept = f"kept the {', the '.join(calendar.names)}" if calendar.names else "no seasons, daily cycle or trend"
     memory = f"a time informs others up to {counted(int(horizon), 'step')} away" if horizon else "times are unrelated"
     return f"time: {kept}; {memory}."
 
 
-def _widen_tails(prior: Prior, anomalies: Tensor, covariance_of: Any) -> None:
+def _widen_tails(prior: Prior, anomalies: Tensor, covariance: TaperedCovariance) -> None:
     """Screening serves readings with dates and without, so it takes the longer tails of the two models."""
     held = max(2, min(TAIL_CASES, len(anomalies) // 5))
-    judge = covariance_of(anomalies[:-held])
+    judge = with_cases(covariance, anomalies[:-held])
     found = measure_tails(replace(prior, archive=judge, parts={}), judge.as_fields(anomalies[-held:]))
     for name, undated in prior.training.get("tails", {}).items():
         undated |= {key: np.maximum(undated[key], value).tolist() for key, value in found.get(name, {}).items()}

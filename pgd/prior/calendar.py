@@ -127,16 +127,27 @@ class _Regression:
         return self.squares - 2 * (inverse * self.cross).sum((1, 2)) + fitted
 
     def choose(self, groups: list[list[int]]) -> Tensor:
-        """Each term's penalty. A trend is used beyond the archive's end, so it must gain on the last block too."""
+        """Each term's penalty."""
         penalties = torch.tensor([0.0] + [math.inf] * (len(TERMS) - 1)).double()
         for group in 2 * groups:
             trials = [penalties.index_fill(0, torch.tensor(group), penalty) for penalty in PENALTIES]
             errors = torch.stack([self.errors(trial) for trial in trials])
-            best = int(errors.sum(1).argmin())
-            gains = errors[best].sum() < (1 - LEAST_GAIN) * errors[0].sum()
-            if TERMS[group[0]] == "trend":
-                gains = (
-                    errors[best].sum() < (1 - LEAST_TREND_GAIN) * errors[0].sum() and errors[best, -1] < errors[0, -1]
-                )
-            penalties = trials[best if gains else 0]
+            penalties = trials[_best_trend(errors) if TERMS[group[0]] == "trend" else _best(errors, LEAST_GAIN)]
         return penalties
+
+
+def _best(errors: Tensor, least_gain: float) -> int:
+    """From `(penalty, block)`. The first penalty drops the terms."""
+    best = int(errors.sum(1).argmin())
+    return best if errors[best].sum() < (1 - least_gain) * errors[0].sum() else 0
+
+
+def _best_trend(errors: Tensor) -> int:
+    """A trend is used beyond the archive's end. So it must gain on the last block too, and it takes the strongest
+    penalty that is within a standard error of the best.
+    """
+    allowed = errors[:, -1] < errors[0, -1]
+    if not (best := _best(errors.where(allowed[:, None], errors[0]), LEAST_TREND_GAIN)):
+        return 0
+    excess = errors - errors[best]
+    return int((allowed & (excess.mean(1) <= excess.std(1) / errors.shape[1] ** 0.5)).nonzero()[0])

@@ -10,8 +10,8 @@ import numpy as np
 from pgd.data.times import Time, calendar_of, from_days, to_days
 
 YEAR_DAYS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
-ON_STEP = 0.08
-"""A time within this share of a step lies on it. The middles of months differ by nearly that much."""
+ON_STEP = 0.1
+"""A time within this share of a step lies on it. The ends of months differ by nearly that much."""
 
 
 @dataclass(frozen=True)

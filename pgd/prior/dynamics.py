@@ -114,8 +114,8 @@ def _fit(sets: list[HeldOut], extent: float, cases: int) -> dict[str, Tensor]:
     starts = {
         "weights": [0.1, 0.2, 0.1],
         "lengths": [[extent / 16] * 2 + [2], [extent / 6] * 2 + [4], [extent / 2] * 2 + [10]],
-        "shares": [0.05, 0.3, 0.2],
-        "durations": [0.5, 4, 30],
+        "shares": [0.03, 0.1, 0.1, 0.15, 0.15],
+        "durations": [0.5, 4, 30, 1.5, 4],
     }
     first = {name: torch.tensor(start).double().log() for name, start in starts.items()}
     logs = {name: start.clone().requires_grad_() for name, start in first.items()}
@@ -124,7 +124,10 @@ def _fit(sets: list[HeldOut], extent: float, cases: int) -> dict[str, Tensor]:
         found = {name: log.clamp(-12, 12).exp() for name, log in logs.items()}
         # The record wraps round, so its taper must have fallen to nothing by then.
         limit = torch.tensor([0, 0, 4 / cases])
-        return found | {"lengths": 1 / (1 / found["lengths"] + limit), "shares": found["shares"] + LEAST_SHARE / 3}
+        return found | {
+            "lengths": 1 / (1 / found["lengths"] + limit),
+            "shares": found["shares"] + LEAST_SHARE / len(found["shares"]),
+        }
 
     def loss() -> Tensor:
         optimiser.zero_grad()
