@@ -34,7 +34,7 @@ def taper(distances: Tensor, weights: Tensor, lengths: Tensor) -> Tensor:
 
 
 def persistence(lags: Tensor, shares: Tensor, durations: Tensor) -> Tensor:
-    """`sum_k share_k exp(-d_k)` for the `ROUGH` terms and `exp(-d_k^2 / 2)` for the rest, `d_k = |lag| / duration_k`."""
+    """`sum_k share_k exp(-d_k)` over the `ROUGH` terms, `exp(-d_k^2 / 2)` after; `d_k = |lag| / duration_k`."""
     distinct, index = lags.abs().unique(return_inverse=True)
     scaled = distinct[:, None] / durations.to(lags)
     exponents = torch.cat([scaled[:, :ROUGH], scaled[:, ROUGH:] ** 2 / 2], 1)

@@ -1,7 +1,7 @@
 """Gives the prior of an archive with times its calendar, and the way in which its anomalies carry over."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from pgd.errors import counted
 from pgd.gaussian.tapered import TaperedCovariance
 from pgd.jobs.archives import MOST_CASES, MOST_VALUES, TAIL_CASES, seen_of
 from pgd.modules.data import FieldDataModule
-from pgd.prior.archive import fit_archive, with_cases
+from pgd.prior.archive import Refit, fit_archive, with_cases
 from pgd.prior.calendar import fit_calendar
 from pgd.prior.clock import Clock
 from pgd.prior.dynamics import fit_dynamics
@@ -48,30 +48,34 @@ def add_time(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
     cases = normalised(sample)
     extremes = fit.physical(archive.as_fields(torch.stack(cases.aminmax(dim=0))))
     ranges = torch.stack([torch.stack(extremes[:, index, inside].aminmax()) for index, inside in enumerate(fit.inside)])
-    calendar, anomalies = fit_calendar(cases, days[sample], clock, values // nodes)
     varying = fit.varying.flatten()[values]
-    anomalies *= varying
+    calendar, refit = fit_calendar(cases.mul_(varying), days[sample], clock, values // nodes)
     covariance = archive
     if calendar.names:
-        seen = seen_of(data.cases, sample, fit.varying)
-        covariance = fit_archive(anomalies[:, varying], fit.varying, prior.grid, seen).covering(fit.inside)
-        _widen_tails(prior, anomalies, covariance)
-    if len(sample) < len(order):
-        anomalies = (normalised(latest) - torch.stack([calendar.mean(day) for day in days[latest]])) * varying
+        seen, anomalies = seen_of(data.cases, sample, fit.varying), refit(torch.arange(len(cases)))[:, varying]
+        covariance = fit_archive(anomalies, fit.varying, prior.grid, seen, lambda some: refit(some)[:, varying])
+        covariance = covariance.covering(fit.inside)
+        _widen_tails(prior, refit, len(cases), covariance)
+
+    @cache
+    def record() -> Tensor:
+        return (normalised(latest) - torch.stack([calendar.mean(day) for day in days[latest]])) * varying
+
+    # The calendar of an archive too long to keep hardly depends on one block.
+    of_latest = refit if len(latest) == len(order) else lambda _: record()
     gaps = np.diff(clock.steps([times[index] for index in latest]), prepend=np.inf)
     steps = torch.from_numpy(np.where(gaps > 0, gaps.round().clip(1), APART).cumsum()).long()
-    dynamics, horizon = fit_dynamics(
-        anomalies[-len(latest) :], steps, values, prior.grid, partial(with_cases, covariance)
-    )
+    dynamics, horizon = fit_dynamics(of_latest, steps, values, prior.grid, partial(with_cases, covariance))
     prior.parts["time"] = TimeModel(calendar, covariance if calendar.names else None, dynamics, horizon, ranges)
     kept = f"kept the {', the '.join(calendar.names)}" if calendar.names else "no seasons, daily cycle or trend"
     memory = f"a time informs others up to {counted(int(horizon), 'step')} away" if horizon else "times are unrelated"
     return f"time: {kept}; {memory}."
 
 
-def _widen_tails(prior: Prior, anomalies: Tensor, covariance: TaperedCovariance) -> None:
+def _widen_tails(prior: Prior, refit: Refit, count: int, covariance: TaperedCovariance) -> None:
     """Screening serves readings with dates and without, so it takes the longer tails of the two models."""
-    held = max(2, min(TAIL_CASES, len(anomalies) // 5))
+    held = max(2, min(TAIL_CASES, count // 5))
+    anomalies = refit(torch.arange(count - held))
     judge = with_cases(covariance, anomalies[:-held])
     found = measure_tails(replace(prior, archive=judge, parts={}), judge.as_fields(anomalies[-held:]))
     for name, undated in prior.training.get("tails", {}).items():

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from pgd.prior.archive import Refit
 from pgd.prior.clock import Clock
 
 TERMS = ("mean", *["seasons"] * 6, *["daily cycle"] * 12, "trend")
@@ -78,23 +79,44 @@ def _terms(clock: Clock, days: np.ndarray, seasons: np.ndarray) -> Tensor:
     return torch.from_numpy(np.stack([np.ones_like(days), *year, *day, *products, trend], 1))
 
 
-def fit_calendar(cases: Tensor, days: np.ndarray, clock: Clock, channel: Tensor) -> tuple[Calendar, Tensor]:
-    """The calendar of `cases (N, V)`, with each `channel (V,)`'s own terms, and the cases' anomalies.
+def fit_calendar(cases: Tensor, days: np.ndarray, clock: Clock, channel: Tensor) -> tuple[Calendar, Refit]:
+    """The calendar of `cases (N, V)`, with each `channel (V,)`'s own terms; and their anomalies, given which to fit to.
 
-    An anomaly is taken from the calendar of the other blocks of time, so that it holds the calendar's own error.
+    Anomalies from one fit sum to zero over the years, so those of a held-out block would lie partly in the span of the
+    others', and flatter any sample covariance. Hence the fit is repeated without that block. A single year cannot spare
+    a long block, so there each short block's anomalies are always from a fit to the rest.
     """
     terms, one_year = _terms(clock, days, days), LEAST_YEARS * clock.year <= clock.length < 1.5 * clock.year
-    blocks = torch.from_numpy(days.argsort()).tensor_split(min(len(days), BLOCKS_OF_ONE_YEAR if one_year else BLOCKS))
-    coefficients, anomalies = cases.new_zeros(len(TERMS), cases.shape[1]), torch.empty_like(cases)
-    for values in (channel == index for index in channel.unique()):
-        regression = _Regression(terms, cases[:, values], blocks)
-        penalties = regression.choose(_supported(clock))
-        coefficients[:, values] = (regression.inverse(penalties)[-1] @ regression.sums[-1]).float()
-        for block, inverse, sums in zip(blocks, regression.inverse(penalties), regression.sums, strict=False):
-            anomalies[block[:, None], values] = cases[block][:, values] - (terms[block] @ inverse @ sums).float()
-    kept = coefficients.any(1).index_fill(0, torch.tensor(0), True).nonzero()[:, 0]
+    order = torch.from_numpy(days.argsort())
+    blocks = order.tensor_split(min(len(days), BLOCKS_OF_ONE_YEAR if one_year else BLOCKS))
+    fields = [
+        slice(int(where[0]), int(where[-1]) + 1) for where in map(torch.nonzero, channel == channel.unique()[:, None])
+    ]
+    penalties = [_Regression(terms, cases[:, field], blocks).choose(_supported(clock)) for field in fields]
+
+    def coefficients(fitted: Tensor) -> Tensor:
+        used = terms * torch.isin(torch.arange(len(terms)), fitted)[:, None]
+        weights = ((_inverse(used.T @ used, penalty) @ used.T).float() for penalty in penalties)
+        return torch.cat([rows @ cases[:, field] for rows, field in zip(weights, fields, strict=True)], 1)
+
+    def anomalies(fitted: Tensor) -> Tensor:
+        if not one_year:
+            return cases - terms.float() @ coefficients(fitted)
+        found = torch.empty_like(cases)
+        for block in blocks:
+            found[block] = cases[block] - terms[block].float() @ coefficients(order[~torch.isin(order, block)])
+        return found
+
+    kept = torch.stack(penalties).isfinite().any(0).nonzero()[:, 0]
     seen = torch.from_numpy(np.unique(np.round(days % (clock.year or 1)))).float()
-    return Calendar(clock, seen=seen, kept=kept, coefficients=coefficients[kept]), anomalies
+    return Calendar(clock, seen=seen, kept=kept, coefficients=coefficients(order)[kept]), anomalies
+
+
+def _inverse(grams: Tensor, penalties: Tensor) -> Tensor:
+    """Of the normal equations with a ridge, and with zeros for the terms that are dropped."""
+    used = penalties.isfinite()
+    mask, ridge = used[:, None] & used, grams[..., :1, :1] * penalties.where(used, 1).diag()
+    return torch.linalg.inv(grams * mask + ridge) * mask
 
 
 def _supported(clock: Clock) -> list[list[int]]:
@@ -106,23 +128,18 @@ def _supported(clock: Clock) -> list[list[int]]:
 
 
 class _Regression:
-    """Ridge regression of `cases` on `terms`, without each of the `blocks` in turn, and last with them all."""
+    """Ridge regression of `cases` on `terms`, without each of the `blocks` in turn."""
 
     def __init__(self, terms: Tensor, cases: Tensor, blocks: tuple[Tensor, ...]) -> None:
         self.held_grams = torch.stack([terms[block].T @ terms[block] for block in blocks])
         held = torch.stack([terms[block].T @ cases[block].double() for block in blocks])
         self.squares = torch.stack([cases[block].double().square().sum() for block in blocks])
-        self.grams, self.sums = (torch.cat([part.sum(0) - part, part.sum(0)[None]]) for part in (self.held_grams, held))
-        self.moments, self.cross = self.sums[:-1] @ self.sums[:-1].mT, self.sums[:-1] @ held.mT
-
-    def inverse(self, penalties: Tensor) -> Tensor:
-        used = penalties.isfinite()
-        mask, ridge = used[:, None] & used, self.grams[:, :1, :1] * penalties.where(used, 1).diag()
-        return torch.linalg.inv(self.grams * mask + ridge) * mask
+        self.grams, sums = (part.sum(0) - part for part in (self.held_grams, held))
+        self.moments, self.cross = sums @ sums.mT, sums @ held.mT
 
     def errors(self, penalties: Tensor) -> Tensor:
         """Each held-out block's sum of squared errors."""
-        inverse = self.inverse(penalties)[:-1]
+        inverse = _inverse(self.grams, penalties)
         fitted = (inverse @ self.moments @ inverse * self.held_grams).sum((1, 2))
         return self.squares - 2 * (inverse * self.cross).sum((1, 2)) + fitted
 

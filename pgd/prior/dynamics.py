@@ -11,8 +11,9 @@ from pgd.domain import Domain
 from pgd.gaussian.kernel import Kernel
 from pgd.gaussian.lagged import Dynamics, persistence, squared_distances, taper
 from pgd.numerics.precision import full_precision
+from pgd.prior.archive import Refit
 
-BLOCKS, ITERATIONS, SET_SIZE, LONGEST_GAP = 4, 40, 96, 8
+BLOCKS, ITERATIONS, SET_SIZE, LONGEST_GAP = 6, 40, 96, 8
 DESIGNS = [(12, 8, 1, 0), (96, 6, 1, 0), (48, 2, 1, 0), (96, 1, 1, 0)]
 DESIGNS += [(32, 3, 1, 3), (96, 4, 1, 2), (8, 12, 4, 0), (8, 12, 16, 0)]
 """The sets of `SET_SIZE` events whose likelihood is taken: so many values, at so many times, so many steps apart; and,
@@ -37,32 +38,33 @@ class HeldOut(NamedTuple):
 
 @full_precision()
 def fit_dynamics(
-    anomalies: Tensor, steps: Tensor, values: Tensor, domain: Domain, covariance_of: Callable[[Tensor], Kernel]
+    refit: Refit, steps: Tensor, values: Tensor, domain: Domain, covariance_of: Callable[[Tensor], Kernel]
 ) -> tuple[Dynamics, float]:
-    """`anomalies (N, V)` of these `values` lie at the whole `steps (N,)`, which rise.
+    """`refit` gives the anomalies `(N, V)` of these `values`, which lie at the whole `steps (N,)`, which rise.
 
     `covariance_of` some of them gives their `C`, on the same values. Also gives the horizon: the steps over which a
     time informs another, or zero if held-out times are no likelier together than each alone.
     """
-    places, varying = domain.places(), anomalies.any(0).nonzero()[:, 0]
+    everyone, source, sets = torch.arange(len(steps)), torch.Generator().manual_seed(0), list[HeldOut]()
+    places, varying = domain.places(), refit(everyone).any(0).nonzero()[:, 0]
     slots = torch.cat([steps[:1] * 0, steps.diff().clamp(max=LONGEST_GAP + 1).cumsum(0)])
 
-    def dynamics(cases: Tensor, **fitted: Tensor) -> Dynamics:
+    def dynamics(anomalies: Tensor, cases: Tensor, **fitted: Tensor) -> Dynamics:
         record = anomalies.new_zeros(int(slots[-1]) + 1 + LONGEST_GAP, len(values))
         record[slots[cases]] = anomalies[cases] / math.sqrt(len(cases))
         return Dynamics(places, values=values, record=record, **fitted)
 
-    everyone, source, sets = torch.arange(len(steps)), torch.Generator().manual_seed(0), list[HeldOut]()
     for block in everyone.tensor_split(BLOCKS):
         others = everyone[(everyone < block[0]) | (everyone > block[-1])]
-        known, spatial = dynamics(others), covariance_of(anomalies[others])
+        anomalies = refit(others)
+        known, spatial = dynamics(anomalies, others), covariance_of(anomalies[others])
         for which, lags, seen in _held_out(anomalies[block], steps[block], known, varying, source):
             events = known.events(which, lags.double(), torch.float64)
             among = spatial.entries(which, which)
             products = events.history @ events.history.T
             sets.append(HeldOut(among, products, squared_distances(events, events), seen.T @ seen / len(seen)))
     extent = max(float((space.amax(0) - space.amin(0)).max()) for space in places)
-    fitted = dynamics(everyone, **_fit(sets, max(extent, 1), len(steps)))
+    fitted = dynamics(refit(everyone), everyone, **_fit(sets, max(extent, 1), len(steps)))
     if _gain(sets, fitted) < LEAST_GAIN:
         return fitted, 0.0
     lags = torch.arange(min(len(steps), FURTHEST) + 1)
