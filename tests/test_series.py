@@ -37,7 +37,7 @@ def trained_on(folder, fields, times):
     xarray.DataArray(fields, coordinates, name="u").to_netcdf(folder / "archive.nc")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("pgd.prior.archive.ITERATIONS", 8)
-        patch.setattr("pgd.prior.archive.SCATTERED", (12, 40))
+        patch.setattr("pgd.prior.archive.SETS", ((12, None), (40, None)))
         patch.setattr("pgd.prior.dynamics.ITERATIONS", 15)
         return pgd.load_prior(
             train(folder / "archive.nc", folder / "run", "--model.network", "none", "--model.modes", 0)
