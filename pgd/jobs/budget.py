@@ -57,7 +57,8 @@ def modal_weight(data: FieldDataModule, args: Any) -> float:
 def residual_weight(data: FieldDataModule, args: Any) -> float:
     """The network on what kriging leaves gains most on warped fields, where the U-Net of the fields gains nothing."""
     small = data.dataset.inside.size <= MOST_RESIDUAL_VALUES and data.cases.gap_share <= MOST_RESIDUAL_GAPS
-    if not (args.model.network == "compact" and data.is_archive and small and len(data.cases) >= LEAST_RESIDUAL_CASES):
+    wanted = args.asked_network == "compact" and (data.is_warped or is_image(data.dataset.problem.grid))
+    if not (wanted and data.is_archive and small and len(data.cases) >= LEAST_RESIDUAL_CASES):
         return 0.0
     return 9.0 if data.is_warped else 2.0 if data.dataset.sources[0].in_time else 0.0
 

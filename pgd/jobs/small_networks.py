@@ -6,15 +6,22 @@ from typing import Any
 import lightning
 from lightning.fabric.plugins.environments import LightningEnvironment
 
+from pgd.jobs.checkpoints import KeepProgress, TimedCheckpoint, WholeCheckpoints
 from pgd.jobs.trainer import StopOnSignal
 from pgd.modules.loop import quietly
 from pgd.reporting.training import BudgetBar
 
 VALIDATE_EVERY = 250
+CHECKPOINTS = {"ModalModule": "modal.ckpt", "ResidualModule": "residual.ckpt"}
 
 
 def fit_on_cpu(module: lightning.LightningModule, args: Any, steps: int) -> int:
-    """For at most so many `steps`, or `--trainer.max_steps` if that is given. Returns the number taken."""
+    """For at most so many `steps`, or `--trainer.max_steps` if that is given. Returns the number taken.
+
+    It goes on from its checkpoint in `args.out`, if an earlier run has left one.
+    """
+    path = args.out / CHECKPOINTS[type(module).__name__]
+    checkpoint = TimedCheckpoint(path, args.checkpoint_seconds)
     steps = args.trainer["max_steps"] if args.trainer["max_steps"] > 0 else steps
     with quietly(), TemporaryDirectory() as root:
         trainer = lightning.Trainer(
@@ -25,12 +32,12 @@ def fit_on_cpu(module: lightning.LightningModule, args: Any, steps: int) -> int:
             check_val_every_n_epoch=None,
             num_sanity_val_steps=0,
             logger=args.logger,
-            callbacks=[BudgetBar(), StopOnSignal()],
-            plugins=[LightningEnvironment()],
+            callbacks=[BudgetBar(), StopOnSignal(checkpoint.save), KeepProgress(), checkpoint],
+            plugins=[LightningEnvironment(), WholeCheckpoints()],
             default_root_dir=root,
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
         )
-        trainer.fit(module)
+        trainer.fit(module, ckpt_path=path if path.exists() else None)
     return trainer.global_step

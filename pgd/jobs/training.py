@@ -13,6 +13,7 @@ from pgd.errors import counted, require, warn
 from pgd.jobs.budget import settle_network, share_minutes
 from pgd.jobs.checkpoints import TimedCheckpoint, WholeCheckpoints
 from pgd.jobs.folder import RunFolder, named_files
+from pgd.jobs.small_networks import CHECKPOINTS
 from pgd.jobs.stages import run_stages
 from pgd.jobs.trainer import StopOnSignal, make_trainer
 from pgd.jobs.untrained import augmentation, untrained_prior
@@ -30,7 +31,8 @@ from pgd.storage.files import write_whole
 from pgd.storage.presets import read_yaml
 
 PRIOR, CHECKPOINT, UNTRAINED, RUN_ID = "prior.safetensors", "last.ckpt", "untrained.safetensors", "run_id.txt"
-WORK, MAY_CHANGE = (CHECKPOINT, UNTRAINED, RUN_ID), ("minutes", "trainer", "workers", "checkpoint_seconds")
+SAVED = (CHECKPOINT, *CHECKPOINTS.values())
+WORK, MAY_CHANGE = (*SAVED, UNTRAINED, RUN_ID), ("minutes", "trainer", "workers", "checkpoint_seconds")
 LIMITS = ("max_steps", "max_epochs", "max_time")
 PRECISIONS = ("32", "32-true", "16", "16-mixed", "bf16", "bf16-mixed")
 
@@ -48,7 +50,7 @@ def train(args: Any, config: dict[str, Any]) -> None:
     tracker = Tracker(out, job_type="train", name=f"train {out.name}", config=flatten(config), resume="allow")
     trainer = _make_trainer(args, tracker, out)
     folder = RunFolder(
-        out, (PRIOR, CHECKPOINT), (*WORK, "wandb"), (PRIOR, *WORK), named_files(config), args.get("config") or ()
+        out, (PRIOR, *SAVED), (*WORK, "wandb"), (PRIOR, *WORK), named_files(config), args.get("config") or ()
     )
     # Every rank checks, or the others would wait for one that has refused.
     going_on = folder.check(config, args.resume, args.overwrite, MAY_CHANGE)
@@ -83,7 +85,7 @@ def train(args: Any, config: dict[str, Any]) -> None:
 
 def _settle_model(args: Any, problem: Problem) -> None:
     """Resolves the `--model` options that depend on the data, and refuses those that cannot work on it."""
-    model = args.model
+    model, args.asked_network = args.model, args.model.network
     settle_network(model, problem.grid)
     has_network = model.network != "none"
     inputs_alone = model.denoises == "inputs" or (model.denoises == "auto" and problem.stationary and has_network)

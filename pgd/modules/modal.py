@@ -64,7 +64,7 @@ class ModalModule(lightning.LightningModule):
         return DataLoader([self._validation], batch_size=None)  # type: ignore[arg-type]
 
     def on_train_start(self) -> None:
-        self._started = time.monotonic()
+        self._started = time.monotonic() - self.seconds
 
     def training_step(self, batch: Tensor, batch_index: int) -> Tensor:
         share = min(1, (self.global_step + 1) / WARM_UP_STEPS, (1 - self.progress) / 0.7)
