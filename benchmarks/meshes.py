@@ -25,8 +25,8 @@ from pgd.methods.recovery import Recovery
 from pgd.modules.loop import predict_cases
 from pgd.reporting.tables import Table, mean_of
 
-SPOT_WIDTHS, TEST_PLATES = {"wide_spot": (0.12, 0.2), "narrow_spot": (0.05, 0.09)}, 120
-NOISE, LAYOUTS, CASES_A_LAYOUT = 0.03, 12, 10
+SPOT_WIDTHS, TEST_PLATES = {"wide_spot": (0.12, 0.2), "narrow_spot": (0.05, 0.09)}, 80
+NOISE, LAYOUTS, CASES_A_LAYOUT = 0.03, 8, 10
 COLUMNS = [
     "Data",
     "Sensors",

@@ -15,6 +15,8 @@ from pgd.storage.presets import problem_names
 
 MOST_NODES_AN_AXIS = 512
 """Beyond it, the U-Net sees too little of the grid, and the separable basis costs too much."""
+MOST_CASE_VALUES = 2**22
+"""Of all fields together, where modes are all that serves. Beyond it, fewer than eight fit in memory."""
 MOST_GAPS = 0.1
 """With a larger share of gaps, a network would learn how they were filled."""
 MODAL_WEIGHTS, MOST_MODAL_MINUTES = ((CURVED, 20.0), (LIKELY, 4.0), (POSSIBLE, 0.5)), 4.0

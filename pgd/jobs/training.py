@@ -10,7 +10,7 @@ import torch
 
 from pgd.data.dataset import FieldDataset
 from pgd.errors import counted, require, warn
-from pgd.jobs.budget import settle_network, share_minutes
+from pgd.jobs.budget import MOST_CASE_VALUES, is_image, settle_network, share_minutes
 from pgd.jobs.checkpoints import TimedCheckpoint, WholeCheckpoints
 from pgd.jobs.folder import RunFolder, named_files
 from pgd.jobs.small_networks import CHECKPOINTS
@@ -87,6 +87,11 @@ def _settle_model(args: Any, problem: Problem) -> None:
     """Resolves the `--model` options that depend on the data, and refuses those that cannot work on it."""
     model, args.asked_network = args.model, args.model.network
     settle_network(model, problem.grid)
+    values = len(problem.fields) * problem.grid.nodes
+    require(
+        is_image(problem.grid) or values <= MOST_CASE_VALUES,
+        f"A case has {values:,} values, and the limit is {MOST_CASE_VALUES:,}. Use fewer --fields, or coarsen it.",
+    )
     has_network = model.network != "none"
     inputs_alone = model.denoises == "inputs" or (model.denoises == "auto" and problem.stationary and has_network)
     require(
