@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray
+from matplotlib import colormaps
+from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
@@ -48,7 +50,9 @@ class Rain:
         self.points = self.prior.grid.positions().numpy()[self.inside.ravel()]
         self.flat = np.array([np.cos(np.deg2rad(self.points[:, 1].mean())), 1])
 
-    def draws(self, points: list[np.ndarray], values: list[np.ndarray], *samplers: str) -> np.ndarray:
+    def draws(
+        self, points: list[np.ndarray], values: list[np.ndarray], *samplers: str, count: int = DRAWS
+    ) -> np.ndarray:
         """`(sampler, seed, case, draw, node)`, from a table that states neither noise nor dates."""
         prior, problem = self.prior, self.prior.problem()
         case, (lon, lat) = np.repeat(np.arange(len(values)), [len(row) for row in values]), np.concatenate(points).T
@@ -58,9 +62,9 @@ class Rain:
         found = [
             [result.samples[prior.fields[0]][:, self.inside] for result in predict_cases(recovery, cases)]
             for sampler, seed in product(samplers, (0, 1))
-            for recovery in [Recovery(prior, problem, "joint", seed, sampler=sampler, draws=DRAWS)]
+            for recovery in [Recovery(prior, problem, "joint", seed, sampler=sampler, draws=count)]
         ]
-        return np.reshape(found, (len(samplers), 2, len(cases), DRAWS, -1))
+        return np.reshape(found, (len(samplers), 2, len(cases), count, -1))
 
     def reader(self, points: np.ndarray) -> np.ndarray:
         """`H`, `(point, node)`."""
@@ -160,10 +164,34 @@ def gauge_rows(rain: Rain, path: str) -> list[list[Any]]:
     ]
 
 
+def picture(rain: Rain) -> Figure:
+    """The test day whose share of wet nodes is nearest to a half, among the wettest tenth."""
+    wettest = rain.test[rain.test.mean(1).argsort()[-len(rain.test) // 10 :]]
+    truth = wettest[np.abs((wettest > WET).mean(1) - 0.5).argmin()]
+    nodes = np.random.default_rng(0).choice(len(truth), COUNTS[1], replace=False)
+    draws = rain.draws([rain.points[nodes]], [truth[nodes]], "auto", count=32).reshape(-1, len(truth))
+    panels = {
+        "truth": truth,
+        "mean": draws.mean(0),
+        "one draw": draws[0],
+        "95th percentile": np.quantile(draws, 0.95, 0),
+    }
+    figure, colours = Figure((11, 2.3), layout="constrained"), colormaps["YlGnBu"].with_extremes(under="w", bad="0.85")
+    for axes, (title, values) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        field = np.full(rain.inside.shape, np.nan)
+        field[rain.inside] = values
+        mesh = axes.pcolormesh(*rain.prior.grid.mesh(), field, cmap=colours, vmin=1e-9, vmax=truth.max())
+        axes.plot(*rain.points[nodes].T, "k.", markersize=3 * (title != "truth"))
+        axes.set(title=title, xticks=[], yticks=[], aspect=1 / rain.flat[0])
+    figure.colorbar(mesh, ax=figure.axes, label="mm", pad=0.01)
+    return figure
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("archive")
     parser.add_argument("--gauges")
+    parser.add_argument("--picture", help="Where to save one, as docs/images/rain.png.")
     args, training = parser.parse_known_args()
     warnings.simplefilter("ignore")
     rain = Rain(args.archive, training or ["--minutes", "1"])
@@ -179,6 +207,8 @@ if __name__ == "__main__":
     publish("rain", Table(f"Fair CRPS in mm, on {len(rain.test)} days", columns, scores))
     columns = ["nodes", "dry: draws", "truth", "exactly 0", "99th percentile: draws", "truth", "readings set aside"]
     publish("rain_shape", Table("The draws' values", columns, shapes))
+    if args.picture:
+        picture(rain).savefig(args.picture, dpi=100)
     if args.gauges:
         columns = ["method", "days", "CRPS", "MAE of the mean", "RMSE of the mean"]
         publish("rain_gauges", Table("Each gauge left out, in mm", columns, gauge_rows(rain, args.gauges)))

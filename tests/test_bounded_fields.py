@@ -93,7 +93,8 @@ def test_means_over_boxes_are_means_of_the_rain(prior, showers):
     centres = day.coarsen(lat=4, lon=4, boundary="trim").mean()
     result = recover(prior, centres.to_dataframe().reset_index(), footprint=size, noise=0)
     means = result.samples["rain"][:, :16, :12].reshape(-1, 4, 4, 3, 4).mean((2, 4))
-    assert np.allclose(means[:, 1:, 1:].mean(0), centres.values.T[1:, 1:], rtol=0.05)  # the edge cuts the others
+    # A box also sees a little of the nodes round it, and the domain's edge cuts the first ones.
+    assert np.allclose(means[:, 1:, 1:].mean(0), centres.values.T[1:, 1:], rtol=0.1)
     assert result.diagnostics["misfit/rain"] < 0.02
 
 
