@@ -16,8 +16,11 @@ from helpers import ROOT, SMALL, finish, on_darcy, predict, start, train, wait_f
 
 import pgd
 from pgd import PgdError, load_prior
+from pgd.jobs import budget
 from pgd.jobs.cluster import slurm_tasks
+from pgd.modules.modal import ModalModule
 from pgd.modules.prior import PriorModule
+from pgd.modules.residual import ResidualModule
 
 pytestmark = pytest.mark.usefixtures("blank_panels")
 ONE_TASK = {"SLURM_JOB_ID": "4242", "SLURM_JOB_NAME": "pgd", "SLURM_NNODES": "1", "SLURM_NODEID": "0"}
@@ -144,6 +147,27 @@ def test_a_signal_to_the_loaders_workers_too_ends_with_a_checkpoint(
     assert stop.value.code == status and torch.load(tmp_path / "run/last.ckpt")["global_step"] == 3
     assert "--resume" in "".join(capsys.readouterr()) and signal.getsignal(signal.SIGINT) == before
     assert [path.read_text() for path in tmp_path.glob("asked")] == ["requeue 4242_7\n"] * (number == signal.SIGUSR1)
+
+
+@pytest.mark.parametrize("kind", [ModalModule, ResidualModule])
+def test_a_small_network_goes_on_after_ctrl_c(tmp_path, monkeypatch, kind):
+    name, steps, step = kind.__name__.removesuffix("Module").lower(), [], kind.training_step
+    np.savez(tmp_path / "d.npz", u=np.random.default_rng(0).normal(size=(40, 6, 6)).cumsum(1).cumsum(2))
+    for other in budget.WEIGHTS:
+        monkeypatch.setitem(budget.WEIGHTS, other, lambda *_, chosen=other == name: float(chosen))
+
+    def interrupted(module, *batch):
+        steps.append((module.global_step, module.seconds))
+        if module.global_step == 2:
+            signal.raise_signal(signal.SIGINT)
+        return step(module, *batch)
+
+    monkeypatch.setattr(kind, "training_step", interrupted)
+    with pytest.raises(SystemExit, match="130"):
+        train(tmp_path / "d.npz", tmp_path / "run", steps=6)
+    prior = load_prior(train(tmp_path / "d.npz", tmp_path / "run", "--resume", steps=6))
+    numbers, seconds = zip(*steps, strict=True)
+    assert numbers == tuple(range(6)) and seconds == tuple(sorted(seconds)) and prior.training[name]["steps"] == 6
 
 
 @pytest.mark.parametrize(
