@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 import xarray
 from matplotlib import colormaps
 from matplotlib.figure import Figure
@@ -24,7 +25,7 @@ from benchmarks.common import FOLDER, publish
 from pgd.methods.measured import prepare, read_for
 from pgd.methods.recovery import Recovery
 from pgd.modules.loop import predict_cases
-from pgd.observation import Readings
+from pgd.observation import Readings, observe
 from pgd.reporting.tables import Table, mean_of
 
 COUNTS, LAYOUTS, DRAWS, GAUGE_STRIDE = (10, 30, 100), 15, 8, 4
@@ -43,9 +44,9 @@ class Rain:
             out.mkdir(parents=True, exist_ok=True)
             xarray.open_dataset(path).isel(time=slice(int(days))).drop_encoding().to_netcdf(out / "train.nc")
             pgd.train.main(["--data", str(out / "train.nc"), "--out", str(out), "--resume", *training])
-        self.prior, self.inside = pgd.load_prior(out), dataset.inside[0]
-        values = np.stack([case[0].double().numpy()[self.inside] for case in dataset])
-        self.train, self.test = np.split(values, [int(days)])
+        values = np.stack([dataset.with_gaps(index)[0] for index in range(len(dataset))]).astype(float)
+        self.prior, self.inside = pgd.load_prior(out), np.isfinite(values).all(0)  # a few nodes miss some days
+        self.train, self.test = np.split(values[:, self.inside], [int(days)])
         self.dates = [dataset.label(index) for index in range(int(days), len(dataset))]
         self.points = self.prior.grid.positions().numpy()[self.inside.ravel()]
         self.flat = np.array([np.cos(np.deg2rad(self.points[:, 1].mean())), 1])
@@ -68,10 +69,8 @@ class Rain:
 
     def reader(self, points: np.ndarray) -> np.ndarray:
         """`H`, `(point, node)`."""
-        count = len(points)
-        observation = self.prior.fit.observe(
-            [Readings(np.zeros(count, int), points, *np.zeros((2, count)))], self.prior.grid
-        )
+        count, inside = len(points), torch.from_numpy(self.inside[None])
+        observation = observe(Readings(np.zeros(count, int), points, *np.zeros((2, count))), self.prior.grid, inside)
         return observation.transpose(observation.noise.new_ones(count).diag())[:, 0].numpy()[:, self.inside]
 
     def kriging(self, power: float, cases: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Iterator[np.ndarray]:
