@@ -92,7 +92,7 @@ class Rain:
                 variance = (target @ covariance * target).sum(1) - (gain * across).sum(1)
                 std = np.sqrt(factor[:, None] * variance.clip(0))
                 centre = target @ mean + misfits @ gain.T
-                quantiles.append(np.float32(centre)[..., None] + np.float32(std)[..., None] * np.float32(ndtri(LEVELS)))
+                quantiles.append((centre[..., None] + std[..., None] * ndtri(LEVELS)).astype(np.float32))
             yield np.concatenate(quantiles).clip(0) ** (1 / power)
 
 
@@ -103,8 +103,8 @@ def fair_crps(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 
 def quantile_crps(quantiles: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    errors = np.float32(truth)[..., None] - quantiles
-    return 2 * (errors * (np.float32(LEVELS) - (errors < 0))).mean((1, 2), dtype=float)
+    errors = truth.astype(np.float32)[..., None] - quantiles
+    return 2 * (errors * (LEVELS.astype(np.float32) - (errors < 0))).mean((1, 2), dtype=float)
 
 
 def ratio(ours: np.ndarray, theirs: np.ndarray) -> str:
@@ -179,7 +179,9 @@ def picture(rain: Rain) -> Figure:
     for axes, (title, values) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         field = np.full(rain.inside.shape, np.nan)
         field[rain.inside] = values
-        mesh = axes.pcolormesh(*rain.prior.grid.mesh(), field, cmap=colours, vmin=1e-9, vmax=truth.max())
+        mesh = axes.pcolormesh(
+            *rain.prior.grid.positions().T.reshape(2, *field.shape), field, cmap=colours, vmin=1e-9, vmax=truth.max()
+        )
         axes.plot(*rain.points[nodes].T, "k.", markersize=3 * (title != "truth"))
         axes.set(title=title, xticks=[], yticks=[], aspect=1 / rain.flat[0])
     figure.colorbar(mesh, ax=figure.axes, label="mm", pad=0.01)

@@ -30,22 +30,22 @@ def unwarp(prior: Prior, case: Case, result: CaseResult) -> CaseResult:
         draws = torch.from_numpy(result.samples[name]).double()
         draws = draws.clamp(warp.low, warp.high) if warp.clipped_only else warp.inverse(draws)
         if math.isinf(warp.high - warp.low) and warp.power < 1:
-            draws = _capped(
-                draws, warp, [*prior.parts["warps"].get_buffer("extremes")[channel].tolist(), *readings.value]
-            )
-        usual = warp.snap(prior.mean()[channel].cpu().double())
-        idle = ((usual == warp.low) | (usual == warp.high)) & (prior.fit.inside & ~prior.fit.varying)[channel].cpu()
+            extremes = prior.parts["warps"].get_buffer("extremes")[channel].tolist()
+            draws = _capped(draws, warp, [*extremes, *readings.value])
+        unread = prior.fit.inside[channel].cpu().clone()
         if len(readings):
-            alone = replace(readings, field=0 * readings.field)
-            observation = observe(alone, result.grid, prior.fit.inside[None, channel].cpu(), case.operator)
-            idle &= observation.transpose(torch.ones_like(observation.values))[0, 0] == 0
+            observation = observe(replace(readings, field=0 * readings.field), result.grid, unread[None], case.operator)
+            unread &= observation.transpose(torch.ones_like(observation.values))[0, 0] == 0
             _pin(draws, observation, warp)
             if not warp.clipped_only and (case.operator or readings.footprint is not None):
                 _match_means(draws, observation, warp)
             result.diagnostics[f"misfit/{name}"] = rms(observation.read(draws.nan_to_num()) - observation.values)
-            unit = prior.units.get(name, "")
-            result.warnings += filter(None, [case.operator is None and beyond_bounds(name, warp, readings, unit)])
-        draws[:, idle] = usual[idle]  # always at the bound, as open sea is, and not read
+            if case.operator is None and (warning := beyond_bounds(name, warp, readings, prior.units.get(name, ""))):
+                result.warnings.append(warning)
+        # What was always at the bound, as open sea is, stays there unless it is read.
+        usual = warp.snap(prior.mean()[channel].cpu().double())
+        idle = unread & ~prior.fit.varying[channel].cpu() & ((usual == warp.low) | (usual == warp.high))
+        draws[:, idle] = usual[idle]
         result.samples[name], result.bounds[name] = _single(draws, warp), warp.ends
     return result
 

@@ -5,6 +5,7 @@ A reading at a bound says "at or beyond". Noise is in the field's own units, so 
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,7 +40,7 @@ class WarpedCase(Case):
         measured, readings = (
             replace(given, value=given.value.astype(float), sigma=given.sigma.astype(float)) for _ in range(2)
         )
-        changed = {"readings": readings, "measured": measured, "warnings": list(case.warnings)}
+        changed: dict[str, Any] = {"readings": readings, "measured": measured, "warnings": list(case.warnings)}
         return cls(**vars(case) | changed)
 
 
