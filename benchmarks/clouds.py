@@ -26,7 +26,7 @@ from pgd.reporting.tables import Estimate, Table, mean_of
 OUT = FOLDER / "clouds"
 HIDDEN_IN, SCORED_PIXELS = [0, 3, 6, 9], 1500
 """The second cloudiest image's gaps are hidden in these. The peers are slow, so all are scored on a sample too."""
-CLOUD_WIDTH, CLOUD_SHARE, LAYOUTS, DENSE_TIMES = 5, 0.6, 3, slice(3, None, 4)
+CLOUD_WIDTH, CLOUD_SHARE, LAYOUTS, DENSE_TIMES = 5, 0.6, 2, slice(3, None, 8)
 
 
 def overall(squares: Any) -> Estimate:

@@ -61,8 +61,8 @@ class Local:
             self.loadings[rows] = self.anchor_root.whiten(kernel.cross(observation.select(rows), self.anchors))
         self.rest = Neighbourhoods(self._rest, self.points, self.effort.readings, self.effort.neighbours, 0)
         precision = torch.eye(len(self.anchors)).to(self.loadings)
-        for rows, whitener in self.rest.tiles:
-            white = whitener @ self.loadings[rows]
+        for readings, whitener in self.rest.tiles:
+            white = whitener @ self.loadings[readings]
             precision.addmm_(white.T, white)
         self.core = Cholesky(precision)
         self._kept: list[Tile] | None = None

@@ -48,6 +48,10 @@ class HeldOut(NamedTuple):
     roughness: Tensor
     moments: Tensor
 
+    def covariance(self, weights: Tensor, lengths: Tensor, white: Tensor, share: Tensor) -> Tensor:
+        nugget = white + share * self.roughness + WHITE_SHARE * self.pairs.products[-1].diagonal(dim1=1, dim2=2)
+        return mix(self.pairs, weights, lengths) + nugget.diag_embed()
+
 
 @full_precision()
 def fit_archive(
@@ -64,6 +68,9 @@ def fit_archive(
     roughness = _roughness(sample)
     sets = _held_out_sets(bare, cases, seen, roughness, refit)
     weights, lengths, white, share = _fit_mix(sets, (bare.across, bare.along))
+    if seen is None and len(cases) > 3 * LEADING:
+        # Likelihood can ask for a level far freer than the archive's minor modes. It then floods a tidal bay's banks.
+        weights[3, 0].clamp_(max=sample.minor.square().mean())
     fitted = sample.changed(weights=weights, lengths=lengths, white=white, rough=share * roughness)
     return fitted if seen is None else with_cases(_cautious(fitted, seen), cases, seen)
 
@@ -140,13 +147,13 @@ def _held_out_sets(
         typical = ((minor @ gram[others][:, others]) * minor).sum() / len(node)
         if seen is None:
             held = block[torch.linspace(0, len(block) - 1, min(HELD_CASES, len(block))).long()]
-            sets = [(held, some_nodes(bare.positions, places, *size, source)) for size in SETS]
+            sets = [(held, some_nodes(bare.positions, places, size, reach, source)) for size, reach in SETS]
         else:
             held = block[torch.linspace(0, len(block) - 1e-3, GAPPY_CASES).long()]
             sets = [
-                (case[None], some_nodes(seen[case].nonzero()[:, 0], places, *size, source))
+                (case[None], some_nodes(seen[case].nonzero()[:, 0], places, size, reach, source))
                 for case in held
-                for size in GAPPY_SETS
+                for size, reach in GAPPY_SETS
             ]
         for members, which in (entry for entry in sets if len(entry[1])):
             anomalies = cases[:, which].double()
@@ -198,16 +205,13 @@ def _fit_mix(sets: list[HeldOut], places: tuple[Tensor, Tensor]) -> list[Tensor]
 
     def loss() -> Tensor:
         optimiser.zero_grad()
-        weights, lengths, white, share = current()
         total = (
             1e-4 * torch.stack([(part - first).square().sum() for part, first in zip(logs, starts, strict=True)]).sum()
         )
-        for given, roughness, moments in sets:
-            size = moments.shape[-1]
-            nugget = white + share * roughness + WHITE_SHARE * given.products[-1].diagonal(dim1=1, dim2=2)
-            factor = torch.linalg.cholesky(mix(given, weights, lengths) + nugget.diag_embed())
-            fit = (torch.cholesky_inverse(factor) * moments).sum((1, 2))
-            total = total + (fit + 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1)).mean() / size
+        for group in sets:
+            factor = torch.linalg.cholesky(group.covariance(*current()))
+            fit = (torch.cholesky_inverse(factor) * group.moments).sum((1, 2))
+            total = total + (fit + 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1)).mean() / factor.shape[-1]
         total.backward()
         return total
 
