@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pgd.gaussian.kernel import Kernel
+from pgd.gaussian.kernel import Kernel, equal_pairs
 from pgd.gaussian.tapered import TaperedCovariance
 from pgd.numerics.randomness import CaseNoise
 from pgd.observation import Observation
@@ -37,8 +37,8 @@ class Fading(Kernel):
         of_columns = times[:, columns // self.size]
         right = left if rows is columns else columns % self.size
         block = self.spatial.shared(left, right, dtype, lambda down, over: of_rows[:, down] @ of_columns[:, over])
-        if len(equal := torch.isin(rows, columns).nonzero()[:, 0]):
-            block[equal] += (rows[equal, None] == columns) * self.spatial.nugget(left[equal])[:, None]
+        down, over = equal_pairs(rows, columns)
+        block[down, over] += self.spatial.nugget(left[down])
         return block
 
     def places(self, which: Tensor) -> Tensor:

@@ -104,6 +104,14 @@ class Kernel(Covariance):
         return touched, replace(observation, nodes=nodes, weights=weights)
 
 
+def equal_pairs(rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """All `(i, j)` with `rows[i] == columns[j]`, without comparing every pair."""
+    ordered, order = columns.sort()
+    first, last = (torch.searchsorted(ordered, rows.contiguous(), right=right) for right in (False, True))
+    down = torch.repeat_interleave(counts := last - first)
+    return down, order[torch.arange(len(down), device=rows.device) + (last - counts.cumsum(0))[down]]
+
+
 def _read(reader: Observation, block: Tensor) -> Tensor:
     """`H block`: `(touched, n)` to `(M, n)`."""
     return torch.nn.functional.embedding_bag(

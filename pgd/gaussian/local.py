@@ -28,7 +28,9 @@ class Effort:
     neighbours: int = 128
 
 
-EFFORT = Effort()
+EFFORT, ANCHORS_SPANNED = Effort(), 14
+ANCHOR_NOISE = 1e-5
+"""As a share of their variance. With none, an exact reading on an anchor would have no rest, and `S` be singular."""
 MOST_ON_A_TILE = 1024
 """Of readings that crowd on a few nodes, a tile takes so many. The others reach it through the anchors."""
 
@@ -54,12 +56,16 @@ class Local:
         self.points = kernel.places(self.touched.gather(1, self.shares.argmax(1, keepdim=True))[:, 0])
         self.load = self.shares.new_zeros(len(kernel.values)).index_add_(0, self.touched.ravel(), self.shares.ravel())
         self.anchors = self._anchors()
-        self.anchor_root = Cholesky(kernel.entries(self.anchors, self.anchors))
+        # Where readings are sparse, a few of them already span the rest's range, which is that between two anchors.
+        sparse = ANCHORS_SPANNED * len(observation) // len(self.anchors)
+        self.neighbours = min(max(sparse, self.effort.neighbours // 2), self.effort.neighbours)
+        among = kernel.entries(self.anchors, self.anchors)
+        self.anchor_root = Cholesky(among + ANCHOR_NOISE * among.diagonal().diag())
         self.loadings = self.shares.new_empty(len(observation), len(self.anchors))
         for top in range(0, len(observation), 4096):
             rows = slice(top, top + 4096)
             self.loadings[rows] = self.anchor_root.whiten(kernel.cross(observation.select(rows), self.anchors))
-        self.rest = Neighbourhoods(self._rest, self.points, self.effort.readings, self.effort.neighbours, 0)
+        self.rest = Neighbourhoods(self._rest, self.points, self.effort.readings, self.neighbours, 0)
         precision = torch.eye(len(self.anchors)).to(self.loadings)
         for readings, whitener in self.rest.tiles:
             white = whitener @ self.loadings[readings]
@@ -126,8 +132,9 @@ class Local:
         for part in _equal_parts(torch.arange(len(wanted)).to(wanted), places, cost, int(cost.sum().ceil())):
             positions = wanted[part].sort().values
             readings = self._readings_round(positions, thinning)
-            loadings = self.anchor_root.whiten(kernel.entries(positions, self.anchors))
-            cross = kernel.cross(self.observation.select(readings), positions).T - loadings @ self.loadings[readings].T
+            loadings = self.anchor_root.whiten(kernel.entries(positions, self.anchors, torch.float32).double())
+            cross = kernel.cross(self.observation.select(readings), positions, torch.float32).T
+            cross = cross - loadings @ self.loadings[readings].T
             root = Cholesky(self._rest(readings))
             white = root.whiten(cross)
             gain = root.whiten_transposed(white)
@@ -144,7 +151,7 @@ class Local:
         count = min(int(touching.sum()), MOST_ON_A_TILE)
         nearest = distance.topk(min(count + self.effort.neighbours // 2, len(distance)), largest=False).indices
         scores = (distance * thinning).index_fill_(0, nearest, -1)
-        return scores.topk(min(count + self.effort.neighbours, len(scores)), largest=False).indices.sort().values
+        return scores.topk(min(count + self.neighbours, len(scores)), largest=False).indices.sort().values
 
 
 def _equal_parts(rows: Tensor, points: Tensor, weights: Tensor, count: int) -> Iterator[Tensor]:

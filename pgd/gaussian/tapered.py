@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from pgd.gaussian.kernel import Kernel
+from pgd.gaussian.kernel import Kernel, equal_pairs
 from pgd.numerics.randomness import CaseNoise
 
 LEADING, FAMILIES = 4, 4
@@ -15,7 +15,7 @@ FLOOR, LEAST_FLOOR, WHITE_SHARE = 0.1, 1e-6, 0.1
 Of what is added, the third number is uncorrelated. Chosen on held-out months of sea-surface temperature."""
 NEVER_SEEN = 1.0
 """The least variance of a value that the archive never saw: that of the whole field."""
-BLOCK = 256
+BLOCK = 192
 """Entries are made in squares of this side, which stay in the processor's cache."""
 
 
@@ -112,7 +112,8 @@ class TaperedCovariance(nn.Module, Kernel):
             derived |= {"minor": minor, "floor": (floor**2 + stored.get("unseen", 0)).sqrt()}
             derived |= {"rough": stored.get("rough", 0 * minor)}
         for name, value in (stored | derived).items():
-            self.register_buffer(name, value.contiguous(), persistent=False)
+            # Entries take all the modes of scattered nodes, which is five times faster if they lie side by side.
+            self.register_buffer(name, value.T.contiguous().T if name == "modes" else value, persistent=False)
 
     def changed(self, **stored: Tensor) -> "TaperedCovariance":
         kept = {name: getattr(self, name) for name in self.STORED}
@@ -150,7 +151,7 @@ class TaperedCovariance(nn.Module, Kernel):
     def sites(self, which: Tensor | slice, dtype: torch.dtype = torch.float64) -> Sites:
         channel, node = self.values[which] // len(self.across), self.values[which] % len(self.across)
         places = self.across[node].double(), self.along[node].double()
-        return Sites(self.modes[:, which].to(dtype), channel, *places, self.floor[which].to(dtype))
+        return Sites(self.modes.T[which].to(dtype).T, channel, *places, self.floor[which].to(dtype))
 
     def places(self, which: Tensor) -> Tensor:
         node = self.values[which] % len(self.across)
@@ -170,9 +171,8 @@ class TaperedCovariance(nn.Module, Kernel):
         return self.white.new_ones(self.shape[0])
 
     def entries(self, rows: Tensor, columns: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        block = self.shared(rows, columns, dtype)
-        if len(equal := torch.isin(rows, columns).nonzero()[:, 0]):
-            block[equal] += (rows[equal, None] == columns) * self.nugget(rows[equal])[:, None]
+        block, (down, over) = self.shared(rows, columns, dtype), equal_pairs(rows, columns)
+        block[down, over] += self.nugget(rows[down])
         return block
 
     def shared(
@@ -221,7 +221,7 @@ class TaperedCovariance(nn.Module, Kernel):
         Values that were never seen share their floor only with each other, so no reading elsewhere narrows it.
         """
         channel = self.values[which, None] // len(self.across) == torch.arange(self.shape[0], device=self.values.device)
-        leading = self.modes[:LEADING, which].T
+        leading = self.modes.T[which, :LEADING]
         floor, never = channel * self.floor[which, None], self.floor[which, None] >= NEVER_SEEN
         return torch.cat([leading, channel * self.minor[which, None], channel, floor * ~never, floor * never], 1)
 

@@ -15,7 +15,8 @@ from pgd.numerics.randomness import CaseNoise, generator
 from pgd.prior.file import Prior
 from pgd.screening.reach import std_scale
 
-POOL, MATCHED_DRAWS = 64, 4
+POOL, POOL_VALUES, MATCHED_DRAWS = 64, 2**20, 4
+"""The pool has so many draws, or fewer on a large domain, but never fewer than a case takes."""
 
 
 @dataclass(kw_only=True)
@@ -45,7 +46,8 @@ class Kriging(Direct):
 
     def _pooled(self, prior: Prior, covariance: Covariance, batch: Batch, noise: CaseNoise) -> Tensor:
         """An archive's prior draws are costly and not quite Gaussian, so each case mixes its own from a shared pool."""
-        source = CaseNoise([generator(batch.seed, 0, 0)], max(POOL, self.draws))
+        size = max(min(POOL, POOL_VALUES // prior.fit.mean.numel()), self.draws, MATCHED_DRAWS**2)
+        source = CaseNoise([generator(batch.seed, 0, 0)], size)
         pool = prior.remember("pool", lambda: covariance.draws(source), (covariance, source.draws))
         mixing = noise.normal(pool.flatten(1).T[:1])
         return torch.tensordot(mixing / mixing.norm(dim=1, keepdim=True), pool, 1)
