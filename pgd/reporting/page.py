@@ -39,7 +39,7 @@ class Page:
         )
         environment.filters["embed"] = lambda png: f"data:image/png;base64,{base64.b64encode(png).decode()}"
         environment.filters["tiles"] = _tiles
-        environment.tests["sets_aside"] = lambda warning: "Set aside" in warning
+        environment.tests["sets_aside"] = lambda warning: "set aside" in warning.lower()
         write_whole(path, environment.get_template("report.html.j2").render(vars(self)))
 
 
