@@ -115,13 +115,14 @@ def test_the_python_calls_give_the_same(run):
 def test_a_gap_and_a_forecast_are_in_the_maps_and_not_among_the_cases(run, tmp_path):
     readings = pd.read_csv(run / "readings.csv")
     readings[~readings["time"].str.startswith("2000-03-02")].to_csv(table := tmp_path / "gap.csv", index=False)
-    given = ["--prior", run / "prior", "--sensors", table, "--forecast", 1]
+    given = ["--prior", run / "prior", "--sensors", table, "--forecast", 1, "--beside", "interpolate"]
     assert predict(tmp_path / "out", *given)["cases"] == 2 == len(read(tmp_path / "out/predictions.h5", "case_name"))
     out = xr.load_dataset(tmp_path / "out/predictions.nc")
     assert out["day"].dt.day.values.tolist() == [1, 2, 3, 4] and out["air_p95"][:, -1].notnull().all()
     assert re.findall(r":00: ([\w ]+)", (tmp_path / "out/report.html").read_text())[:4] == [
         *("18 readings", "no readings", "18 readings", "forecast")
     ]
+    assert "forecast: 1" in (tmp_path / "out/interpolate/config.yaml").read_text()
     ahead = pgd.recover(run / "prior", table, forecast=1, case="2000-03-04", quiet=True)
     xr.testing.assert_allclose(ahead.to_xarray(), out.isel(day=[3]), atol=1e-3)
 

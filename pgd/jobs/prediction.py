@@ -16,10 +16,10 @@ from pgd.jobs.folder import RunFolder, named_files
 from pgd.jobs.grid import beside_samplers
 from pgd.jobs.inputs import Inputs, gather_inputs
 from pgd.jobs.plan import Plan
-from pgd.jobs.ranks import PendingCases, WriteCases
+from pgd.jobs.ranks import PendingCases
 from pgd.jobs.trainer import StopOnSignal, make_trainer
 from pgd.methods.recovery import Recovery
-from pgd.modules.loop import PROGRESS, quietly
+from pgd.modules.loop import PROGRESS, WriteBatches, quietly
 from pgd.modules.posterior import PosteriorModule
 from pgd.outputs.files import file_names, write_files
 from pgd.outputs.predictions import CaseWriter, write_predictions
@@ -69,7 +69,8 @@ class Prediction:
         self.state = RunFolder(
             self.folder, RESULTS, ("parts", "wandb"), writes, named_files(self.config), args.get("config") or ()
         )
-        self.trainer = make_trainer(dict(args.trainer), [WriteCases(self.writer), StopOnSignal()], self.folder, alone)
+        callbacks = [WriteBatches(self.writer.write), StopOnSignal()]
+        self.trainer = make_trainer(dict(args.trainer), callbacks, self.folder, alone)
         require(
             repr(self.trainer.limit_predict_batches) == "1.0",
             "--trainer.limit_predict_batches and fast_dev_run would leave cases without a result. Use --cases.",
@@ -78,6 +79,7 @@ class Prediction:
     def beside(self, sampler: str) -> "Prediction":
         """Another sampler with its own presets, on the same readings, in a subfolder."""
         args, changes = self.args.clone(), dict.fromkeys(SETTING_NAMES) | {"sampler": sampler, "beside": "none"}
+        changes |= {key: args[key] for key in ("history", "forecast")}  # these say which readings and times there are
         # The user's logger would get two sets of scores under the same names.
         trainer = {key: value for key, value in args.trainer.items() if key != "logger"}
         vars(args).update(changes, out=str(self.folder / sampler), trainer=trainer)
