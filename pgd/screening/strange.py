@@ -13,6 +13,8 @@ LEAST_SIZE, MARGIN, SAMPLING = 1.6, 1.1, 2.0
 times that of any held-out case, with `SAMPLING / sqrt(n)` more for `n` readings."""
 EVIDENCE = 8.0
 """The log-likelihood by which other units must beat noise."""
+LEAST_SCALE = 1.25
+"""A scale nearer to 1 is no change of units, but a warm or a cold day."""
 KINDS = (
     ("K", "degC", "degF"),
     ("Pa", "hPa", "kPa", "bar", "inHg", "psi"),
@@ -82,5 +84,5 @@ def _offset_or_scale(
     expected = values - scale * anomalies_of(values)
     offset, ratio = float(np.median(values - expected)), float(values @ expected / max(expected @ expected, 1e-300))
     yield f"an offset of {offset:.3g} would explain them far better than noise does", 1.0, -offset
-    if ratio > 0:
+    if ratio > 0 and not 1 / LEAST_SCALE < ratio < LEAST_SCALE:
         yield f"a scale of {ratio:.3g} would explain them far better than noise does", 1 / ratio, 0.0
