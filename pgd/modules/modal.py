@@ -50,8 +50,9 @@ class ModalModule(lightning.LightningModule):
         return min(1.0, max(self.seconds / (60 * self.minutes), self.global_step / self.trainer.max_steps))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        weights = self.denoiser.parameters()
-        return torch.optim.AdamW(weights, LEARNING_RATE, (0.9, 0.99), weight_decay=WEIGHT_DECAY, fused=True)
+        # Cases that lie close together allow a sharp surface, which the full decay would blur.
+        weights, decay = self.denoiser.parameters(), WEIGHT_DECAY * self.low_sigma / LOW_SIGMAS[1]
+        return torch.optim.AdamW(weights, LEARNING_RATE, (0.9, 0.99), weight_decay=decay, fused=True)
 
     def train_dataloader(self) -> Iterator[Tensor]:
         cases, count = self.coefficients, self._nearest.shape[1]
