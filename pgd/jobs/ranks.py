@@ -1,10 +1,9 @@
-"""A prediction's share of the work on each rank: the cases that are not on disk yet, written as they finish."""
+"""A prediction's share of the work on each rank: the cases that are not on disk yet."""
 
 import math
 from typing import Any
 
 import lightning
-from lightning.pytorch.callbacks import BasePredictionWriter
 from tqdm import tqdm
 
 from pgd.modules.posterior import case_loader
@@ -31,12 +30,3 @@ class PendingCases(lightning.LightningDataModule):
             else:
                 pending.append(index)
         return case_loader(self.cases, self.batch_size, pending)
-
-
-class WriteCases(BasePredictionWriter):
-    def __init__(self, writer: CaseWriter) -> None:
-        super().__init__("batch")
-        self.writer = writer
-
-    def write_on_batch_end(self, trainer: Any, module: Any, prediction: Any, *_: Any) -> None:
-        self.writer.write(prediction)

@@ -15,6 +15,7 @@ from pgd.gaussian.inverses import tiles_of
 from pgd.gaussian.space_time import SpaceTime
 from pgd.numerics.precision import plain_torch
 from pgd.prior.file import Prior
+from pgd.prior.parts.members import member_of
 from pgd.screening.noise import Spectrum, fit_noise
 from pgd.screening.outliers import Caution, judge, robust_std
 from pgd.screening.peak import peaks
@@ -178,7 +179,7 @@ class Screen:
         readings, prior = case.readings.select(rows), self.prior
         channel = int(readings.field[0])
         name, scale = prior.fields[channel], float(prior.fit.scale[channel])
-        if not prior.archive and name not in prior.units:
+        if (not prior.archive and name not in prior.units) or member_of(prior, case) is not None:
             return "", 0.0
         variance = np.nan_to_num(readings.sigma / scale) ** 2
         return strangeness(
@@ -218,7 +219,12 @@ class Screen:
 
 def _named(case: Case, which: np.ndarray) -> str:
     rows = np.arange(1, len(case.readings) + 1) if case.rows is None else case.rows
-    return listed([f"row {row}" for row in np.unique(rows[which])], 20)
+    found, first = np.unique(rows[which], return_index=True)
+    if len(rows) <= WHOLE:
+        return listed([f"row {row}" for row in found], 20)
+    # So many readings may be an image's pixels, which have no rows to look up.
+    places = (", ".join(f"{value:.5g}" for value in point) for point in case.readings.points[which][first])
+    return listed([f"row {row} at ({place})" for row, place in zip(found, places, strict=True)], 20)
 
 
 def describe_noise(cases: list[Case], units: dict[str, str]) -> str:
