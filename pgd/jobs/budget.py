@@ -45,10 +45,10 @@ def network_weight(data: FieldDataModule, args: Any) -> float:
 
 
 def modal_weight(data: FieldDataModule, args: Any) -> float:
-    """The built-in problems have too many dimensions for it, and samplers that were tuned for them."""
+    """The built-in problems have too many dimensions for it, and a network that the user chose keeps its minutes."""
     if args.model.modes is not None:
         return 4.0 * (args.model.modes > 0)
-    if data.dataset.problem.name in problem_names():
+    if data.dataset.problem.name in problem_names() or args.asked_network not in ("compact", "none"):
         return 0.0
     nodes = torch.randperm(data.dataset.problem.grid.nodes, generator=generator(0))[:VALUES]
     cases = torch.cat([batch.flatten(2)[..., nodes] for batch in batches_of(data.cases, MOST_CASES)])

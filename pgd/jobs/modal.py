@@ -27,21 +27,17 @@ TRAINING_SHARE = 0.75
 USEFUL_LOSS = 0.95
 """A network whose loss is above that share of the Gaussian's has learned too little to be tried."""
 ERROR_SIGMA = 0.03
+"""The noise level at which its error on new cases is taken: about a sensor's."""
 
 
 def add_modal(prior: Prior, data: FieldDataModule, args: Any) -> str:
     if not (args.budget["modal"] and prior.fit.varying.any()):
-        return ""
+        expected = args.model.modes is None and not (prior.denoiser.has_network or data.cases.gap_share)
+        return "Modal diffusion is not tried: the cases are too few, or a Gaussian describes them well." * expected
     started, modes = time.monotonic(), _modes(prior, data)
     left_out = modes.variance.flip(0).cumsum(0).flip(0) / modes.variance.sum()
     count = min(args.model.modes or min(MOST_MODES, int((left_out > LEFT_OUT).sum())), len(left_out))
-    training, held_out = (
-        torch.cat(
-            [modes.coefficients(prior.fit.normalise(batch))[:, :count] for batch in batches_of(cases, MOST_CASES)]
-        )
-        / modes.variance[0].sqrt()
-        for cases in (data.training, data.validation)
-    )
+    training, held_out = (_coefficients(prior, modes, cases)[:, :count] for cases in (data.training, data.validation))
     print(f"Training modal diffusion on {counted(count, 'mode')}.", flush=True)
     torch.manual_seed(args.seed)
     denoiser = ModalDenoiser(modes.variance[:count] / modes.variance[0])
@@ -69,6 +65,12 @@ def _modes(prior: Prior, data: FieldDataModule) -> LowRankCovariance:
         return fit.covariance
     count = min(len(data.training), most_cases(fit.mean.numel()))
     return fit_modes(gathered(map(fit.normalise, batches_of(data.training, count)), count), ALL_MODES)
+
+
+def _coefficients(prior: Prior, modes: LowRankCovariance, cases: Any) -> Tensor:
+    """In standard deviations of the first mode."""
+    batches = map(prior.fit.normalise, batches_of(cases, MOST_CASES))
+    return torch.cat([modes.coefficients(batch) for batch in batches]) / modes.variance[0].sqrt()
 
 
 def _error(denoiser: ModalDenoiser, training: Tensor, held_out: Tensor) -> Tensor:
