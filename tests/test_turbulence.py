@@ -63,6 +63,8 @@ def test_the_derivatives_pass_the_dot_product_test_and_match_differences(shape):
         assert forward.item() == pytest.approx(backward.item(), rel=1e-10)
     above, below = (problem.linearised(start + sign * 1e-5 * change, 0.3).value for sign in (1, -1))
     assert relative_error(here.exact.apply(change), (above - below) / 2e-5) < 1e-7
+    quick = problem.linearised(start.float(), 0.3).exact.apply(change.float())
+    assert relative_error(quick.double(), here.exact.apply(change)) < 0.05
 
 
 def test_the_coarser_grids_of_a_search_are_true_to_a_smooth_flow():

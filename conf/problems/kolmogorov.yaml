@@ -7,4 +7,4 @@ auto:
   inverse: *search
   joint: *search
 # Without the nugget, exact readings make the search so stiff that it ends further from the truth.
-window: {lead: 0.5, nugget: 0.01}
+window: {lead: 0.5, nugget: 0.003, krylov: 5, window_steps: 8, steps: 60, search_sigma: 1.1}

@@ -28,6 +28,13 @@ from pgd.sampling.search import Search, Stage
 
 FIRST_LEVEL, FIRST_STEPS = 30.0, 12
 LEAST_VARIANCE = 1e-6
+LEVEL_RANGE = 2.2
+"""Each stage's noise levels fall from so many times its middle one to that share of it: long steps, then fine ones."""
+USUAL_NOISE, LEVEL_FACTORS = 0.24, (1 / 3, 1.3)
+"""`search_sigma` is for readings with this normalised noise. Other noise changes the level within these factors."""
+NETWORK_SHIFT = 0.7
+"""The network is surer than the Gaussian fit, so its mean moves by only this share of the fit's draw. On `kolmogorov`'s
+validation cases, the whole draw made the ensemble's spread exceed its error."""
 
 
 class SensedFlow:
@@ -134,23 +141,34 @@ class Window(Method):
             return covariance.filter(x, lambda variance: variance / (variance + sigma**2))
 
         flow, newton = SensedFlow(batch, values, fit.mean[:inputs], case), GaussNewton(covariance, self.krylov)
-        stages = self.plan(list(flow.times.values()), flow.problem.duration, flow.problem.grid.nodes / len(values))
         noise = batch.observation.noise.float().clamp(min=max(self.jitter, LEAST_VARIANCE) ** 0.5)
+        level = self.level(flow.problem.grid.nodes / len(values), noise.median().item())
+        shift = NETWORK_SHIFT if alone and self.network.above < level else 1.0
+        stages = self.plan(list(flow.times.values()), flow.problem.duration, level, shift)
         denoise = self.network.denoise(denoiser) if alone else gaussian_part
         particles = self.resampler, self.tempering, self.network.chunk
         return flow, Search(flow, denoise, newton, values, noise, *particles), stages
 
-    def plan(self, times: list[float], duration: float, sparsity: float) -> list[Stage]:
+    def level(self, sparsity: float, noise: float) -> float:
+        """The stages' middle noise level, for so many nodes a reading. A less sure state needs a higher one."""
+        for_noise = float(np.clip((noise / USUAL_NOISE) ** (2 / 3), *LEVEL_FACTORS))
+        return self.search_sigma * (sparsity / 4) ** (1 / 3) * for_noise
+
+    def plan(self, times: list[float], duration: float, level: float, prior_shift: float = 1.0) -> list[Stage]:
         """From the last of the readings' `times` back to `lead` durations before the inputs.
 
-        `sparsity` is the nodes for each reading. Fewer readings leave the state less sure, and need higher levels.
+        Each draw has its own moved readings from the start, so that draws do not share their false minima.
         """
-        last, first, growth = max(times), -self.lead * duration, (sparsity / 4) ** (1 / 3)
-        level, windows = growth * self.search_sigma, np.ceil(self.windows * (last - first) / duration - 1e-9)
+        last, first, highest = max(times), -self.lead * duration, level * LEVEL_RANGE
+        windows = np.ceil(self.windows * (last - first) / duration - 1e-9)
         starts = np.linspace(last, first, int(windows) + 1).round(12).tolist()[1:]
-        stages = [Stage(last, noise_levels(FIRST_STEPS, max(FIRST_LEVEL, level), level)[:-1])]
-        stages += [Stage(start, [level] * self.window_steps) for start in starts[:-1]]
-        return [*stages, Stage(first, [level] * self.steps, self.temperature)]
+
+        def falling(steps: int) -> list[float]:
+            return noise_levels(steps, highest, level / LEVEL_RANGE)[:-1]
+
+        stages = [Stage(last, noise_levels(FIRST_STEPS, max(FIRST_LEVEL, highest), highest)[:-1], self.temperature, 0)]
+        stages += [Stage(start, falling(self.window_steps), self.temperature, 0) for start in starts[:-1]]
+        return [*stages, Stage(first, falling(self.steps), self.temperature, prior_shift)]
 
     def memory(self, prior: Prior, cases: int, readings: int) -> float:
         # A search keeps the flow's velocities at every time step, and a finer grid takes more steps.

@@ -1,7 +1,7 @@
-"""Between periodic fields `(..., X, Y)` and the amplitudes of their waves, in the layout of `rfft2`."""
+"""Between periodic fields `(..., X, Y)` and the amplitudes of their waves."""
 
-import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,14 +9,14 @@ from torch.fft import irfft2, rfft2
 
 
 class Fourier:
-    """All the waves of a grid of this `shape`. `band` is the smallest grid that holds them."""
+    """All the waves of a grid of this `shape`, in the layout of `rfft2`."""
 
     def __init__(self, shape: tuple[int, int], like: Tensor) -> None:
-        self.shape, self.band, self.like = shape, shape, like
+        self.shape, self.like = shape, like
 
     def modes(self) -> tuple[Tensor, Tensor]:
         """The whole wavenumbers in x, as a column, and in y, as a row."""
-        nx, ny = self.band
+        nx, ny = self.shape
         mx, my = torch.fft.fftfreq(nx, 1 / nx).round(), torch.arange(ny // 2 + 1)
         return mx.to(self.like)[:, None], my.to(self.like)[None]
 
@@ -29,37 +29,44 @@ class Fourier:
 
     def waves(self, field: Tensor) -> Tensor:
         """The amplitudes of a field on any grid."""
-        return _resampled(rfft2(field, norm="forward"), field.shape[-2:], self.band)
+        return _resampled(rfft2(field, norm="forward"), field.shape[-2:], self.shape)
 
     def field(self, waves: Tensor, shape: Sequence[int]) -> Tensor:
-        return irfft2(_resampled(waves, self.band, shape), shape, norm="forward")
+        return irfft2(_resampled(waves, self.shape, shape), shape, norm="forward")
 
 
-class BandedFourier(Fourier):
-    """Only the waves that 2/3 dealiasing keeps, by matrix products, which beat the FFT on small grids."""
+class Band(NamedTuple):
+    """The waves whose whole wavenumbers are within `top` on each axis, as amplitudes from `-top` to `top`."""
 
-    def __init__(self, shape: tuple[int, int], like: Tensor) -> None:
-        super().__init__(shape, like)
-        nx, ny = shape
-        self.band = 2 * ((nx - 1) // 3) + 1, 2 * ((ny - 1) // 3) + 1
-        mx, my = self.modes()
-        x, y = (2 * math.pi / n * torch.arange(n).to(like) for n in shape)
-        self.from_x = torch.polar(torch.ones_like(mx * x), -(mx * x))
-        self.to_x = self.from_x.mH.resolve_conj().contiguous()
-        self.from_y = torch.stack([(y[:, None] * my).cos(), -(y[:, None] * my).sin()], 2).flatten(1)
-        self.to_y = (self.from_y * (1 + (my > 0)).repeat_interleave(2, 1)).T.contiguous()
+    top: tuple[int, int]
 
-    def synthesise(self, waves: Tensor) -> Tensor:
-        return torch.view_as_real(_each(self.to_x, waves)).flatten(-2) @ self.to_y
+    def modes(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The whole wavenumbers in x, as a column, and in y, as a row."""
+        mx, my = (torch.arange(-top, top + 1).to(like) for top in self.top)
+        return mx[:, None], my[None]
 
-    def analyse(self, field: Tensor) -> Tensor:
-        return _each(self.from_x, torch.view_as_complex((field @ self.from_y).unflatten(-1, (-1, 2))))
+    def amplitudes(self, field: Tensor) -> Tensor:
+        """Of a real field on any grid that holds the band."""
+        (kx, ky), waves = self.top, rfft2(field, norm="forward")
+        upper = torch.cat([waves[..., waves.shape[-2] - kx :, : ky + 1], waves[..., : kx + 1, : ky + 1]], -2)
+        return torch.cat([upper[..., 1:].flip(-2, -1).conj(), upper], -1)
+
+    def field(self, amplitudes: Tensor, shape: Sequence[int]) -> Tensor:
+        kx, ky = self.top
+        waves = amplitudes.new_zeros(*amplitudes.shape[:-2], shape[0], shape[1] // 2 + 1)
+        waves[..., : kx + 1, : ky + 1] = amplitudes[..., kx:, ky:]
+        waves[..., shape[0] - kx :, : ky + 1] = amplitudes[..., :kx, ky:]
+        return irfft2(waves, shape, norm="forward")
+
+    def cropped(self, amplitudes: Tensor) -> Tensor:
+        """This band's part of a wider one."""
+        x, y = (slice(n // 2 - top, n // 2 + top + 1) for n, top in zip(amplitudes.shape[-2:], self.top, strict=True))
+        return amplitudes[..., x, y]
 
 
-def _each(matrix: Tensor, stack: Tensor) -> Tensor:
-    """`matrix @ stack`, which torch would do through two copies."""
-    flat = stack.flatten(0, -3)
-    return torch.bmm(matrix.expand(len(flat), -1, -1), flat).unflatten(0, stack.shape[:-2])
+def resampled(field: Tensor, shape: Sequence[int]) -> Tensor:
+    """The same waves on another grid, as far as it holds them."""
+    return irfft2(_resampled(rfft2(field, norm="forward"), field.shape[-2:], shape), shape, norm="forward")
 
 
 def _resampled(waves: Tensor, old: Sequence[int], new: Sequence[int]) -> Tensor:

@@ -5,14 +5,20 @@ import math
 import torch
 from torch import Tensor
 
-from pgd.numerics.fourier import BandedFourier, Fourier
+from pgd.numerics.fourier import Band, Fourier
 from pgd.numerics.linear import Linearisation, LinearMap, for_autograd
+from pgd.pdes.banded_vorticity import BandedVorticity
 from pgd.pdes.base import Fields
 from pgd.pdes.evolution import Evolution, stable_steps
+from pgd.pdes.trajectory import Trajectory
 from pgd.pdes.vorticity import Vorticity
 
-SEARCH_COURANT, COARSENED_FROM = 3.2, 96
-"""A search on a grid of so many nodes an axis, or more, runs on three quarters of them."""
+SEARCH_COURANT, SPEED_MARGIN = 3.6, 1.12
+"""On `kolmogorov` a run blows up from about 4.4, so one that outruns its guessed speed by this margin is redone."""
+COARSENED_FROM = 96
+"""On a grid of so many nodes an axis, or more, a search's derivatives are approximate."""
+DEAD_AFTER = 16.0
+"""An estimate leaves out the waves that viscosity damps by `exp(-DEAD_AFTER)`, if the flow is too slow to feed them."""
 
 
 class NavierStokes(Evolution):
@@ -32,16 +38,30 @@ class NavierStokes(Evolution):
         phase = 2 * math.pi * (x + y)
         return self.constants["forcing"] * (phase.sin() + phase.cos())
 
-    def terms(self, like: Tensor, coarse: tuple[int, int] | None = None) -> Vorticity:
-        fourier = BandedFourier(coarse, like) if coarse else Fourier(self.grid.shape, like)
-        return Vorticity(fourier, self.grid.size, self.constants["viscosity"], self.forcing(*self.grid.mesh()).to(like))
+    def terms(self, like: Tensor) -> Vorticity:
+        forcing = self.forcing(*self.grid.mesh()).to(like)
+        return Vorticity(Fourier(self.grid.shape, like), self.grid.size, self.constants["viscosity"], forcing)
 
     def solve(self, fields: Fields, parameters: Fields) -> Fields:
         return {"w": self.integrate(fields["w0"], self.duration, self.constants["steps_per_time"], self.courant[0])}
 
     def solve_estimate(self, fields: Fields, parameters: Fields) -> Fields:
-        steps_per_time = 0.1 * self.constants["steps_per_time"]
-        return {"w": self.integrate(fields["w0"], self.duration, steps_per_time, self.courant[1])}
+        w0, shape, viscosity = fields["w0"], self.grid.shape, self.constants["viscosity"]
+        terms, steps_per_time = self.terms(w0), 0.1 * self.constants["steps_per_time"]
+        speed = terms.top_speed(terms.fourier.waves(w0)) + self.duration * terms.top_speed(terms.forcing[None])
+        top = max(math.sqrt(DEAD_AFTER / (viscosity * self.duration)), speed / viscosity)
+        nx, ny = (3 * top * side / (2 * math.pi) + 1 for side in self.grid.size)
+        if not (nx < 0.75 * shape[0] and ny < 0.75 * shape[1]):
+            return {"w": self.integrate(w0, self.duration, steps_per_time, self.courant[1])}
+        banded, forcing = self._banded(w0, (16 * math.ceil(nx / 16), 16 * math.ceil(ny / 16)))
+        needed = banded.turning(speed, self.duration) / self.courant[1]
+        steps = stable_steps(needed, math.ceil(self.duration * steps_per_time), self)
+
+        def linearise(start: Tensor) -> tuple[Tensor, LinearMap]:
+            stages = banded.advance(banded.band.amplitudes(start), forcing, self.duration, steps)
+            return banded.band.field(stages[-1], shape), Trajectory(banded, stages, self.duration).derivative(shape)
+
+        return {"w": for_autograd(linearise, w0)}
 
     def evolve(self, state: Tensor, time: float) -> Tensor:
         return self.integrate(state[:, 0], time, 0.5 * self.constants["steps_per_time"], self.courant[0])[:, None]
@@ -61,25 +81,43 @@ class NavierStokes(Evolution):
         return terms.fourier.field(terms.advance(terms.fourier.waves(w0), time, steps), shape)
 
     def linearised(self, state: Tensor, time: float) -> Linearisation:
-        """The rough derivative takes every second node and step of the flow, and about a sixth of the time."""
-        shape = self.grid.shape
-        coarsened = min(shape) >= COARSENED_FROM
-        nx, ny = (4 * (3 * n // 16) for n in shape)
-        terms = self.terms(state, (nx, ny) if coarsened else None)
-        start = terms.fourier.waves(state[:, 0])
-        speed = math.hypot(terms.top_speed(start), time * terms.top_speed(terms.forcing[None]))
-        for margin in (1, 2):  # the flow may gather speed on its way
-            stages: list[Tensor] = []
-            pairs = stable_steps(margin * terms.turning(speed, time) / SEARCH_COURANT / 2, 1, self)
-            end = terms.advance(start, time, 2 * pairs, stages.append)
-            if not end.abs().max() > 10 * start.abs().max() + time * terms.forcing.abs().max() and end.isfinite().all():
-                break
-        exact = rough = terms.derivative(stages, time, shape)
-        if coarsened:
-            kept = [velocity[..., ::2, ::2].contiguous() for velocity in stages[::4] + stages[-1:]]
-            halved = [kept[2 * pair + stage] for pair in range(pairs) for stage in (0, 1, 1, 2)]
-            rough = self.terms(state, (nx // 2, ny // 2)).derivative(halved, time, shape)
-        return Linearisation(terms.fourier.field(end, shape)[:, None], exact, rough)
+        """The value is that of the whole grid's dealiased waves.
+
+        On a large grid in float32, the derivative is within a few percent of the true one. The rough one has half the
+        waves of each axis and half the steps, and takes a quarter of the time.
+        """
+        shape, (trajectory, speed) = self.grid.shape, self._trajectory(state[:, 0], time)
+        terms = trajectory.terms
+
+        def derivative(share: float) -> LinearMap:
+            band = Band((round(share * terms.band.top[0]), round(share * terms.band.top[1])))
+            steps = stable_steps(share * terms.turning(speed, time) / SEARCH_COURANT, 1, self)
+            return trajectory.approximate_derivative(shape, band, steps)
+
+        large = min(shape) >= COARSENED_FROM
+        exact = derivative(1) if large and state.dtype != torch.float64 else trajectory.derivative(shape)
+        rough = derivative(0.5) if large else exact
+        return Linearisation(terms.band.field(trajectory.stages[-1], shape)[:, None], exact, rough)
+
+    def _banded(self, like: Tensor, shape: tuple[int, int]) -> tuple[BandedVorticity, Tensor]:
+        """The equation on the dealiased waves of a grid of this `shape`, and its forcing."""
+        band = Band(((shape[0] - 1) // 3, (shape[1] - 1) // 3))
+        terms = BandedVorticity(band, shape, self.grid.size, self.constants["viscosity"], like)
+        return terms, band.amplitudes(self.forcing(*self.grid.mesh()).to(like))
+
+    def _trajectory(self, w0: Tensor, time: float) -> tuple[Trajectory, float]:
+        """A run in as few steps as are stable, and the flow's top speed on its way."""
+        terms, forcing = self._banded(w0, self.grid.shape)
+        start = terms.band.amplitudes(w0.detach())
+        guess = math.hypot(terms.top_speed(start), time * terms.top_speed(forcing))
+        for _ in range(3):
+            steps = stable_steps(terms.turning(guess, time) / SEARCH_COURANT, 1, self)
+            trajectory = Trajectory(terms, terms.advance(start, forcing, time, steps), time)
+            speed = trajectory.top_speed()
+            if speed <= SPEED_MARGIN * guess:
+                return trajectory, speed
+            guess = speed if speed < 2 * guess else 2 * guess  # more, or NaN, is a blow-up
+        return trajectory, guess
 
 
 PROBLEM = NavierStokes

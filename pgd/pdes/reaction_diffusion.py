@@ -1,5 +1,6 @@
 """Time stepping of the reaction-diffusion systems: Strang splitting, with RKL2 for the stiff diffusion."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 
@@ -8,11 +9,14 @@ from torch import Tensor
 
 from pgd.domain.grid import Grid
 from pgd.errors import DivergenceError, require
+from pgd.numerics.fourier import resampled
 from pgd.pdes.base import Fields
 from pgd.pdes.evolution import Evolution, stable_steps
 
 Operator = Callable[[Tensor], Tensor]
 SNAPSHOTS = 10
+COARSENED_FROM = 5.0
+"""The least length of the blur, in nodes, at which an estimate takes the coarser grid."""
 
 
 class ReactionDiffusion(Evolution):
@@ -57,6 +61,17 @@ class ReactionDiffusion(Evolution):
             if number == self.constants["final_snapshot"]:
                 return state
         raise AssertionError("final_snapshot is checked at construction")
+
+    def solve_estimate(self, fields: Fields, parameters: Fields) -> Fields:
+        """On every second node, in a seventh of the time, where diffusion leaves nothing finer than that."""
+        fields, (n, _) = self.admissible(fields, parameters), self.grid.shape
+        if n % 2 or min(length for _, length in self.blurred_into(fields).values()) < COARSENED_FROM:
+            return self.solve(fields, parameters)
+        coarse = copy.copy(self)
+        coarse.grid = self.make_grid((n // 2, n // 2))
+        inputs = {name: resampled(fields[name], coarse.grid.shape) for name in self.inputs}
+        inputs |= {f"D{name}": inputs[f"D{name}"].clamp(min=0) for name in self.outputs}
+        return {name: resampled(field, (n, n)) for name, field in coarse.solve(inputs, parameters).items()}
 
     def snapshots(self, fields: Fields, parameters: Fields) -> Iterator[Fields]:
         """The state at ten evenly spaced times, the last at the constant `duration`."""

@@ -54,7 +54,7 @@ class Vorticity:
 
     def advance(self, w: Tensor, time: float, steps: int, seen: Callable[[Tensor], object] | None = None) -> Tensor:
         """`time` may be negative."""
-        return self._march(lambda stage: self.tendency(stage, seen), w, time, steps)
+        return march(lambda stage: self.tendency(stage, seen), w, self.decay, time, steps)
 
     def derivative(self, velocities: list[Tensor], time: float, shape: Sequence[int]) -> LinearMap:
         """Of `advance`, along the flow whose stages had these `velocities`, on fields `(B, ..., *shape)`.
@@ -75,7 +75,7 @@ class Vorticity:
                     return self._combine(out_of, products)
 
                 start = self.fourier.waves(change.detach().reshape(-1, *shape))
-                end = self._march(tendency, start, time, len(velocities) // 4)
+                end = march(tendency, start, self.decay, time, len(velocities) // 4)
                 return self.fourier.field(end, shape).view_as(change)
 
             return apply
@@ -87,13 +87,15 @@ class Vorticity:
     def _combine(self, factors: Tensor, products: Tensor) -> Tensor:
         return torch.add(*(factors * self.fourier.analyse(products)).unbind(1))
 
-    def _march(self, tendency: Callable[[Tensor], Tensor], w: Tensor, time: float, steps: int) -> Tensor:
-        dt = time / steps
-        half = torch.exp(-(self.decay if time > 0 else self.decay.clamp(max=BACKWARD_GROWTH)) * dt / 2).to(w.dtype)
-        for _ in range(steps):
-            first, w = half * tendency(w), half * w
-            second = tendency(w.add(first, alpha=dt / 2))
-            third = tendency(w.add(second, alpha=dt / 2))
-            fourth = tendency(half * w.add(third, alpha=dt))
-            w = (half * w.add(first.add(second + third, alpha=2), alpha=dt / 6)).add(fourth, alpha=dt / 6)
-        return w
+
+def march(tendency: Callable[[Tensor], Tensor], w: Tensor, decay: Tensor, time: float, steps: int) -> Tensor:
+    """Integrating-factor RK4 for `w_t = tendency(w) - decay w`."""
+    dt = time / steps
+    half = torch.exp(-(decay if time > 0 else decay.clamp(max=BACKWARD_GROWTH)) * dt / 2).to(w.dtype)
+    for _ in range(steps):
+        first, w = half * tendency(w), half * w
+        second = tendency(w.add(first, alpha=dt / 2))
+        third = tendency(w.add(second, alpha=dt / 2))
+        fourth = tendency(half * w.add(third, alpha=dt))
+        w = (half * w.add(first.add(second + third, alpha=2), alpha=dt / 6)).add(fourth, alpha=dt / 6)
+    return w

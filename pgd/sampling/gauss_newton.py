@@ -1,6 +1,7 @@
 """One Gauss-Newton step towards both the readings and the denoiser's estimate, through a chaotic solver."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +12,19 @@ from pgd.numerics.linear import Linearisation, LinearMap
 
 VARIANCE_FLOOR, BAND_EDGES = 1e-6, (-3, 3, 13)
 """Modes are grouped into bands by the `logspace` of their prior variance."""
+
+
+class Change(NamedTuple):
+    """Of a `state (B, C, X, Y)`, and what that does to the `readings (B, M)`."""
+
+    state: Tensor
+    readings: Tensor
+
+    def times(self, factors: Tensor) -> "Change":
+        return Change(self.state * factors.view(-1, 1, 1, 1), self.readings * factors.view(-1, 1))
+
+    def plus(self, other: "Change") -> "Change":
+        return Change(self.state + other.state, self.readings + other.readings)
 
 
 @dataclass
@@ -30,18 +44,31 @@ class GaussNewton:
         bands = [
             lambda variance, band=band: (_band(variance) == band).to(variance) for band in range(BAND_EDGES[2] + 1)
         ]
-        energy = torch.stack([_dot(image, self.covariance.filter(image, own)).flatten() for own in bands], 1)
-        modes = torch.stack([self.covariance.mean_variance(own).mean() for own in bands]) * image[0].numel()
+        energy = torch.stack([_dot(image, self.covariance.filter(image, band)) for band in bands], 1)
+        modes = torch.stack([self.covariance.mean_variance(band).mean() for band in bands]) * image[0].numel()
         return energy.clamp(min=0) / modes.clamp(min=1)
 
     def step(
-        self, here: Linearisation, misfit: Tensor, noise: Tensor, pull: Tensor, sigma: float, sensitivity: Tensor
-    ) -> Tensor:
-        """`misfit` and its variance `noise` are `(B, M)`, and `pull` is `D - x`."""
-        spread = self.spread(sigma)
+        self,
+        here: Linearisation,
+        misfit: Tensor,
+        noise: Tensor,
+        pull: Tensor,
+        sigma: float,
+        sensitivity: Tensor,
+        momentum: Change | None = None,
+    ) -> Change:
+        """`misfit` and its variance `noise` are `(B, M)`, and `pull` is `D - x`.
+
+        If `momentum` carried the state here, the step also takes back as much of that as lowers the objective.
+        """
+        std = self.std(sigma)
 
         def colour(white: Tensor) -> Tensor:
-            return self.covariance.filter(white, spread)
+            return self.covariance.filter(white, std)
+
+        def whiten(state: Tensor) -> Tensor:
+            return self.covariance.filter(state, lambda lam: 1 / std(lam))
 
         def curvature(white: Tensor) -> Tensor:
             return white + colour(here.rough.transpose(here.rough.apply(colour(white)) / noise))
@@ -50,20 +77,29 @@ class GaussNewton:
         stiffness = 0.5 * sensitivity * noise.reciprocal().mean(1, keepdim=True)
 
         def precondition(white: Tensor) -> Tensor:
-            return self.covariance.filter(white, lambda lam: 1 / (1 + spread(lam) ** 2 * stiffness[:, _band(lam[0])]))
+            return self.covariance.filter(white, lambda lam: 1 / (1 + std(lam) ** 2 * stiffness[:, _band(lam[0])]))
 
-        to_prior = self.covariance.filter(pull, lambda lam: 1 / spread(lam))
-        descent = to_prior + colour(here.exact.transpose(misfit / noise))
+        def inner(one: Change, other: Change) -> Tensor:
+            """Under the exact curvature, for changes whose states are whitened."""
+            return _dot(one.state, other.state) + _dot(one.readings, other.readings / noise)
+
+        descent = whiten(pull) + colour(here.exact.transpose(misfit / noise))
         white = conjugate_gradients(curvature, precondition, descent, self.iterations, axes=3)[0]
-        direction = colour(white)
-        felt = (here.exact.apply(direction).square() / noise).sum(1).view(-1, 1, 1, 1)
-        return direction * _dot(white, descent) / (_dot(white, white) + felt).clamp(min=1e-20)
+        found = Change(white, here.exact.apply(colour(white)))
+        size = inner(found, found).clamp(min=1e-20)
+        step = found.times(_dot(white, descent) / size)
+        if momentum:
+            carried = Change(whiten(momentum.state), momentum.readings)
+            conjugate = carried.plus(found.times(-inner(found, carried) / size))
+            length = _dot(conjugate.state, descent) / inner(conjugate, conjugate).clamp(min=1e-20)
+            step = step.plus(conjugate.times(length.clamp(-1, 0)))
+        return Change(colour(step.state), step.readings)
 
-    def jolt(self, white: Tensor, sigma: float) -> Tensor:
+    def shifted_pull(self, white: Tensor, sigma: float) -> Tensor:
         """What `D - x` gains if the prior's mean moves by `sqrt(lam) white`."""
         return self.covariance.filter(white, lambda lam: lam.sqrt() / (1 + lam / sigma**2))
 
-    def spread(self, sigma: float) -> Gain:
+    def std(self, sigma: float) -> Gain:
         """`sqrt(C)`."""
         return lambda variance: (1 / (variance + VARIANCE_FLOOR) + sigma**-2).rsqrt()
 
@@ -73,4 +109,4 @@ def _band(variance: Tensor) -> Tensor:
 
 
 def _dot(left: Tensor, right: Tensor) -> Tensor:
-    return (left * right).sum((1, 2, 3), keepdim=True)
+    return (left * right).flatten(1).sum(1)

@@ -14,12 +14,14 @@ from torch import Tensor
 from pgd.errors import DivergenceError
 from pgd.numerics.linear import Linearisation
 from pgd.numerics.randomness import CaseNoise
-from pgd.sampling.gauss_newton import GaussNewton
+from pgd.sampling.gauss_newton import Change, GaussNewton
 from pgd.sampling.guidance import Denoise
 from pgd.sampling.resampling import Resampler, effective_share
 from pgd.sampling.smc import Populations
 
-MOMENTUM, UNEXPLAINED_SHARE = 0.93, 0.5
+MOMENTUM, REPAIR_STEPS = 0.96, 2
+"""A stage's first steps mend the backward run. They get no momentum, which would repeat the repair."""
+UNEXPLAINED_SHARE = 0.5
 """While the misfit is beyond the noise, that share of the excess counts as noise too, which keeps steps short."""
 
 
@@ -36,13 +38,14 @@ class Flow(Protocol):
 class Stage(NamedTuple):
     """Steps at these noise `levels` on the state at `time`, which seek the mode.
 
-    A `temperature` first moves the readings by that multiple of their noise, and the prior by that of its own spread.
-    At 1, the mode of a linear Gaussian problem is then a draw from its posterior.
+    The readings are first moved by `temperature` times their noise, and the prior's mean by `temperature prior_shift`
+    times a draw of the Gaussian fit. With both at 1, the mode of a linear Gaussian problem is a posterior draw.
     """
 
     time: float
     levels: Sequence[float]
     temperature: float = 0.0
+    prior_shift: float = 1.0
 
 
 @dataclass
@@ -66,42 +69,50 @@ class Search:
         """`x` is a guess for the first stage's time, in rows ordered `(draw, particle)`."""
         shape, time, ess = (random.draws, random.particles), stages[0].time, []
         log_weights, before = x.new_zeros(shape, dtype=torch.float64), x.new_zeros(len(x), dtype=torch.float64)
+        errors = self.noise * random.normal(self.values[None])
         for stage in stages:
             rows, log_weights = self.resampler(log_weights, random)
-            x, before = x[rows], before[rows]
-            x = torch.cat([self.flow.carry(own, time, stage.time) for own in x.split(self.chunk)])
-            x, after = self._fit(x, stage, random, on_step)
+            x, before, errors = x[rows], before[rows], errors[rows]
+            x = torch.cat([self.flow.carry(part, time, stage.time) for part in x.split(self.chunk)])
+            x, after = self._fit(x, stage, stage.temperature * errors, random, on_step)
             log_weights = log_weights + self.tempering * (after - before).view(shape)
             before, time = after, stage.time
             ess.append(effective_share(log_weights))
         return Populations(x.unflatten(0, shape), log_weights.log_softmax(1), torch.stack(ess, 1))
 
-    def _fit(self, x: Tensor, stage: Stage, random: CaseNoise, on_step: Callable[[], object]) -> tuple[Tensor, Tensor]:
-        """The state after a stage, and its log-likelihood before the last step."""
-        probes, errors = (random.normal(self.values[None]).split(self.chunk) for _ in range(2))
-        white, previous, sensitivities = stage.temperature * random.normal(x), x, {}
-        for sigma in stage.levels:
-            x, previous = x + MOMENTUM * (x - previous), x
-            pulls = (self._denoised(x, sigma, random) - x + self.newton.jolt(white, sigma)).split(self.chunk)
-            steps, squares = [], []
-            for part, (own, pull) in enumerate(zip(x.split(self.chunk), pulls, strict=True)):
-                here = self.flow.readings(own, stage.time)
-                if part not in sensitivities:
-                    sensitivities[part] = self.newton.sensitivity(here.rough, probes[part])
+    def _fit(
+        self, x: Tensor, stage: Stage, errors: Tensor, random: CaseNoise, on_step: Callable[[], object]
+    ) -> tuple[Tensor, Tensor]:
+        """The state after a stage, and its log-likelihood before the last step. `errors` move the readings."""
+        probes, white = random.normal(self.values[None]), stage.temperature * stage.prior_shift * random.normal(x)
+        previous, expected, squares = x, torch.empty_like(errors), torch.empty_like(errors)
+        sensitivities: dict[int, Tensor] = {}
+        for number, sigma in enumerate(stage.levels):
+            carried = MOMENTUM * (number >= REPAIR_STEPS) * (x - previous)
+            x, previous = x + carried, x
+            pull = self._denoised(x, sigma, random) - x + self.newton.shifted_pull(white, sigma)
+            for first in range(0, len(x), self.chunk):
+                rows = slice(first, first + self.chunk)
+                here = self.flow.readings(x[rows], stage.time)
+                if first not in sensitivities:
+                    sensitivities[first] = self.newton.sensitivity(here.rough, probes[rows])
                 misfit = self.values - here.value
-                squares.append(misfit.square())
-                unexplained = (squares[-1] - self.noise**2).mean(1, keepdim=True).clamp(min=0)
+                squares[rows] = misfit.square()
+                unexplained = (squares[rows] - self.noise**2).mean(1, keepdim=True).clamp(min=0)
                 variance = self.noise**2 + UNEXPLAINED_SHARE * unexplained
-                misfit = misfit + stage.temperature * self.noise * errors[part]
-                steps.append(self.newton.step(here, misfit, variance, pull, sigma, sensitivities[part]))
-            x = x + torch.cat(steps)
+                # What the momentum did to the readings shows against the last step's forecast, without a solve.
+                momentum = Change(carried[rows], here.value - expected[rows]) if number >= REPAIR_STEPS else None
+                step = self.newton.step(
+                    here, misfit + errors[rows], variance, pull[rows], sigma, sensitivities[first], momentum
+                )
+                x[rows], expected[rows] = x[rows] + step.state, here.value + step.readings
             if not x.isfinite().all():
                 raise DivergenceError("The search diverged. Check the readings' units, or raise --windows.")
             on_step()
-        return x, -0.5 * (torch.cat(squares) / self.noise**2).double().sum(1)
+        return x, -0.5 * (squares / self.noise**2).double().sum(1)
 
     def _denoised(self, x: Tensor, sigma: float, random: CaseNoise) -> Tensor:
         """The mean of `D` over a mirrored pair of noises, which cancels most of their effect."""
         noise = sigma * random.normal(x)
         pairs = zip(x.split(self.chunk), noise.split(self.chunk), strict=True)
-        return torch.cat([(self.denoise(own + z, sigma) + self.denoise(own - z, sigma)) / 2 for own, z in pairs])
+        return torch.cat([(self.denoise(part + z, sigma) + self.denoise(part - z, sigma)) / 2 for part, z in pairs])
