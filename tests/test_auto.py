@@ -32,7 +32,7 @@ def test_the_readings_choose_the_particles_and_the_kernel():
     assert choose_settings(darcy, "inverse", None, readings[0], particles=1).particles == 1
     layouts = [scattered(500), scattered(500, width=0.3), scattered(20)]
     assert [choose_settings(bounded, "inverse", None, own).proposal for own in layouts] == [
-        "ancestral",
+        "multistep",
         "bridge",
         "bridge",
     ]

@@ -6,7 +6,9 @@ prior_steps: 400
 # The initial state is Gaussian and the solver does the rest, so the network is left out.
 auto:
   forward: {direct: true, network: false, proposal: bridge, steps: 25, sigma_min: 0.01, draws: 16}
-  inverse: &solver {network: false, guidance: solver, krylov: 3, steps: 16, sigma_max: 100.0, sigma_min: 0.02, final_solve: true}
+  inverse: &solver
+    {network: false, guidance: solver, krylov: 3, steps: 16, sigma_max: 100.0, sigma_min: 0.02, final_solve: true,
+     when: [{readings: [200, .inf], use: {proposal: multistep, steps: 10, sigma_max: 40.0}}]}
   joint: *solver
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:

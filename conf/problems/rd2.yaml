@@ -10,7 +10,11 @@ recipe:
 cases: {train: 10000, validation: 100, test: 1000}
 prior_steps: 800
 auto:
-  joint: {proposal: bridge, plateaus: true, steps: 10, sigma_max: 100.0, sigma_min: 0.001}
+  joint:
+    {proposal: bridge, plateaus: true, steps: 10, sigma_max: 100.0, sigma_min: 0.001,
+     # With many exact readings the network adds nothing at low levels, and one step of the bridge spans them exactly.
+     when: [{readings: [200, .inf], noisy: false,
+             use: {steps: 4, sigma_max: 30.0, sigma_min: 0.6, network_above: 1.0, nugget: 1.0e-8}}]}
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:
   joint: {diffpde: 0.49, gem: 0.49, sosag: 0.49}

@@ -31,6 +31,10 @@ NETWORK = Condition(lambda settings: bool(settings.network), "--network true")
 SEVERAL = Condition(lambda settings: settings.particles > 1, "several --particles")
 WINDOW = _one_of("guidance", "window")
 ANNEALED = Condition(lambda settings: not settings.searching, "a --guidance other than window")
+SHARES_FACTORS = Condition(
+    lambda settings: settings.guidance == "covariance" and settings.proposal != "bridge",
+    "--guidance covariance, with a --proposal other than bridge",
+)
 WEIGHTED = _one_of("guidance", "mse", "step", "whitened")
 
 
@@ -86,8 +90,9 @@ class Denoising:
 class Moves:
     """Proposal"""
 
-    proposal: Literal["ancestral", "bridge", "gem", "heun"] = _option(
-        "ancestral", "heun with churn is SOSaG. It may be your module.Class."
+    proposal: Literal["ancestral", "bridge", "gem", "heun", "multistep"] = _option(
+        "ancestral",
+        "multistep is ancestral to second order, and heun with churn is SOSaG. It may be your module.Class.",
     )
     churn: float = _option(0.2, "Raise the noise level by this share first.", 0, 10, _one_of("proposal", "heun"))
     spread: float = _option(
@@ -101,6 +106,9 @@ class Steering:
 
     guidance: GuidanceName = _option("covariance", "How the readings steer the particles. It may be your module.Class.")
     krylov: int = _option(3, "Iterations a step.", 1, 1000, _one_of("guidance", "solver", "window"))
+    steps_per_factor: int = _option(
+        1, "Steps that share a factorisation of the readings' covariance.", 1, 100_000, SHARES_FACTORS
+    )
     coefficient_weight: float = _option(1.0, "Weight of readings of the inputs.", 0, needs=WEIGHTED)
     solution_weight: float = _option(1.0, "Weight of readings of the outputs.", 0, needs=WEIGHTED)
     residual_weight: float = _option(0.01, "Weight of the PDE residual.", 0, needs=WEIGHTED)

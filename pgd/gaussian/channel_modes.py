@@ -1,6 +1,7 @@
 """One channel's share of a spectral covariance's `H C H'`, from its modes at that channel's readings."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,41 +10,86 @@ from pgd.observation import Observation
 
 
 class ChannelModes:
-    """`readings (m, k)` are those of the channel's dense modes, whose flat `index (k,)` is into `basis_x x basis_y`."""
+    """`readings (m, k)` are those of the channel's dense modes, whose flat `index (k,)` is into `basis_x x basis_y`.
 
-    def __init__(self, basis_x: Tensor, basis_y: Tensor, index: Tensor, observation: Observation) -> None:
+    `vectors (k, K)` is their part of the rotation that all channels' dense modes share.
+    """
+
+    def __init__(
+        self, basis_x: Tensor, basis_y: Tensor, index: Tensor, vectors: Tensor, observation: Observation
+    ) -> None:
         self.bases, self.axes, ny = (basis_x, basis_y), observation.axes, len(basis_y)
+        self.vectors = vectors
         along_x, along_y = basis_x.double()[:, index // ny], basis_y.double()[:, index % ny]
         self.readings = along_x.new_zeros(len(observation), len(index))
         for nodes, weights in zip(observation.nodes.T % (len(basis_x) * ny), observation.weights.T, strict=True):
             self.readings.addcmul_(along_x[nodes // ny] * weights[:, None], along_y[nodes % ny])
 
+    def dense(self, variance: Tensor) -> Tensor:
+        """The part of the dense modes, whose `variance` after the rotation is `(K,)`, in the cheaper of two orders."""
+        (m, k), modes = self.readings.shape, len(variance)
+        if m * m * modes < k * k * modes + 1.5 * m * k * k + m * m * k:
+            return _symmetric_product(self._rotated * variance, self._rotated)
+        return _symmetric_product(
+            self.readings @ _symmetric_product(self.vectors * variance, self.vectors), self.readings
+        )
+
     def tail(self, variance: Tensor) -> Tensor:
         """The part of the diagonal modes, whose `variance` is `(X, Y)`, for bilinear readings.
 
-        Its upper triangle is built one grid row of sensors at a time. These modes are well conditioned among
-        themselves, so float32 is enough.
+        Its upper triangle is built one grid row of sensors at a time. The sum over the x modes is shared by all the
+        sensors with the same x. These modes are well conditioned among themselves, so float32 is enough.
         """
-        (along_x, along_y), tail = self._along, variance.new_zeros(len(self.readings), len(self.readings))
-        for row_x, first, members, members_y in self._grid_rows:
-            across = ((along_x[first:] * row_x) @ variance).mul_(along_y[first:])
+        (distinct_x, _, along_y), tail = self._along, variance.new_zeros(len(self.readings), len(self.readings))
+        for row_x, first, lowest, which_x, members, members_y in self._grid_rows:
+            across = ((distinct_x[lowest:] * row_x) @ variance).index_select(0, which_x).mul_(along_y[first:])
             tail[:, first:].index_add_(0, members, members_y @ across.T)
         return torch.triu(tail) + torch.triu(tail, 1).T
 
     @cached_property
-    def _along(self) -> list[Tensor]:
-        """Each axis's modes at the readings, `(m, X)` and `(m, Y)`."""
-        assert self.axes
-        nodes, shares = self.axes
-        return [(basis[nodes[:, at]] * shares[:, at, :, None].float()).sum(1) for at, basis in enumerate(self.bases)]
+    def _rotated(self) -> Tensor:
+        return self.readings @ self.vectors
 
     @cached_property
-    def _grid_rows(self) -> list[tuple[Tensor, int, Tensor, Tensor]]:
-        """For each grid row with sensors: its x modes, the first sensor, all of them, and their weighted y modes."""
+    def _along(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The x modes at each distinct x, `(u, X)`; which of those each reading has; and its y modes, `(m, Y)`."""
         assert self.axes
-        neighbours, shares, found = self.axes[0][:, 0], self.axes[1][:, 0].float(), []
+        nodes, shares = self.axes
+        places, which = torch.cat([nodes[:, 0], shares[:, 0].double()], 1).unique(dim=0, return_inverse=True)
+        along_x = (self.bases[0][places[:, :2].long()] * places[:, 2:, None].float()).sum(1)
+        return along_x, which, (self.bases[1][nodes[:, 1]] * shares[:, 1, :, None].float()).sum(1)
+
+    @cached_property
+    def _grid_rows(self) -> list["GridRow"]:
+        assert self.axes
+        (_, which, along_y), neighbours, shares = self._along, self.axes[0][:, 0], self.axes[1][:, 0].float()
+        found = []
         for row in neighbours[shares > 0].unique().tolist():
             members, side = ((neighbours == row) & (shares > 0)).nonzero(as_tuple=True)
-            members_y = self._along[1][members] * shares[members, side, None]
-            found.append((self.bases[0][row], int(members[0]), members, members_y))
+            first, members_y = int(members[0]), along_y[members] * shares[members, side, None]
+            lowest = int(which[first:].min())
+            found.append(GridRow(self.bases[0][row], first, lowest, which[first:] - lowest, members, members_y))
         return found
+
+
+class GridRow(NamedTuple):
+    """A row of the grid, with its x `modes`. The sensors that read it are its `members`, with these weighted y modes.
+
+    The sensors from its `first` member on have the distinct values of x numbered `lowest + which_x`.
+    """
+
+    modes: Tensor
+    first: int
+    lowest: int
+    which_x: Tensor
+    members: Tensor
+    members_y: Tensor
+
+
+def _symmetric_product(left: Tensor, right: Tensor, strips: int = 3) -> Tensor:
+    """`left right'` where that is symmetric, without most of the products below its diagonal."""
+    product, height = left.new_empty(len(left), len(left)), max(64, -(-len(left) // strips))
+    for start in range(0, len(left), height):
+        strip = left[start : start + height] @ right[start:].T
+        product[start:, start : start + height], product[start : start + height, start:] = strip.T, strip
+    return product

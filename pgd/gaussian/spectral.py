@@ -47,15 +47,28 @@ class SpectralCovariance(nn.Module, Covariance):
         share = self.dense_vectors.new_zeros(len(self.basis_x), len(self.dense_index))
         share.index_add_(0, self.dense_index // self.tail_variance[0].numel(), self.dense_vectors**2)
         self.register_buffer("channel_share", share, persistent=False)
+        place = divmod(self.dense_index.cpu().numpy() % self.tail_variance[0].numel(), self.basis_y.shape[1])
+        self._dense_reach = 1 + max(int(axis.max(initial=0)) for axis in place)
 
     @full_precision()
     def filter(self, x: Tensor, gain: Gain) -> Tensor:
-        """`T' gain(lam) T x` for `x (B, C, X, Y)`. `gain` maps `(1, modes)` to that or to `(B, modes)`."""
-        modes, vectors = to_modes(x, self.basis_x, self.basis_y).flatten(1), self.dense_vectors.to(x.dtype)
+        """`T' gain(lam) T x` for `x (B, C, X, Y)`. `gain` maps `(1, modes)` to that or to `(B, modes)`.
+
+        A channel that no sensor reads often comes as zeros. It needs no transform, and returns as dense modes alone.
+        """
+        bases = list(zip(self.basis_x.to(x.dtype), self.basis_y.to(x.dtype), strict=True))
+        filled = [x.requires_grad or bool(field[:1, ::8, ::8].any() or field.any()) for field in x.unbind(1)]
+        channels = zip(x.unbind(1), bases, filled, strict=True)
+        modes = torch.stack([_transform(field, *pair) if full else field for field, pair, full in channels], 1)
+        modes, vectors = modes.flatten(1), self.dense_vectors.to(x.dtype)
         dense = (modes[:, self.dense_index] @ vectors) * gain(self.dense_variance[None])
         modes = modes * gain(self.tail_variance.flatten()[None])
         modes[:, self.dense_index] = dense @ vectors.T
-        return to_modes(modes.view_as(x), self.basis_x.mT, self.basis_y.mT)
+        fields = []
+        for part, (along_x, along_y), full in zip(modes.view_as(x).unbind(1), bases, filled, strict=True):
+            kept = slice(None if full else self._dense_reach)
+            fields.append(_transform(part[:, kept, kept], along_x[:, kept].T, along_y[:, kept].T))
+        return torch.stack(fields, 1)
 
     def product(self, x: Tensor) -> Tensor:
         return self.filter(x, lambda variance: variance)
@@ -81,16 +94,15 @@ class SpectralCovariance(nn.Module, Covariance):
 
     def leading_modes(self, observation: Observation) -> Modes:
         readings = [self._channel_modes(observation, channel).readings for channel in observation.blocks]
-        vectors = [self.dense_vectors[self._dense_of(channel)].double() for channel in observation.blocks]
+        vectors = [self._channel_modes(observation, channel).vectors for channel in observation.blocks]
         white = self.tail_variance.mean((1, 2)).double()[observation.channel]
         return Modes(readings, vectors, self.dense_variance.double(), white)
 
     def block(self, observation: Observation, channel: int) -> Tensor:
         if not observation.axes:
             return super().block(observation, channel)
-        modes, vectors = self._channel_modes(observation, channel), self.dense_vectors[self._dense_of(channel)].double()
-        dense = modes.readings @ ((vectors * self.dense_variance) @ vectors.T) @ modes.readings.T
-        return dense.add_(modes.tail(self.tail_variance[channel]))
+        modes = self._channel_modes(observation, channel)
+        return modes.dense(self.dense_variance).add_(modes.tail(self.tail_variance[channel]))
 
     def matrix(self, observation: Observation) -> Tensor:
         if not observation.axes:
@@ -109,7 +121,8 @@ class SpectralCovariance(nn.Module, Covariance):
         def make() -> ChannelModes:
             index = self.dense_index[self._dense_of(channel)] % self.tail_variance[0].numel()
             readings = observation.select(observation.blocks[channel])
-            return ChannelModes(self.basis_x[channel], self.basis_y[channel], index, readings)
+            vectors = self.dense_vectors[self._dense_of(channel)].double()
+            return ChannelModes(self.basis_x[channel], self.basis_y[channel], index, vectors, readings)
 
         return observation.remember((self._basis, channel), make)
 
@@ -175,4 +188,9 @@ class SpectralCovariance(nn.Module, Covariance):
 def to_modes(x: Tensor, basis_x: Tensor, basis_y: Tensor) -> Tensor:
     """`basis_x' x basis_y` for each channel of `x (B, C, X, Y)`."""
     channels = zip(x.unbind(1), basis_x.to(x.dtype), basis_y.to(x.dtype), strict=True)
-    return torch.stack([torch.bmm(left.T.expand(len(x), -1, -1), field @ right) for field, left, right in channels], 1)
+    return torch.stack([_transform(*channel) for channel in channels], 1)
+
+
+def _transform(fields: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """`left' fields right`, which torch's own product would do through two more copies."""
+    return torch.bmm(left.T.expand(len(fields), -1, -1), fields @ right)

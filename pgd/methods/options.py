@@ -17,6 +17,7 @@ from pgd.sampling.guidance.covariance import CovarianceGuidance
 from pgd.sampling.guidance.solver import SolverGuidance
 from pgd.sampling.guidance.weighted import FixedStepGuidance, MeanSquaredGuidance
 from pgd.sampling.proposals import Bridge, GuidedEuler, GuidedHeun, Proposal
+from pgd.sampling.proposals.multistep import Multistep
 from pgd.sampling.resampling import Resampler
 from pgd.sampling.schedule import noise_levels
 from pgd.sampling.weights import Weighting
@@ -63,6 +64,7 @@ def _proposal(flags: Settings) -> Proposal:
         "ancestral": GuidedEuler(flags.spread),
         "bridge": Bridge(),
         "gem": GuidedEuler(),
+        "multistep": Multistep(),
         "heun": GuidedHeun(flags.churn),
     }
     return built_in.get(str(flags.proposal)) or load_part(flags.proposal, Proposal, "step")
@@ -71,7 +73,9 @@ def _proposal(flags: Settings) -> Proposal:
 def _guidance(flags: Settings) -> Guidance:
     weights = flags.coefficient_weight, flags.solution_weight, flags.residual_weight
     built_in = {
-        "covariance": CovarianceGuidance(),
+        "covariance": CovarianceGuidance(
+            steps_per_factor=1 if flags.unmet("steps_per_factor") else flags.steps_per_factor
+        ),
         "jacobian": CovarianceGuidance(through_jacobian=True),
         "solver": SolverGuidance(flags.krylov),
         "mse": MeanSquaredGuidance(*weights),

@@ -1,5 +1,6 @@
-"""Preconditioned conjugate gradients, for a batch of systems."""
+"""Preconditioned iterations, for a batch of symmetric positive systems."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -36,3 +37,23 @@ def conjugate_gradients(
         energy, previous = dot(remainder, smoothed), energy
         direction = torch.addcmul(smoothed, torch.where(active, energy / previous, 0), direction)
     return solution, not (energy > goal).any()
+
+
+def chebyshev(
+    operator: Operator, precondition: Operator, target: Tensor, low: Tensor, high: Tensor, tolerance: float
+) -> Tensor:
+    """Solve `operator(w) = target` to a loose tolerance, given each system's bounds on its preconditioned eigenvalues.
+
+    Unlike conjugate gradients it needs no inner products, and its result is linear and symmetric in `target`, so it
+    can stand inside another Krylov solve. After `k` terms the error is at most `1 / T_k((high + low) / (high - low))`.
+    """
+    centre, ratio = (high + low) / 2, ((high - low) / (high + low)).clamp(min=1e-6)
+    terms = (math.acosh(1 / tolerance) / torch.acosh(1 / ratio)).ceil()
+    solution = step = precondition(target) / centre
+    remainder, weight = target, ratio
+    for term in range(1, int(terms.nan_to_num(0).max())):
+        remainder, following = remainder - operator(step), 1 / (2 / ratio - weight)
+        kept = following * (term < terms)
+        step = torch.addcmul(kept * weight * step, 2 * kept / (ratio * centre), precondition(remainder))
+        solution, weight = solution + step, following
+    return solution

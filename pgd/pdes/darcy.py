@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from pgd.errors import DivergenceError, require
-from pgd.numerics.krylov import Operator, conjugate_gradients
+from pgd.numerics.krylov import Operator, chebyshev, conjugate_gradients
 from pgd.pdes.base import Fields, Problem
 from pgd.pdes.laplacian import InverseLaplacian, interior, with_wall_values, with_walls
 
 MAX_ITERATIONS = 2000
+ESTIMATE_TOLERANCE, DERIVATIVE_TOLERANCE = 1e-3, 0.25
+"""Of `solve_estimate`. Tighter ones gave the inverse task the same error on validation cases."""
 
 
 class Darcy(Problem):
@@ -40,10 +42,10 @@ class Darcy(Problem):
         a = fields["a"]
         require(a.min() > 0, f"Darcy's coefficient must be positive, and its minimum is {a.min():.3g}.")
         tolerance = 1e-12 if a.dtype == torch.float64 else 1e-6
-        return {"u": self._solve(a, tolerance, tolerance)}
+        return {"u": self._solve(a, tolerance)}
 
     def solve_estimate(self, fields: Fields, parameters: Fields) -> Fields:
-        return {"u": self._solve(self.admissible(fields, parameters)["a"], 1e-4, 3e-2)}
+        return {"u": self._solve(self.admissible(fields, parameters)["a"], ESTIMATE_TOLERANCE, roughly=True)}
 
     def mixture(self, low: float, high: float, share: Tensor) -> Tensor:
         # In two dimensions, a fine mix of two phases conducts like their geometric mean.
@@ -62,15 +64,22 @@ class Darcy(Problem):
             (faces_x * u[..., 1:-1].diff(dim=-2)).diff(dim=-2) + (faces_y * u[..., 1:-1, :].diff(dim=-1)).diff(dim=-1)
         )
 
-    def _solve(self, a: Tensor, tolerance: float, gradient_tolerance: float) -> Tensor:
+    def _solve(self, a: Tensor, tolerance: float, roughly: bool = False) -> Tensor:
         operator = self._operator(a.detach())
         source = torch.zeros_like(interior(a)) + self.constants["source"]
         u = with_walls(self._invert(operator, tolerance, source))
         if not (a.requires_grad and torch.is_grad_enabled()):
             return u
         # du = -A^-1 (dA) u: the term added is zero, and carries that derivative.
-        solve = partial(self._invert, operator, gradient_tolerance)
+        solve = self._rough_inverse(a.detach(), operator) if roughly else partial(self._invert, operator, tolerance)
         return u - with_walls(_ImplicitDerivative.apply(self._operator(a)(u), solve))
+
+    def _rough_inverse(self, a: Tensor, operator: Operator) -> Operator:
+        """Relative to the Laplacian, the operator's eigenvalues lie between the least and the largest `a`."""
+        low, high = a.amin((-2, -1), keepdim=True), a.amax((-2, -1), keepdim=True)
+        return lambda f: chebyshev(
+            lambda v: operator(with_walls(v)), self._preconditioner.roughly, f, low, high, DERIVATIVE_TOLERANCE
+        )
 
     def _invert(self, operator: Operator, tolerance: float, f: Tensor) -> Tensor:
         scale = f.abs().amax((-2, -1), keepdim=True).clamp(min=1e-30)

@@ -40,14 +40,26 @@ class InverseLaplacian:
         self._exact = (vectors_x.contiguous(), vectors_y.contiguous(), 1 / self.eigenvalues)
         self._cast: dict[tuple[torch.dtype, torch.device], list[Tensor]] = {}
 
-    @full_precision()
     def __call__(self, f: Tensor) -> Tensor:
+        return _filtered(f, *self._like(f))
+
+    def roughly(self, f: Tensor) -> Tensor:
+        """In a third of the time, for a preconditioner: the shorter half of each axis's waves share one eigenvalue."""
+        along_x, along_y, inverse = self._like(f)
+        (nx, ny), rest = ((n + 1) // 2 for n in inverse.shape), 1 / (0.75 * self.eigenvalues[-1, -1].item())
+        return _filtered(f, along_x[:, :nx], along_y[:, :ny], inverse[:nx, :ny] - rest).add_(f, alpha=rest)
+
+    def _like(self, f: Tensor) -> list[Tensor]:
         key = (f.dtype, f.device)
         if key not in self._cast:
             with torch.inference_mode(False):  # the cache may serve a differentiated solve later
                 self._cast[key] = [part.to(f, copy=True) for part in self._exact]
-        along_x, along_y, inverse = self._cast[key]
-        return along_x @ ((along_x.T @ (f @ along_y) * inverse) @ along_y.T)
+        return self._cast[key]
+
+
+@full_precision()
+def _filtered(f: Tensor, along_x: Tensor, along_y: Tensor, gains: Tensor) -> Tensor:
+    return along_x @ (along_x.T @ (f @ along_y) * gains) @ along_y.T
 
 
 def _second_difference_modes(n: int, spacing: float, open_end: bool) -> tuple[Tensor, Tensor]:

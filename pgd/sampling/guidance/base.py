@@ -22,15 +22,19 @@ Physics = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass
 class Evaluation:
-    """At particles `x` and level `s`: `D(x, s)`, `l = log p(y | x, s)` in float64, and the direction of guidance."""
+    """At particles `x` and level `s`: `D(x, s)`, `l = log p(y | x, s)` in float64, and the direction of guidance.
+
+    `carried` is what the proposal kept of each particle's last step. It follows the particles through resampling.
+    """
 
     denoised: Tensor
     log_likelihood: Tensor
     direction: Tensor | None = None
+    carried: Tensor | None = None
 
     def __getitem__(self, rows: Tensor | slice) -> "Evaluation":
-        direction = None if self.direction is None else self.direction[rows]
-        return Evaluation(self.denoised[rows], self.log_likelihood[rows], direction)
+        direction, carried = (None if part is None else part[rows] for part in (self.direction, self.carried))
+        return Evaluation(self.denoised[rows], self.log_likelihood[rows], direction, carried)
 
 
 @dataclass
@@ -105,6 +109,7 @@ class GuidedModel:
     def __init__(self, denoiser: Denoise, guidance: Guidance, cases: Tensor, chunk: int = 16) -> None:
         self.denoiser, self.guidance, self.cases, self.chunk = denoiser, guidance, cases, chunk
         self.calls = 0
+        self.carried: Tensor | None = None
 
     def denoise(self, x: Tensor, sigma: float) -> Tensor:
         return _join([self._denoise(rows, sigma) for rows in x.split(self.chunk)])
@@ -117,6 +122,7 @@ class GuidedModel:
             _join([part.denoised for part in parts]),
             _join([part.log_likelihood for part in parts]),
             _join(directions) if directions else None,
+            self.carried,
         )
 
     def draw(self, denoised: Tensor, sigma: float, noise: CaseNoise) -> Tensor:
