@@ -18,6 +18,10 @@ reaction_diffusion:
     u: [0.05, 0.31, 0.50, 0.79]
     v: [0.24, 0.99, 1.56, 2.65]
     z: [0.48, 1.34, 2.05, 3.29]
-# InverseBench's Navier-Stokes task: the relative error of the best method, by stride, at noise 0, 1 and 2. All are of
-# Blade; at stride 2 of its diagonal variant, and at 4 and 8 as others quote it.
-turbulence: {2: [0.080, 0.162, 0.217], 4: [0.135, 0.330, 0.454], 8: [0.272, 0.556, 0.757]}
+# InverseBench's Navier-Stokes task at stride 2, with noise 0, 1 and 2: the relative errors of Blade, of its diagonal
+# variant, whose ensemble collapses, and of EnKG, and Blade's CRPS.
+turbulence:
+  calibrated: [0.110, 0.229, 0.306]
+  crps: [0.216, 0.453, 0.608]
+  collapsed: [0.080, 0.162, 0.217]
+  enkg: [0.120, 0.191, 0.294]

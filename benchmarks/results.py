@@ -9,7 +9,7 @@ from benchmarks import paper
 from benchmarks.cells import PUBLISHED, Cells, error
 from benchmarks.claims import claims_table
 from benchmarks.common import stored
-from pgd.reporting.tables import Estimate, Table, estimate
+from pgd.reporting.tables import Estimate, Table
 from pgd.storage.files import write_whole
 
 
@@ -37,26 +37,9 @@ def species_table() -> Table:
     )
 
 
-def turbulence_table() -> Table:
-    rows = []
-    for (layout, noise), cells in sorted(Cells.load("turbulence").by("layout", "noise").items()):
-        auto, off = (cells.one(sampler="auto", network=network) for network in (True, False))
-        stride, draw, mean = int(layout.removeprefix("stride")), "rel_l2_draw/w0", "rel_l2/w0"
-        own = [estimate(auto.metrics, draw), estimate(auto.metrics, mean), round(100 * auto.metrics["coverage90/w0"])]
-        # Two draws lie half their distance from their mean, so their variance is twice this difference of squares.
-        variance = 2 * (auto.metrics[draw] ** 2 - auto.metrics[mean] ** 2)
-        own.append(round((variance / (auto.metrics[draw] ** 2 - variance)) ** 0.5, 2))
-        others = [estimate(cell.metrics, draw) for cell in (off, cells.one(sampler="gaussian"))]
-        gain = round(100 * (1 - auto.metrics[draw] / off.metrics[draw]))
-        rows.append([stride, noise, *own, others[0], gain, others[1], PUBLISHED["turbulence"][stride][int(noise)]])
-    drawn = ["network off, draw", "network's gain (%)", "gaussian, draw", "published, draw"]
-    return Table("", ["stride", "noise", "draw", "mean", "coverage (%)", "spread / error", *drawn], rows)
-
-
 TABLES: dict[str, Callable[[], Table]] = {
     "accuracy": accuracy_table,
     "species": species_table,
-    "turbulence": turbulence_table,
     "preset": paper.preset_table,
     "convergence": paper.convergence_table,
     "main": paper.main_table,
@@ -75,5 +58,5 @@ def rewritten(found: re.Match[str]) -> str:
 
 
 if __name__ == "__main__":
-    for page in sorted(Path("docs").glob("*.md")):
+    for page in sorted(Path("docs").rglob("*.md")):
         write_whole(page, re.sub(r"<!-- (\w+) -->\n(?:\|.*\n)*", rewritten, page.read_text()))
