@@ -89,7 +89,7 @@ def _run(case: Case) -> np.ndarray:
 
     def log_likelihood(white: Tensor) -> Tensor:
         a = torch.where(level(white, COARSE) >= 0, problem.constants["high"], problem.constants["low"])
-        u = problem._solve(a, TOLERANCE, TOLERANCE)
+        u = problem._solve(a, TOLERANCE)
         return -0.5 * ((sensors.read(u[:, None]) - values) / NOISE).square().sum(1)
 
     def upper(white: Tensor) -> Tensor:

@@ -28,10 +28,10 @@ def scores(draws: np.ndarray, truth: np.ndarray, levels: tuple[float, float] | N
     def error(estimate: np.ndarray) -> float:
         if levels:
             return (1 - np.sign(estimate - np.mean(levels)) * np.sign(truth - np.mean(levels))).mean() / 2
-        return np.linalg.norm(estimate - truth) / np.linalg.norm(truth)
+        return float(np.linalg.norm(estimate - truth) / np.linalg.norm(truth))
 
     n, miss = len(draws), np.abs(draws.mean(0) - truth)
-    found = {"mean": error(draws.mean(0)), "draw": np.mean([error(draw) for draw in draws])}
+    found: dict[str, Any] = {"mean": error(draws.mean(0)), "draw": np.mean([error(draw) for draw in draws])}
     if n > 1:
         deviation = draws.std(0, ddof=1) * np.sqrt(1 + 1 / n)
         width = stdtrit(n - 1, 0.95) * deviation

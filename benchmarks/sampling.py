@@ -75,7 +75,13 @@ def step_table() -> Table:
 
     def ours(guidance: str) -> Callable[[], object]:
         weights: dict[str, Any] = {"coefficient_weight": 1.0, "residual_weight": 0.0} if guidance == "mse" else {}
-        options = {"sampler": "gem-tds", "guidance": guidance, "steps": STEPS, "sigma_max": 80.0, "sigma_min": 0.05}
+        options: dict[str, Any] = {
+            "sampler": "gem-tds",
+            "guidance": guidance,
+            "steps": STEPS,
+            "sigma_max": 80.0,
+            "sigma_min": 0.05,
+        }
         method = Recovery(prior, problem, "forward", spacing="log", **options, **weights).choose(case).sampler
         return lambda: method.sample(prior, batch, noise)
 

@@ -32,7 +32,7 @@ class BandedVorticity:
         self.decay = viscosity * squared
         self.to_velocity = torch.where(squared > 0, wavenumber / squared, 0)
         self.from_square = -0.25j * wavenumber.conj() ** 2 / math.prod(shape)
-        self.corner = (..., *(slice(0, 2 * top + 1) for top in band.top))
+        self.corner = (..., slice(2 * band.top[0] + 1), slice(2 * band.top[1] + 1))
         x, y = (2 * math.pi / n * (top * torch.arange(n) % n).to(like) for top, n in zip(band.top, shape, strict=True))
         self.inverse_wave = torch.exp(-1j * (x[:, None] + y))
 
@@ -57,13 +57,15 @@ class BandedVorticity:
         times the band's top wavenumber, as 2/3 dealiasing asks anyway.
         """
         padded, stages = w.new_zeros(len(w), *self.shape), []
-        corner, block = padded[self.corner], (..., *(slice(top, 3 * top + 1) for top in self.band.top))
+        corner, (along_x, along_y) = padded[self.corner], (slice(top, 3 * top + 1) for top in self.band.top)
 
         def tendency(stage: Tensor) -> Tensor:
             stages.append(stage)
             torch.mul(self.to_velocity, stage, out=corner)
             velocity = ifft2(padded, norm="forward")
-            return _twice_real_part(self.from_square * fft2(velocity.mul_(velocity))[block]).add_(forcing)
+            return _twice_real_part(self.from_square * fft2(velocity.mul_(velocity))[..., along_x, along_y]).add_(
+                forcing
+            )
 
         end = march(tendency, w, self.decay, time, steps)
         return [*stages, end]
