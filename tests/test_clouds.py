@@ -60,9 +60,7 @@ def cloudy(tmp_path_factory):
     variables = {"sst": (("time", "x", "y"), np.where(seen, truth, np.nan)), "mask": (("x", "y"), 1 - LAND)}
     data = xarray.Dataset(variables, {"time": pd.date_range("2020-05-01", periods=10), "x": X[:, 0], "y": Y[0]})
     data.to_netcdf(folder / "images.nc")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(archive, "GAPPY_CASES", 2)
-        train(folder / "images.nc", folder / "run")
+    train(folder / "images.nc", folder / "run")
     return folder, truth, seen
 
 

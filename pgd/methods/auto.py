@@ -53,7 +53,7 @@ def auto(prior: Prior, problem: Problem, case: Case, **options: Any) -> Choice:
         prior = replace(prior, training=prior.training | {"kept": "gaussian"})  # no network knows the time
     settings, reason = _choose(problem, task, prior, readings, options)
     if in_time and not len(readings):  # nothing else can make this map
-        kept = {name: getattr(settings, name) for name in ("draws", "history", "forecast")}
+        kept = {name: options.get(name) for name in ("draws", "history", "forecast")}
         settings, _ = _choose(problem, task, prior, readings, kept)
     if in_time and not (settings.stepping or settings.method or settings.sampler == "interpolate"):
         reason = in_time

@@ -8,18 +8,8 @@ import torch
 from torch import Tensor
 
 from pgd.domain import Domain
-from pgd.gaussian.tapered import (
-    FAMILIES,
-    LEADING,
-    WHITE_SHARE,
-    Pairs,
-    Sites,
-    TaperedCovariance,
-    floor_std,
-    minor_std,
-    mix,
-    pairs,
-)
+from pgd.gaussian.families import FAMILIES, LEADING, WHITE_SHARE, Pairs, Sites, floor_std, minor_std, mix, pairs
+from pgd.gaussian.tapered import TaperedCovariance
 from pgd.numerics.precision import full_precision
 from pgd.prior.unseen import unseen_variance
 
@@ -28,7 +18,7 @@ MOST_MODES, MOST_MODE_VALUES = 512, 2**25
 SETS = ((12, None),) * 4 + ((40, None), (40, None), (200, None), (80, 160))
 """The sets of nodes at which a block's likelihood is taken: so many, from anywhere or from so many round one node."""
 GAPPY_SETS, GAPPY_CASES = ((16, None), (96, None), (48, 1500), (48, 100)), 8
-"""With gaps, no two cases share their nodes. So many cases of each block then have these sets each."""
+"""With gaps, no two cases share their nodes. Up to so many cases of each block then have these sets each."""
 WHITE_FLOOR, NEIGHBOURS = 1e-5, 9
 ROUGH_FLOOR = 0.2
 """The few sets of nodes seldom meet a front, so they ask for less roughness than dense readings need."""
@@ -149,7 +139,8 @@ def _held_out_sets(
             held = block[torch.linspace(0, len(block) - 1, min(HELD_CASES, len(block))).long()]
             sets = [(held, some_nodes(bare.positions, places, size, reach, source)) for size, reach in SETS]
         else:
-            held = block[torch.linspace(0, len(block) - 1e-3, GAPPY_CASES).long()]
+            count = min(GAPPY_CASES, 2 + int(seen[block].count_nonzero()) // 1000)  # more would repeat the same values
+            held = block[torch.linspace(0, len(block) - 1e-3, count).long()]
             sets = [
                 (case[None], some_nodes(seen[case].nonzero()[:, 0], places, size, reach, source))
                 for case in held

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from pgd.gaussian.tapered import TaperedCovariance, pairs, terms
+from pgd.gaussian.families import pairs, terms
+from pgd.gaussian.tapered import TaperedCovariance
 from pgd.numerics.randomness import generator
 from pgd.observation import Observation
 from pgd.prior.archive import some_nodes

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgd.gaussian.tapered import NEVER_SEEN, TaperedCovariance, minor_std
+from pgd.gaussian.families import minor_std
+from pgd.gaussian.tapered import NEVER_SEEN, TaperedCovariance
 
 PAIRED_NODES, DISTANCE_CLASSES = 1000, 24
 FILL_ERROR = 0.5
