@@ -33,9 +33,10 @@ def found(values):
         (-np.exp(SMOOTH), (None, 0), (0, 0.1)),
         (np.clip(50 + 50 * SMOOTH + 60 * SLOPE, 0, 100), (0, 100), (0.85, 1)),
         (1 / (1 + np.exp(-2 * SMOOTH - SLOPE)), (0, 1), (0, 0.2)),
+        (0.97 * np.tanh(np.maximum(SMOOTH + SLOPE, 0)), (0, 1), (0, 1)),
         (np.minimum(SMOOTH, 0.5), (None, 0.5), (0.85, 1)),
     ],
-    ids=["rain", "concentration", "suction", "ice", "share", "saturated"],
+    ids=["rain", "concentration", "suction", "ice", "share", "never full", "saturated"],
 )
 def test_the_warp_that_made_a_field_is_found(values, ends, powers):
     warp = found(values)

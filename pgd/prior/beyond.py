@@ -10,7 +10,7 @@ from pgd.numerics.truncated import mean_beyond
 from pgd.prior.warp import ROUNDING
 
 MODES, ITERATIONS = 6, 8
-"""Chosen on held-out days of daily rain. With 2 modes or with 16, the CRPS from 30 gauges is 1 to 2 % worse."""
+"""Chosen on held-out days of daily rain. With 2 modes or with 16, the CRPS from 30 nodes is 1 to 2 % worse."""
 
 
 @dataclass

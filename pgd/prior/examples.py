@@ -16,7 +16,7 @@ PROBES, TARGETS = 1536, 512
 """Sensors stand on so many random values, and the first few of those are to be predicted. So the cost of an example
 does not grow with the domain."""
 ITERATIONS = 4
-"""Of expectation propagation. The CRPS is then within 0.3 % of its last."""
+"""Of expectation propagation. Twice as many gain 0.3 % in CRPS."""
 AT_A_LIMIT = 1e-5
 
 

@@ -19,6 +19,8 @@ The last share may lie beyond it."""
 ROUNDING, TOUCHING = 1e-4, 0.02
 """How far values may pass a natural bound, as a share of their range; and how near they must come to one at which they
 neither pile up nor gain by a warp, in standard deviations."""
+CROWDED, CROWDED_SHARE = 0.85, 0.01
+"""A field that reaches 0, and has this share of its values so near to a natural top but none above, has that bound."""
 GAIN = 0.05
 """The log-likelihood a value that a warp must gain, beyond two standard errors. Temperatures gain under 0.01."""
 CENSORED_SHARE = 0.08
@@ -48,9 +50,9 @@ def find_warp(cases: Tensor, given: tuple[float, float] | None = None) -> Warp |
     if math.isinf(low) and math.isinf(high):
         return None
     top = min((top for top in NATURAL_TOPS if most <= top + slack and low == 0), default=math.inf)
+    crowded = least < near and (values > CROWDED * top).double().mean() > CROWDED_SHARE
+    high = top if math.isinf(high) and (crowded or most > top - near) else high
     warp = _likeliest(cases[:, nodes].double(), low, high, top if math.isinf(high) else math.inf)
-    if math.isinf(high) and most > top - near:
-        warp = replace(warp, high=top)
     if warp.clipped_only and math.isinf(piled_low) and least >= near:  # it merely happens to be positive
         warp = replace(warp, low=-math.inf)
     return None if warp.ends == (None, None) else warp
