@@ -38,7 +38,9 @@ def overall(squares: Any) -> Estimate:
 def command(module: str, *options: Any) -> list[float]:
     """Its CPU seconds, and the most gigabytes that any command has taken so far."""
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    subprocess.run([sys.executable, "-m", module, *map(str, options), "--overwrite"], check=True, capture_output=True)
+    subprocess.run(
+        [sys.executable, "-m", module, *map(str, options), "--overwrite"], check=True, stdout=subprocess.DEVNULL
+    )
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     return [round(after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime), round(after.ru_maxrss / 1e6, 1)]
 
@@ -88,7 +90,7 @@ def picture(seen: np.ndarray, filled: xarray.Dataset, truth: np.ndarray) -> None
         shown = axis.imshow(values, "RdYlBu_r" if title in panels else "viridis", origin="lower", clim=limits)
         axis.set(title=title, xticks=[], yticks=[], ylim=(sea.any(1).argmax() - 5, None))
         figure.colorbar(shown, label="°C", shrink=0.8)
-    figure.savefig(OUT / "clouds.png", dpi=90)
+    figure.savefig(OUT / "clouds.png", dpi=72)
 
 
 class Ocean:
