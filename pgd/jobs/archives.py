@@ -20,7 +20,7 @@ from pgd.prior.file import Prior
 from pgd.prior.gaussian import GaussianFit
 from pgd.prior.parts.members import Members
 from pgd.prior.parts.time import time_model
-from pgd.prior.refill import refill
+from pgd.prior.refill import refill, steady_mean
 from pgd.prior.unseen import with_unknown_mean
 from pgd.reporting.tables import mean_of
 from pgd.screening.tails import measure_tails
@@ -77,7 +77,7 @@ def add_gaps(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
     """For an archive with gaps: widens the error bars where it saw nothing, and lets it know its own cases."""
     if not (prior.archive and "scores" in prior.archive.STORED):
         return ""
-    mean = (prior.fit.mean.flatten(1) / prior.fit.scale[:, None]).view_as(prior.fit.mean)
+    mean = _scaled_mean(prior.fit)
     prior.archive = with_unknown_mean(prior.archive, mean)
     if (model := time_model(prior)) and model.anomalies:
         model.anomalies = with_unknown_mean(model.anomalies, mean)
@@ -102,13 +102,20 @@ def _refill(
 ) -> None:
     """Gives the normalised `cases`, and the `data` that they are of, a better fill."""
 
-    def smoothed(rows: Tensor) -> Tensor:
+    def smoothed(rows: Tensor, blur: int) -> Tensor:
         fields = mix.as_fields(rows).where(fit.varying, torch.nan)
-        return torch.from_numpy(data.smoothed(fields.numpy()))[:, fit.varying]
+        return torch.from_numpy(data.smoothed(fields.numpy(), blur))[:, fit.varying]
 
     refill(mix, cases, seen, smoothed)
+    steady_mean(cases, seen, _scaled_mean(fit)[fit.varying], smoothed)
     for index, row in zip(indices.tolist(), cases, strict=True):
         data[index] = data[index].where(data.seen(index) | ~fit.varying, fit.physical(mix.as_fields(row[None]))[0])
+
+
+def _scaled_mean(fit: GaussianFit) -> Tensor:
+    """The mean fields' pattern in normalised units, about each field's own level, which would only cost digits."""
+    mean = fit.mean.where(fit.inside, torch.nan).flatten(1)
+    return ((mean - mean.nanmean(1, keepdim=True)) / fit.scale[:, None]).view_as(fit.mean)
 
 
 def _held_out(data: FieldDataModule, most_cases: int, most_values: int) -> Tensor:

@@ -65,14 +65,22 @@ def fit_archive(
     return fitted if seen is None else with_cases(_cautious(fitted, seen), cases, seen)
 
 
+def trust_in_modes(seen: Tensor) -> float:
+    """From 0 to 1, by how often a usual node was seen."""
+    return 1 / (1 + (TRUSTED_COUNT / _usual_count(seen)) ** 2)
+
+
+def _usual_count(seen: Tensor) -> float:
+    return int(seen.count_nonzero()) / seen.shape[1]
+
+
 def _cautious(fitted: TaperedCovariance, seen: Tensor) -> TaperedCovariance:
     """For a node that was seen `n` times, where the fit itself is a guess and the modes are mostly fills.
 
-    The modes keep `n^2 / (n^2 + TRUSTED_COUNT^2)` of their weight and hand the rest to the stationary family. All
-    weights grow by `(n + 1) / (n - 1)`, as the variance of a prediction does when it is estimated from `n` values.
+    The modes hand the weight that they are not trusted with to the stationary family. All weights
+    grow by `(n + 1) / (n - 1)`, as the variance of a prediction does when it is estimated from `n` values.
     """
-    count, weights = max(2.0, int(seen.count_nonzero()) / seen.shape[1]), fitted.weights.clone()
-    trust = count**2 / (count**2 + TRUSTED_COUNT**2)
+    count, trust, weights = max(2.0, _usual_count(seen)), trust_in_modes(seen), fitted.weights.clone()
     variances = torch.stack([fitted.modes[:LEADING].square().sum(0).mean(), fitted.minor.square().mean()])
     weights[3] += (1 - trust) * variances @ weights[:2]
     weights[:2] *= trust
