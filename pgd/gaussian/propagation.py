@@ -9,7 +9,7 @@ from pgd.numerics.truncated import truncated_normal
 
 ITERATIONS, DAMPING = 8, 0.25
 PRIOR_READINGS = 3
-"""The belief that the variance factor is 1 counts for so many readings. On held-out days of rain, 1 is a little worse."""
+"""The belief that the variance factor is 1 counts for so many readings. On held-out rain, 1 is a little worse."""
 FACTORS, JITTER, WEAKEST = (0.02, 50.0), 1e-6, 1e-2
 """The factor's range; the least variance; and the least precision of a stand-in, beside the other readings'."""
 FURTHEST = 4.0
