@@ -106,7 +106,7 @@ def fixed_row(archive: Archive, count: int, **options: Any) -> list[Any]:
     return [archive.name, count, *compared(ours, tuned(theirs), date_alone)]
 
 
-def moving_row(archive: Archive, count: int, history: str) -> list[Any]:
+def moving_row(archive: Archive, count: int, history: str = "both") -> list[Any]:
     """The peer has three times on each side, so a stretch's first and last three are not scored."""
     ours, theirs, date_alone, scored = [], [], [], slice(PEER_REACH, -PEER_REACH)
     lags = np.arange(-PEER_REACH * (history != "none"), PEER_REACH * (history == "both") + 1)
@@ -145,7 +145,7 @@ def peer_errors(archive: Archive, time: int, nodes: np.ndarray, lags: np.ndarray
     return [np.mean((estimate - archive.anomalies[time]) ** 2) for estimate in maps]
 
 
-def means_row(archive: Archive, count: int, months: int = 6) -> list[Any]:
+def means_row(archive: Archive, count: int, months: int = 4) -> list[Any]:
     """The coverage of means over time, each taken draw by draw."""
     month, found = round(30 / archive.prior.steps.days), []
     for seed, times in enumerate(archive.stretches(months, month)):
@@ -170,9 +170,7 @@ if __name__ == "__main__":
             "series_fixed", Table("Fixed sensors", ["field", "sensors", "date alone", "seasonal OI", *ending], rows)
         )
     if "moving" in args.tables:
-        rows = [moving_row(last, 50, history) for history in ("none", "past", "both")] + forecast_rows(
-            last, 100, (1, 4)
-        )
+        rows = [moving_row(last, 50)] + forecast_rows(last, 100, (1, 4))
         publish("series_moving", Table("Neighbouring times", ["task", "date alone", "space-time OI", *ending], rows))
     if "means" in args.tables:
         rows = [means_row(last, count) for count in (10, 50, 200)]

@@ -15,7 +15,7 @@ from pgd.methods.measured import read_for
 from pgd.reporting.tables import Table, mean_of
 from pgd.screening.stations import check_stations
 
-NOISE, NOISY, BIAS, DRIFT, TRIALS, TIMES = 0.5, 2.5, 3.0, 6.0, 4, 360
+NOISE, NOISY, BIAS, DRIFT, TRIALS, TIMES = 0.5, 2.5, 4.0, 8.0, 3, 360
 FAULTS = ("biased", "drifts", "stuck")
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,8 @@ from torch import Tensor
 from pgd.data.cases import Case
 from pgd.data.times import to_days
 from pgd.gaussian import Conditioned, condition
-from pgd.gaussian.space_time import AtTime, joined
+from pgd.gaussian.lagged import SNIPPETS
+from pgd.gaussian.space_time import PATTERNS, AtTime, joined
 from pgd.methods.base import Ensemble, Method
 from pgd.methods.batch import Batch
 from pgd.methods.kriging import MATCHED_DRAWS
@@ -24,7 +25,7 @@ from pgd.screening.reach import std_scale
 
 REACH, WINDOW_READINGS = 6, 600
 """A map takes the nearest time on each side, and then those within so many steps of these, up to so many readings in
-all. Twice as much of either gains under 1 % on held-out times."""
+all. The cost of a map grows with the square of that number."""
 MOST_READINGS = 3000
 """A time with more readings gains little from a few hundred more, and is kriged alone."""
 
@@ -48,24 +49,22 @@ class Series(Method):
             return ""
         if not len(case.used):
             return "there are no readings at that time"
-        informed = history != "none" and model.horizon and len(case.series) > 1 and len(case.used) <= MOST_READINGS
-        return f"any readings at {'earlier' if history == 'past' else 'neighbouring'} times inform each map" * bool(
-            informed
-        )
+        if history == "none" or not model.horizon or len(case.series) < 2 or len(case.used) > MOST_READINGS:
+            return ""
+        return f"any readings at {'earlier' if history == 'past' else 'neighbouring'} times inform each map"
 
     def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
         draws = []
         for case in batch.cases:
-            smoother = prior.remember(
-                "series",
-                lambda case=case: _Smoother(self, prior, case.series, batch.seed),  # type: ignore[misc]
-                (id(case.series), batch.seed, repr(self)),
-            )
-            draws.append(smoother.draws(case))
+            make = partial(_Smoother, self, prior, case.series, batch.seed)
+            draws.append(prior.remember("series", make, (id(case.series), batch.seed, repr(self))).draws(case))
         return Ensemble(torch.cat(draws), exact_moments=self.draws >= MATCHED_DRAWS)
 
     def memory(self, prior: Prior, cases: int, readings: int) -> float:
-        return super().memory(prior, cases, readings + 2 * WINDOW_READINGS) + 600 * prior.fit.mean.nbytes
+        return (
+            super().memory(prior, cases, readings + 2 * WINDOW_READINGS)
+            + 3 * (SNIPPETS + PATTERNS) * prior.fit.mean.nbytes
+        )
 
 
 def within_reach(model: TimeModel, days: np.ndarray, steps: np.ndarray, time: Any, history: str) -> list[np.ndarray]:
@@ -101,17 +100,19 @@ class _Smoother:
         self.sizes = np.array([len(case.used) for case in self.cases], int)
         self.covariance = model.space_time(prior, series)
         self.paths = self.covariance.paths(method.draws, generator(seed, 0, 1))
-        self._read = lru_cache(2 * WINDOW_READINGS // max(1, int(np.median([*self.sizes, 1]))) + 4)(self._read_anew)
+        times_a_window = WINDOW_READINGS // int(np.median([*self.sizes, 1])) + 2
+        self._read = lru_cache(2 * times_a_window)(self._read_anew)
         self._latest: tuple[list[Tensor], Conditioned] | None = None
 
     def draws(self, case: Case) -> Tensor:
-        step, (mean, spatial) = float(self.model.clock.steps([case.time])[0]), self.prior.gaussian(case)  # type: ignore[list-item]
+        assert case.time is not None
+        step, (mean, spatial) = float(self.model.clock.steps([case.time])[0]), self.prior.gaussian(case)
         window, scatter = self._window(case, step), self.covariance.spatial.as_fields(self.paths.at(step))
         factor, variance = self._factor(case, window, step), spatial.diagonal()
         if window:
             thinned = (self.sizes[window] > WINDOW_READINGS) & (self.steps[window] != step)
             reads = list(map(self._read, window, thinned.tolist()))
-            # Steps of two leave the gain nearly as it is, and let most times share their factorisation.
+            # Rounding the factor to a power of two hardly changes the gain, and lets times share a factorisation.
             posterior = self._posterior(reads, self.steps[window], step, 2.0 ** round(np.log2(factor)))
             misfits = torch.cat([read.misfits for read in reads], 1)
             errors = torch.cat([self._errors(index, read) for index, read in zip(window, reads, strict=True)], 1)
@@ -125,6 +126,7 @@ class _Smoother:
         return mean + scatter * std_scale(self.prior, replace(case, factor=factor))
 
     def _window(self, case: Case, step: float) -> list[int]:
+        """The positions of the cases whose readings inform this one."""
         at, *sides = within_reach(self.model, self.days, self.steps, case.time, self.method.history)
         sides = [side for side in sides if len(side)]
         window = [*at.tolist(), *(int(side[0]) for side in sides)]
@@ -141,6 +143,7 @@ class _Smoother:
         return max(factor, case.factor) if case.everywhere else factor
 
     def _posterior(self, reads: list[_Read], steps: np.ndarray, step: float, factor: float) -> Conditioned:
+        """The latest is kept, since fixed sensors give the same one at every step."""
         origin = np.floor(step)
         observation, times = joined([read.observation for read in reads], (steps - origin).round(6).tolist())
         observation.noise, time = observation.noise / factor**0.5, round(step - origin, 6)

@@ -21,9 +21,9 @@ unless zero, from among so many times as many values round one of them. They sta
 sparse or dense, and for sums over long times."""
 LEAST_SHARE = 0.02
 """The covariance of one time keeps at least this share, as it alone allows for what the archive never showed."""
-LEAST_GAIN, LEAST_CORRELATION, LEAST_HORIZON, FURTHEST = 0.005, 0.1, 4, 200
-"""Times inform each other if that gains so much log-likelihood an event; and then while they are so correlated, but
-within these many steps."""
+LEAST_GAIN, LEAST_CORRELATION, LEAST_TAPER, LEAST_HORIZON, FURTHEST = 0.005, 0.1, 0.4, 4, 200
+"""Times inform each other if that gains so much log-likelihood an event; and then while they are so correlated, or the
+taper is so high, but within these many steps."""
 JITTER = 1e-7
 
 
@@ -68,7 +68,10 @@ def fit_dynamics(
     if _gain(sets, fitted) < LEAST_GAIN:
         return fitted, 0.0
     lags = torch.arange(min(len(steps), FURTHEST) + 1)
-    return fitted, float(max(LEAST_HORIZON, *lags[fitted.correlation(lags).abs() > LEAST_CORRELATION].tolist()))
+    # What travels is soon unlike itself at one place, and still known elsewhere while the taper lets it be.
+    travelling = taper(torch.stack([0 * lags, 0 * lags, lags**2]).float(), fitted.weights, fitted.lengths) > LEAST_TAPER
+    informed = travelling | (fitted.correlation(lags).abs() > LEAST_CORRELATION)
+    return fitted, float(max([LEAST_HORIZON, *lags[informed].tolist()]))
 
 
 def _gain(sets: list[HeldOut], fitted: Dynamics) -> float:

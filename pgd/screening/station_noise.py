@@ -18,7 +18,7 @@ SPIKE = 20.0
 """A reading whose squared error is so many times its station's usual one is left out."""
 LEAST_READINGS, EVIDENCE, MODEL_ERROR = 6, 2.0, 0.3
 """A station with so many readings differs from the others of its kind by what passes so many standard errors. Those
-allow for an error of this share in the field's own variance, as held-out years of air temperature show."""
+allow for an error of this share in the field's local variance, which would otherwise pass for noise."""
 
 
 def estimate_noise(network: Network, end: int) -> np.ndarray:
