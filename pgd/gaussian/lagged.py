@@ -64,7 +64,7 @@ class Dynamics(nn.Module):
     variance: Tensor
     roughness: Tensor
     histories: Tensor
-    memory: Tensor
+    autocorrelation: Tensor
 
     def __init__(self, places: tuple[Tensor, Tensor], **stored: Tensor) -> None:
         super().__init__()
@@ -77,7 +77,7 @@ class Dynamics(nn.Module):
             "across": places[0][node].double(),
             "along": places[1][node].double(),
             "variance": variance,
-            "memory": sums / sums[0].clamp(min=1e-20),
+            "autocorrelation": sums / sums[0].clamp(min=1e-20),
             "roughness": (record - record.roll(1, 0)).square().sum(0) / variance.clamp(min=1e-20),
         }
         for name, value in (stored | derived).items():
@@ -111,11 +111,19 @@ class Dynamics(nn.Module):
 
     def correlation(self, lags: Tensor) -> Tensor:
         """That of a typical value with itself, so many steps later."""
-        lags = lags.to(self.memory).abs()
-        whole = lags.long().clamp(max=len(self.memory) - 2)
-        sample = self.memory[whole].lerp(self.memory[whole + 1], (lags - whole).clamp(max=1))
+        lags = lags.to(self.autocorrelation).abs()
+        whole = lags.long().clamp(max=len(self.autocorrelation) - 2)
+        sample = self.autocorrelation[whole].lerp(self.autocorrelation[whole + 1], (lags - whole).clamp(max=1))
         tapers = (-0.5 * (lags[..., None] / self.lengths[:, 2]) ** 2).clamp(min=-60).exp() @ self.weights
         return (self.persistence(lags) + sample * tapers) / (self.shares.sum() + self.weights.sum())
+
+    def add_smooth_term(self, share: float, duration: float) -> None:
+        self.shares = torch.cat([self.shares, self.shares.new_tensor([share])])
+        self.durations = torch.cat([self.durations, self.durations.new_tensor([duration])])
+
+    def memory(self) -> float:
+        """The sum of the correlation over all lags: how many steps count for one independent case."""
+        return float(self.correlation(torch.arange(-len(self.record), len(self.record))).sum())
 
     def shrinkage(self, share: Tensor | float, which: Tensor | slice) -> Tensor:
         """What interpolation between two steps leaves of the standard deviation."""

@@ -66,6 +66,9 @@ def add_time(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
     gaps = np.diff(clock.steps([times[index] for index in latest]), prepend=np.inf)
     steps = torch.from_numpy(np.where(gaps > 0, gaps.round().clip(1), APART).cumsum()).long()
     dynamics, horizon = fit_dynamics(of_latest, steps, values, prior.grid, partial(with_cases, covariance))
+    share, duration = calendar.unmeasured_error(dynamics.memory())
+    if share > 0:
+        dynamics.add_smooth_term(share, duration)
     prior.parts["time"] = TimeModel(calendar, covariance if calendar.names else None, dynamics, horizon, ranges)
     kept = f"kept the {', the '.join(calendar.names)}" if calendar.names else "no seasons, daily cycle or trend"
     memory = f"a time informs others up to {counted(int(horizon), 'step')} away" if horizon else "times are unrelated"

@@ -56,6 +56,20 @@ class Calendar(nn.Module):
         distance = abs(self._to_seen(day))
         return distance if distance > max(SEASON_DAYS, 0.75 * self.clock.step) else 0.0
 
+    def unmeasured_error(self, memory: float) -> tuple[float, float]:
+        """The error of seasons fitted to one year, which no block of that year shows: its share of the anomalies'
+        variance, and the steps that it lasts.
+
+        If anomalies last for `memory` steps, each slow term takes up that many steps' worth of the year's weather.
+        That counts twice, as another year has its own. The harmonics' mean square frequency gives the duration.
+        """
+        harmonics = sum(TERMS[term] == "seasons" for term in self.kept.tolist()) // 2
+        if not (harmonics and _one_year(self.clock)):
+            return 0.0, 1.0
+        share = 2 * (2 * harmonics + 1) * memory * self.clock.step / self.clock.length
+        frequency = 2 * math.pi * math.sqrt(harmonics * (harmonics + 1) / 3) / self.clock.year
+        return min(share, 0.5), 1 / (frequency * self.clock.step)
+
     def trend_variance(self) -> float:
         """The mean square of the trend's change over the archive's length."""
         return 12 * float(self.coefficients[-1].square().mean()) if "trend" in self.names else 0.0
@@ -86,7 +100,7 @@ def fit_calendar(cases: Tensor, days: np.ndarray, clock: Clock, channel: Tensor)
     others', and flatter any sample covariance. Hence the fit is repeated without that block. A single year cannot spare
     a long block, so there each short block's anomalies are always from a fit to the rest.
     """
-    terms, one_year = _terms(clock, days, days), LEAST_YEARS * clock.year <= clock.length < 1.5 * clock.year
+    terms, one_year = _terms(clock, days, days), _one_year(clock)
     order = torch.from_numpy(days.argsort())
     blocks = order.tensor_split(min(len(days), BLOCKS_OF_ONE_YEAR if one_year else BLOCKS))
     fields = [
@@ -110,6 +124,10 @@ def fit_calendar(cases: Tensor, days: np.ndarray, clock: Clock, channel: Tensor)
     kept = torch.stack(penalties).isfinite().any(0).nonzero()[:, 0]
     seen = torch.from_numpy(np.unique(np.round(days % (clock.year or 1)))).float()
     return Calendar(clock, seen=seen, kept=kept, coefficients=coefficients(order)[kept]), anomalies
+
+
+def _one_year(clock: Clock) -> bool:
+    return LEAST_YEARS * clock.year <= clock.length < 1.5 * clock.year
 
 
 def _inverse(grams: Tensor, penalties: Tensor) -> Tensor:

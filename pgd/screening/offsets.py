@@ -9,11 +9,12 @@ from pgd.screening.network import Network, Patch
 from pgd.screening.outliers import robust_std
 
 PATCHES, MOVING_PATCHES, LEAST_TIMES, MOST_ROUNDS = 192, 64, 6, 5
-FAULTY, SUSPECT, LASTING = 5.3, 3.0, 0.2
+FAULTY, SUSPECT, LASTING = 5.3, 3.0, 0.13
 """In standard deviations of a sound station's offset: a fault is named, and a suspect's offset only counts as noise.
 That standard deviation never falls below this share of one time's, since the archive's mean has errors too."""
-MANY_STATIONS = 20
-"""Among so many, a fault must also stand out from the others. Real stations all differ a little from a grid."""
+MANY_STATIONS, CONFIRMED = 20, 0.85
+"""Among so many, a fault must also stand out from the others, since real stations all differ a little from a grid.
+Once all faults are left out, it must keep this share of the threshold."""
 
 
 @dataclass
@@ -69,18 +70,19 @@ def find_offsets(network: Network, end: int, variance: np.ndarray) -> Offsets:
             LASTING * np.abs(weights).sum(2)
         ) ** 2
         scores = np.abs(sizes) / np.sqrt(sound + 1e-30) * (counts[:, 0] >= LEAST_TIMES)
-        usual = robust_std(scores, 1).clip(1)[:, None] if len(regular) >= MANY_STATIONS else 1
         wobbles = errors - seen * sizes[0, :, None] - centred * sizes[1, :, None]
-        worst = _worst(np.hypot(*(scores / usual)) / FAULTY * ~faulty, wobbles)
+        worst = _worst(np.hypot(*scores) / FAULTY * ~faulty, wobbles)
         if not worst or round_ == MOST_ROUNDS:
             break
         faulty[worst] = True
+    usual = robust_std(scores, 1).clip(1)[:, None] if len(regular) >= MANY_STATIONS else 1
+    faulty &= np.hypot(*(scores / usual)) > CONFIRMED * FAULTY
     shares = np.where(
         faulty, [np.ones_like(scores[0]), scores[1] > SUSPECT], 1 - SUSPECT**2 / scores.clip(SUSPECT) ** 2
     )
     found.bias[regular], found.slope[regular] = sizes * shares
     found.middle[regular] = middle[:, 0]
-    found.faulty = regular[faulty & (scores.max(0) > SUSPECT)].tolist()
+    found.faulty = regular[faulty].tolist()
     return found
 
 
