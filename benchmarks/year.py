@@ -51,8 +51,10 @@ def row(archive: Archive, count: int, missing: float) -> list[Any]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("archive")
-    archive = Archive(parser.parse_args().archive)
+    parser.add_argument("--missing", type=float, default=0.0, help="The share of the readings to drop at random.")
+    args = parser.parse_args()
+    archive = Archive(args.archive)
     count = len(archive.values) - archive.trained
-    rows = [row(archive, *trial) for trial in ((count // 10, 0), (count, 0), (count, 0.05))]
+    rows = [row(archive, times, args.missing) for times in (count // 10, count)]
     columns = ["times", "readings missing (%)", "CPU seconds", "peak memory (GB)", "RMSE"]
     publish("series_year", Table(f"Maps from {STATIONS} stations", columns, rows))
