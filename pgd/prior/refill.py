@@ -53,8 +53,8 @@ def _kriged(model: TaperedCovariance, pivots: Tensor, cases: Tensor, seen: Tenso
 def steady_mean(cases: Tensor, seen: Tensor, mean: Tensor, smoothed: Smoothed) -> None:
     """Shifts the fills, so that the mean of a few cases keeps only the detail that other cases bear out.
 
-    `cases` are departures from `mean (V,)`. The new mean is a level for each case plus a blurred pattern, with the blur
-    that best predicts held-out cases. It counts for as much as the modes are not trusted.
+    `cases` are departures from `mean (V,)`. The blur is that with which the pattern of the seen values, less a level
+    for each case, best predicts held-out cases. It counts for as much as the modes are not trusted.
     """
     if (share := 1 - trust_in_modes(seen)) < LEAST_SHARE:
         return
@@ -69,6 +69,6 @@ def steady_mean(cases: Tensor, seen: Tensor, mean: Tensor, smoothed: Smoothed) -
         guesses = zip(folds, smoothed(of_others, blur), strict=True)
         return sum(float((known[fold] - guess).square().nansum()) for fold, guess in guesses)
 
-    target = smoothed(pattern[None], min(BLURS, key=held_out_error))[0] + levels.mean(0) - mean
+    target = smoothed((cases.mean(0) + mean)[None], min(BLURS, key=held_out_error))[0] - mean
     gain = 1 / (1 - seen.float().mean(0)).clamp(min=0.5)
     cases += ~seen * (share * gain * (target - cases.mean(0)))
