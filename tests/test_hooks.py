@@ -112,6 +112,27 @@ def test_a_module_takes_the_place_of_the_priors_network(darcy, readings):
     assert not np.allclose(theirs.mean["u"], ours.mean["u"]) and untrained.head.weight.requires_grad
 
 
+def method_giving(make):
+    return type(
+        "Mine", (pgd.Method,), {"sample": lambda self, prior, batch, noise: make(noise.normal(batch.fit.mean[None]))}
+    )
+
+
+def test_a_methods_own_options_hold_unless_a_flag_is_given(darcy, readings):
+    method = method_giving(pgd.Ensemble)(draws=3)
+    own, flagged = (pgd.recover(darcy / "run", readings, method=method, **more) for more in ({}, {"draws": 5}))
+    assert (len(own.samples["a"]), own.settings["draws"], len(flagged.samples["a"]), method.draws) == (3, 3, 5, 3)
+
+
+def test_the_plain_weighting_with_its_own_arguments_is_the_built_in_one(darcy, readings):
+    options = {"proposal": "gem", "guidance": "covariance", "particles": 3, "steps": 4}
+    named, made = (
+        pgd.recover(darcy / "run", readings, weighting=kind, **options)
+        for kind in ("tds", pgd.Weighting(corrected=True))
+    )
+    assert np.array_equal(named.ess, made.ess) and made.ess.min() < 0.9
+
+
 class Stepless(pgd.Proposal):
     def step(self, x):
         return x
@@ -126,6 +147,11 @@ class Stepless(pgd.Proposal):
         ({"guidance": "absent.Guide"}, "Cannot import the guidance absent.Guide"),
         ({"weighting": "collections.Counter"}, "lacks increment"),
         ({"operator": object()}, "lacks stencil"),
+        ({"operator": type("Dense", (pgd.Operator,), {"stencil": lambda *_: torch.eye(40)})}, "a pgd.Stencil"),
+        ({"proposal": type("Bare", (pgd.Proposal,), {"step": lambda self, model, x, *_: x})}, "Bare.step must return"),
+        ({"weighting": type("Flat", (pgd.Weighting,), {"increment": lambda *_: 0.0})}, "one log-weight for each"),
+        ({"method": method_giving(lambda x: x)}, "must return a pgd.Ensemble"),
+        ({"method": method_giving(lambda x: pgd.Ensemble(x * torch.nan))}, "are not finite"),
         ({"network": "false"}, "--network must be one of True, False"),
         ({"antithetic": "no"}, "--antithetic must be"),
         ({"network": torch.nn.Conv2d(4, 2, 1)}, r"forward\(x, sigma\) takes 4 channels to 2"),

@@ -50,40 +50,44 @@ def _option(
 class Draws:
     """Sampler (what you leave out is chosen for the problem and the readings)"""
 
-    sampler: SamplerName = _option("auto", "One of the paper's six, a baseline, or the best for these readings.")
+    sampler: SamplerName = _option(
+        "auto", "auto chooses for each case. The others are the paper's six, and two baselines."
+    )
     method: Any = _option("", "Your own method, as module.Class.")
-    draws: int = _option(8, "Independent populations, each of which yields one sample.", 1, 100_000, RANDOM)
-    direct: bool = _option(False, "Draw from the Gaussian posterior at once.", needs=_one_of("sampler", "auto"))
-    antithetic: bool = _option(True, "Draw in mirrored pairs, which steadies the mean.", needs=RANDOM)
-    final_solve: bool = _option(False, "Replace each sample's outputs by the solution for its inputs.")
+    draws: int = _option(8, "Samples of each case. More give finer error bars.", 1, 100_000, RANDOM)
+    direct: bool = _option(False, "Draw from the Gaussian posterior, with no steps.", needs=_one_of("sampler", "auto"))
+    antithetic: bool = _option(True, "Draw in pairs with opposite noise, for a steadier mean.", needs=RANDOM)
+    final_solve: bool = _option(False, "Replace each draw's outputs by the PDE's solution for its inputs.")
     plateaus: bool = _option(
-        False, "Give initial states that are patches their edges, by a few solves.", needs=STEPPING
+        False, "Sharpen initial states that are patches, by a few solves of the PDE.", needs=STEPPING
     )
     history: Literal["both", "past", "none"] = _option(
         "both", "Which other times' readings inform a map; past is what a live system would have known."
     )
-    forecast: int = _option(0, "Also so many time steps after the last reading.", 0, 10_000)
-    nugget: float = _option(1e-5, "Extra variance of the readings, as a share of the fields' remaining variance.", 0)
+    forecast: int = _option(0, "Also map this many time steps after the last reading.", 0, 10_000)
+    nugget: float = _option(1e-5, "Variance added to each reading for stability, as a share of the field's.", 0)
 
 
 @dataclass(frozen=True)
 class Schedule:
     """Noise levels"""
 
-    steps: int = _option(40, "How many.", 2, 100_000)
-    sigma_max: float = _option(300.0, "The first.", 1e-6, needs=ANNEALED)
-    sigma_min: float = _option(0.01, "The last before zero.", 1e-6, needs=ANNEALED)
-    spacing: Literal["log", "edm"] = _option("log", "How they are spaced.", needs=ANNEALED)
+    steps: int = _option(40, "How many noise levels the particles go down.", 2, 100_000)
+    sigma_max: float = _option(300.0, "The highest noise level.", 1e-6, needs=ANNEALED)
+    sigma_min: float = _option(0.01, "The lowest noise level above zero.", 1e-6, needs=ANNEALED)
+    spacing: Literal["log", "edm"] = _option("log", "How the levels are spaced.", needs=ANNEALED)
 
 
 @dataclass(frozen=True)
 class Denoising:
     """Denoiser"""
 
-    network: bool = _option(True, "Use the network; false leaves the Gaussian part. Or your module.Class.")
+    network: bool = _option(True, "false leaves only the Gaussian fit. For your own network, module.Class.")
     network_above: float = _option(0.0, "Use the network only above this noise level.", 0, needs=NETWORK)
-    precision: Literal["auto", "float32", "bfloat16"] = _option("auto", "auto follows the hardware.", needs=NETWORK)
-    chunk: int = _option(16, "Particles that pass through it at once.", 1, 100_000)
+    precision: Literal["auto", "float32", "bfloat16"] = _option(
+        "auto", "The network's; auto follows the hardware.", needs=NETWORK
+    )
+    chunk: int = _option(16, "Particles that pass through the network at once. Fewer take less memory.", 1, 100_000)
 
 
 @dataclass(frozen=True)
@@ -92,11 +96,17 @@ class Moves:
 
     proposal: Literal["ancestral", "bridge", "gem", "heun", "multistep"] = _option(
         "ancestral",
-        "multistep is ancestral to second order, and heun with churn is SOSaG. It may be your module.Class.",
+        "How a particle moves to the next noise level. It may be your module.Class.",
     )
-    churn: float = _option(0.2, "Raise the noise level by this share first.", 0, 10, _one_of("proposal", "heun"))
+    churn: float = _option(
+        0.2, "Before each step, raise the noise level by this share.", 0, 10, _one_of("proposal", "heun")
+    )
     spread: float = _option(
-        0.5, "The step's noise, from the ancestral kernel's (0) to GEM's (1).", 0, 1, _one_of("proposal", "ancestral")
+        0.5,
+        "How much noise a step adds, from the ancestral sampler's (0) to gem's (1).",
+        0,
+        1,
+        _one_of("proposal", "ancestral"),
     )
 
 
@@ -105,7 +115,9 @@ class Steering:
     """Guidance"""
 
     guidance: GuidanceName = _option("covariance", "How the readings steer the particles. It may be your module.Class.")
-    krylov: int = _option(3, "Iterations a step.", 1, 1000, _one_of("guidance", "solver", "window"))
+    krylov: int = _option(
+        3, "Conjugate-gradient iterations in each step.", 1, 1000, _one_of("guidance", "solver", "window")
+    )
     steps_per_factor: int = _option(
         1, "Steps that share a factorisation of the readings' covariance.", 1, 100_000, SHARES_FACTORS
     )
@@ -116,12 +128,14 @@ class Steering:
 
 @dataclass(frozen=True)
 class Windows:
-    """Time windows, for --guidance window"""
+    """The search over lengthening time windows, for turbulence"""
 
-    windows: int = _option(6, "Stages in which the window grows by one duration.", 1, 1000, WINDOW)
-    lead: float = _option(0.0, "Durations by which it reaches back beyond the inputs.", 0, 10, WINDOW)
-    window_steps: int = _option(5, "Steps a stage; the whole window gets --steps.", 1, 10_000, WINDOW)
-    search_sigma: float = _option(0.7, "Their noise level, where every fourth node is read.", 1e-3, 100, WINDOW)
+    windows: int = _option(6, "Stages for each duration of the flow that the window spans.", 1, 1000, WINDOW)
+    lead: float = _option(
+        0.0, "How far the window starts before the inputs, as a share of that duration.", 0, 10, WINDOW
+    )
+    window_steps: int = _option(5, "Steps in each stage but the last, which gets --steps.", 1, 10_000, WINDOW)
+    search_sigma: float = _option(0.7, "The denoiser's noise level, if one node in four is read.", 1e-3, 100, WINDOW)
     temperature: float = _option(1.0, "The draws' scatter; 0 gives a best guess, without error bars.", 0, 2, WINDOW)
 
 
@@ -129,13 +143,17 @@ class Windows:
 class Population:
     """Particles"""
 
-    particles: int = _option(1, "The size of one SMC population.", 1, 100_000)
+    particles: int = _option(1, "Particles in the SMC population behind each draw.", 1, 100_000)
     weighting: Literal["none", "tds", "pbs"] = _option(
-        "none", "How they are weighted. It may be your module.Class.", needs=SEVERAL
+        "none", "How particles are weighted. It may be your module.Class.", needs=SEVERAL
     )
-    tempering: float = _option(1.0, "The power of the likelihood.", 0, needs=_one_of("weighting", "pbs"))
-    resampling: Literal["systematic", "multinomial"] = _option("systematic", "The scheme.", needs=SEVERAL)
-    ess_threshold: float = _option(0.5, "Resample when the ESS is at most this share.", 0, 1, SEVERAL)
+    tempering: float = _option(
+        1.0, "The power to which the weights raise the likelihood.", 0, needs=_one_of("weighting", "pbs")
+    )
+    resampling: Literal["systematic", "multinomial"] = _option(
+        "systematic", "How particles are resampled.", needs=SEVERAL
+    )
+    ess_threshold: float = _option(0.5, "Resample when the effective sample size falls to this share.", 0, 1, SEVERAL)
 
 
 PARTS = (Draws, Schedule, Denoising, Moves, Steering, Windows, Population)
@@ -171,7 +189,7 @@ class Settings(Population, Windows, Steering, Moves, Denoising, Schedule, Draws)
             "--guidance modal takes bridge steps, with --weighting tds or none. Leave out --sampler and --proposal.",
         )
         require(
-            self.particles == 1 or self.weighting != "none",
+            self.particles == 1 or self.weighting != "none" or self.method,
             f"{self.sampler} weights no particles, so --particles must be 1. Use --draws for more samples, "
             "or --weighting pbs.",
         )
@@ -184,11 +202,17 @@ class Settings(Population, Windows, Steering, Moves, Denoising, Schedule, Draws)
         return not (self.method or self.sampler in BASELINES or (self.direct and self.sampler == "auto"))
 
     @property
+    def drawing_directly(self) -> bool:
+        return not (self.stepping or self.method or self.sampler == "interpolate")
+
+    @property
     def searching(self) -> bool:
         return self.stepping and self.guidance == "window"
 
     def unmet(self, name: str) -> str:
         """What the option would need in order to have an effect; empty if it has one."""
+        if self.method and not hasattr(Draws, name):
+            return "" if name == "particles" else "a built-in method, not your --method"
         conditions = [OPTIONS[name].metadata["needs"]]
         conditions = conditions if hasattr(Draws, name) else [STEPPING, *conditions]
         return next((condition.words for condition in conditions if not condition.holds(self)), "")

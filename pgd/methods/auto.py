@@ -14,7 +14,7 @@ from pgd.methods.dated import calendar_reason
 from pgd.methods.direct import Direct, DirectThroughSolver
 from pgd.methods.images import Images
 from pgd.methods.kriging import Kriging
-from pgd.methods.options import make_method
+from pgd.methods.options import flags_of, make_method
 from pgd.methods.presets import preset_for, weight_scale
 from pgd.methods.residual import with_residual
 from pgd.methods.series import Series
@@ -29,7 +29,7 @@ SOLVER_JITTER = 1e-3
 
 @dataclass(frozen=True)
 class Choice:
-    """The name of a case's `method`, its `settings` under the flags' names, the `reason`, and the method itself."""
+    """The name of a case's `method`, its `settings` under the flags' names, and the `reason`. `sampler` runs it."""
 
     method: str
     settings: Settings
@@ -41,28 +41,37 @@ class Choice:
 
 
 def auto(prior: Prior, problem: Problem, case: Case, **options: Any) -> Choice:
-    """The user's `options` override what would be chosen."""
-    readings = case.used
-    task, history = task_shown(readings, problem), options.get("history") or "both"
-    direct: Callable[..., Method] = Kriging if prior.archive else Direct
-    for kind in (Images, Series):
-        if in_time := kind.reason(prior, case, history):
-            direct = partial(kind, history=history)
-            break
-    if in_time := in_time or calendar_reason(prior, case):
+    """The presets say whether to take steps, and which. If none are taken, the case says which Gaussian to draw from.
+
+    The user's `options` override what would be chosen.
+    """
+    readings, task = case.used, task_shown(case.used, problem)
+    direct, uses_time = _direct_in_time(prior, case, options.get("history") or "both")
+    if uses_time:
         prior = replace(prior, training=prior.training | {"kept": "gaussian"})  # no network knows the time
+    if uses_time and not len(readings):  # only the other times can make this map, whatever sampler was named
+        options = {name: options.get(name) for name in ("draws", "history", "forecast")}
     settings, reason = _choose(problem, task, prior, readings, options)
-    if in_time and not len(readings):  # nothing else can make this map
-        kept = {name: options.get(name) for name in ("draws", "history", "forecast")}
-        settings, _ = _choose(problem, task, prior, readings, kept)
-    if in_time and not (settings.stepping or settings.method or settings.sampler == "interpolate"):
-        reason = in_time
-    solvable = problem.has_solver and set(problem.parameter_shapes) <= set(case.parameters)
-    linear = problem.linear and solvable and readings.field.max(initial=-1) >= len(problem.inputs)
-    if linear and settings.sampler == "auto" and not (prior.archive or settings.stepping or settings.method):
+    if settings.drawing_directly and uses_time:
+        reason = uses_time
+    if settings.drawing_directly and settings.sampler == "auto" and _reads_through_solver(prior, problem, case):
         direct, reason = _through_solver, f"{reason}, and the linear solver ties the readings to the inputs"
     method, reason = with_residual(prior, case, settings, make_method(settings, direct), reason)
     return Choice(method.name, settings, reason, method)
+
+
+def _direct_in_time(prior: Prior, case: Case, history: str) -> tuple[Callable[..., Method], str]:
+    """The method that would draw this case without steps, and how it uses the case's time, if it does."""
+    for kind in (Images, Series):
+        if reason := kind.reason(prior, case, history):
+            return partial(kind, history=history), reason
+    return Kriging if prior.archive else Direct, calendar_reason(prior, case)
+
+
+def _reads_through_solver(prior: Prior, problem: Problem, case: Case) -> bool:
+    """Whether some readings are of the outputs of a linear PDE that can be solved."""
+    solvable = problem.has_solver and set(problem.parameter_shapes) <= set(case.parameters)
+    return problem.linear and solvable and not prior.archive and case.used.field.max(initial=-1) >= len(problem.inputs)
 
 
 def choose_settings(
@@ -86,7 +95,7 @@ def _choose(
     unasked, _ = preset_for(problem, task, prior, readings, {}, set())
     asked = {key for key, value in options.items() if value != unasked.get(key, OPTIONS[key].default)}
     preset, reason = preset_for(problem, task, prior, readings, options, asked)
-    chosen = preset | options
+    chosen = preset | flags_of(options.get("method")) | options
     if chosen["sampler"] in BASELINES:
         chosen |= {"particles": 1, "guidance": "none", **({"draws": 1} if chosen["sampler"] == "interpolate" else {})}
     if not problem.has_solver:
@@ -114,4 +123,4 @@ def _check_search(settings: Settings, problem: Problem, prior: Prior | None) -> 
         "--network false.",
     )
     if settings.temperature < 1 < settings.draws:
-        warn("Below --temperature 1 the draws are too alike, so their spread is no error bar.")
+        warn("Below --temperature 1 the draws are too alike, so their scatter is no error bar.")

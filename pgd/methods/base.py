@@ -28,7 +28,10 @@ class Ensemble:
 
 @dataclass(kw_only=True)
 class Method(ABC):
-    """Makes `draws` of each case's posterior. `jitter` is that of `condition`."""
+    """An algorithm that makes `draws` of each case's posterior. A new one defines `sample`.
+
+    `jitter` is the flag `--nugget`. pgd rounds two-valued fields afterwards, and makes any `final_solve`.
+    """
 
     draws: int = 8
     particles: int = 1
@@ -42,7 +45,13 @@ class Method(ABC):
 
     @abstractmethod
     def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
-        """`noise` has a row for each case, draw and particle."""
+        """Normalised draws for a batch of cases that share their sensors.
+
+        `prior.denoiser(x, sigma)` is `D`, and `prior.gaussian()` the mean and `Covariance` of its Gaussian model.
+        `batch.observation` has `read(x)`, the readings' `noise` and their `values (case, M)`. `noise` is the source of
+        random numbers: `noise.normal(like)` has a row for each case, draw and particle, and `batch.of_rows(noise)`
+        repeats the values to match.
+        """
 
     def batch_key(self, case: Case) -> Hashable:
         """What the cases of a batch must have in common, besides their sensors."""

@@ -1,5 +1,6 @@
 """The one place where the flat flags become a method and its own options."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -23,20 +24,28 @@ from pgd.sampling.schedule import noise_levels
 from pgd.sampling.weights import Weighting
 
 WHITENING_POWER = 0.25
+COMMON = ("draws", "particles", "antithetic", "final_solve")
 
 
 def common_options(flags: Settings) -> dict[str, Any]:
     """Those of every `Method`."""
-    names = ("draws", "particles", "antithetic", "final_solve")
-    return {"jitter": flags.nugget, **{name: getattr(flags, name) for name in names}}
+    return {"jitter": flags.nugget, **{name: getattr(flags, name) for name in COMMON}}
+
+
+def flags_of(method: Any) -> dict[str, Any]:
+    """The reverse, for a method that the user has made: its own values hold unless a flag says otherwise."""
+    if not isinstance(method, Method):
+        return {}
+    return {"nugget": method.jitter, **{name: getattr(method, name) for name in COMMON}}
 
 
 def make_method(flags: Settings, direct: Callable[..., Method]) -> Method:
     """`direct` makes the method that draws without steps."""
     common = common_options(flags)
     if flags.method:
-        method = load_part(flags.method, Method, "sample")
-        return method if method is flags.method else type(method)(**common)
+        method = copy.copy(load_part(flags.method, Method, "sample"))
+        vars(method).update(common)
+        return method
     if flags.sampler == "interpolate":
         return Interpolate(**common)
     if not flags.stepping:
@@ -90,4 +99,6 @@ def _weighting(flags: Settings) -> Weighting | None:
     if flags.weighting == "none":
         return None
     built_in = {"tds": Weighting(corrected=True), "pbs": Weighting(flags.tempering)}
+    if type(flags.weighting) is Weighting:
+        return flags.weighting
     return built_in.get(str(flags.weighting)) or load_part(flags.weighting, Weighting, "increment", "initial")

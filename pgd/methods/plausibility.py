@@ -46,6 +46,7 @@ def sample_warnings(batch: Batch, draws: Tensor, misfit: Tensor) -> list[str]:
         else:
             continue
         messages.append(
-            f"The prior cannot explain the readings: {cause}. Check units, positions, --noise and any weights."
+            f"The prior cannot explain the readings, or the guidance is too weak or too strong: {cause}. "
+            "Check units, positions, --noise and any weights."
         )
     return messages

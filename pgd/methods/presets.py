@@ -32,34 +32,24 @@ def preset_for(
     problem: Problem, task: str, prior: Prior | None, readings: Readings | None, options: Flags, asked: set[str]
 ) -> tuple[Flags, str]:
     """What lies under the user's `options`, and the reason. Only those that are `asked` change the kind of sampler."""
-    shared, tuned = _read(CONF / "samplers.yaml"), _of_problem(problem.name)
-    sampler, guidance = options.get("sampler", "auto"), options.get("guidance")
-    archive = shared["archive"] if prior and prior.archive and not prior.network_kept else {}
-    preset = {"sampler": "auto", **shared["auto"][task], **archive, **tuned.get("auto", {}).get(task, {})}
-    rules = preset.pop("when", [])
+    shared, sampler = _read(CONF / "samplers.yaml"), options.get("sampler", "auto")
     if found := modal_preset(prior, readings, options, asked):
         return {"sampler": "auto", **shared["auto"][task], **found[0]}, found[1]
+    archive = shared["archive"] if prior and prior.archive and not prior.network_kept else {}
+    tuned = _of_problem(problem.name).get("auto", {}).get(task, {})
+    preset = {"sampler": "auto", **shared["auto"][task], **archive, **tuned}
+    rules, guidance, reason = preset.pop("when", []), options.get("guidance"), "it was asked for"
     if prior and not prior.fitted:
-        require(
-            sampler != "gaussian" and guidance in (None, "mse", "step", "none") and not options.get("direct"),
-            "This prior has no Gaussian fit, so only --guidance step or mse runs on it. Convert it again, with --data.",
-        )
-        guidance, rules = guidance or "step", []
-        preset |= {"guidance": guidance, "direct": False, "network": True, "proposal": "gem"}
+        preset |= _without_fit(options)
+        guidance, rules = preset["guidance"], []
     if preset.get("guidance") == "window" and guidance is None:
-        # The search has no proposal, so asking for one is asking for the SMC loop.
-        smc = (
-            sampler != "auto"
-            or asked & {"proposal", "spread"}
-            or options.get("weighting", "pbs") not in ("pbs", "none")
-        )
-        guidance = preset["guidance"] = "covariance" if smc else "window"
-    reason = "it was asked for"
+        guidance = preset["guidance"] = "covariance" if _asks_for_smc(options, asked) else "window"
+
     if sampler in BASELINES:
         draws = preset.get("draws", Draws.draws)
         return {"sampler": sampler, **shared["auto"][task], **shared["baseline"], "draws": draws}, reason
     if sampler in shared["samplers"]:
-        preset |= {**shared["paper"], **shared["samplers"][sampler]}
+        preset |= shared["paper"] | shared["samplers"][sampler]
     else:
         rule: Flags = next((rule for rule in rules if readings is not None and _applies(rule, readings, problem)), {})
         preset |= {} if asked & STRUCTURAL else rule.get("use", {})
@@ -67,24 +57,58 @@ def preset_for(
         preset |= shared["direct"] if options.get("direct", preset.get("direct")) else {}
         if not asked & {*STRUCTURAL, "direct", "method"}:
             reason = _reason(preset, problem, bool(archive), rule)
-    preset |= shared["guidance"].get(str(guidance), {})
-    if guidance == "window":
-        preset |= tuned.get("window", {}) | {"network": not prior or prior.denoiser.learner is not prior.denoiser}
-    converted = _read(CONF / "snapshots.yaml").get(prior.training.get("units_of", "")) if prior else None
-    if converted:
-        preset |= shared["converted"]["any"] | (shared["converted"]["step"] if guidance == "step" else {})
+
+    preset |= _of_guidance(guidance, problem, prior)
     if guidance == "step":
-        steps = options.get("steps", preset["steps"])
-        if (preset | options).get("proposal") == "heun":
-            # The same churn at every step would add noise faster than shifts of fixed length take it back.
-            preset.setdefault("churn", min(1, TUNED_STEPS / steps) * Settings.churn)
-        if converted and prior:
-            sizes = converted["step"] | {"residual_weight": converted.get("residual", 0) * prior.residual_scale}
-            preset |= {key: size * weight_scale(steps) / weight_scale(PAPER_STEPS) for key, size in sizes.items()}
-        elif weight := tuned.get("tuned", {}).get(task, {}).get(sampler.partition("-")[0]):
-            for key, unobserved in (("coefficient_weight", "inverse"), ("solution_weight", "forward")):
-                preset[key] = weight_scale(steps) * (KNOWN_ZEROS_WEIGHT if task == unobserved else weight)
+        preset |= _fixed_steps(preset | options, problem, task, prior)
     return preset, reason
+
+
+def _without_fit(options: Flags) -> Flags:
+    """For a converted network that came with no Gaussian fit."""
+    guidance = options.get("guidance", "step")
+    require(
+        options.get("sampler") != "gaussian" and guidance in ("mse", "step", "none") and not options.get("direct"),
+        "This prior has no Gaussian fit, so only --guidance step or mse runs on it. Convert it again, with --data.",
+    )
+    return {"guidance": guidance, "direct": False, "network": True, "proposal": "gem"}
+
+
+def _asks_for_smc(options: Flags, asked: set[str]) -> bool:
+    """The search over time windows has no proposal, so asking for one is asking for the SMC loop."""
+    named, weighting = options.get("sampler", "auto") != "auto", options.get("weighting", "pbs")
+    return named or bool(asked & {"proposal", "spread"}) or weighting not in ("pbs", "none")
+
+
+def _of_guidance(guidance: Any, problem: Problem, prior: Prior | None) -> Flags:
+    shared = _read(CONF / "samplers.yaml")
+    flags = dict(shared["guidance"].get(str(guidance), {}))
+    if guidance == "window":
+        of_inputs = not prior or prior.denoiser.learner is not prior.denoiser
+        flags |= _of_problem(problem.name).get("window", {}) | {"network": of_inputs}
+    if _published(prior):
+        flags |= shared["converted"]["any"] | (shared["converted"]["step"] if guidance == "step" else {})
+    return flags
+
+
+def _published(prior: Prior | None) -> Flags:
+    """The settings that were published with a converted network."""
+    return _read(CONF / "snapshots.yaml").get(prior.training.get("units_of", ""), {}) if prior else {}
+
+
+def _fixed_steps(flags: Flags, problem: Problem, task: str, prior: Prior | None) -> Flags:
+    """The churn and the weights of `--guidance step`, which follow the number of steps."""
+    steps, found = flags["steps"], {}
+    if flags.get("proposal") == "heun" and "churn" not in flags:
+        # The same churn at every step would add noise faster than shifts of fixed length take it back.
+        found["churn"] = min(1, TUNED_STEPS / steps) * Settings.churn
+    if prior and (published := _published(prior)):
+        sizes = published["step"] | {"residual_weight": published.get("residual", 0) * prior.residual_scale}
+        return found | {key: size * weight_scale(steps) / weight_scale(PAPER_STEPS) for key, size in sizes.items()}
+    if weight := _of_problem(problem.name).get("tuned", {}).get(task, {}).get(flags["sampler"].partition("-")[0]):
+        for key, unobserved in (("coefficient_weight", "inverse"), ("solution_weight", "forward")):
+            found[key] = weight_scale(steps) * (KNOWN_ZEROS_WEIGHT if task == unobserved else weight)
+    return found
 
 
 def _implied(options: Flags, asked: set[str], guidance: Any, archive: bool) -> Flags:

@@ -10,8 +10,9 @@ from typing import Any
 import torch
 
 from pgd.data.cases import Case, CaseResult
-from pgd.errors import PgdWarning, require, warn
+from pgd.errors import DivergenceError, PgdWarning, require, warn
 from pgd.methods.auto import Choice, auto, choose_settings
+from pgd.methods.base import Ensemble, Method
 from pgd.methods.batch import Batch, conditioning_readings
 from pgd.methods.finishing import finish
 from pgd.methods.limits import MAX_READINGS, MAX_WHITENED_READINGS, check_memory
@@ -100,15 +101,11 @@ class Recovery:
             ensemble = method.sample(
                 prior, batch, CaseNoise(generators, method.draws, method.particles, method.antithetic)
             )
-            shape = (count * method.draws, *batch.fit.mean.shape)
-            require(
-                ensemble.draws.shape == shape,
-                f"{method.name} gave draws of {tuple(ensemble.draws.shape)}, not {shape}.",
-            )
+            _check(ensemble, method, batch)
             fields = [
                 finish(batch, position, x, method, free) for position, x in enumerate(ensemble.draws.chunk(count))
             ]
-        ess = ensemble.draws.new_ones(shape[0], 1) if ensemble.ess is None else ensemble.ess
+        ess = ensemble.draws.new_ones(len(ensemble.draws), 1) if ensemble.ess is None else ensemble.ess
         batch.on_progress(count * (ensemble.ess is None))
         parts = zip(measured, fields, ess.chunk(count), earlier, strict=True)
         results = [case_result(prior, choice, *part) for part in parts]
@@ -120,6 +117,20 @@ class Recovery:
         results = [unwarp(prior, case, result) for case, result in zip(batch.cases, results, strict=True)]
         _warn(batch.cases, [result.warnings[len(said) :] for result, said in zip(results, earlier, strict=True)])
         return results
+
+
+def _check(ensemble: Ensemble, method: Method, batch: Batch) -> None:
+    """Before the draws are finished, as rounding would hide what is wrong with them."""
+    shape = (len(batch.cases) * method.draws, *batch.fit.mean.shape)
+    require(
+        isinstance(ensemble, Ensemble) and ensemble.draws.shape == shape,
+        f"{type(method).__name__}.sample must return a pgd.Ensemble with draws of {shape}.",
+    )
+    if not (ensemble.draws.isfinite() | ~batch.fit.inside).all():
+        raise DivergenceError(
+            f"Case {batch.cases[0].name}: the draws of the method {method.name} are not finite. Check the readings' "
+            "units, or raise --nugget."
+        )
 
 
 @contextmanager

@@ -12,12 +12,12 @@ from pgd.methods.network import Network
 from pgd.methods.plateaus import sharpen
 from pgd.numerics.randomness import CaseNoise
 from pgd.prior.file import Prior
-from pgd.sampling import smc
 from pgd.sampling.guidance import Guidance, GuidedModel, Target
 from pgd.sampling.guidance.covariance import CovarianceGuidance
 from pgd.sampling.proposals import Bridge, Proposal
 from pgd.sampling.resampling import Resampler
 from pgd.sampling.schedule import noise_levels
+from pgd.sampling.smc import SMC as Loop
 from pgd.sampling.weights import Weighting
 
 DIVERGED = 300
@@ -41,7 +41,7 @@ class SMC(Method):
         cases = noise.cases.to(fit.mean.device)
         model = GuidedModel(self.network.denoise(prior.denoiser), guidance, cases, self.network.chunk)
         limit = DIVERGED * max(1.0, batch.values.abs().max().item())
-        loop = smc.SMC(
+        loop = Loop(
             self.proposal, self.weighting, self.resampler, limit, tuple(fit.two_valued) * guidance.leaves_spikes
         )
         start = fit.covariance.colour(noise.normal(fit.mean[None]), self.levels[0])

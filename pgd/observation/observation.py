@@ -87,7 +87,9 @@ def observe(readings: Readings, domain: Domain, inside: Tensor, operator: Operat
     """
     if operator is None:
         operator = BoxMeans() if readings.footprint is not None and readings.footprint.any() else Points()
-    nodes, weights = (torch.as_tensor(part).to(inside.device) for part in operator.stencil(domain, readings))
+    stencil = operator.stencil(domain, readings)
+    require(isinstance(stencil, tuple), f"{type(operator).__name__}.stencil must return a pgd.Stencil(nodes, weights).")
+    nodes, weights = (torch.as_tensor(part).to(inside.device) for part in stencil)
     require(
         nodes.shape == weights.shape == (len(readings), *nodes.shape[-1:])
         and not nodes.is_floating_point()

@@ -13,7 +13,10 @@ class Operator(ABC):
 
     @abstractmethod
     def stencil(self, domain: Domain, readings: Readings) -> Stencil:
-        """The flat indices of each reading's nodes, and their weights, both `(M, k)`."""
+        """The flat indices of each reading's nodes, and their weights, both `(M, k)`.
+
+        `readings.points (M, D)` are their places, and `readings.field (M,)` the numbers of their fields.
+        """
 
 
 class Points(Operator):

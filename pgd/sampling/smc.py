@@ -7,10 +7,10 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from pgd.errors import DivergenceError
+from pgd.errors import DivergenceError, PgdError
 from pgd.numerics.randomness import CaseNoise
 from pgd.sampling.guidance import Evaluation, GuidedModel
-from pgd.sampling.proposals import Proposal
+from pgd.sampling.proposals import Move, Proposal
 from pgd.sampling.resampling import Resampler, effective_share, multinomial
 from pgd.sampling.weights import Weighting
 
@@ -65,17 +65,20 @@ class SMC:
         log_weights, ess = x.new_zeros(shape, dtype=torch.float64), []
         here, log_evidence = self._evaluate(model, x, levels[0]), log_weights.new_zeros(shape[0])
         if self.weighting and here:
-            log_weights += self.weighting.initial(here.log_likelihood).view(shape)
+            log_weights += self._by_population(self.weighting.initial(here.log_likelihood), shape)
         for s, t in pairwise(levels):
             if self.weighting and here:
                 rows, log_weights = self.resampler(log_weights, noise)
                 x, here = x[rows], here[rows]
             move = self.proposal.step(model, x, here, s, t, noise)
+            if not (isinstance(move, Move) and move.x.shape == x.shape):
+                raise PgdError(f"{type(self.proposal).__name__}.step must return a pgd.Move of {tuple(x.shape)}.")
             x = move.x
             self._check(self._in_bounds(x, self.limit + 10 * s), "its state", t, model)
             before, here = here, self._evaluate(model, x, t)
             if self.weighting and before and here:
-                increment = self.weighting.increment(before.log_likelihood, here.log_likelihood, move).view(shape)
+                increment = self.weighting.increment(before.log_likelihood, here.log_likelihood, move)
+                increment = self._by_population(increment, shape)
                 log_evidence += (log_weights.log_softmax(1) + increment).logsumexp(1)
                 log_weights += increment
                 self._check(log_weights.isfinite().all(), "a weight", t, model)
@@ -88,6 +91,11 @@ class SMC:
         """One denoiser call weights the particles and, where it can, also serves their next move."""
         guide = self.proposal.starts_in_place and sigma > 0
         return model.evaluate(x, sigma, guide) if guide or self.weighting else None
+
+    def _by_population(self, log_weights: Tensor, shape: tuple[int, int]) -> Tensor:
+        if not (isinstance(log_weights, Tensor) and log_weights.numel() == shape[0] * shape[1]):
+            raise PgdError(f"{type(self.weighting).__name__} must give a tensor with one log-weight for each particle.")
+        return log_weights.reshape(shape)
 
     def _in_bounds(self, x: Tensor, limit: float) -> bool:
         peak = torch.stack(x.aminmax()).abs().max()

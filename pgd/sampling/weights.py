@@ -14,17 +14,21 @@ __all__ = ["RESAMPLING", "Resampler", "Weighting", "effective_share"]
 
 @dataclass
 class Weighting:
-    """`log G = tempering (l(x', t) - l(x, s))`, which is pBS, plus TDS's correction if `corrected`."""
+    """How particles are weighted. A new one defines `increment`, and perhaps `initial`.
+
+    With `l` the guidance's log-likelihood, a move adds `tempering (l(x', t) - l(x, s))` to the log-weight. That is the
+    paper's pBS. If `corrected`, the move's density is allowed for too, which is TDS.
+    """
 
     tempering: float = 1.0
     corrected: bool = False
 
     def initial(self, log_likelihood: Tensor) -> Tensor:
-        """At the first noise level."""
+        """The log-weights `(B,)` at the first noise level."""
         return self.tempering * log_likelihood
 
     def increment(self, before: Tensor, after: Tensor, move: Move) -> Tensor:
-        """For one move, from `l` before and after it."""
+        """What one move adds to the log-weights, `(B,)`, from `l` before and after it."""
         change = self.tempering * (after - before)
         return change + log_density_ratio(move) if self.corrected else change
 

@@ -65,7 +65,13 @@ class Target:
 
 
 class Guidance:
-    """A new guidance defines `log_likelihood`, or else all of `evaluate`. This one samples the prior."""
+    """How the readings steer the particles. A new one defines `log_likelihood`, or else all of `evaluate`.
+
+    All is in normalised units. `self.target` holds the batch: `misfit(fields, cases)` is each reading less what the
+    fields give, `observation.noise` the readings' standard deviations, and `residual(fields, cases)` and
+    `solver(fields, cases)` the PDE, where there is one. `posterior(sigma)` is what `condition` gives for the
+    covariance that the prior's Gaussian fit has left at that noise level.
+    """
 
     target: Target
     remedy = "Raise --steps."
@@ -80,7 +86,7 @@ class Guidance:
         return bound
 
     def log_likelihood(self, denoised: Tensor, sigma: float, cases: Tensor) -> Tensor:
-        """`l`, `(B,)`, as a differentiable function of `D(x, s)`."""
+        """`l`, `(B,)`, as a differentiable function of `denoised = D(x, sigma)`. `cases` has each row's case."""
         return 0 * denoised.flatten(1)[:, 0]
 
     def evaluate(self, denoise: Denoise, x: Tensor, sigma: float, cases: Tensor, guide: bool) -> Evaluation:

@@ -11,9 +11,10 @@ from pgd.sampling.guidance import Evaluation, GuidedModel
 
 @dataclass
 class Move:
-    """The new particles. A Gaussian step also gives `g`, its standard normal `z` and the scale of its noise.
+    """What a proposal returns: the new particles `x`. Only TDS weights need the rest.
 
-    Any other step may give the `log_ratio` of the unguided to the guided kernel at the new point.
+    For a Gaussian step, `x = unguided mean + shift + scale * noise`, where `noise` is standard normal. Any other step
+    may give `log_ratio (B,)`, the log of its unguided over its guided density at the new point.
     """
 
     x: Tensor
@@ -24,13 +25,18 @@ class Move:
 
 
 class Proposal(ABC):
+    """How particles move from one noise level to the next. A new one defines `step`."""
+
     starts_in_place = True
     """Whether `step` uses `here`, the evaluation at `(x, s)`, which is then shared with the weights."""
-    has_density = False
-    """Whether its moves give their density, as TDS needs."""
 
     @abstractmethod
     def step(
         self, model: GuidedModel, x: Tensor, here: Evaluation | None, s: float, t: float, noise: CaseNoise
     ) -> Move:
-        """The particles `x (B, C, ...)`, moved from the noise level `s` down to `t`, which is zero at the end."""
+        """The particles `x (B, C, ...)`, moved from the noise level `s` down to `t`, which is zero at the end.
+
+        `here.denoised` is `D(x, s)`, and `here.direction` the guidance's gradient of the log-likelihood in `x`.
+        `model.evaluate(x, sigma, True)` gives both elsewhere, and `model.denoise(x, sigma)` the first alone.
+        `noise.normal(x)` gives standard normal numbers of the shape of `x`.
+        """
