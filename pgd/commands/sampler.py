@@ -59,7 +59,7 @@ class Draws:
     antithetic: bool = _option(True, "Draw in pairs with opposite noise, for a steadier mean.", needs=RANDOM)
     final_solve: bool = _option(False, "Replace each draw's outputs by the PDE's solution for its inputs.")
     plateaus: bool = _option(
-        False, "Sharpen initial states that are patches, by a few solves of the PDE.", needs=STEPPING
+        False, "Sharpen piecewise-constant initial states, as of rd2, by a few solves of the PDE.", needs=STEPPING
     )
     history: Literal["both", "past", "none"] = _option(
         "both", "Which other times' readings inform a map; past is what a live system would have known."
