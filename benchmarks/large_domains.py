@@ -60,10 +60,11 @@ def measured(*words: object) -> tuple[float, float, str]:
     threads = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
     process = subprocess.Popen([sys.executable, *map(str, words)], env=os.environ | threads, stdout=subprocess.PIPE)
     output, (_, status, usage) = process.stdout.read().decode(), os.wait4(process.pid, 0)  # type: ignore[union-attr]
-    print(output, flush=True)
+    seconds, memory = usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6
+    print(f"{output}{seconds:.0f} s, {memory:.1f} GB", flush=True)
     if status:
         sys.exit("That step failed.")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6, output.splitlines()[-1]
+    return seconds, memory, output.splitlines()[-1]
 
 
 def main(kinds: list[str]) -> None:
