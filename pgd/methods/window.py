@@ -32,9 +32,9 @@ LEVEL_RANGE = 2.2
 """Each stage's noise levels fall from so many times its middle one to that share of it: long steps, then fine ones."""
 USUAL_NOISE, LEVEL_FACTORS = 0.24, (1 / 3, 1.3)
 """`search_sigma` is for readings with this normalised noise. Other noise changes the level within these factors."""
-NETWORK_SHIFT = 0.7
-"""The network is surer than the Gaussian fit, so its mean moves by only this share of the fit's draw. On `kolmogorov`'s
-validation cases, the whole draw made the ensemble's spread exceed its error."""
+LESS_TEMPERATURE, LESS_PRIOR_SHIFT = 0.12, 0.37
+"""With the network and dense, noisy readings, the search scatters the draws by itself, so they are moved by these
+shares less. On `kolmogorov`'s validation cases, whole moves made their standard deviation exceed their error."""
 
 
 class SensedFlow:
@@ -142,9 +142,11 @@ class Window(Method):
 
         flow, newton = SensedFlow(batch, values, fit.mean[:inputs], case), GaussNewton(covariance, self.krylov)
         noise = batch.observation.noise.float().clamp(min=max(self.jitter, LEAST_VARIANCE) ** 0.5)
-        level = self.level(flow.problem.grid.nodes / len(values), noise.median().item())
-        shift = NETWORK_SHIFT if alone and self.network.above < level else 1.0
-        stages = self.plan(list(flow.times.values()), flow.problem.duration, level, shift)
+        sparsity, typical = flow.problem.grid.nodes / len(values), noise.median().item()
+        level = self.level(sparsity, typical)
+        whole = batch.observation.noise.median() == 0 or not (alone and self.network.above < level)
+        narrowing = 0.0 if whole else min(1, typical / USUAL_NOISE) * min(1, 4 / sparsity) ** 0.5
+        stages = self.plan(list(flow.times.values()), flow.problem.duration, level, narrowing)
         denoise = self.network.denoise(denoiser) if alone else gaussian_part
         particles = self.resampler, self.tempering, self.network.chunk
         return flow, Search(flow, denoise, newton, values, noise, *particles), stages
@@ -154,10 +156,11 @@ class Window(Method):
         for_noise = float(np.clip((noise / USUAL_NOISE) ** (2 / 3), *LEVEL_FACTORS))
         return self.search_sigma * (sparsity / 4) ** (1 / 3) * for_noise
 
-    def plan(self, times: list[float], duration: float, level: float, prior_shift: float = 1.0) -> list[Stage]:
+    def plan(self, times: list[float], duration: float, level: float, narrowing: float = 0.0) -> list[Stage]:
         """From the last of the readings' `times` back to `lead` durations before the inputs.
 
         Each draw has its own moved readings from the start, so that draws do not share their false minima.
+        `narrowing`, from 0 to 1, is how much of the two `LESS_` shares applies.
         """
         last, first, highest = max(times), -self.lead * duration, level * LEVEL_RANGE
         windows = np.ceil(self.windows * (last - first) / duration - 1e-9)
@@ -166,9 +169,10 @@ class Window(Method):
         def falling(steps: int) -> list[float]:
             return noise_levels(steps, highest, level / LEVEL_RANGE)[:-1]
 
-        stages = [Stage(last, noise_levels(FIRST_STEPS, max(FIRST_LEVEL, highest), highest)[:-1], self.temperature, 0)]
-        stages += [Stage(start, falling(self.window_steps), self.temperature, 0) for start in starts[:-1]]
-        return [*stages, Stage(first, falling(self.steps), self.temperature, prior_shift)]
+        temperature = self.temperature * (1 - LESS_TEMPERATURE * narrowing)
+        stages = [Stage(last, noise_levels(FIRST_STEPS, max(FIRST_LEVEL, highest), highest)[:-1], temperature, 0)]
+        stages += [Stage(start, falling(self.window_steps), temperature, 0) for start in starts[:-1]]
+        return [*stages, Stage(first, falling(self.steps), temperature, 1 - LESS_PRIOR_SHIFT * narrowing)]
 
     def memory(self, prior: Prior, cases: int, readings: int) -> float:
         # A search keeps the flow's velocities at every time step, and a finer grid takes more steps.
