@@ -75,7 +75,7 @@ def _check(cells: list[dict[str, Any]], folder: Path, overwrite: bool) -> dict[s
 
     An option need only have an effect in some cell.
     """
-    idle, inputs = Counter[str](), {}
+    idle, inputs = Counter[str](), dict[Any, Any]()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _, _, prediction, _ in _predictions(cells, range(len(cells)), folder, overwrite):

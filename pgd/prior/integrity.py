@@ -22,7 +22,7 @@ def digest(description: dict[str, Any], tensors: dict[str, Tensor] | None = None
     found = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
     for name, value in sorted((tensors or {}).items()):
         found.update(f"{name}{value.dtype}{tuple(value.shape)}".encode())
-        found.update(value.reshape(-1).view(torch.uint8).numpy())
+        found.update(value.reshape(-1).view(torch.uint8).numpy().data)
     return found.hexdigest()
 
 

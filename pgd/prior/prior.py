@@ -80,7 +80,8 @@ class Prior:
     def steps(self) -> Steps | None:
         """The archive's last date, and the usual days between two."""
         times = self.training.get("times", {})
-        return Steps(from_json(times["last"]), times["step"]) if self.calendar and times["step"] else None
+        last: Any = from_json(times.get("last"))
+        return Steps(last, times["step"]) if self.calendar and times["step"] else None
 
     def gaussian(self, case: Any = None) -> Gaussian:
         """The best Gaussian model of a case's normalised fields, before its readings."""

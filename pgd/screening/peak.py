@@ -20,7 +20,8 @@ def peaks(prior: Prior, case: Case, channel: int, outliers: np.ndarray) -> list[
     readings, (mean, covariance) = case.readings, prior.gaussian(case)
     sound, outliers = (np.flatnonzero(mask & (readings.field == channel)) for mask in (~case.excluded, outliers))
     outliers = outliers[np.argsort(-readings.value[outliers])[:NEAREST]]
-    distance = torch.cdist(*(torch.tensor(readings.points[rows]) for rows in (sound, outliers))).amin(1).numpy()
+    points = torch.tensor(readings.points)
+    distance = torch.cdist(points[sound], points[outliers]).amin(1).numpy()
     sound = np.union1d(sound[distance.argsort()[:NEAREST]], sound[np.argsort(-readings.value[sound])[:HIGHEST]])
     observation = prior.fit.observe([readings.select(np.append(sound, outliers))], prior.grid, case.operator)
     observation = replace(observation, noise=observation.noise / case.factor**0.5)

@@ -127,7 +127,8 @@ class Screen:
                 f"Poor coverage: the prior's 90 % intervals hold {as_stated:.0%} of the readings of {name} when each "
                 f"is left out, so the error bars cannot be trusted. {remedy}."
             )
-        factor = float(np.median(np.repeat(*zip(*found.factors, strict=True))))
+        factors, counts = zip(*found.factors, strict=True)
+        factor = float(np.median(np.repeat(factors, counts)))
         case.everywhere |= bool(warning)
         # A case unlike the archive differs most at large scales, which the factor hardly feels.
         return max(factor, size) if self.prior.archive else factor
