@@ -94,3 +94,14 @@ def test_a_prior_of_the_inputs_of_version_3_denoises_as_it_did():
     x, expected = torch.from_numpy(np.load(folder / "denoised.npy"))
     assert relative_error(pgd.load_prior(folder / "train").denoiser(x, 1.0), expected) < 1e-5
     assert pgd.FieldDataset(folder / "cases.h5").history(0).shape == (2, 1, 12, 12)
+
+
+@pytest.mark.parametrize(("name", "field", "parts"), [("rain", "rain", {"time", "warps"}), ("mesh", "T", {"modal"})])
+def test_a_prior_of_version_4_keeps_its_parts_and_predicts_as_it_did(name, field, parts, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "tests/formats/4" / name, tmp_path / name))
+    assert set(pgd.load_prior("train").parts) == parts
+    predict(tmp_path / "again", "--config", "predict/config.yaml")
+    then, now = (read(folder / "predictions.h5", f"mean/{field}") for folder in (Path("predict"), tmp_path / "again"))
+    assert relative_error(now, then) < 0.02
+    methods = [Summary.load(folder / "summary.json").methods[0] for folder in (Path("predict"), tmp_path / "again")]
+    assert methods[0]["method"] == methods[1]["method"]
