@@ -32,7 +32,8 @@ class Archive:
         path, _, times = given.rpartition(":")
         dataset, self.trained = pgd.FieldDataset(path), int(times)
         self.prior, self.inside = trained_prior(path, self.trained), dataset.inside[0]
-        (self.name,), grid = self.prior.fields, self.prior.grid
+        grid: Any = self.prior.grid
+        (self.name,) = self.prior.fields
         self.values = np.stack([case[0].double().numpy()[self.inside] for case in dataset])
         times_of = [dataset.time(index) for index in range(len(dataset))]
         self.dates = np.array([to_iso(time) for time in times_of])
@@ -147,7 +148,7 @@ def peer_errors(archive: Archive, time: int, nodes: np.ndarray, lags: np.ndarray
 
 def means_row(archive: Archive, count: int, months: int = 4) -> list[Any]:
     """The coverage of means over time, each taken draw by draw."""
-    month, found = round(30 / archive.prior.steps.days), []
+    month, found = round(30 / archive.prior.training["times"]["step"]), []
     for seed, times in enumerate(archive.stretches(months, month)):
         nodes = archive.nodes(count, seed)
         both = archive.draws(archive.table(times, nodes)), archive.values[times]
@@ -173,5 +174,5 @@ if __name__ == "__main__":
         rows = [moving_row(last, 50)] + forecast_rows(last, 100, (1, 4))
         publish("series_moving", Table("Neighbouring times", ["task", "date alone", "space-time OI", *ending], rows))
     if "means" in args.tables:
-        rows = [means_row(last, count) for count in (10, 50, 200)]
+        rows = [means_row(last, count) for count in (10, 50)]
         publish("series_means", Table("Coverage (%)", ["sensors", "one time", "six times", "a month"], rows))

@@ -59,4 +59,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     archive = Archive(parser.parse_args().archive)
     columns = ["stations", f"noise (is {NOISE})", f"noisy station (is {NOISY})", *FAULTS, "sound ones named"]
-    publish("series_stations", Table("Stations over time", columns, [row(archive, count) for count in (10, 50, 200)]))
+    publish("series_stations", Table("Stations over time", columns, [row(archive, count) for count in (50, 200)]))
