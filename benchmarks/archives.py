@@ -41,7 +41,8 @@ class Archive:
         path, _, times = given.rpartition(":")
         dataset = pgd.FieldDataset(path)
         self.prior, self.inside = trained_prior(path, int(times)), dataset.inside[0]
-        (self.name,), grid = self.prior.fields, self.prior.grid
+        grid: Any = self.prior.grid
+        (self.name,) = self.prior.fields
         later = range(int(times), len(dataset))
         cases = [*range(int(times)), *later[:: -(-len(later) // MOST_CASES)]]
         values = np.stack([dataset[index][0].double().numpy()[self.inside] for index in cases])
@@ -118,7 +119,8 @@ def placed_row(archive: Archive) -> list[Any]:
 
 def station_row(archive: Archive, path: str, count: int, faults: int) -> list[Any]:
     stations, found, named = pd.read_csv(path)[["lon", "lat", archive.name]], [], 0
-    axes = [archive.prior.grid.axis(axis).numpy() for axis in (0, 1)]
+    grid: Any = archive.prior.grid
+    axes = [grid.axis(axis).numpy() for axis in (0, 1)]
     for seed in range(LAYOUTS):
         shuffled = stations.sample(frac=1, random_state=seed).to_numpy()
         seen, held = shuffled[:count], shuffled[count:]
