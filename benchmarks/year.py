@@ -24,8 +24,8 @@ STATIONS, NOISE = 200, 0.5
 def row(archive: Archive, count: int, missing: float) -> list[Any]:
     """So many times, with this share of the readings `missing` at random."""
     grid: Any = archive.prior.grid
-    rng, folder = np.random.default_rng(0), FOLDER / "year"
-    times, sites = archive.trained + np.arange(count), rng.uniform(*grid.bounds(), (STATIONS, 2)).round(2)
+    rng, folder, (low, high) = np.random.default_rng(0), FOLDER / "year", grid.bounds()
+    times, sites = archive.trained + np.arange(count), rng.uniform(low, high, (STATIONS, 2)).round(2)
     fields = np.moveaxis(archive.values[times].reshape(count, *grid.shape), 0, -1)
     values = RegularGridInterpolator([grid.axis(axis).numpy() for axis in (0, 1)], fields)(sites).T
     lon, lat = np.tile(sites.T, count)
