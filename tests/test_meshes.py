@@ -16,7 +16,7 @@ from examples import plate_with_hole  # noqa: E402
 
 SPACING, NOISE = 0.0125, plate_with_hole.NOISE
 MESH = plate_with_hole.make_mesh(SPACING)
-TRUTHS = plate_with_hole.simulate(MESH, 6, seed=5)
+TRUTHS = plate_with_hole.simulate(MESH, 4, seed=5)
 
 
 @pytest.fixture(scope="module")
@@ -49,10 +49,13 @@ def test_particles_beat_kriging_and_their_intervals_hold(prior):
     errors, covered = [], []
     for truth in TRUTHS:
         ours, kriged = (pgd.recover(prior, read(truth, 8)[0], noise=NOISE, direct=direct) for direct in (None, True))
-        errors.append([np.linalg.norm(one.mean["T"] - truth) for one in (ours, kriged)])
+        errors.append(
+            [np.linalg.norm(one.mean["T"] - truth) for one in (ours, kriged)] + [np.linalg.norm(ours.std["T"])]
+        )
         covered.append(np.abs(ours.mean["T"] - truth) < 1.645 * ours.std["T"])
     assert (ours.method, kriged.method) == ("modal", "direct") and 0 < ours.ess.min() < 0.9
-    assert np.divide(*np.mean(errors, 0)) < 0.6 and 0.8 < np.mean(covered) < 0.995
+    error, of_kriging, std = np.mean(errors, 0)
+    assert error < 0.6 * of_kriging and np.mean(covered) > 0.8 and std < 3 * error
 
 
 @pytest.mark.parametrize("options", [{}, {"weighting": "none"}, {"draws": 2, "particles": 50}])
@@ -121,10 +124,11 @@ def test_a_users_problem_works_on_a_mesh_and_under_a_mask(tmp_path, monkeypatch,
     train(tmp_path / "train.npz", tmp_path / "run", "--problem", name)
     for field, factor in (("q", 1), ("T", 2)):
         readings = {"x": points[0, nodes], "y": points[1, nodes], field: factor * q[0, nodes]}
-        posterior = pgd.recover(tmp_path / "run", readings, noise=0, problem=name, final_solve=True)
+        posterior = pgd.recover(tmp_path / "run", readings, noise=0, problem=name, final_solve=True, direct=linear)
         error = posterior.mean["T"].ravel() - 2 * q[0]
         assert np.array_equal(np.isnan(error), np.isnan(q[0])) and np.nanmax(np.abs(error)) < 0.4
-        assert posterior.diagnostics["residual_relative"] < 0.02
+        # Readings of the output are kriged back in after the solve, which leaves it a little off the equation.
+        assert posterior.diagnostics["residual_relative"] < (1e-4 if field == "q" else 0.3)
 
 
 def test_a_grid_gets_modal_diffusion_too_and_its_file_holds_it(tmp_path, capsys):

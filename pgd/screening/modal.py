@@ -17,8 +17,9 @@ from pgd.sampling.coefficients import quick_population
 from pgd.screening.outliers import robust_std
 from pgd.screening.screen import Screen
 
-NOISE_LEVELS, FEW_READINGS = np.geomspace(0.001, 0.3, 6), 40
-"""In standard deviations. Up to so many readings share one level; more show each field's own to the Gaussian."""
+NOISE_LEVELS, FINER, FEW_READINGS = np.geomspace(0.001, 0.3, 6), np.geomspace(1 / 1.8, 1.8, 4), 40
+"""In standard deviations. Up to so many readings share one level. More get a `FINER` second look, unless they are of
+several fields or instruments, whose own levels the Gaussian has found."""
 LEAST_READINGS, MOST_FAULTS, SUSPECT = 8, 3, 4.0
 FAULTY, LEAST_LOG_DENSITY, PLAUSIBLE = 8.0, -15.0, -3.0
 """A fault is so many standard deviations from what the others predict, and has a log density below that given them,
@@ -36,7 +37,7 @@ class Explained(NamedTuple):
 
 
 class ModalScreen(Screen):
-    """Sets aside the faults that the Gaussian let pass, and estimates the noise of a few readings anew."""
+    """Sets aside the faults that the Gaussian let pass, and estimates unstated noise anew."""
 
     @plain_torch()
     def __call__(self, case: Case) -> Case:
@@ -60,7 +61,9 @@ class ModalScreen(Screen):
     def _with_noise(self, screened: Case, given: Case) -> Case:
         """The geometric mean of the levels, weighted by the readings' density. Few readings leave it near 2 %."""
         unstated, readings, used = np.isnan(given.readings.sigma), screened.readings, _used(screened)
-        if not unstated[used].any() or len(used) > FEW_READINGS:
+        fields, many = np.unique(readings.field[unstated]), len(used) > FEW_READINGS
+        mixed = len(fields) > 1 or (given.instruments is not None and np.ptp(given.instruments) > 0)
+        if not unstated[used].any() or (many and mixed):
             return screened
         scale = self.prior.fit.scale.double().numpy()
 
@@ -68,9 +71,11 @@ class ModalScreen(Screen):
             sigma = np.where(unstated, level * scale[readings.field], readings.sigma)
             return replace(screened, readings=replace(readings, sigma=sigma))
 
-        densities = torch.tensor([self._explain(at(level), used).log_density for level in NOISE_LEVELS])
-        level = float(np.exp(densities.softmax(0).numpy() @ np.log(NOISE_LEVELS)))
-        fields = np.unique(readings.field[unstated])
+        def among(levels: np.ndarray) -> float:
+            densities = torch.tensor([self._explain(at(level), used).log_density for level in levels])
+            return float(np.exp(densities.softmax(0).numpy() @ np.log(levels)))
+
+        level = among(among(NOISE_LEVELS) * FINER) if many else among(NOISE_LEVELS)
         screened.checks |= {f"noise/{self.prior.fields[channel]}": level * scale[channel] for channel in fields}
         return at(level)
 
