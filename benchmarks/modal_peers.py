@@ -1,7 +1,7 @@
 """What a specialist would try on parametric simulations: gappy POD, kriging, and a mixture of local Gaussians.
 
 Each takes the training `cases (N, V)`, the positions `read (M,)` of the sensors among the values, their `values (B, M)`
-and their `noise (M,)`. It yields the estimates `(B, V)` for each of its settings, of which the benchmark keeps the best.
+and their `noise (M,)`. It yields the estimates `(B, V)` for each of its settings, and the benchmark keeps the best.
 """
 
 from collections.abc import Iterator

@@ -8,8 +8,8 @@ AMBIENT = 20.0
 def hot_plates(count: int, seed: int, nodes: int = 33, widths: tuple[float, float] = (0.05, 0.09)) -> np.ndarray:
     """Temperatures in degC on the unit square, `(count, nodes, nodes)`.
 
-    The spot is a Gaussian bump with a width between the `widths`, and a log-normal height about 37 K. Under it the plate
-    has a random level and slope, of about 0.5 K.
+    The spot is a Gaussian bump with a width between the `widths`, and a log-normal height about 37 K. Under it the
+    plate has a random level and slope, of about 0.5 K.
     """
     rng = np.random.default_rng(seed)
     x, y = np.meshgrid(*[np.linspace(0, 1, nodes)] * 2, indexing="ij")

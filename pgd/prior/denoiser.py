@@ -23,7 +23,8 @@ class Denoiser(nn.Module):
 
     `W = T' (lam / (lam + s^2)) T x` is the best linear denoiser and `c_out` its RMS error in each channel.
     Plain EDM takes `lam = 1`. For a two-valued channel, `F` gives instead the log odds of the upper value
-    from all but the node's own noisy value, whose evidence is added in closed form. With no network, `D = W` on any domain.
+    from all but the node's own noisy value, whose evidence is added in closed form.
+    With no network, `D = W` on any domain.
     """
 
     halvable = True
