@@ -8,6 +8,7 @@ from itertools import groupby
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from pgd.data.cases import Case, CaseResult
 from pgd.errors import DivergenceError, PgdWarning, require, warn
@@ -94,9 +95,7 @@ class Recovery:
         ]
         _warn(batch.cases, earlier)
         generators = [generator(self.seed, case.key) for case in batch.cases]
-        # In an archive, a node that never varied may yet do so.
-        surely_fixed = not prior.archive or self.problem.name or choice.settings.stepping
-        free = batch.fit.varying if surely_fixed else batch.fit.inside
+        free = _free_values(batch, bool(prior.archive) and not (self.problem.name or choice.settings.stepping))
         with _collected_warnings() as raised:
             ensemble = method.sample(
                 prior, batch, CaseNoise(generators, method.draws, method.particles, method.antithetic)
@@ -117,6 +116,18 @@ class Recovery:
         results = [unwarp(prior, case, result) for case, result in zip(batch.cases, results, strict=True)]
         _warn(batch.cases, [result.warnings[len(said) :] for result, said in zip(results, earlier, strict=True)])
         return results
+
+
+def _free_values(batch: Batch, kriged_archive: bool) -> Tensor:
+    """Which values may leave the training mean, `(C, ...)`.
+
+    In an archive, a node that never varied may yet do so. A field that never varied anywhere must be read to do so.
+    """
+    free = batch.fit.varying.clone()
+    for channel, inside in enumerate(batch.fit.inside) if kriged_archive else ():
+        if free[channel].any() or channel in batch.observation.blocks:
+            free[channel] = inside
+    return free
 
 
 def _check(ensemble: Ensemble, method: Method, batch: Batch) -> None:

@@ -35,8 +35,6 @@ class WeightedBridge(Bridge):
     TDS's weight is then the readings' likelihood under the network's next estimate, over that under `m`.
     """
 
-    has_density = True
-
     def step(
         self, model: GuidedModel, x: Tensor, here: Evaluation | None, s: float, t: float, noise: CaseNoise
     ) -> Move:

@@ -21,7 +21,6 @@ class GuidedEuler(Proposal):
     """
 
     spread: float = 1.0
-    has_density = True
 
     def step(
         self, model: GuidedModel, x: Tensor, here: Evaluation | None, s: float, t: float, noise: CaseNoise
