@@ -20,6 +20,7 @@ from tools import reference
 
 PAGES = [ROOT / "README.md", ROOT / "docs/tutorial.md", *sorted(ROOT.glob("docs/how-to/*.md"))]
 BLOCK = re.compile(r"(?:<!-- (not run|file): (.+?) -->\n)?```(\w*)\n(.*?)```", re.DOTALL)
+SMALL_EXAMPLES = {"plate_with_hole": words("--cases", 60, "--spacing", 0.01, "--minutes", 0.02)}
 FULL_SIZE = bool(os.environ.get("PGD_FULL_SIZE"))
 
 
@@ -27,6 +28,7 @@ def shrunk(module, options):
     if "--samples" in options:
         position = options.index("--samples") + 1
         options[position] = "40" if int(options[position]) > 20 else "1"
+        options += words("--resolution", 16) * ("--resolution" in options)
     return options + words("--trainer.max_steps", 3, *SMALL) * (module == "pgd.train")
 
 
@@ -38,7 +40,7 @@ def run_command(line, monkeypatch):
         main = import_module(f"{module}.__main__" if module == "data_gen" else module).main
         main(options if FULL_SIZE else shrunk(module, options))
     else:
-        monkeypatch.setattr(sys, "argv", rest)
+        monkeypatch.setattr(sys, "argv", rest if FULL_SIZE else rest + SMALL_EXAMPLES.get(Path(rest[0]).stem, []))
         runpy.run_path(rest[0], run_name="__main__")
 
 
@@ -49,6 +51,8 @@ def test_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch, request):
     monkeypatch.syspath_prepend(tmp_path)
     if not FULL_SIZE:
         request.getfixturevalue("blank_panels")
+        for module in ("archive", "dynamics"):
+            monkeypatch.setattr(f"pgd.prior.{module}.ITERATIONS", 2)
     names, ran = {}, []
     for mark, argument, language, text in BLOCK.findall(page.read_text()):
         if mark == "file":

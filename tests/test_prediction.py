@@ -46,13 +46,14 @@ def test_every_guidance_fits_the_readings_better_than_none(darcy, tmp_path):
 @pytest.mark.parametrize("name", problem_names())
 def test_every_problem_works_with_every_sampler_and_task(tmp_path, name):
     size = 24 if name == "ns-bounded" else 12
+    draws = 4 if name == "darcy" else 1  # rounding to two values makes one draw's misfit vary twofold
     prior = pgd.load_prior(train(generate(name, tmp_path / "train.h5", 96, size), tmp_path / "run", steps=2))
     dataset = pgd.FieldDataset(generate(name, tmp_path / "test.h5", 1, size, seed=2))
     for task in dataset.problem.tasks:
         case, _ = pgd.ObservedCases(dataset, task, observed=30)[0]
 
         def misfit(sampler, guidance, task=task, case=case):
-            options = {"sampler": sampler, "guidance": guidance, "steps": 16, "draws": 1, "final_solve": False}
+            options = {"sampler": sampler, "guidance": guidance, "steps": 16, "draws": draws, "final_solve": False}
             return Recovery(prior, dataset.problem, task, **options)([case])[0].diagnostics["misfit"]
 
         blind = {name: misfit(name, "none") for name in ("diffpde", "gem", "sosag")}
@@ -69,7 +70,7 @@ def test_the_refit_meets_exact_readings_and_stays_near_the_interfaces(tmp_path, 
     far = np.maximum(distance_transform_edt(upper), distance_transform_edt(~upper)) > 12
 
     def refit():
-        fields = finishing.finish(batch, 0, displaced, SMC(final_solve=True))
+        fields = finishing.finish(batch, 0, displaced, SMC(final_solve=True), prior.fit.varying)
         solved = {**fields, **dataset.problem.solve(fields, {})}
         before, after = (
             (batch.observation.read(batch.state(state)) - batch.values).norm() for state in (solved, fields)

@@ -14,6 +14,5 @@ auto:
   joint: *solver
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:
-  # The network buys calibration and not a lower error, so more draws or steps gain little.
   forward: {diffpde: 3.0, gem: 3.0, sosag: 3.0}
   inverse: {diffpde: 3.0, gem: 3.0, sosag: 3.0}

@@ -95,14 +95,15 @@ class Recovery:
         ]
         _warn(batch.cases, earlier)
         generators = [generator(self.seed, case.key) for case in batch.cases]
-        free = _free_values(batch, bool(prior.archive) and not (self.problem.name or choice.settings.stepping))
+        kriged_archive = bool(prior.archive) and not (self.problem.name or choice.settings.stepping)
         with _collected_warnings() as raised:
             ensemble = method.sample(
                 prior, batch, CaseNoise(generators, method.draws, method.particles, method.antithetic)
             )
             _check(ensemble, method, batch)
             fields = [
-                finish(batch, position, x, method, free) for position, x in enumerate(ensemble.draws.chunk(count))
+                finish(batch, position, x, method, _free_values(batch, position, kriged_archive))
+                for position, x in enumerate(ensemble.draws.chunk(count))
             ]
         ess = ensemble.draws.new_ones(len(ensemble.draws), 1) if ensemble.ess is None else ensemble.ess
         batch.on_progress(count * (ensemble.ess is None))
@@ -118,14 +119,16 @@ class Recovery:
         return results
 
 
-def _free_values(batch: Batch, kriged_archive: bool) -> Tensor:
-    """Which values may leave the training mean, `(C, ...)`.
+def _free_values(batch: Batch, position: int, kriged_archive: bool) -> Tensor:
+    """Which of a case's values may leave the training mean, `(C, ...)`.
 
-    In an archive, a node that never varied may yet do so. A field that never varied anywhere must be read to do so.
+    In an archive, a node that never varied may yet do so. A field that never varied anywhere stays, unless a reading
+    says otherwise.
     """
-    free = batch.fit.varying.clone()
+    free, observation = batch.fit.varying.clone(), batch.observation
+    changed = observation.channel[batch.values[position].abs() > 3 * observation.noise + 1e-5]
     for channel, inside in enumerate(batch.fit.inside) if kriged_archive else ():
-        if free[channel].any() or channel in batch.observation.blocks:
+        if free[channel].any() or channel in changed:
             free[channel] = inside
     return free
 
