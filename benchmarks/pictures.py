@@ -43,7 +43,8 @@ def demo() -> Figure:
         mean, stderr = ([100 * run.metrics[prefix + key] for key in keys] for prefix in ("", "stderr/"))
         label = f"{name}: {run.metrics['seconds_per_case']:.1f} s a case"
         errors.bar(np.arange(len(fields)) + 0.4 * number - 0.2, mean, 0.4, yerr=stderr, label=label)
-    errors.set(yscale="log", xticks=range(len(fields)), xticklabels=fields, title="Error of one draw (%), by field")
+    errors.set(yscale="log", ylim=(0.003, 50), title="Error of one draw (%), by field")
+    errors.set_xticks(range(len(fields)), fields)
     errors.yaxis.set_major_formatter("{x:g}")
     errors.legend(frameon=False)
     ess.plot(np.arange(len(runs["sosag-pbs"].ess_curve)) + 1, runs["sosag-pbs"].ess_curve, color="C1")

@@ -40,7 +40,12 @@ __all__ = ["Placement", "Posterior", "place_sensors", "recover", "recover_series
 
 @dataclass
 class Posterior(CaseResult):
-    """`mean`, `std` and `probability` map fields to arrays of the domain's shape, and `samples` to `(draw, ...)`."""
+    """What `recover` found for one case.
+
+    `mean`, `std` and `probability` map fields to arrays of the domain's shape, and `samples` to `(draw, ...)`.
+    `set_aside` marks the `readings` that were not used, and `method` and `reason` say what ran and why. `ess` is
+    `(draw, step)`. `diagnostics` holds the checks that need no truth, and `warnings` all that was warned of.
+    """
 
     request: Request | None = field(default=None, repr=False, compare=False)
 

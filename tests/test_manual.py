@@ -29,6 +29,8 @@ def shrunk(module, options):
         position = options.index("--samples") + 1
         options[position] = "40" if int(options[position]) > 20 else "1"
         options += words("--resolution", 16) * ("--resolution" in options)
+    if "data/turbulence.h5" in options and module == "pgd.predict":
+        options += words("--steps", 2, "--windows", 1, "--window_steps", 1, "--draws", 1, "--krylov", 1, "--lead", 0)
     return options + words("--trainer.max_steps", 3, *SMALL) * (module == "pgd.train")
 
 
