@@ -150,3 +150,15 @@ def test_fixed_length_shifts_finish_on_a_two_valued_field_unless_far_too_heavy(t
     assert predict(tmp_path / "out", *options)["rel_l2_draw/u"] < 0.15
     with pytest.raises(PgdError, match="diverged"):
         predict(tmp_path / "heavy", *options, "--coefficient_weight", 15)
+
+
+@pytest.mark.parametrize("task", ["forward", "inverse"])
+def test_noisy_readings_of_the_bounded_flow_keep_the_longer_schedule(task):
+    prior, rng = pgd.load_prior("ns-bounded"), np.random.default_rng(0)
+    exact, noisy = (
+        choose_settings(
+            prior.problem(), task, prior, Readings(np.zeros(500, int), rng.random((500, 2)), np.zeros(500), sigma)
+        )
+        for sigma in (np.zeros(500), np.full(500, 0.01))
+    )
+    assert exact.steps < noisy.steps and (exact.proposal, noisy.proposal) == ("multistep", "ancestral")

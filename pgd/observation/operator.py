@@ -23,4 +23,4 @@ class Points(Operator):
     """The field's value at the reading's point."""
 
     def stencil(self, domain: Domain, readings: Readings) -> Stencil:
-        return domain.stencil(torch.as_tensor(readings.points, dtype=torch.float64))
+        return domain.stencil(torch.tensor(readings.points, dtype=torch.float64))
