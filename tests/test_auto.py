@@ -162,3 +162,10 @@ def test_noisy_readings_of_the_bounded_flow_keep_the_longer_schedule(task):
         for sigma in (np.zeros(500), np.full(500, 0.01))
     )
     assert exact.steps < noisy.steps and (exact.proposal, noisy.proposal) == ("multistep", "ancestral")
+
+
+def test_dense_readings_of_three_species_keep_the_usual_nugget(tmp_path):
+    dataset = pgd.FieldDataset(generate("rd3", tmp_path / "d.h5", 1, 128, seed=1))
+    case, _ = pgd.ObservedCases(dataset, "joint", 2000)[0]
+    settings = choose_settings(dataset.problem, "joint", pgd.load_prior("rd3"), case.readings)
+    assert settings.nugget >= 1e-5  # with 1e-8, this very case blows up

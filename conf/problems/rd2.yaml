@@ -13,7 +13,7 @@ auto:
   joint:
     {proposal: bridge, plateaus: true, steps: 10, sigma_max: 100.0, sigma_min: 0.001,
      # With many exact readings the network adds nothing at low levels, and one step of the bridge spans them exactly.
-     when: [{readings: [200, .inf], noisy: false,
+     when: [{readings: [200, 600], noisy: false,
              use: {steps: 4, sigma_max: 30.0, sigma_min: 0.6, network_above: 1.0, nugget: 1.0e-8}}]}
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:
