@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pgd.gaussian.covariance import Covariance
+from pgd.numerics.batches import gathered
 from pgd.observation import Observation
 
 CHUNK_ENTRIES, CACHE_BYTES = 1 << 21, 1 << 28
@@ -65,20 +66,20 @@ class Kernel(Covariance):
         """`H C` at some positions, `(M, rows)`."""
         touched, reader = self._reader(observation)
         parts = rows.split(max(256, CHUNK_ENTRIES // len(touched)))
-        return _joined((_read(reader, self.entries(touched, some, dtype)).T for some in parts), len(rows)).T
+        return gathered((_read(reader, self.entries(touched, some, dtype)).T for some in parts), len(rows)).T
 
     def columns(self, observation: Observation) -> Iterator[tuple[Tensor, Tensor]]:
         parts = self.positions.split(max(256, CHUNK_ENTRIES // observation.nodes.numel()))
         blocks: Iterable[Tensor] = (self.cross(observation, some, torch.float32).T for some in parts)
         if 4 * len(self.values) * len(observation) <= CACHE_BYTES:
-            blocks = observation.remember((self, "columns"), partial(_joined, blocks, len(self.values))).split(4096)
+            blocks = observation.remember((self, "columns"), partial(gathered, blocks, len(self.values))).split(4096)
         done = 0
         for block in blocks:
             yield self.values[done : (done := done + len(block))], block
 
     def lift(self, observation: Observation, weights: Tensor) -> Tensor:
         blocks = (block.to(weights.dtype) @ weights.T for _, block in self.columns(observation))
-        return self.as_fields(_joined(blocks, len(self.values)).T)
+        return self.as_fields(gathered(blocks, len(self.values)).T)
 
     def matrix(self, observation: Observation) -> Tensor:
         def make() -> Tensor:
@@ -94,7 +95,7 @@ class Kernel(Covariance):
             return weights @ self.matrix(observation)
         touched, reader = self._reader(observation)
         blocks = (self.cross(observation, some).T @ weights.T for some in touched.split(256))
-        return _read(reader, _joined(blocks, len(touched))).T
+        return _read(reader, gathered(blocks, len(touched))).T
 
     def _reader(self, observation: Observation) -> tuple[Tensor, Observation]:
         """The positions that the readings touch, and the readings as an observation of those alone."""
@@ -117,14 +118,3 @@ def _read(reader: Observation, block: Tensor) -> Tensor:
     return torch.nn.functional.embedding_bag(
         reader.nodes, block.contiguous(), mode="sum", per_sample_weights=reader.weights.to(block.dtype)
     )
-
-
-def _joined(blocks: Iterable[Tensor], rows: int) -> Tensor:
-    """`torch.cat`, filled block by block: blocks kept between large temporaries fragment the heap to thrice its use."""
-    whole, done = torch.empty(0), 0
-    for block in blocks:
-        if not done:
-            whole = block.new_empty(rows, *block.shape[1:])
-        whole[done : done + len(block)] = block
-        done += len(block)
-    return whole

@@ -13,9 +13,10 @@ from pgd.jobs.modal_trial import run_trial
 from pgd.jobs.small_networks import fit_on_cpu
 from pgd.modules.data import FieldDataModule
 from pgd.modules.modal import ModalModule
+from pgd.numerics.batches import gathered
 from pgd.prior.file import Prior
 from pgd.prior.modal_denoiser import ModalDenoiser
-from pgd.prior.modes import fit_modes, gathered, most_cases
+from pgd.prior.modes import fit_modes, most_cases
 from pgd.prior.parts.modal import ModalPrior
 
 MOST_MODES, LEFT_OUT, ALL_MODES = 64, 1e-5, 256

@@ -16,11 +16,12 @@ from pgd.gaussian import Gaussian, condition
 from pgd.methods.recovery import Recovery
 from pgd.modules.data import FieldDataModule
 from pgd.modules.loop import predict_cases
+from pgd.numerics.batches import gathered
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.observation import Observation
 from pgd.prior.archive import with_cases
 from pgd.prior.file import Prior
-from pgd.prior.modes import gathered, most_cases
+from pgd.prior.modes import most_cases
 from pgd.prior.parts.modal import ModalPrior
 from pgd.sampling.coefficients import quick_population
 

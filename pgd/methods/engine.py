@@ -1,10 +1,9 @@
 """`Recovery` with fixed settings, for programs that were written against earlier releases."""
 
-import torch
-
 from pgd.commands.sampler import Settings
 from pgd.data.cases import CaseResult, Item
 from pgd.methods.recovery import Recovery
+from pgd.methods.results import add_truth
 from pgd.pdes import Problem
 from pgd.prior.file import Prior
 
@@ -17,7 +16,5 @@ class Engine(Recovery):
     def beside_truth(self, items: list[Item]) -> list[CaseResult]:
         results = self([case for case, _ in items])
         for result, (_, truth) in zip(results, items, strict=True):
-            if truth is not None:
-                derived = self.problem.derived({name: torch.from_numpy(field)[None] for name, field in truth.items()})
-                result.truth = {**truth, **{name: field[0].numpy() for name, field in derived.items()}}
+            add_truth(result, truth, self.problem)
         return results

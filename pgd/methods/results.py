@@ -9,7 +9,7 @@ from pgd.errors import DivergenceError
 from pgd.methods.auto import Choice
 from pgd.methods.batch import Batch
 from pgd.methods.plausibility import rms, sample_warnings
-from pgd.pdes import Fields
+from pgd.pdes import Fields, Problem
 from pgd.prior.file import Prior
 
 
@@ -54,3 +54,10 @@ def case_result(prior: Prior, choice: Choice, batch: Batch, fields: Fields, ess:
         reason=choice.reason,
         time=case.time,
     )
+
+
+def add_truth(result: CaseResult, truth: dict[str, np.ndarray] | None, problem: Problem) -> None:
+    """Gives a finished result its truth, if that is known, with the problem's derived quantities."""
+    if truth is not None:
+        derived = problem.derived({name: torch.from_numpy(field)[None] for name, field in truth.items()})
+        result.truth = truth | {name: field[0].numpy() for name, field in derived.items()}

@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, Subset
 
 from pgd.data.cases import CaseResult, Item
 from pgd.methods.recovery import Recovery
+from pgd.methods.results import add_truth
 from pgd.metrics.scoreboard import Scoreboard
 from pgd.numerics.precision import with_float64
 from pgd.pdes import Problem
@@ -59,9 +60,7 @@ class PosteriorModule(lightning.LightningModule):
         """Samples the cases, and only then gives each result its truth and scores it."""
         results = Results(self.recovery.to(with_float64(self.device))([case for case, _ in batch]))
         for result, (_, truth) in zip(results, batch, strict=True):
-            if truth is not None:
-                derived = self.problem.derived({name: torch.from_numpy(field)[None] for name, field in truth.items()})
-                result.truth = truth | {name: field[0].numpy() for name, field in derived.items()}
+            add_truth(result, truth, self.problem)
             self.scoreboard.update(result)
         return results
 

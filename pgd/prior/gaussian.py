@@ -11,9 +11,10 @@ from torch import Tensor, nn
 from pgd.domain import Domain
 from pgd.gaussian.low_rank import LowRankCovariance
 from pgd.gaussian.spectral import SpectralCovariance, to_modes
+from pgd.numerics.batches import gathered
 from pgd.numerics.precision import full_precision
 from pgd.observation import Observation, Operator, Readings, observe
-from pgd.prior.modes import fit_modes, gathered, most_cases
+from pgd.prior.modes import fit_modes, most_cases
 
 Batches = Callable[[int], Iterable[Tensor]]
 """One pass over at most so many evenly spread cases, in batches `(B, C, ...)`."""

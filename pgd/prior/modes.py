@@ -1,7 +1,5 @@
 """The leading modes of some cases, by the method of snapshots."""
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor
 
@@ -16,17 +14,6 @@ WEAKEST_MODE, WHITE_FLOOR = 1e-10, 1e-8
 def most_cases(values: int) -> int:
     """How many cases of so many values the modes are taken from."""
     return max(4, min(MOST_CASES, MOST_CASE_VALUES // values))
-
-
-def gathered(batches: Iterable[Tensor], count: int) -> Tensor:
-    """`torch.cat` of `count` rows, without holding them twice."""
-    whole, done = torch.empty(0), 0
-    for batch in batches:
-        if not done:
-            whole = batch.new_empty(count, *batch.shape[1:])
-        whole[done : done + len(batch)] = batch
-        done += len(batch)
-    return whole[:done]
 
 
 def fit_modes(cases: Tensor, most: int) -> LowRankCovariance:
