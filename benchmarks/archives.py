@@ -17,11 +17,11 @@ import pgd
 import pgd.train
 from benchmarks import peers
 from benchmarks.common import FOLDER, publish
-from pgd.methods.auto import choose_settings
-from pgd.methods.engine import Engine
-from pgd.methods.measured import prepare, read_for
-from pgd.prior.file import Prior
+from pgd.inference.auto import choose_settings
+from pgd.inference.engine import Engine
+from pgd.inference.file import Prior
 from pgd.reporting.tables import Estimate, Table, mean_of
+from pgd.screening.measured import prepare, read_for
 
 LAYOUTS, MOST_CASES, PLACED, EARTH = 5, 100, 25, 6371.0
 

@@ -8,8 +8,8 @@ import numpy as np
 import pgd
 from benchmarks.common import FOLDER, publish, quick_problems
 from pgd.commands.cli import keep_freed_memory
-from pgd.methods.auto import choose_settings
-from pgd.methods.engine import Engine
+from pgd.inference.auto import choose_settings
+from pgd.inference.engine import Engine
 from pgd.metrics.scoreboard import Scoreboard
 from pgd.reporting.tables import Table
 from pgd.storage.files import write_whole

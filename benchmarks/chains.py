@@ -17,7 +17,7 @@ from benchmarks.common import FOLDER
 from data_gen.random_fields import cosine_spectrum
 from pgd import FieldDataset
 from pgd.commands.cli import keep_freed_memory
-from pgd.data.cases import Case, Readings
+from pgd.inference.cases import Case, Readings
 from pgd.observation import observe
 from pgd.pdes import built_in
 from pgd.pdes.darcy import Darcy

@@ -19,11 +19,11 @@ import pgd.train
 from benchmarks import modal_peers
 from benchmarks.common import FOLDER, publish
 from benchmarks.plate import AMBIENT, hot_plates
-from pgd.data.cases import Case, Readings
-from pgd.methods.measured import prepare
-from pgd.methods.recovery import Recovery
+from pgd.inference.cases import Case, Readings
+from pgd.inference.recovery import Recovery
 from pgd.modules.loop import predict_cases
 from pgd.reporting.tables import Table, mean_of
+from pgd.screening.measured import prepare
 
 SPOT_WIDTHS, TEST_PLATES = {"wide_spot": (0.12, 0.2), "narrow_spot": (0.05, 0.09)}, 80
 NOISE, LAYOUTS, CASES_A_LAYOUT = 0.03, 8, 10

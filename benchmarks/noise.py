@@ -10,9 +10,9 @@ import pgd
 from benchmarks.calibration import NOISE
 from benchmarks.common import publish, quick_problems
 from pgd.commands.cli import keep_freed_memory
-from pgd.data.cases import Item
-from pgd.methods.auto import choose_settings
-from pgd.methods.engine import Engine
+from pgd.inference.auto import choose_settings
+from pgd.inference.cases import Item
+from pgd.inference.engine import Engine
 from pgd.reporting.tables import Table, mean_of
 from pgd.screening.screen import Screen
 

@@ -13,10 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
-from pgd.data.cases import CaseResult, Readings
-from pgd.data.times import from_days
 from pgd.domain import Domain, Grid, Mesh
 from pgd.domain.base import ON_THE_GLOBE
+from pgd.domain.times import from_days
+from pgd.inference.cases import CaseResult, Readings
 from pgd.outputs.files import write_files
 from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import Request, Statistics, plain_layout

@@ -9,8 +9,8 @@ import pgd
 from benchmarks.chains import CASES, lattice_case, probabilities
 from benchmarks.common import publish
 from pgd.commands.cli import keep_freed_memory
-from pgd.methods.auto import choose_settings
-from pgd.methods.engine import Engine
+from pgd.inference.auto import choose_settings
+from pgd.inference.engine import Engine
 from pgd.reporting.tables import Table, mean_of
 
 DRAWS = 16

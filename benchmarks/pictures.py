@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 import pgd
 from benchmarks.archives import Archive
 from benchmarks.common import fresh_cases
-from pgd.methods.auto import choose_settings
-from pgd.methods.engine import Engine
+from pgd.inference.auto import choose_settings
+from pgd.inference.engine import Engine
 from pgd.reporting.fields import Tiles, field_panels
 from pgd.reporting.figures import to_bytes
 from pgd.reporting.summary import Summary

@@ -9,8 +9,8 @@ import pgd
 from benchmarks.common import publish
 from pgd.commands.cli import keep_freed_memory
 from pgd.data.sites import read_sites
-from pgd.methods.auto import choose_settings
-from pgd.methods.engine import Engine
+from pgd.inference.auto import choose_settings
+from pgd.inference.engine import Engine
 from pgd.metrics.scoreboard import Scoreboard
 from pgd.reporting.tables import Estimate, Table, mean_of
 

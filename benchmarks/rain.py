@@ -22,11 +22,11 @@ from scipy.special import ndtri
 import pgd
 import pgd.train
 from benchmarks.common import FOLDER, publish
-from pgd.methods.measured import prepare, read_for
-from pgd.methods.recovery import Recovery
+from pgd.inference.recovery import Recovery
 from pgd.modules.loop import predict_cases
 from pgd.observation import Readings, observe
 from pgd.reporting.tables import Table, mean_of
+from pgd.screening.measured import prepare, read_for
 
 COUNTS, LAYOUTS, DRAWS, GAUGE_STRIDE = (10, 30, 100), 15, 8, 4
 RADII, NUGGETS, BELIEFS = (3, 5, 8, 15, np.inf), (1e-4, 3e-3, 3e-2, 0.2), (2, 8)

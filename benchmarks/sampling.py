@@ -12,16 +12,17 @@ from torch import Tensor
 import pgd
 from benchmarks.common import fresh_cases, publish, quick_problems, seconds
 from pgd.commands.cli import keep_freed_memory
-from pgd.methods.auto import choose_settings
-from pgd.methods.batch import Batch
-from pgd.methods.engine import Engine
-from pgd.methods.recovery import Recovery
+from pgd.commands.model import Architecture
+from pgd.diffusion.denoiser import Denoiser
+from pgd.diffusion.schedule import noise_levels
+from pgd.inference.auto import choose_settings
+from pgd.inference.batch import Batch
+from pgd.inference.engine import Engine
+from pgd.inference.recovery import Recovery
 from pgd.numerics.precision import fast_bfloat16
 from pgd.numerics.randomness import CaseNoise, generator
-from pgd.prior.denoiser import Architecture, Denoiser
 from pgd.reporting.summary import mean_of
 from pgd.reporting.tables import Table
-from pgd.sampling.schedule import noise_levels
 
 REFERENCE_STEPS, STEPS, PARTICLES, ROUNDS = 2000, 20, 4, 24
 

@@ -18,11 +18,11 @@ from benchmarks import peers
 from benchmarks.archives import EARTH, trained_prior
 from benchmarks.common import publish
 from benchmarks.peers_in_time import climatology, space_time_interpolation
-from pgd.data.times import to_days, to_iso
-from pgd.methods.measured import cases_for, read_for
-from pgd.methods.recovery import Recovery
+from pgd.domain.times import to_days, to_iso
+from pgd.inference.recovery import Recovery
 from pgd.modules.loop import predict_cases
 from pgd.reporting.tables import Estimate, Table, mean_of
+from pgd.screening.measured import cases_for, read_for
 
 STRETCHES, LENGTH, FORECASTS, PEER_REACH = 8, 24, 32, 3
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from benchmarks.common import publish
 from benchmarks.series import Archive
-from pgd.methods.measured import read_for
+from pgd.geostat.stations.screening import check_stations
 from pgd.reporting.tables import Table, mean_of
-from pgd.screening.stations import check_stations
+from pgd.screening.measured import read_for
 
 NOISE, NOISY, BIAS, DRIFT, TRIALS, TIMES = 0.5, 2.5, 4.0, 8.0, 3, 360
 FAULTS = ("biased", "drifts", "stuck")

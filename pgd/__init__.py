@@ -6,11 +6,11 @@ from typing import Any
 
 from pgd.storage.moved import MovedModules
 
-sys.meta_path.insert(0, MovedModules())
+sys.meta_path.append(MovedModules())
 
 # Loaded on first use, so that generating data does not wait for Lightning and matplotlib.
 _HOMES = {
-    "load_prior": "pgd.prior.file",
+    "load_prior": "pgd.inference.file",
     "recover": "pgd.api",
     "recover_series": "pgd.api",
     "place_sensors": "pgd.api",
@@ -32,12 +32,12 @@ _HOMES = {
     "Operator": "pgd.observation",
     "Covariance": "pgd.gaussian",
     "condition": "pgd.gaussian",
-    "Method": "pgd.methods.base",
-    "Ensemble": "pgd.methods.base",
-    "Proposal": "pgd.sampling.proposals",
-    "Move": "pgd.sampling.proposals",
-    "Guidance": "pgd.sampling.guidance",
-    "Weighting": "pgd.sampling.weights",
+    "Method": "pgd.inference.method",
+    "Ensemble": "pgd.inference.method",
+    "Proposal": "pgd.diffusion.proposals",
+    "Move": "pgd.diffusion.proposals",
+    "Guidance": "pgd.diffusion.guidance",
+    "Weighting": "pgd.diffusion.weights",
     "PgdError": "pgd.errors",
     "PgdWarning": "pgd.errors",
 }

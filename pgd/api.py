@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
-from pgd.data.cases import Case, CaseResult, Readings
 from pgd.data.sentinels import Missing
 from pgd.data.sites import task_shown
 from pgd.errors import warn
+from pgd.geostat.time.dated import describe_times
 from pgd.hooks import load_part
+from pgd.inference.cases import Case, CaseResult, Readings
+from pgd.inference.file import Prior, load_prior
+from pgd.inference.matching import physics_note, problem_for
+from pgd.inference.recovery import Recovery
 from pgd.jobs.plan import Plan
-from pgd.methods.dated import describe_times
-from pgd.methods.matching import physics_note, problem_for
-from pgd.methods.measured import TABLE_OPTIONS, cases_for, read_for
-from pgd.methods.recovery import Recovery
 from pgd.modules.loop import PROGRESS, predict_cases
 from pgd.numerics.precision import plain_torch, with_float64
 from pgd.observation import Operator
@@ -25,7 +25,7 @@ from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import Request, parse_exceed, plain_layout
 from pgd.pdes import Problem
 from pgd.placement.request import Placement, place_sensors
-from pgd.prior.file import Prior, load_prior
+from pgd.screening.measured import TABLE_OPTIONS, cases_for, read_for
 from pgd.screening.screen import describe_noise
 
 if TYPE_CHECKING:

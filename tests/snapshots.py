@@ -10,7 +10,7 @@ from unittest.mock import patch
 import numpy as np
 import torch
 
-from pgd.prior.song import Block, SongUNet
+from pgd.diffusion.converted.song import Block, SongUNet
 
 
 def small_network(widths=(8, 12), attention=(1,)):

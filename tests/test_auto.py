@@ -10,11 +10,11 @@ import pgd
 from benchmarks.chains import pcn
 from benchmarks.exact import linear_posterior
 from pgd import PgdError, PgdWarning
-from pgd.data.cases import Readings
-from pgd.methods.auto import choose_settings
-from pgd.methods.engine import Engine
-from pgd.methods.recovery import Recovery
-from pgd.methods.smc import SMC
+from pgd.inference.auto import choose_settings
+from pgd.inference.cases import Readings
+from pgd.inference.engine import Engine
+from pgd.inference.recovery import Recovery
+from pgd.inference.smc import SMC
 from pgd.numerics.randomness import generator
 from pgd.pdes import built_in
 from pgd.storage.presets import problem_preset

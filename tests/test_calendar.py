@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import torch
 
-from pgd.data.times import from_cf, to_days, to_iso
-from pgd.methods.dated import missing_times
-from pgd.prior.calendar import fit_calendar
-from pgd.prior.clock import Clock
+from pgd.domain.times import from_cf, to_days, to_iso
+from pgd.geostat.time.calendar import fit_calendar
+from pgd.geostat.time.clock import Clock
+from pgd.geostat.time.dated import missing_times
 
 NODES = 60
 

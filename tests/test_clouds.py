@@ -13,11 +13,11 @@ import pgd
 from pgd import Grid, condition
 from pgd.data.filling import Pyramid
 from pgd.gaussian import conditioning, local
-from pgd.gaussian.tapered import TaperedCovariance
+from pgd.geostat.covariance import fitting as archive
+from pgd.geostat.covariance.persistence import LASTING, fit_persistence
+from pgd.geostat.covariance.tapered import TaperedCovariance
 from pgd.numerics.randomness import generator
 from pgd.observation import Readings, observe
-from pgd.prior import archive
-from pgd.prior.persistence import LASTING, fit_persistence
 
 GRID = Grid((24, 20), (23, 19))
 NODES = GRID.positions().numpy()

@@ -16,11 +16,11 @@ from helpers import ROOT, SMALL, finish, on_darcy, predict, start, train, wait_f
 
 import pgd
 from pgd import PgdError, load_prior
+from pgd.geostat.residual.module import ResidualModule
 from pgd.jobs import budget
 from pgd.jobs.cluster import slurm_tasks
-from pgd.modules.modal import ModalModule
+from pgd.modal.module import ModalModule
 from pgd.modules.prior import PriorModule
-from pgd.modules.residual import ResidualModule
 
 pytestmark = pytest.mark.usefixtures("blank_panels")
 ONE_TASK = {"SLURM_JOB_ID": "4242", "SLURM_JOB_NAME": "pgd", "SLURM_NNODES": "1", "SLURM_NODEID": "0"}

@@ -16,8 +16,8 @@ import pgd.compare
 import pgd.predict
 import pgd.train
 from data_gen.__main__ import main as data_gen
-from pgd.data.cases import Case, Readings
-from pgd.storage.moved import MOVED
+from pgd.inference.cases import Case, Readings
+from pgd.storage.moved import moved
 
 SAMPLER = {
     **dict(sampler="sosag-pbs", guidance="step", steps=5, draws=2, particles=2, tempering=10.0, proposal="heun"),
@@ -114,9 +114,11 @@ def test_the_whole_python_api(darcy):
     assert issubclass(pgd.PgdError, Exception) and issubclass(pgd.PgdWarning, UserWarning)
 
 
-@pytest.mark.parametrize("name", MOVED)
+@pytest.mark.parametrize("name", moved())
 def test_a_moved_module_imports_under_its_old_name(name):
-    assert importlib.import_module(name) is importlib.import_module(MOVED[name])
+    old = vars(importlib.import_module(name))
+    for home in map(importlib.import_module, moved()[name]):
+        assert all(key in old for key, value in vars(home).items() if callable(value))
 
 
 @pytest.mark.parametrize(
@@ -143,15 +145,15 @@ def test_heavy_imports_wait_until_they_are_needed(tmp_path, command, absent):
 @pytest.mark.filterwarnings("ignore::pgd.PgdWarning")
 def test_the_parts_that_the_released_benchmarks_built_by_hand(darcy):
     from pgd.inference.assembly import make_guidance, make_smc
-    from pgd.inference.batch import Batch
     from pgd.inference.settings import choose_settings
     from pgd.inference.windows import prepare
+    from pgd.sampling.guidance import GuidedModel
     from pgd.sampling.randomness import CaseNoise, generator
+    from pgd.sampling.schedule import noise_levels
     from pgd.sampling.sensors import Sensors
     from pgd.sampling.system import SensorSystem
 
-    from pgd.sampling.guidance import GuidedModel
-    from pgd.sampling.schedule import noise_levels
+    from pgd.inference.batch import Batch
 
     sensors = Sensors(torch.zeros(2).long(), torch.tensor([[0.5, 1], [3, 3]]), torch.zeros(2), (1, 4, 4))
     assert sensors.read(torch.arange(16.0).view(1, 1, 4, 4)).tolist() == [[3, 15]]

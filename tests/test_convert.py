@@ -14,10 +14,10 @@ import pgd
 import pgd.compare
 import pgd.convert
 from pgd import PgdError
-from pgd.data.cases import Case, Readings
-from pgd.methods.auto import choose_settings
-from pgd.methods.batch import Batch
-from pgd.methods.options import make_method
+from pgd.inference.auto import choose_settings
+from pgd.inference.batch import Batch
+from pgd.inference.cases import Case, Readings
+from pgd.inference.options import make_method
 from pgd.pdes import built_in
 from pgd.storage.presets import CONF, read_yaml
 

@@ -12,7 +12,7 @@ from test_archives import FIELDS, archive
 
 import pgd
 from pgd.gaussian import conditioning
-from pgd.methods.recovery import Recovery
+from pgd.inference.recovery import Recovery
 from pgd.pdes import built_in
 from pgd.storage.presets import problem_names
 

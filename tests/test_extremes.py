@@ -9,8 +9,8 @@ from helpers import train
 import pgd
 from benchmarks.plate import hot_plates
 from pgd import PgdError
-from pgd.data.cases import Case, Readings
-from pgd.methods.recovery import Recovery
+from pgd.inference.cases import Case, Readings
+from pgd.inference.recovery import Recovery
 from pgd.screening.screen import Screen
 
 AXIS = np.linspace(0, 1, 20)

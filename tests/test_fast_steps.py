@@ -5,17 +5,17 @@ import math
 import pytest
 import torch
 
+from pgd.diffusion.guidance import Guidance, GuidedModel, Target
+from pgd.diffusion.guidance.covariance import CovarianceGuidance
+from pgd.diffusion.proposals import GuidedEuler
+from pgd.diffusion.proposals.multistep import Multistep
+from pgd.diffusion.schedule import noise_levels
+from pgd.diffusion.smc import SMC
 from pgd.domain import Grid
 from pgd.numerics.krylov import chebyshev
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.pdes import built_in
 from pgd.pdes.laplacian import InverseLaplacian
-from pgd.sampling.guidance import Guidance, GuidedModel, Target
-from pgd.sampling.guidance.covariance import CovarianceGuidance
-from pgd.sampling.proposals import GuidedEuler
-from pgd.sampling.proposals.multistep import Multistep
-from pgd.sampling.schedule import noise_levels
-from pgd.sampling.smc import SMC
 
 
 def distance(estimate, truth):

@@ -12,21 +12,21 @@ from scipy.ndimage import map_coordinates
 from scipy.stats import multivariate_normal
 
 from pgd import Grid, PgdWarning, condition
+from pgd.diffusion.guidance import GuidedModel, Target
+from pgd.diffusion.guidance.covariance import CovarianceGuidance
+from pgd.diffusion.guidance.solver import SolverGuidance
+from pgd.diffusion.proposals import Bridge, GuidedEuler
+from pgd.diffusion.schedule import noise_levels
+from pgd.diffusion.smc import SMC
+from pgd.diffusion.weights import Weighting
 from pgd.gaussian import conditioning, inverses
-from pgd.gaussian.fading import Fading
+from pgd.gaussian.fit import GaussianFit, fit_gaussian
 from pgd.gaussian.spectral import SpectralCovariance, posterior_variance
-from pgd.gaussian.tapered import TaperedCovariance
 from pgd.gaussian.through_solver import SolvedCovariance
+from pgd.geostat.covariance.fading import Fading
+from pgd.geostat.covariance.tapered import TaperedCovariance
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.observation import Readings, observe
-from pgd.prior.gaussian import GaussianFit, fit_gaussian
-from pgd.sampling.guidance import GuidedModel, Target
-from pgd.sampling.guidance.covariance import CovarianceGuidance
-from pgd.sampling.guidance.solver import SolverGuidance
-from pgd.sampling.proposals import Bridge, GuidedEuler
-from pgd.sampling.schedule import noise_levels
-from pgd.sampling.smc import SMC
-from pgd.sampling.weights import Weighting
 
 GRID = Grid((6, 5), (5, 4))
 SHAPE = (2, 6, 5)

@@ -15,8 +15,8 @@ from helpers import generate, on_darcy, predict, read, train, wandb_runs
 
 import pgd
 import pgd.predict
+from pgd.inference.recovery import Recovery
 from pgd.jobs.grid import expand
-from pgd.methods.recovery import Recovery
 from pgd.modules.loop import predict_cases
 from pgd.numerics.precision import full_precision
 from pgd.outputs.predictions import CaseWriter

@@ -53,8 +53,8 @@ def test_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch, request):
     monkeypatch.syspath_prepend(tmp_path)
     if not FULL_SIZE:
         request.getfixturevalue("blank_panels")
-        for module in ("archive", "dynamics"):
-            monkeypatch.setattr(f"pgd.prior.{module}.ITERATIONS", 2)
+        for module in ("fitting", "dynamics"):
+            monkeypatch.setattr(f"pgd.geostat.covariance.{module}.ITERATIONS", 2)
     names, ran = {}, []
     for mark, argument, language, text in BLOCK.findall(page.read_text()):
         if mark == "file":

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pgd.data.cases import CaseResult
 from pgd.data.marginal import marginal
+from pgd.inference.cases import CaseResult
 
 NODES = 20_000
 SHAPES = {

@@ -25,7 +25,7 @@ def plate(tmp_path_factory):
     folder, main = tmp_path_factory.mktemp("plate"), pgd.train.main
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pgd.train, "main", lambda words: main([*words, "--trainer.max_steps", "700"]))
-        patch.setattr("pgd.jobs.modal_trial.CASES", 16)
+        patch.setattr("pgd.modal.trial.CASES", 16)
         return folder, plate_with_hole.main(folder, cases=300, spacing=SPACING, minutes=10)
 
 

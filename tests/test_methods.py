@@ -10,10 +10,10 @@ from helpers import predict, read, train
 import pgd
 import pgd.compare
 from pgd import PgdError
-from pgd.data.cases import Case, Readings
-from pgd.methods import direct, limits
-from pgd.methods.auto import auto
-from pgd.methods.recovery import Recovery
+from pgd.inference import direct, limits
+from pgd.inference.auto import auto
+from pgd.inference.cases import Case, Readings
+from pgd.inference.recovery import Recovery
 from pgd.pdes.evolution import Evolution
 from pgd.storage.presets import PRETRAINED
 

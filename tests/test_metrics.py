@@ -6,7 +6,7 @@ import scipy.stats
 import torch
 
 from pgd import EffectiveSampleSize, ErrorRate, Grid, PgdWarning, RelativeL2
-from pgd.data.cases import CaseResult, Readings
+from pgd.inference.cases import CaseResult, Readings
 from pgd.metrics.scoreboard import Scoreboard
 from pgd.metrics.scores import CRPS, Brier, CaseMean, Coverage, RootMeanSquare
 from pgd.numerics.randomness import generator

@@ -6,17 +6,17 @@ import pytest
 import torch
 from torch.distributions import MultivariateNormal
 
+from pgd.diffusion.proposals import Move
+from pgd.diffusion.resampling import Resampler, effective_share
+from pgd.diffusion.schedule import noise_levels
+from pgd.diffusion.weights import Tempered
+from pgd.gaussian.curvature import nearness
 from pgd.gaussian.low_rank import LowRankCovariance
+from pgd.modal.coefficients import sample_coefficients
+from pgd.modal.denoiser import ModalDenoiser
+from pgd.modal.model import ModalPrior
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.observation import Observation
-from pgd.prior.curvature import nearness
-from pgd.prior.modal_denoiser import ModalDenoiser
-from pgd.prior.parts.modal import ModalPrior
-from pgd.sampling.coefficients import sample_coefficients
-from pgd.sampling.proposals import Move
-from pgd.sampling.resampling import Resampler, effective_share
-from pgd.sampling.schedule import noise_levels
-from pgd.sampling.weights import Tempered
 
 NODES, PARTICLES, WHITE = 30, 3000, 0.01
 MODES = torch.linalg.qr(torch.randn(NODES, 5, generator=generator(0))).Q.T

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from pgd.data.cases import CaseResult, Readings
 from pgd.domain import Curvilinear, Grid, Layered, Mesh, PointCloud, Rectilinear
 from pgd.domain.base import ON_THE_GLOBE
+from pgd.inference.cases import CaseResult, Readings
 from pgd.outputs.files import file_names, write_files
 from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import Request, plain_layout

@@ -11,10 +11,10 @@ from scipy.ndimage import distance_transform_edt
 
 import pgd
 from pgd.errors import DivergenceError
-from pgd.methods import finishing
-from pgd.methods.batch import Batch
-from pgd.methods.recovery import Recovery
-from pgd.methods.smc import SMC
+from pgd.inference import finishing
+from pgd.inference.batch import Batch
+from pgd.inference.recovery import Recovery
+from pgd.inference.smc import SMC
 from pgd.storage.presets import problem_names
 
 pytestmark = pytest.mark.usefixtures("blank_panels")

@@ -14,9 +14,9 @@ import pgd.compare
 from pgd import load_prior
 from pgd.commands.prediction import prediction_parser
 from pgd.commands.sampler import SETTING_NAMES
-from pgd.data.cases import Case, Readings
+from pgd.inference.cases import Case, Readings
+from pgd.inference.recovery import Recovery
 from pgd.jobs.grid import expand, prediction_options
-from pgd.methods.recovery import Recovery
 from pgd.reporting.prediction import wandb_galleries
 from pgd.reporting.tracking import Tracker
 from pgd.storage.presets import CONF, problem_names, read_yaml

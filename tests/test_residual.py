@@ -9,9 +9,9 @@ from scipy.ndimage import gaussian_filter
 
 import pgd
 from pgd.domain import PointCloud
+from pgd.geostat.residual.denoiser import Kriged, ResidualDenoiser
+from pgd.geostat.residual.landmarks import Landmarks
 from pgd.numerics.randomness import generator
-from pgd.prior.landmarks import Landmarks
-from pgd.prior.parts.residual import Kriged, ResidualDenoiser
 
 pytestmark = pytest.mark.filterwarnings("ignore::pgd.errors.PgdWarning")
 POINTS = torch.rand(300, 2, generator=generator(0)).double()

@@ -13,11 +13,11 @@ from scipy.ndimage import gaussian_filter
 
 import pgd
 from pgd.errors import PgdError, PgdWarning
-from pgd.gaussian.space_time import AtTime, FixedNetwork, SpaceTime, joined
-from pgd.methods.measured import cases_for, describe_times, read_for
-from pgd.methods.recovery import Recovery
+from pgd.geostat.covariance.space_time import AtTime, FixedNetwork, SpaceTime, joined
+from pgd.inference.recovery import Recovery
 from pgd.numerics.randomness import generator
 from pgd.observation import Readings
+from pgd.screening.measured import cases_for, describe_times, read_for
 
 SHAPE, TRAINED, COUNT = (12, 8), 730, 900
 DATES = pd.date_range("2001-01-01", periods=COUNT)
@@ -36,9 +36,9 @@ def trained_on(folder, fields, times):
     coordinates = {"time": times, "x": np.arange(12.0), "y": np.arange(8.0)}
     xarray.DataArray(fields, coordinates, name="u").to_netcdf(folder / "archive.nc")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pgd.prior.archive.ITERATIONS", 8)
-        patch.setattr("pgd.prior.archive.SETS", ((12, None), (40, None)))
-        patch.setattr("pgd.prior.dynamics.ITERATIONS", 15)
+        patch.setattr("pgd.geostat.covariance.fitting.ITERATIONS", 8)
+        patch.setattr("pgd.geostat.covariance.fitting.SETS", ((12, None), (40, None)))
+        patch.setattr("pgd.geostat.covariance.dynamics.ITERATIONS", 15)
         return pgd.load_prior(
             train(folder / "archive.nc", folder / "run", "--model.network", "none", "--model.modes", 0)
         )

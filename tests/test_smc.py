@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 import torch
 
+from pgd.diffusion.guidance import Guidance, GuidedModel, Target
+from pgd.diffusion.guidance.weighted import FixedStepGuidance, MeanSquaredGuidance
+from pgd.diffusion.proposals import GuidedEuler, GuidedHeun
+from pgd.diffusion.resampling import RESAMPLING, Resampler, effective_share
+from pgd.diffusion.schedule import noise_levels
+from pgd.diffusion.smc import SMC
+from pgd.diffusion.weights import Weighting
 from pgd.errors import DivergenceError
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.observation import Observation
-from pgd.sampling.guidance import Guidance, GuidedModel, Target
-from pgd.sampling.guidance.weighted import FixedStepGuidance, MeanSquaredGuidance
-from pgd.sampling.proposals import GuidedEuler, GuidedHeun
-from pgd.sampling.resampling import RESAMPLING, Resampler, effective_share
-from pgd.sampling.schedule import noise_levels
-from pgd.sampling.smc import SMC
-from pgd.sampling.weights import Weighting
 
 FIRST, ZERO = torch.zeros(1, 1, dtype=torch.long), torch.zeros(1, 1, dtype=torch.float64)
 READING = Observation((1, 1, 1), FIRST[0], ZERO, FIRST, ZERO + 1, ZERO[0], ZERO + 0.3)

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from pgd import Grid, PgdError
-from pgd.data import times
 from pgd.data.tables.sensors import read_sensors
+from pgd.domain import times
 
 FORMATS = [
     "%Y-%m-%dT%H:%M:%S",

@@ -3,14 +3,15 @@ import torch
 from helpers import generate, predict, train, wandb_runs
 
 from pgd import FieldDataset, Grid, PgdError, load_prior
+from pgd.commands.model import Architecture
+from pgd.diffusion.denoiser import Denoiser
+from pgd.diffusion.muon import MuonAdam, orthogonalise
+from pgd.diffusion.networks.ddpm import DDPMUNet
+from pgd.diffusion.networks.layers import Conv
 from pgd.errors import DivergenceError
+from pgd.gaussian.fit import GaussianFit
 from pgd.gaussian.spectral import SpectralCovariance
 from pgd.numerics.randomness import generator
-from pgd.prior.ddpm import DDPMUNet
-from pgd.prior.denoiser import Architecture, Denoiser
-from pgd.prior.gaussian import GaussianFit
-from pgd.prior.layers import Conv
-from pgd.prior.muon import MuonAdam, orthogonalise
 
 
 def test_with_white_covariance_the_preconditioning_is_edms():

@@ -9,12 +9,12 @@ from scipy import stats
 from scipy.ndimage import gaussian_filter
 
 from pgd.errors import PgdError
-from pgd.gaussian.propagation import Tile, propagate
-from pgd.jobs.warping import parse_bounds
+from pgd.geostat.warps.dataset import parse_bounds
+from pgd.geostat.warps.find_warp import find_warp
+from pgd.geostat.warps.propagation import Tile, propagate
+from pgd.geostat.warps.stand_ins import _tile
+from pgd.geostat.warps.warp import Warp
 from pgd.numerics.truncated import truncated_normal
-from pgd.prior.find_warp import find_warp
-from pgd.prior.warp import Warp
-from pgd.screening.stand_ins import _tile
 
 SMOOTH = gaussian_filter(np.random.default_rng(0).normal(size=(120, 8, 12)), (0, 1.5, 1.5), mode="wrap")
 SMOOTH, SLOPE = SMOOTH / SMOOTH.std(), np.linspace(-2, 2, 12)

@@ -6,18 +6,18 @@ import torch
 from helpers import generate, predict, read, relative_error, train
 
 import pgd
-from pgd.methods.auto import choose_settings
-from pgd.methods.batch import Batch
-from pgd.methods.engine import Engine
-from pgd.methods.window import SensedFlow
+from pgd.diffusion.weights import Resampler
+from pgd.gaussian.fit import fit_gaussian
+from pgd.inference.auto import choose_settings
+from pgd.inference.batch import Batch
+from pgd.inference.engine import Engine
+from pgd.inference.search.gauss_newton import GaussNewton
+from pgd.inference.search.method import SensedFlow
+from pgd.inference.search.stages import Search, Stage
 from pgd.modules.data import FieldDataModule
 from pgd.numerics.linear import by_autograd
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.pdes.evolution import Evolution
-from pgd.prior.gaussian import fit_gaussian
-from pgd.sampling.gauss_newton import GaussNewton
-from pgd.sampling.search import Search, Stage
-from pgd.sampling.weights import Resampler
 
 QUICK = {"windows": 2, "window_steps": 2, "steps": 2, "krylov": 2, "draws": 2}
 

@@ -20,8 +20,8 @@ from pgd.data.archives.shards import Paths, open_sources
 from pgd.data.archives.source import Reader, Source
 from pgd.data.archives.timeline import find_timeline
 from pgd.data.sentinels import Gaps, Missing
-from pgd.data.times import Time, calendar_of
 from pgd.domain.file_layout import FileLayout
+from pgd.domain.times import Time, calendar_of
 from pgd.errors import counted, require, warn
 from pgd.pdes import Fields
 

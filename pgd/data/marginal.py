@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from pgd.data.cases import CaseResult
+from pgd.inference.cases import CaseResult
 
 MANY_DRAWS = 39
 """From here on each end of the 90 % interval has a draw beyond it, so no shape needs to be assumed."""

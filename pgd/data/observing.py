@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from pgd.commands.layouts import is_pattern, stride_of
-from pgd.data.cases import Case, Item, Readings
 from pgd.data.dataset import FieldDataset
 from pgd.data.patterns import choose_nodes, on_stride
 from pgd.data.sites import read_sites
 from pgd.errors import counted, require
+from pgd.inference.cases import Case, Item, Readings
 from pgd.observation import Operator, observe
 
 __all__ = ["Item", "ObservedCases"]

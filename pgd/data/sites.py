@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pgd.data.cases import Readings
 from pgd.errors import require
+from pgd.inference.cases import Readings
 from pgd.pdes import Problem
 
 

@@ -8,9 +8,9 @@ import torch
 from pgd.data.cleaning import batches_of
 from pgd.domain import Domain, Grid
 from pgd.errors import require
+from pgd.gaussian.curvature import CURVED, LIKELY, MOST_CASES, POSSIBLE, VALUES, nearness
 from pgd.modules.data import FieldDataModule
 from pgd.numerics.randomness import generator
-from pgd.prior.curvature import CURVED, LIKELY, MOST_CASES, POSSIBLE, VALUES, nearness
 from pgd.storage.presets import problem_names
 
 MOST_NODES_AN_AXIS = 512

@@ -15,6 +15,7 @@ from lightning.fabric.strategies import DDPStrategy
 from pgd.commands.common import build
 from pgd.commands.prediction import prediction_parser
 from pgd.errors import DivergenceError, PgdError, require, warn
+from pgd.inference.file import load_prior
 from pgd.jobs.cluster import with_ranks
 from pgd.jobs.folder import RunFolder
 from pgd.jobs.grid import expand, folder_name, prediction_options, variants
@@ -24,7 +25,6 @@ from pgd.jobs.trainer import lightning_refusals, placed
 from pgd.metrics.scoreboard import gathered
 from pgd.modules.loop import quietly
 from pgd.modules.posterior import LONGEST_WAIT
-from pgd.prior.file import load_prior
 from pgd.reporting.comparison import Cell, cell_label, log_comparison, results_table, write_comparison
 from pgd.reporting.tracking import Tracker
 

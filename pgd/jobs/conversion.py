@@ -10,14 +10,14 @@ from torch.nn.functional import grid_sample
 from pgd.commands.model import Architecture
 from pgd.data.cleaning import CleanCases, batches_of
 from pgd.data.dataset import FieldDataset
+from pgd.diffusion.converted.snapshot import read_network
+from pgd.diffusion.converted.song import SnapshotDenoiser
 from pgd.errors import require, warn
+from pgd.gaussian.fit import GaussianFit, fit_gaussian
 from pgd.gaussian.spectral import SpectralCovariance
+from pgd.inference.file import Prior, load_prior
 from pgd.jobs.folder import RunFolder, named_files
 from pgd.pdes import Grid, NoEquation, Problem, built_in
-from pgd.prior.file import Prior, load_prior
-from pgd.prior.gaussian import GaussianFit, fit_gaussian
-from pgd.prior.snapshot import read_network
-from pgd.prior.song import SnapshotDenoiser
 from pgd.storage.presets import CONF, read_yaml
 
 PRIOR = "prior.safetensors"

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from pgd.commands.layouts import is_pattern, stride_of
-from pgd.data.cases import Item, Readings
 from pgd.data.dataset import FieldDataset
 from pgd.data.observing import ObservedCases
 from pgd.data.sites import read_sites, task_shown
 from pgd.data.units import same_unit
 from pgd.errors import PgdError, counted, require, warn
-from pgd.methods.dated import describe_times, empty_cases, join_in_time
-from pgd.methods.matching import mismatch, physics_note, problem_for
-from pgd.methods.measured import TABLE_OPTIONS, cases_for, read_for
+from pgd.geostat.time.dated import describe_times, empty_cases, join_in_time
+from pgd.geostat.time.model import time_model
+from pgd.geostat.warps.stand_ins import warp_case
+from pgd.inference.cases import Item, Readings
+from pgd.inference.file import PRETRAINED, Prior, load_prior, shipped_priors
+from pgd.inference.matching import mismatch, physics_note, problem_for
 from pgd.pdes import Problem
-from pgd.prior.file import PRETRAINED, Prior, load_prior, shipped_priors
-from pgd.prior.parts.time import time_model
+from pgd.screening.measured import TABLE_OPTIONS, cases_for, read_for
 from pgd.screening.screen import describe_noise
-from pgd.screening.stand_ins import warp_case
 
 BARE_DATA, BARE_CASES = "data/rd2_test.h5", 3
 FOR_DATA, FOR_SENSORS = ("fields", "dims"), ("parameters", "columns", "stations", "case", "good", "dates")

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pgd.data.times import to_days, to_json
+from pgd.domain.times import to_days, to_json
+from pgd.inference.file import Prior
 from pgd.modules.data import FieldDataModule
-from pgd.prior.file import Prior
 
 
 def add_origin(prior: Prior, data: FieldDataModule, args: Any) -> str:

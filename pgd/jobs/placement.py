@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+from pgd.inference.file import load_prior
+from pgd.inference.matching import problem_for
 from pgd.jobs.folder import RunFolder, named_files
-from pgd.methods.matching import problem_for
-from pgd.methods.measured import TABLE_OPTIONS
 from pgd.placement.request import place_sensors
-from pgd.prior.file import load_prior
 from pgd.reporting.placement import verdict, write_placement
 from pgd.reporting.tables import Table
+from pgd.screening.measured import TABLE_OPTIONS
 from pgd.storage.files import write_whole
 
 FILES = ("sensors.csv", "report.html", "expected_error.csv", "expected_error.md")

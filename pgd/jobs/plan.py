@@ -3,9 +3,9 @@
 from collections import Counter
 from typing import Any
 
-from pgd.data.cases import Case
 from pgd.errors import counted, require
-from pgd.methods.recovery import Choice, Recovery
+from pgd.inference.cases import Case
+from pgd.inference.recovery import Choice, Recovery
 
 MOST_NOTES = 5
 

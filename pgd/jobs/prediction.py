@@ -10,15 +10,15 @@ import torch
 from tqdm import tqdm
 
 from pgd.commands.sampler import SETTING_NAMES
-from pgd.data.cases import CaseResult
 from pgd.errors import DivergenceError, counted, require, warn
+from pgd.inference.cases import CaseResult
+from pgd.inference.recovery import Recovery
 from pgd.jobs.folder import RunFolder, named_files
 from pgd.jobs.grid import beside_samplers
 from pgd.jobs.inputs import Inputs, gather_inputs
 from pgd.jobs.plan import Plan
 from pgd.jobs.ranks import PendingCases
 from pgd.jobs.trainer import StopOnSignal, make_trainer
-from pgd.methods.recovery import Recovery
 from pgd.modules.loop import PROGRESS, WriteBatches, quietly
 from pgd.modules.posterior import PosteriorModule
 from pgd.outputs.files import file_names, write_files

@@ -7,14 +7,14 @@ returns a line on what it kept, or else an empty one.
 from collections.abc import Callable
 from typing import Any
 
-from pgd.jobs.archives import add_archive, add_gaps
-from pgd.jobs.modal import add_modal
+from pgd.geostat.residual.training import add_residual
+from pgd.geostat.time.training import add_time
+from pgd.geostat.training import add_archive, add_gaps
+from pgd.geostat.warps.dataset import add_warps
+from pgd.inference.file import Prior
 from pgd.jobs.origin import add_origin
-from pgd.jobs.residual import add_residual
-from pgd.jobs.timing import add_time
-from pgd.jobs.warping import add_warps
+from pgd.modal.training import add_modal
 from pgd.modules.data import FieldDataModule
-from pgd.prior.file import Prior
 
 STAGES: list[Callable[[Prior, FieldDataModule, Any], str]] = [
     add_origin,

@@ -10,21 +10,21 @@ import torch
 
 from pgd.data.dataset import FieldDataset
 from pgd.errors import counted, require, warn
+from pgd.geostat.warps.dataset import warped_like, with_warps
+from pgd.inference.file import Prior, load_prior
+from pgd.inference.limits import check_memory
 from pgd.jobs.budget import MOST_CASE_VALUES, is_image, settle_network, share_minutes
-from pgd.jobs.checkpoints import TimedCheckpoint, WholeCheckpoints
 from pgd.jobs.folder import RunFolder, named_files
-from pgd.jobs.small_networks import CHECKPOINTS
 from pgd.jobs.stages import run_stages
 from pgd.jobs.trainer import StopOnSignal, make_trainer
 from pgd.jobs.untrained import augmentation, untrained_prior
-from pgd.jobs.warping import warped_like, with_warps
-from pgd.methods.limits import check_memory
+from pgd.modules.checkpoints import TimedCheckpoint, WholeCheckpoints
 from pgd.modules.data import FieldDataModule
 from pgd.modules.loop import quietly
 from pgd.modules.prior import PriorModule
+from pgd.modules.small_networks import CHECKPOINTS
 from pgd.numerics.precision import fast_bfloat16
 from pgd.pdes import Problem
-from pgd.prior.file import Prior, load_prior
 from pgd.reporting.tracking import Tracker, flatten
 from pgd.reporting.training import BudgetBar, SampleImages, TrackerLogger
 from pgd.storage.files import write_whole

@@ -10,13 +10,13 @@ from tqdm import tqdm
 
 from pgd.data.archives.equation import mismatched
 from pgd.data.cleaning import batches_of
+from pgd.diffusion.denoiser import Denoiser
+from pgd.diffusion.inputs import InputsDenoiser, on_scale
+from pgd.gaussian.fit import fit_gaussian, fit_low_rank
+from pgd.inference.file import Prior
 from pgd.jobs.budget import is_image
-from pgd.methods.plateaus import Plateaus, find_plateaus
 from pgd.modules.data import FieldDataModule
-from pgd.prior.denoiser import Denoiser
-from pgd.prior.file import Prior
-from pgd.prior.gaussian import fit_gaussian, fit_low_rank
-from pgd.prior.inputs import InputsDenoiser, on_scale
+from pgd.pdes.plateaus import Plateaus, find_plateaus
 
 
 def augmentation(data: FieldDataModule, args: Any) -> Callable[[Tensor], Tensor]:

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torchmetrics import MetricCollection
 
-from pgd.data.cases import CaseResult, Time
 from pgd.data.marginal import marginal
 from pgd.domain import Grid
 from pgd.errors import PgdError, warn
+from pgd.inference.cases import CaseResult, Time
 from pgd.metrics.scores import (
     CRPS,
     Brier,

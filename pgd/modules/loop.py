@@ -15,8 +15,8 @@ from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch.callbacks import BasePredictionWriter
 
 from pgd.commands.cli import stop_signals
-from pgd.data.cases import Case, CaseResult, Item
-from pgd.methods.recovery import Recovery
+from pgd.inference.cases import Case, CaseResult, Item
+from pgd.inference.recovery import Recovery
 from pgd.modules.posterior import PosteriorModule, case_loader
 
 PROGRESS = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"

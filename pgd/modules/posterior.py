@@ -8,13 +8,13 @@ import lightning
 import torch
 from torch.utils.data import DataLoader, Subset
 
-from pgd.data.cases import CaseResult, Item
-from pgd.methods.recovery import Recovery
-from pgd.methods.results import add_truth
+from pgd.inference.cases import CaseResult, Item
+from pgd.inference.file import Prior
+from pgd.inference.recovery import Recovery
+from pgd.inference.results import add_truth
 from pgd.metrics.scoreboard import Scoreboard
 from pgd.numerics.precision import with_float64
 from pgd.pdes import Problem
-from pgd.prior.file import Prior
 
 LONGEST_WAIT = timedelta(days=30)
 """One rank may finish its cases long before another, and torch gives up after 30 minutes."""

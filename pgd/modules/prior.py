@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from pgd.commands.model import Optimisation
+from pgd.diffusion.muon import MuonAdam
 from pgd.errors import DivergenceError
-from pgd.prior.file import Prior
-from pgd.prior.muon import MuonAdam
+from pgd.inference.file import Prior
 
 VALIDATION_SIGMAS = (0.05, 0.2, 1.0, 5.0, 20.0, 80.0)
 DIVERGED_LOSS, DIVERGED_STEPS, LARGEST_LOSS = 1e3, 3, 100.0

@@ -11,7 +11,7 @@ import netCDF4
 import numpy as np
 import xarray
 
-from pgd.data.times import calendar_of, to_iso
+from pgd.domain.times import calendar_of, to_iso
 from pgd.outputs.conventions import conform
 from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import COLUMNS, Request, Statistics, variable_name

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from pgd.data.cases import CaseResult, Readings
 from pgd.domain import Domain
 from pgd.errors import counted, listed, require
+from pgd.inference.cases import CaseResult, Readings
 from pgd.observation.observation import observe
 
 

@@ -15,9 +15,9 @@ import cftime
 import h5py
 import numpy as np
 
-from pgd.data.cases import CaseResult, Readings
-from pgd.data.times import PARTS
 from pgd.domain import Domain, Grid
+from pgd.domain.times import PARTS
+from pgd.inference.cases import CaseResult, Readings
 from pgd.storage import hdf5
 from pgd.storage.files import atomic, check_version, write_whole
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
-from pgd.data.cases import Time
-from pgd.data.times import calendar_of, to_labels
+from pgd.domain.times import calendar_of, to_labels
+from pgd.inference.cases import Time
 
 
 class CaseSequence:

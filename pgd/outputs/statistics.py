@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from pgd.data.archives.foreign import parse_mapping
-from pgd.data.cases import CaseResult
 from pgd.data.marginal import marginal
 from pgd.domain import Domain, FileLayout, Grid
 from pgd.errors import PgdError, listed, require, warn
+from pgd.inference.cases import CaseResult
+from pgd.inference.file import Prior
 from pgd.outputs.points import Points, read_points
 from pgd.pdes import Problem
-from pgd.prior.file import Prior
 
 COLUMNS = ("mean", "std", "p05", "p95")
 SHARES = {"p05": 0.05, "p95": 0.95}

@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgd.data.cases import CaseResult, Readings
 from pgd.domain import Domain
 from pgd.gaussian.inverses import Cholesky
+from pgd.geostat.warps.transform import scale_in_units, warped_fields
+from pgd.inference.cases import CaseResult, Readings
+from pgd.inference.file import Prior
 from pgd.placement.greedy import Belief
-from pgd.prior.file import Prior
-from pgd.prior.parts.warps import scale_in_units, warped_fields
 
 JITTER = 1e-6
 DRAWS_SHARE, TAPER_LENGTH = 0.5, 0.25

@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 import torch
 
-from pgd.data.cases import Case, CaseResult, Readings
 from pgd.data.sites import for_task, read_sites, task_shown
 from pgd.domain import Domain, Grid
 from pgd.errors import counted, require, warn
-from pgd.methods.matching import problem_for
-from pgd.methods.measured import prepare, read_for
-from pgd.methods.recovery import Recovery
+from pgd.geostat.warps.stand_ins import as_measured
+from pgd.geostat.warps.transform import warps_of
+from pgd.inference.cases import Case, CaseResult, Readings
+from pgd.inference.file import Prior, load_prior
+from pgd.inference.matching import problem_for
+from pgd.inference.recovery import Recovery
+from pgd.modal.model import modal_of
 from pgd.modules.loop import predict_cases
 from pgd.numerics.precision import plain_torch
 from pgd.pdes import Problem
 from pgd.placement.beliefs import belief_about, scale_at
 from pgd.placement.greedy import greedy
-from pgd.prior.file import Prior, load_prior
-from pgd.prior.parts.modal import modal_of
-from pgd.prior.parts.warps import warps_of
+from pgd.screening.measured import prepare, read_for
 from pgd.screening.screen import describe_noise
-from pgd.screening.stand_ins import as_measured
 
 CANDIDATES, WANTED, MOST_SENSORS, DRAWS = 3000, 2000, 2000, 32
 RANDOM_LAYOUTS, RANDOM_REACH = 5, 4

@@ -8,13 +8,13 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 from tqdm import tqdm
 
+from pgd.diffusion.guidance import Guidance, GuidedModel
+from pgd.diffusion.proposals import GuidedEuler
+from pgd.diffusion.schedule import noise_levels
+from pgd.diffusion.smc import SMC
+from pgd.numerics.randomness import CaseNoise, generator
 from pgd.reporting.figures import sample_sheet, to_image
 from pgd.reporting.tracking import Tracker
-from pgd.sampling.guidance import Guidance, GuidedModel
-from pgd.sampling.proposals import GuidedEuler
-from pgd.sampling.randomness import CaseNoise, generator
-from pgd.sampling.schedule import noise_levels
-from pgd.sampling.smc import SMC
 
 
 class TrackerLogger(Logger):

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from pgd.data.cases import Case
 from pgd.gaussian import condition
-from pgd.prior.file import Prior
+from pgd.inference.cases import Case
+from pgd.inference.file import Prior
 
 NEAREST, HIGHEST = 150, 150
 """Of many readings, those beside the outliers and the highest ones decide the peak."""

@@ -8,20 +8,20 @@ from functools import partial
 import numpy as np
 import torch
 
-from pgd.data.cases import Case, Readings
 from pgd.domain import Domain
 from pgd.errors import counted, listed, require
 from pgd.gaussian.inverses import tiles_of
-from pgd.gaussian.space_time import SpaceTime
+from pgd.geostat.covariance.space_time import SpaceTime
+from pgd.geostat.gaps.members import member_of
+from pgd.geostat.reach import in_space
+from pgd.geostat.tails import size_of, tail_of
+from pgd.inference.cases import Case, Readings
+from pgd.inference.file import Prior
 from pgd.numerics.precision import plain_torch
-from pgd.prior.file import Prior
-from pgd.prior.parts.members import member_of
 from pgd.screening.noise import Spectrum, fit_noise
 from pgd.screening.outliers import Caution, judge, robust_std
 from pgd.screening.peak import peaks
-from pgd.screening.reach import in_space
 from pgd.screening.strange import strangeness
-from pgd.screening.tails import size_of, tail_of
 
 WHOLE, TILE, CACHED_TILES = 600, 300, 16
 """Up to `WHOLE` readings are judged together, and more in tiles of neighbours."""

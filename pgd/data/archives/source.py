@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pgd.data.times import Time
 from pgd.domain import Domain
 from pgd.domain.file_layout import FileLayout
+from pgd.domain.times import Time
 
 Reader = Callable[[int], np.ndarray]
 """The values of one case, read on demand."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pgd.data.archives.source import Source
-from pgd.data.times import Time, as_time, calendar_of, to_days, to_labels
+from pgd.domain.times import Time, as_time, calendar_of, to_days, to_labels
 from pgd.errors import counted, listed, require
 
 

@@ -13,8 +13,8 @@ from pgd.data.archives.axes import Axes
 from pgd.data.archives.conventions import text
 from pgd.data.archives.coordinates import as_written, axis_role, position_role
 from pgd.data.archives.source import Source
-from pgd.data.times import Time, as_time, calendar_of, from_cf, from_days, to_days, to_labels
 from pgd.data.units import conversion
+from pgd.domain.times import Time, as_time, calendar_of, from_cf, from_days, to_days, to_labels
 from pgd.errors import PgdError
 
 KINDS = {

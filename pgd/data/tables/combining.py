@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from pgd.data.cases import Case, Readings
 from pgd.data.tables.columns import AXES, FOOTPRINT
 from pgd.data.tables.naming import Naming
+from pgd.inference.cases import Case, Readings
 
 
 def combine(frame: pd.DataFrame, naming: Naming, noise: float | None) -> tuple[list[Case], np.ndarray]:

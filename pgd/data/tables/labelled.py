@@ -16,7 +16,7 @@ from pgd.data.archives.conventions import declared_role, text
 from pgd.data.tables.columns import Vocabulary, match_field, role_in_table
 from pgd.data.tables.flags import FLAG
 from pgd.data.tables.table import Table, check_size, labels
-from pgd.data.times import from_cf, to_labels
+from pgd.domain.times import from_cf, to_labels
 from pgd.errors import listed, require
 
 FEATURES = ("timeseries_id", "trajectory_id", "profile_id")

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pgd.data.cases import Case, Readings
-from pgd.data.dates import split_date
-from pgd.data.times import Time, as_time, calendar_of, to_iso
+from pgd.domain.dates import split_date
+from pgd.domain.times import Time, as_time, calendar_of, to_iso
 from pgd.errors import PgdError, counted, listed, require
+from pgd.inference.cases import Case, Readings
 
 
 @dataclass

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pgd.data.dates import split_date
 from pgd.data.tables.columns import role_in_table
 from pgd.data.tables.rows import Rows
 from pgd.data.tables.table import combinations, labels, tidy
 from pgd.data.tables.timing import ZONE_COLUMN, NoTimes, Reckoning, date_parts, holds_dates, read_times
-from pgd.data.times import Time, calendar_of, on_calendar, to_labels
+from pgd.domain.dates import split_date
+from pgd.domain.times import Time, calendar_of, on_calendar, to_labels
 from pgd.errors import PgdError
 
 ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].+)?)?")

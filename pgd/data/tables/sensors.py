@@ -12,8 +12,8 @@ from pgd.data.tables.opening import read_table
 from pgd.data.tables.placing import Footprint
 from pgd.data.tables.reader import Reader, read_stations
 from pgd.data.tables.timing import Reckoning
-from pgd.data.times import ORDERS, Steps
 from pgd.domain import Domain
+from pgd.domain.times import ORDERS, Steps
 from pgd.errors import require, warn
 
 __all__ = ["SensorTable", "read_sensors"]

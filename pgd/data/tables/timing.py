@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pgd.data.archives.conventions import text
-from pgd.data.dates import Written, is_zone, month_number, split_date
 from pgd.data.tables.headings import without_unit
 from pgd.data.tables.numbers import is_number
 from pgd.data.tables.table import Table
-from pgd.data.times import Steps, Time, as_time, from_cf, on_calendar, to_days
+from pgd.domain.dates import Written, is_zone, month_number, split_date
+from pgd.domain.times import Steps, Time, as_time, from_cf, on_calendar, to_days
 from pgd.errors import PgdError
 
 PARTS = {

@@ -13,7 +13,7 @@ import numpy as np
 
 from pgd.data.archives.arrays import Array, Arrays, Index
 from pgd.data.archives.conventions import LIMITS, PACKING, text
-from pgd.data.dates import split_date
+from pgd.domain.dates import split_date
 from pgd.errors import require
 
 UNDECODED: dict[str, Any] = dict.fromkeys(

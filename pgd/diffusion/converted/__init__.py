@@ -1,0 +1,1 @@
+"""The networks of EDM's snapshots, read without running their code."""

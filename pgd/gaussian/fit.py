@@ -1,0 +1,191 @@
+"""The normalisation and the Gaussian fit of a training set."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pgd.domain import Domain
+from pgd.gaussian.low_rank import LowRankCovariance
+from pgd.gaussian.modes import fit_modes, most_cases
+from pgd.gaussian.spectral import SpectralCovariance, to_modes
+from pgd.numerics.batches import gathered
+from pgd.numerics.precision import full_precision
+from pgd.observation import Observation, Operator, Readings, observe
+
+Batches = Callable[[int], Iterable[Tensor]]
+"""One pass over at most so many evenly spread cases, in batches `(B, C, ...)`."""
+
+FIT_CASES, BASIS_CASES, CASES_PER_DENSE_MODE = 20_000, 2_000, 3
+STD_FLOOR = 0.05
+"""So that readings can still overturn a node that the denoiser is sure of."""
+
+
+class GaussianFit(nn.Module):
+    """`(field - mean) / scale ~ N(0, covariance)`.
+
+    `mean` and `varying` are `(C, ...)`; the latter is false on nodes that are the same in every case.
+    `scale` is `(C,)`. `levels (C, 2)` holds the values of a two-valued channel, and zeros for any other.
+    `inside` is false outside a field's domain, where it is NaN in physical units and zero when normalised.
+    """
+
+    mean: Tensor
+    scale: Tensor
+    levels: Tensor
+    varying: Tensor
+    inside: Tensor
+
+    def __init__(
+        self,
+        covariance: SpectralCovariance | LowRankCovariance,
+        mean: Tensor,
+        scale: Tensor,
+        levels: Tensor,
+        varying: Tensor,
+        inside: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        inside = torch.ones_like(varying) if inside is None else inside
+        self.covariance: Any = covariance
+        self.masked = not inside.all()
+        for name, value in {
+            "mean": mean,
+            "scale": scale,
+            "levels": levels,
+            "varying": varying,
+            "inside": inside,
+        }.items():
+            self.register_buffer(name, value, persistent=False)
+        self.two_valued = {index: (low, high) for index, (low, high) in enumerate(levels.tolist()) if low < high}
+
+    def normalise(self, fields: Tensor) -> Tensor:
+        x = (fields - self.mean) / self._scale
+        return torch.where(self.inside, x, 0) if self.masked else x
+
+    def physical(self, x: Tensor) -> Tensor:
+        return torch.addcmul(self.mean, x, self._scale)
+
+    def observe(self, readings: list[Readings], domain: Domain, operator: Operator | None = None) -> Observation:
+        """The normalised observation of cases that share their sensors."""
+        observation = observe(readings[0], domain, self.inside, operator)
+        values = torch.as_tensor(np.stack([case.value for case in readings]), device=self.mean.device)
+        scale, mean = self.scale[observation.channel].double(), observation.read(self.mean[None].double())
+        return replace(observation, noise=observation.noise / scale, values=(values - mean) / scale)
+
+    @property
+    def _scale(self) -> Tensor:
+        return self.scale.view(-1, *[1] * (self.mean.ndim - 1))
+
+    def local_std(self, estimate: Tensor) -> Tensor:
+        """`sqrt(4 p (1 - p))` on two-valued channels, where the estimate gives the upper value odds `p`; else 1."""
+        std = torch.ones_like(estimate)
+        for channel, (low, high) in self.two_valued.items():
+            share = ((self.mean[channel] + self.scale[channel] * estimate[:, channel] - low) / (high - low)).clamp(0, 1)
+            std[:, channel] = (4 * share * (1 - share) + STD_FLOOR**2).sqrt()
+        return std
+
+    def pack(self) -> dict[str, Tensor]:
+        tensors = {name: getattr(self.covariance, name) for name in self.covariance.names}
+        if "dense_vectors" in tensors:
+            tensors["dense_vectors"] = tensors["dense_vectors"].half()
+        return {**tensors, **dict(self.named_buffers(recurse=False))}
+
+    @classmethod
+    def unpack(cls, tensors: dict[str, Tensor]) -> "GaussianFit":
+        tensors = dict(tensors)
+        buffers = {
+            name: tensors.pop(name) for name in ("mean", "scale", "levels", "varying", "inside") if name in tensors
+        }
+        if "modes" in tensors:
+            return cls(LowRankCovariance(**tensors), **buffers)
+        # Half precision loses orthogonality. The strongest modes come first, so QR changes them least.
+        tensors["dense_vectors"] = torch.linalg.qr(tensors["dense_vectors"].double()).Q.float()
+        return cls(SpectralCovariance(**tensors), **buffers)
+
+
+@full_precision()
+def fit_low_rank(batches: Batches, most_modes: int = 1024) -> GaussianFit:
+    """The fit for any domain: the leading modes of as many cases as memory allows."""
+    count, mean, scale, levels, varying, inside = _moments(batches(FIT_CASES))
+    count, per_channel = min(count, most_cases(mean.numel())), scale.view(-1, *[1] * (mean.ndim - 1))
+    cases = gathered((((batch - mean) / per_channel).nan_to_num_() for batch in batches(count)), count)
+    return GaussianFit(fit_modes(cases, most_modes), mean, scale, levels, varying, inside)
+
+
+@full_precision()
+def fit_gaussian(batches: Batches, dense_modes: int = 1024) -> GaussianFit:
+    """The fit for a regular grid, in four streaming passes.
+
+    At most `dense_modes` modes, shared evenly by the channels, get a full covariance.
+    """
+    count, mean, scale, levels, varying, inside = _moments(batches(FIT_CASES))
+
+    def normalised(cases: int) -> Iterable[Tensor]:
+        return (((batch - mean) / scale[:, None, None]).nan_to_num_() for batch in batches(cases))
+
+    basis_x, basis_y = _separable_basis(normalised(BASIS_CASES))
+    power = torch.zeros_like(mean)
+    for x in normalised(BASIS_CASES):
+        power += to_modes(x, basis_x, basis_y).square().sum(0)
+    channels, nodes = len(mean), mean[0].numel()
+    per_channel = min(nodes, max(1, min(dense_modes, count // CASES_PER_DENSE_MODE) // channels))
+    strongest = power.flatten(1).topk(per_channel).indices + nodes * torch.arange(channels)[:, None]
+    index = strongest.flatten().sort().values
+
+    tail, dense = torch.zeros(mean.numel()), torch.zeros(len(index), len(index), dtype=torch.float64)
+    for x in normalised(FIT_CASES):
+        modes = to_modes(x, basis_x, basis_y).flatten(1)
+        tail += modes.square().sum(0)
+        kept = modes[:, index].double()
+        dense.addmm_(kept.T, kept)
+    tail[index] = 0
+    variance, vectors = torch.linalg.eigh(dense / (count - 1))
+    covariance = SpectralCovariance(
+        basis_x=basis_x,
+        basis_y=basis_y,
+        dense_index=index,
+        dense_vectors=vectors.flip(1).float(),
+        dense_variance=variance.flip(0).clamp(min=0).float(),
+        tail_variance=tail.view_as(mean) / (count - 1),
+    )
+    return GaussianFit(covariance, mean, scale, levels, varying, inside)
+
+
+def _moments(batches: Iterable[Tensor]) -> tuple[int, Tensor, Tensor, Tensor, Tensor, Tensor]:
+    count = 0
+    for batch in batches:
+        if count == 0:
+            # Sums about one case keep their digits when a field has a large offset.
+            origin, inside = batch[0].nan_to_num(), batch[0].isfinite()
+            total, squares = torch.zeros(2, *origin.shape, dtype=torch.float64)
+            values = [origin.new_empty(0) for _ in origin]
+        deviation = (batch - origin).double().nan_to_num_()
+        count += len(batch)
+        total += deviation.sum(0)
+        squares += deviation.square_().sum(0)
+        values = [_distinct(seen, field) for seen, field in zip(values, batch.unbind(1), strict=True)]
+    variance = (squares / count - (total / count) ** 2).clamp(min=0)
+    scale = (variance.flatten(1).sum(1) / inside.flatten(1).sum(1)).sqrt().float()
+    levels = torch.stack([seen if len(seen) == 2 else seen.new_zeros(2) for seen in values])
+    return count, (origin + total / count).float(), torch.where(scale > 0, scale, 1), levels, squares > 0, inside
+
+
+def _distinct(seen: Tensor, field: Tensor) -> Tensor:
+    """The distinct values so far, tracked only until there are more than two."""
+    if len(seen) > 2 or (len(seen) == 2 and ((field == seen[0]) | (field == seen[1])).all()):
+        return seen
+    return torch.cat([seen, field[field.isfinite()]]).unique()[:3]
+
+
+def _separable_basis(batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+    """Eigenvectors of each channel's row and column covariances."""
+    rows = columns = torch.zeros((), dtype=torch.float64)
+    for batch in batches:
+        x = batch.double()
+        rows = rows + torch.einsum("bcik,bcjk->cij", x, x)
+        columns = columns + torch.einsum("bcki,bckj->cij", x, x)
+    basis_x, basis_y = (torch.linalg.eigh(sums).eigenvectors.flip(-1).float() for sums in (rows, columns))
+    return basis_x, basis_y

@@ -1,0 +1,1 @@
+"""An archive's covariances, and their fits."""

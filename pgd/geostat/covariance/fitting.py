@@ -1,0 +1,230 @@
+"""Fits the covariance of a short, correlated archive, by the likelihood of held-out blocks of time."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pgd.domain import Domain
+from pgd.geostat.covariance.families import (
+    FAMILIES,
+    LEADING,
+    WHITE_SHARE,
+    Pairs,
+    Sites,
+    floor_std,
+    minor_std,
+    mix,
+    pairs,
+)
+from pgd.geostat.covariance.tapered import TaperedCovariance
+from pgd.geostat.gaps.unseen import unseen_variance
+from pgd.numerics.precision import full_precision
+
+BLOCKS, TAPERS, HELD_CASES, ITERATIONS = 6, 4, 96, 40
+MOST_MODES, MOST_MODE_VALUES = 512, 2**25
+SETS = ((12, None),) * 4 + ((40, None), (40, None), (200, None), (80, 160))
+"""The sets of nodes at which a block's likelihood is taken: so many, from anywhere or from so many round one node."""
+GAPPY_SETS, GAPPY_CASES = ((16, None), (96, None), (48, 1500), (48, 100)), 8
+"""With gaps, no two cases share their nodes. Up to so many cases of each block then have these sets each."""
+WHITE_FLOOR, NEIGHBOURS = 1e-5, 9
+ROUGH_FLOOR = 0.2
+"""The few sets of nodes seldom meet a front, so they ask for less roughness than dense readings need."""
+TRUSTED_COUNT = 8
+"""Ten cloudy images are filled as well without their modes, and a hundred far better with them."""
+MIX = ("values", "weights", "lengths", "white", "rough", "unseen")
+GRAM_VALUES = 8192
+Refit = Callable[[Tensor], Tensor]
+"""From the positions of some cases, all the cases' anomalies from a mean that was fitted to those alone."""
+
+
+class HeldOut(NamedTuple):
+    """Sets of `n` nodes: their `pairs (5, set, n, n)` under the other blocks, their `roughness (set, n)`, and the
+    second `moments (set, n, n)` of the block itself."""
+
+    pairs: Pairs
+    roughness: Tensor
+    moments: Tensor
+
+    def covariance(self, weights: Tensor, lengths: Tensor, white: Tensor, share: Tensor) -> Tensor:
+        nugget = white + share * self.roughness + WHITE_SHARE * self.pairs.products[-1].diagonal(dim1=1, dim2=2)
+        return mix(self.pairs, weights, lengths) + nugget.diag_embed()
+
+
+@full_precision()
+def fit_archive(
+    cases: Tensor, varying: Tensor, grid: Domain, seen: Tensor | None = None, refit: Refit | None = None
+) -> TaperedCovariance:
+    """`cases (N, V)` are normalised, in the order of time, on the values where `varying (C, ...)` is true.
+
+    If they had gaps, `seen (N, V)` is false on what was filled, and only the rest judges the fit. If they are
+    anomalies from a fitted mean, `refit` gives them anew for each held-out block, which must have no part in that mean.
+    """
+    values = varying.flatten().nonzero()[:, 0]
+    bare = TaperedCovariance(varying.shape, grid.places(), values=values)
+    sample = with_cases(bare, cases)
+    roughness = _roughness(sample)
+    sets = _held_out_sets(bare, cases, seen, roughness, refit)
+    weights, lengths, white, share = _fit_mix(sets, (bare.across, bare.along))
+    if seen is None and len(cases) > 3 * LEADING:
+        # Likelihood can ask for a level far freer than the archive's minor modes. It then floods a tidal bay's banks.
+        weights[3, 0].clamp_(max=sample.minor.square().mean())
+    fitted = sample.changed(weights=weights, lengths=lengths, white=white, rough=share * roughness)
+    return fitted if seen is None else with_cases(_cautious(fitted, seen), cases, seen)
+
+
+def trust_in_modes(seen: Tensor) -> float:
+    """From 0 to 1, by how often a usual node was seen."""
+    return 1 / (1 + (TRUSTED_COUNT / _usual_count(seen)) ** 2)
+
+
+def _usual_count(seen: Tensor) -> float:
+    return int(seen.count_nonzero()) / seen.shape[1]
+
+
+def _cautious(fitted: TaperedCovariance, seen: Tensor) -> TaperedCovariance:
+    """For a node that was seen `n` times, where the fit itself is a guess and the modes are mostly fills.
+
+    The modes hand the weight that they are not trusted with to the stationary family. All weights
+    grow by `(n + 1) / (n - 1)`, as the variance of a prediction does when it is estimated from `n` values.
+    """
+    count, trust, weights = max(2.0, _usual_count(seen)), trust_in_modes(seen), fitted.weights.clone()
+    variances = torch.stack([fitted.modes[:LEADING].square().sum(0).mean(), fitted.minor.square().mean()])
+    weights[3] += (1 - trust) * variances @ weights[:2]
+    weights[:2] *= trust
+    return fitted.changed(weights=weights * (count + 1) / (count - 1))
+
+
+def with_cases(covariance: TaperedCovariance, cases: Tensor, seen: Tensor | None = None) -> TaperedCovariance:
+    """The same mix, with the mean and the modes of these cases."""
+    offset, rotation = cases.mean(0), _rotation(_gram(cases), cases.shape[1]).float()
+    modes = torch.cat([rotation @ (part - part.mean(0)) for part in cases.split(4096, 1)], 1)
+    stored = {name: getattr(covariance, name) for name in covariance.STORED if name in MIX}
+    if seen is not None:
+        scores = (rotation.T - rotation.mean(1)) * max(len(cases) - 1, 1)
+        stored |= {"scores": scores, "unseen": unseen_variance(modes, seen)}
+    return TaperedCovariance(
+        covariance.shape, (covariance.across, covariance.along), offset=offset, modes=modes, **stored
+    )
+
+
+def _roughness(sample: TaperedCovariance) -> Tensor:
+    """The variance of a value about the mean of its neighbours, beyond the leading modes, averaged over them.
+
+    Fronts and ice edges move, so the modes cannot say how such values go together. Taken for smooth, dense readings
+    there throw the map about.
+    """
+    near, variance = sample.neighbours(NEIGHBOURS), torch.zeros_like(sample.offset)
+    for modes in sample.modes[LEADING:].split(16):
+        modes = modes.T.contiguous()
+        variance += (modes - torch.nn.functional.embedding_bag(near, modes)).square().sum(1)
+    return variance[near].mean(1)
+
+
+def _gram(cases: Tensor) -> Tensor:
+    gram = torch.zeros(len(cases), len(cases), dtype=torch.float64)
+    for part in cases.split(4096, 1):
+        gram += part @ part.T
+    return gram
+
+
+def _rotation(gram: Tensor, values: int) -> Tensor:
+    """`(K, N)`, which turns the cases whose products are `gram` into their strongest modes."""
+    centred = gram - gram.mean(0) - gram.mean(1, keepdim=True) + gram.mean()
+    kept = max(1, min(len(gram) - 1, values, MOST_MODES, MOST_MODE_VALUES // values))
+    return torch.linalg.eigh(centred).eigenvectors.flip(1)[:, :kept].T / math.sqrt(max(len(gram) - 1, 1))
+
+
+def _held_out_sets(
+    bare: TaperedCovariance, cases: Tensor, seen: Tensor | None, roughness: Tensor, refit: Refit | None
+) -> list[HeldOut]:
+    """One for each size of set."""
+    gram, source, everyone = _gram(cases), torch.Generator().manual_seed(0), torch.arange(len(cases))
+    node, channel = bare.values % len(bare.across), bare.values // len(bare.across)
+    places = bare.places(bare.positions)
+    found: dict[int, list[tuple[Tensor, ...]]] = {}
+    for block in everyone.tensor_split(min(BLOCKS, len(cases))):
+        others = everyone[(everyone < block[0]) | (everyone > block[-1])]
+        if refit:
+            cases, stride = refit(others), -(-len(node) // GRAM_VALUES)
+            gram = stride * _gram(cases[:, ::stride])
+        rotation = _rotation(gram[others][:, others], len(node))
+        minor = rotation[LEADING:]
+        typical = ((minor @ gram[others][:, others]) * minor).sum() / len(node)
+        if seen is None:
+            held = block[torch.linspace(0, len(block) - 1, min(HELD_CASES, len(block))).long()]
+            sets = [(held, some_nodes(bare.positions, places, size, reach, source)) for size, reach in SETS]
+        else:
+            count = min(GAPPY_CASES, 2 + int(seen[block].count_nonzero()) // 1000)  # more would repeat the same values
+            held = block[torch.linspace(0, len(block) - 1e-3, count).long()]
+            sets = [
+                (case[None], some_nodes(seen[case].nonzero()[:, 0], places, size, reach, source))
+                for case in held
+                for size, reach in GAPPY_SETS
+            ]
+        for members, which in (entry for entry in sets if len(entry[1])):
+            anomalies = cases[:, which].double()
+            anomalies -= anomalies[others].mean(0)
+            modes = rotation @ anomalies[others]
+            floor = floor_std(minor_std(modes) ** 2, typical)
+            sites = Sites(
+                modes, channel[which], bare.across[node[which]].double(), bare.along[node[which]].double(), floor
+            )
+            moments = anomalies[members].T @ anomalies[members] / len(members)
+            found.setdefault(len(which), []).append((*pairs(sites, sites), roughness[which], moments))
+    groups = (list(zip(*group, strict=True)) for group in found.values())
+    return [
+        HeldOut(Pairs(torch.stack(products, 1), torch.stack(distances, 1)), torch.stack(rough), torch.stack(moments))
+        for products, distances, rough, moments in groups
+    ]
+
+
+def some_nodes(
+    positions: Tensor,
+    places: Tensor,
+    count: int,
+    nearest: int | None,
+    source: torch.Generator,
+    centre: Tensor | None = None,
+) -> Tensor:
+    """`count` of the `positions` at random, or of the so many `nearest` to the `centre`, which is else one of them."""
+    if nearest and len(positions) > nearest:
+        if centre is None:
+            centre = places[positions[torch.randint(len(positions), (), generator=source)]]
+        positions = positions[(places[positions] - centre).norm(dim=1).topk(nearest, largest=False).indices]
+    return positions[torch.randperm(len(positions), generator=source)[:count]]
+
+
+def _fit_mix(sets: list[HeldOut], places: tuple[Tensor, Tensor]) -> list[Tensor]:
+    """The weights, the lengths, the white variance and the share of the roughness that joins it.
+
+    Lengths start on a ladder from the spacing to the extent.
+    """
+    extent = max(float((space.amax(0) - space.amin(0)).max()) for space in places)
+    ladder = torch.linspace(math.log(min(3, extent / 2)), math.log(extent / 2), TAPERS)[:, None].expand(-1, 2)
+    start = torch.tensor([0.2, 0.2, 0.02, 1e-3]).log()[:, None].expand(FAMILIES, 1 + TAPERS)
+    starts = [start.double(), ladder.double(), torch.tensor(-7.0).double(), torch.tensor(-1.0).double()]
+    logs = [part.clone().requires_grad_() for part in starts]
+
+    def current() -> list[Tensor]:
+        weights, lengths, white, share = (part.clamp(-20, 12).exp() for part in logs)
+        return [weights, lengths, white + WHITE_FLOOR, share + ROUGH_FLOOR]
+
+    def loss() -> Tensor:
+        optimiser.zero_grad()
+        total = (
+            1e-4 * torch.stack([(part - first).square().sum() for part, first in zip(logs, starts, strict=True)]).sum()
+        )
+        for group in sets:
+            factor = torch.linalg.cholesky(group.covariance(*current()))
+            fit = (torch.cholesky_inverse(factor) * group.moments).sum((1, 2))
+            total = total + (fit + 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1)).mean() / factor.shape[-1]
+        total.backward()
+        return total
+
+    optimiser = torch.optim.LBFGS(logs, max_iter=ITERATIONS, line_search_fn="strong_wolfe")
+    with torch.enable_grad():
+        optimiser.step(loss)
+    return [part.detach().float() for part in current()]

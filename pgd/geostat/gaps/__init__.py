@@ -1,0 +1,1 @@
+"""Archives with missing values, as under clouds."""

@@ -1,0 +1,84 @@
+"""Knows the cases of an archive with gaps when they come back as readings, to be filled.
+
+The archive's mean and modes hold such a case already, with a guess in its gaps. They would meet its readings exactly
+and repeat that guess with no error bars, so the case is taken out of them first.
+"""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from torch import Tensor
+
+from pgd.gaussian import Gaussian
+from pgd.inference.cases import Case
+from pgd.inference.model import Part
+from pgd.observation import observe
+
+if TYPE_CHECKING:
+    from pgd.inference.prior import Prior
+
+LEAST_READINGS, COMPARED_READINGS, CLOSER = 20, 400, 0.25
+"""A case is a member if its squared misfit to one is below this share of that to any other."""
+
+
+class Members(Part):
+    """It stores nothing: the archive's `scores` and modes give back each of its cases."""
+
+    mean: Tensor
+    scale: Tensor
+    inside: Tensor
+
+    def __init__(self, prior: "Prior") -> None:
+        super().__init__()
+        assert prior.archive is not None
+        self.archive, self.grid = prior.archive, prior.grid
+        for name in ("mean", "scale", "inside"):
+            self.register_buffer(name, getattr(prior.fit, name), persistent=False)
+        self._latest: tuple[list[int], Gaussian] | None = None
+        self._found: dict[bytes, int | None] = {}
+
+    def gaussian(self, model: Gaussian, case: Any) -> Gaussian:
+        member = self.find(case) if isinstance(case, Case) else None
+        return model if member is None else self.without([member])
+
+    def without(self, members: list[int]) -> Gaussian:
+        if self._latest is None or self._latest[0] != members or self._latest[1].mean.device != self.mean.device:
+            others = self.archive.without(members)
+            self._latest = members, Gaussian(others.as_fields(others.offset[None])[0], others)
+        return self._latest[1]
+
+    def find(self, case: Case) -> int | None:
+        """Which of the archive's cases the readings are of, if any."""
+        if len(case.readings) < LEAST_READINGS:
+            return None
+        rows = np.arange(0, len(case.readings), -(-len(case.readings) // COMPARED_READINGS))
+        if (key := case.readings.value[rows].tobytes()) not in self._found:
+            archive, observation = (
+                self.archive,
+                observe(case.readings.select(rows), self.grid, self.inside, case.operator),
+            )
+            values = (observation.values - observation.read(self.mean[None])) / self.scale[observation.channel]
+            positions, weights = archive.stencils(observation)
+            members = archive.offset[positions] + (archive.scores @ archive.modes[:, positions].flatten(1)).view(
+                -1, *positions.shape
+            )
+            misfits = (
+                ((members * weights).sum(2) - values)[:, ~observation.blind].square().sum(1).topk(2, largest=False)
+            )
+            self._found[key] = int(misfits.indices[0]) if misfits.values[0] < CLOSER * misfits.values[1] else None
+        return self._found[key]
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        return {}, {}
+
+    @classmethod
+    def unpack(cls, description: dict[str, Any], tensors: dict[str, Tensor], prior: "Prior") -> Self:
+        return cls(prior)
+
+
+PART = Members
+
+
+def member_of(prior: "Prior", case: Case) -> int | None:
+    part = prior.parts.get("members")
+    return part.find(case) if isinstance(part, Members) else None

@@ -1,0 +1,101 @@
+"""Fills the gaps of an image, with the help of the images before and after it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgd.gaussian import condition
+from pgd.geostat.covariance.fading import Fading, stacked
+from pgd.geostat.covariance.persistence import fit_persistence
+from pgd.geostat.covariance.tapered import TaperedCovariance
+from pgd.geostat.gaps.members import Members, member_of
+from pgd.geostat.kriging import MATCHED_DRAWS, kriged
+from pgd.geostat.reach import std_scale
+from pgd.geostat.series import MOST_READINGS
+from pgd.geostat.time.model import time_model
+from pgd.inference.batch import Batch
+from pgd.inference.cases import Case
+from pgd.inference.file import Prior
+from pgd.inference.method import Ensemble, Method
+from pgd.numerics.randomness import CaseNoise
+from pgd.observation import Observation
+
+FURTHEST_STEPS, NEIGHBOUR_READINGS = 4, 2000
+"""The nearest time on each side informs a map if it is so near. It is thinned, as its fine detail does not last."""
+
+
+@dataclass(kw_only=True)
+class Images(Method):
+    """Kriging in space and time, under `Fading`. An archive's own cases are first taken out of its covariance."""
+
+    history: str = "both"
+
+    @staticmethod
+    def reason(prior: Prior, case: Case, history: str) -> str:
+        """Why this method suits the case, or nothing if it does not."""
+        member, reasons = member_of(prior, case) is not None, []
+        if member:
+            reasons.append("the case is one of the archive's, so it is filled under the covariance of the others")
+        if (member or len(case.used) > MOST_READINGS) and _neighbours(prior, case, history):
+            reasons.append(f"{'the image before it informs' if history == 'past' else 'neighbouring images inform'} it")
+        return ", and ".join(reasons)
+
+    def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
+        draws = []
+        for index, (case, source) in enumerate(zip(batch.cases, noise.generators, strict=True)):
+            observation = replace(batch.observation, values=batch.values[index, None])
+            draws.append(self._draws(prior, case, observation, CaseNoise([source], self.draws, 1, self.antithetic)))
+        return Ensemble(torch.cat(draws), exact_moments=self.draws >= MATCHED_DRAWS)
+
+    def memory(self, prior: Prior, cases: int, readings: int) -> float:
+        return super().memory(prior, cases + 3, readings + 2 * NEIGHBOUR_READINGS)
+
+    def _draws(self, prior: Prior, case: Case, observation: Observation, noise: CaseNoise) -> Tensor:
+        if member_of(prior, case) is not None:  # the others' fills hold some of its detail, so it looks too calm
+            case = replace(case, factor=max(case.factor, 1))
+        neighbours = _neighbours(prior, case, self.history)
+        means, spatial = _model(prior, case, [other for other, _ in neighbours])
+        parts = [observation, *(_thinned(prior, other) for other, _ in neighbours)]
+        parts = [
+            replace(part, values=part.values - part.read(mean[None].double()), noise=part.noise / case.factor**0.5)
+            for part, mean in zip(parts, means, strict=True)
+        ]
+        steps = observation.noise.new_tensor([0, *(lag for _, lag in neighbours)])
+        covariance, together = Fading(spatial, fit_persistence(spatial, steps, parts)), stacked(parts)
+        posterior = condition(covariance, together, self.jitter)
+        shift, scatter = kriged(posterior, together.values, covariance.draws(noise), noise)
+        channels = len(means[0])
+        return means[0] + shift[0, :channels] + scatter[0, :, :channels] * std_scale(prior, case)
+
+
+def _neighbours(prior: Prior, case: Case, history: str) -> list[tuple[Case, float]]:
+    """The nearest cases with readings before and after this one, and how many steps away they are."""
+    if not (model := time_model(prior, case)):
+        return []
+    before = [other for other in case.series if other.time < case.time]  # type: ignore[operator]
+    after = [other for other in case.series if other.time > case.time]  # type: ignore[operator]
+    near = {"both": before[-1:] + after[:1], "past": before[-1:], "none": []}[history]
+    steps = model.clock.steps([one.time for one in (case, *near)])  # type: ignore[misc]
+    lags = (steps[1:] - steps[0]).tolist()
+    return [(one, lag) for one, lag in zip(near, lags, strict=True) if 0 < abs(lag) <= FURTHEST_STEPS and len(one.used)]
+
+
+def _model(prior: Prior, case: Case, neighbours: list[Case]) -> tuple[list[Tensor], TaperedCovariance]:
+    """The mean at each time, and the covariance of one time."""
+    members = prior.parts.get("members")
+    if isinstance(members, Members) and members.find(case) is not None:
+        found = {members.find(one) for one in (case, *neighbours)}
+        models = [members.without(sorted(index for index in found if index is not None))] * (1 + len(neighbours))
+    else:
+        models = [prior.gaussian(replace(case, time=one.time)) for one in (case, *neighbours)]
+    assert isinstance(models[0].covariance, TaperedCovariance)
+    return [model.mean for model in models], models[0].covariance
+
+
+def _thinned(prior: Prior, case: Case) -> Observation:
+    readings = case.used
+    rows = np.sort(np.random.default_rng(0).permutation(len(readings))[:NEIGHBOUR_READINGS])
+    rows = rows[np.argsort(readings.field[rows], kind="stable")]
+    return prior.fit.observe([readings.select(rows)], prior.grid, case.operator)

@@ -1,0 +1,52 @@
+"""How far the size that a case's readings show may be carried from them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgd.domain import Domain
+from pgd.inference.cases import Case
+from pgd.inference.file import Prior
+
+SCATTERED_SHARE = 0.85
+"""Readings at random places have at least this share of the domain within one of their spacings."""
+SAMPLED_NODES = 4000
+
+
+def std_scale(prior: Prior, case: Case) -> Tensor | float:
+    """What the posterior's scatter is multiplied by: `sqrt(1 + w (factor - 1))`, a number or a field `(...)`.
+
+    Readings all over the domain speak for all of it, `w = 1`. Those in one corner speak for that corner, and for the
+    rest only by the square of the share of the domain that they cover.
+    """
+    if case.factor == 1 or case.everywhere or not len(case.used):
+        return case.factor**0.5
+    points = case.used.points
+    weight = prior.remember("reach", lambda: _weight(prior, points), points.tobytes())
+    return (1 + weight * (case.factor - 1)) ** 0.5
+
+
+def _weight(prior: Prior, points: np.ndarray) -> Tensor | float:
+    from scipy.spatial import KDTree
+
+    domain, inside = prior.grid, prior.fit.inside.any(0).flatten().cpu().numpy()
+    places = in_space(domain, domain.positions().numpy())
+    sites = KDTree(np.unique(in_space(domain, points), axis=0))
+    rng, areas = np.random.default_rng(0), domain.areas().numpy() * inside
+    sampled = places[rng.choice(len(places), SAMPLED_NODES, p=areas / areas.sum())]
+    # The distance within which a sensor would lie of nearly every node, if as many lay at random.
+    as_many = min(sites.n, SAMPLED_NODES // 4)
+    spacing = np.quantile(KDTree(sampled[:as_many]).query(sampled[as_many:])[0], 0.95)
+    covered = np.mean(sites.query(sampled)[0] <= spacing) / SCATTERED_SHARE
+    if covered >= 1 or spacing == 0:
+        return 1.0
+    near = np.exp(-((2 * sites.query(places)[0] / spacing) ** 4))
+    return torch.from_numpy(covered**2 + (1 - covered**2) * near).view(domain.shape).to(prior.fit.mean)
+
+
+def in_space(domain: Domain, points: np.ndarray) -> np.ndarray:
+    """Where distances tell neighbours: on the unit sphere, or in the unit box."""
+    if not domain.spherical:
+        return points / np.maximum(np.ptp(domain.bounds(), axis=0), 1e-300)
+    longitude, latitude = np.deg2rad(points[:, :2]).T
+    return np.stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], 1)

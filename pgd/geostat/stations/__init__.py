@@ -1,0 +1,1 @@
+"""What a series of readings says about its stations."""

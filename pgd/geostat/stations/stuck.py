@@ -1,0 +1,62 @@
+"""Stations that repeat one value while the field moves on."""
+
+import numpy as np
+import torch
+
+from pgd.errors import counted
+from pgd.geostat.stations.network import Network
+
+LEAST_RUN, LEAST_ODDS = 5, 1e-8
+"""A station is stuck after so many equal readings, if a sound one would repeat itself with at most these odds."""
+CALM = 0.4
+"""In a calm spell, the field changes by this share of what it usually does."""
+AT_EXTREME = 1e-3
+"""A value within this share of the range from the archive's extremes may be a bound, as no rain or freezing water."""
+
+
+def find_stuck(network: Network, past: bool, keep: bool) -> tuple[list[np.ndarray], list[tuple[int, str]]]:
+    """Which readings of each case to set aside, and a warning for each station, with the case at which it first stuck.
+
+    The odds of a repeat are the readings' resolution over the field's usual change. With `past`, a run is set aside
+    from when it is known, and otherwise from its second reading.
+    """
+    model, count = network.model, len(network)
+    std = network.covariance.spatial.as_fields(model.dynamics.variance.sqrt()[None]).double()
+    low, high = network.ranges.numpy()[network.field].T
+    (value, step), (length, start), odds = np.full((2, count), np.nan), np.zeros((2, count), int), np.ones(count)
+    resolution, runs = np.full(network.group.max() + 1, np.inf), dict[tuple[int, int], list[int]]()
+    for index, (case, stations) in enumerate(zip(network.cases, network.stations, strict=True)):
+        values = case.readings.value
+        changes, margin = np.abs(values - value[stations]), AT_EXTREME * (high - low)[stations]
+        np.minimum.at(resolution, network.group[stations][changes > 0], changes[changes > 0])
+        same = (changes == 0) & (np.abs(values - low[stations]) > margin) & (np.abs(values - high[stations]) > margin)
+        fresh, repeating = stations[~same], stations[same]
+        length[fresh], odds[fresh], start[fresh] = 0, 1, index + 1
+        length[stations] += 1
+        if same.any():
+            kept = model.dynamics.correlation(torch.from_numpy(network.steps[index] - step[repeating])).numpy()
+            usual = network.observe(index).read(std)[0].numpy()[same] * network.scale[repeating]
+            change = CALM * np.abs(usual) * np.sqrt(2 * (1 - kept).clip(0))
+            odds[repeating] *= (resolution[network.group[repeating]] / (2.5 * change + 1e-30)).clip(max=1)
+        value[stations], step[stations] = values, network.steps[index]
+        for station in repeating[(length[repeating] >= LEAST_RUN) & (odds[repeating] < LEAST_ODDS)].tolist():
+            runs.setdefault((station, start[station]), [index, index])[1] = index
+    stuck, first = [np.zeros(len(stations), bool) for stations in network.stations], dict[int, tuple[int, int]]()
+    for (station, begun), (known, last) in runs.items():
+        earliest, times = first.get(station, (begun, 0))
+        for index in range(begun, last + 1):
+            rows = network.stations[index] == station
+            stuck[index] |= rows & (not keep) & (index >= known or not past)
+            times += int(rows.any())
+        first[station] = earliest, times
+    return stuck, [_warning(network, station, *found, keep) for station, found in first.items()]
+
+
+def _warning(network: Network, station: int, begun: int, times: int, keep: bool) -> tuple[int, str]:
+    index = next(index for index in range(begun, len(network.cases)) if station in network.stations[index])
+    value = network.cases[index].readings.value[network.stations[index] == station][0]
+    action = "" if keep else " Those readings are set aside, unless you pass --keep_outliers."
+    return index, (
+        f"{network.name(station)} is stuck at {network.amount(station, value, '.6g')}: from here it repeats itself "
+        f"{counted(times, 'time')}.{action}"
+    )

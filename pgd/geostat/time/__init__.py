@@ -1,0 +1,1 @@
+"""An archive's calendar, and series of cases."""

@@ -1,0 +1,1 @@
+"""Bounded fields, such as rain, as images of Gaussian ones."""

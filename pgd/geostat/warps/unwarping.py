@@ -1,0 +1,91 @@
+"""Takes a result from the warped fields, in which every method works, back to the fields' own units and bounds."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgd.geostat.warps.stand_ins import as_measured, beyond_bounds
+from pgd.geostat.warps.transform import bounds_of
+from pgd.geostat.warps.warp import Warp
+from pgd.inference.cases import Case, CaseResult
+from pgd.inference.file import Prior
+from pgd.inference.plausibility import rms
+from pgd.observation import Observation, observe
+
+ON_A_NODE, MATCHING_ROUNDS = 0.999, 20
+FURTHEST = 3.0
+"""No draw lies so many times further from a single bound than any value of the archive or any reading."""
+
+
+def unwarp(prior: Prior, case: Case, result: CaseResult) -> CaseResult:
+    if not (warps := bounds_of(prior)):
+        return result
+    case = as_measured(case)
+    result = replace(result, readings=case.readings, exact_moments=False)
+    for channel, warp in warps.items():
+        name, readings = prior.fields[channel], case.used.of(channel)
+        draws = torch.from_numpy(result.samples[name]).double()
+        draws = draws.clamp(warp.low, warp.high) if warp.clipped_only else warp.inverse(draws)
+        if math.isinf(warp.high - warp.low) and warp.power < 1:
+            extremes = prior.parts["warps"].get_buffer("extremes")[channel].tolist()
+            draws = _capped(draws, warp, [*extremes, *readings.value])
+        unread = prior.fit.inside[channel].cpu().clone()
+        if len(readings):
+            observation = observe(replace(readings, field=0 * readings.field), result.grid, unread[None], case.operator)
+            unread &= observation.transpose(torch.ones_like(observation.values))[0, 0] == 0
+            _pin(draws, observation, warp)
+            if not warp.clipped_only and (case.operator or readings.footprint is not None):
+                _match_means(draws, observation, warp)
+            result.diagnostics[f"misfit/{name}"] = rms(observation.read(draws.nan_to_num()) - observation.values)
+            if case.operator is None and (warning := beyond_bounds(name, warp, readings, prior.units.get(name, ""))):
+                result.warnings.append(warning)
+        # What was always at the bound, as open sea is, stays there unless it is read.
+        usual = warp.snap(prior.mean()[channel].cpu().double())
+        idle = unread & ~prior.fit.varying[channel].cpu() & ((usual == warp.low) | (usual == warp.high))
+        draws[:, idle] = usual[idle]
+        result.samples[name], result.bounds[name] = _single(draws, warp), warp.ends
+    return result
+
+
+def _capped(draws: Tensor, warp: Warp, seen: list[float]) -> Tensor:
+    """Under a low power, one draw far out in the Gaussian's tail would be absurd, and would swamp the mean."""
+    bound = warp.low if math.isinf(warp.high) else warp.high
+    reach = FURTHEST * float(np.abs(np.array(seen) - bound).max())
+    return draws.clamp(bound - reach, bound + reach)
+
+
+def _pin(draws: Tensor, observation: Observation, warp: Warp) -> None:
+    """A stand-in leaves a small chance of rain at a dry gauge. An exact reading at a node leaves none."""
+    weights, nearest = observation.weights.max(1)
+    values = warp.snap(observation.values[0])
+    pinned = (
+        (observation.noise == 0)
+        & ((weights - 1).abs() < 1 - ON_A_NODE)
+        & ((values == warp.low) | (values == warp.high))
+    )
+    draws.flatten(1)[:, observation.nodes.gather(1, nearest[:, None])[pinned, 0]] = values[pinned]
+
+
+def _match_means(draws: Tensor, observation: Observation, warp: Warp) -> None:
+    """A box's stand-in fixes the mean of the warped field, which is not the warp of its mean. So each box is shifted
+    in the warped field until the draws meet their reading in the field's own units, to within its noise.
+    """
+    target, inside = warp.snap(observation.values), ~draws.isnan()
+    reached = observation.read(draws.nan_to_num())
+    target = reached.clamp(target - observation.noise, target + observation.noise).clamp(warp.low, warp.high)
+    z, shares = warp.forward(draws).nan_to_num(), observation.transpose(torch.ones_like(target[:1]))[:, 0]
+    for _ in range(MATCHING_ROUNDS):
+        shifts = warp.forward(target) - warp.forward(observation.read(warp.inverse(z)))
+        z += observation.transpose(shifts)[:, 0] / shares.clamp(min=1e-12)
+    draws[inside] = warp.inverse(z)[inside]
+
+
+def _single(draws: Tensor, warp: Warp) -> np.ndarray:
+    """In single precision, and still within bounds that it cannot hold."""
+    low, high = np.float32(warp.low), np.float32(warp.high)
+    low = np.nextafter(low, high) if float(low) < warp.low else low
+    high = np.nextafter(high, low) if float(high) > warp.high else high
+    return draws.float().numpy().clip(low, high)

@@ -1,0 +1,1 @@
+"""A prior, conditioned on a case by a method."""

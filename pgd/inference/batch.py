@@ -1,0 +1,108 @@
+"""Cases that share their sensors, in the sampler's terms: normalised values, node indices and tensors."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgd.errors import require
+from pgd.gaussian.fit import GaussianFit
+from pgd.inference.cases import Case
+from pgd.numerics.randomness import CaseNoise
+from pgd.observation import Observation, Readings
+from pgd.pdes import Fields, Problem
+
+KNOWN_ZEROS_KEPT = 48
+
+
+def conditioning_readings(case: Case, problem: Problem) -> Readings:
+    """A case's readings and some of the nodes that its parameters force to zero, sorted by field and place."""
+    readings = case.used
+    mask = problem.known_zeros({name: torch.as_tensor(value)[None] for name, value in case.parameters.items()})
+    if mask is not None and mask.any() and case.operator is None:
+        beside = [mask[0].roll(shift, axis) for axis in range(mask[0].ndim) for shift in (1, -1)]
+        rim, inside = (mask[0] & ~torch.stack(beside).all(0)).flatten(), mask[0].flatten()
+        # The rim says nearly all that the whole obstacle does, at a fraction of the sensor system's cost.
+        nodes = torch.cat(
+            [_thin(rim.nonzero(), KNOWN_ZEROS_KEPT), _thin((inside & ~rim).nonzero(), KNOWN_ZEROS_KEPT // 4)]
+        )
+        points, zeros = problem.grid.positions()[nodes[:, 0]].numpy(), np.zeros(len(nodes))
+        known = [Readings(np.full(len(nodes), channel), points, zeros, zeros) for channel in range(len(problem.fields))]
+        readings = Readings.join([readings, *known])
+    return readings.select(np.unique(readings.layout(), axis=0, return_index=True)[1])
+
+
+def _thin(nodes: Tensor, most: int) -> Tensor:
+    return nodes[torch.linspace(0, len(nodes) - 1, min(most, len(nodes))).round().long()]
+
+
+class Batch:
+    """`observation` is in normalised units, and its `values (case, M)` are `(reading - mean) / scale`."""
+
+    def __init__(
+        self,
+        cases: list[Case],
+        readings: list[Readings],
+        problem: Problem,
+        fit: GaussianFit,
+        seed: int = 0,
+        on_progress: Callable[[float], object] = lambda cases: None,
+    ) -> None:
+        self.cases, self.readings, self.problem, self.fit = cases, readings, problem, fit
+        self.seed, self.on_progress, device = seed, on_progress, fit.mean.device
+        self.observation = fit.observe(readings, problem.grid, cases[0].operator)
+        self.values, self.scale = self.observation.values, fit.scale[self.observation.channel].double()
+        self.parameters = {
+            name: torch.as_tensor(
+                np.stack([case.parameters[name] for case in cases]), dtype=torch.float32, device=device
+            )
+            for name in cases[0].parameters
+        }
+
+    @property
+    def sensors(self) -> Observation:
+        """The earlier name of `observation`."""
+        return self.observation
+
+    @property
+    def solvable(self) -> bool:
+        return self.problem.has_solver and set(self.problem.parameter_shapes) <= set(self.parameters)
+
+    def share_work_with(self, earlier: Observation | None) -> Observation:
+        """Takes over the factors of an earlier batch, if that had the same sensors."""
+        ours = self.observation
+        if earlier and torch.equal(earlier.nodes, ours.nodes) and torch.equal(earlier.weights, ours.weights):
+            self.observation = replace(ours, memo=earlier.memo, posteriors=earlier.posteriors)
+        return self.observation
+
+    def solver_of_first_case(self) -> Callable[[Tensor], Tensor]:
+        alone = Batch(self.cases[:1], self.readings[:1], self.problem, self.fit)  # which holds on to no factors
+        return lambda x: alone.solved(x, torch.zeros(len(x), dtype=torch.long, device=x.device))
+
+    def of_rows(self, noise: CaseNoise) -> Tensor:
+        """`values` for each row of draws."""
+        return self.values.repeat_interleave(noise.draws * noise.particles, 0)
+
+    def fields(self, x: Tensor) -> Fields:
+        return dict(zip(self.problem.fields, self.fit.physical(x).unbind(1), strict=True))
+
+    def state(self, fields: Fields) -> Tensor:
+        return self.fit.normalise(torch.stack([fields[name] for name in self.problem.fields], 1))
+
+    def parameters_of(self, cases: Tensor) -> Fields:
+        return {name: value[cases] for name, value in self.parameters.items()}
+
+    def residual(self, x: Tensor, cases: Tensor) -> Tensor:
+        return self.problem.residual(self.fields(x), self.parameters_of(cases))
+
+    def solved(self, x: Tensor, cases: Tensor) -> Tensor:
+        """`x` with its outputs replaced by a quick solve from its inputs."""
+        require(self.solvable, f"--guidance solver needs --parameters: {', '.join(self.problem.parameter_shapes)}.")
+        fields = self.fields(x)
+        mixed = dict(fields)
+        for channel, (low, high) in self.fit.two_valued.items():
+            name = self.problem.fields[channel]
+            mixed[name] = self.problem.mixture(low, high, ((fields[name] - low) / (high - low)).clamp(-0.25, 1.25))
+        return self.state({**fields, **self.problem.solve_estimate(mixed, self.parameters_of(cases))})

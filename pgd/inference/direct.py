@@ -1,0 +1,58 @@
+"""Draws straight from a Gaussian posterior: a draw of the prior, plus its misfit to the readings, kriged."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pgd.gaussian import Gaussian, condition
+from pgd.gaussian.conditioning import FACTOR_LIMIT
+from pgd.gaussian.through_solver import SolvedCovariance
+from pgd.inference.batch import Batch
+from pgd.inference.cases import Case
+from pgd.inference.file import Prior
+from pgd.inference.method import Ensemble, Method
+from pgd.numerics.randomness import CaseNoise
+
+
+@dataclass(kw_only=True)
+class Direct(Method):
+    """Under the prior's own Gaussian. For another covariance, override `gaussian`."""
+
+    name = "direct"
+
+    def gaussian(self, prior: Prior, batch: Batch) -> Gaussian:
+        return prior.gaussian(batch.cases[0])
+
+    def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
+        mean, covariance = self.gaussian(prior, batch)
+        posterior, draws = condition(covariance, batch.observation, self.jitter), mean + covariance.draws(noise)
+        return Ensemble(posterior.update(draws, batch.of_rows(noise), noise.normal(batch.values)))
+
+
+@dataclass(kw_only=True)
+class DirectThroughSolver(Direct):
+    """For a linear PDE. Only the inputs come from the fit, and the readings see them through the solver."""
+
+    def gaussian(self, prior: Prior, batch: Batch) -> Gaussian:
+        fit, inputs, outputs = batch.fit, len(batch.problem.inputs), len(batch.problem.outputs)
+        solved = batch.solver_of_first_case()
+
+        def solve(x: Tensor) -> Tensor:
+            return solved(torch.cat([x, x.new_zeros(len(x), outputs, *x.shape[2:])], 1))
+
+        cases = prior.training.get("cases", math.inf)
+        of_inputs = prior.remember("inputs", lambda: fit.covariance.of_channels(range(inputs), cases))
+        covariance = prior.remember(
+            "solved", lambda: SolvedCovariance(of_inputs, solve), self.batch_key(batch.cases[0])
+        )
+        return Gaussian(covariance.mean, covariance)
+
+    def batch_key(self, case: Case) -> Hashable:
+        return tuple(value.tobytes() for value in case.parameters.values())
+
+    def memory(self, prior: Prior, cases: int, readings: int) -> float:
+        root = 8 * min(readings, FACTOR_LIMIT) * len(prior.inputs) * prior.grid.nodes
+        return super().memory(prior, cases, readings) + root

@@ -1,0 +1,152 @@
+"""The safetensors file that holds a prior."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from pgd.commands.model import Architecture
+from pgd.commands.sampler import is_users
+from pgd.diffusion.converted.song import SnapshotDenoiser
+from pgd.diffusion.denoiser import Denoiser
+from pgd.diffusion.inputs import InputsDenoiser
+from pgd.diffusion.networks.making import Unnamed
+from pgd.domain import FileLayout, pack_domain, unpack_domain
+from pgd.errors import PgdError, require
+from pgd.gaussian.fit import GaussianFit
+from pgd.geostat.covariance.tapered import TaperedCovariance
+from pgd.inference.integrity import check_whole, digest
+from pgd.inference.model import part_class
+from pgd.inference.prior import Prior
+from pgd.numerics.precision import plain_torch
+from pgd.storage.files import check_version, sha256, write_whole
+from pgd.storage.presets import CONF, PRETRAINED, find_prior, read_yaml, shipped_priors
+
+__all__ = ["PRETRAINED", "Prior", "load_prior", "save_prior", "shipped_priors"]
+FORMAT_VERSION = 4
+
+
+def save_prior(prior: Prior, path: Path) -> None:
+    learner, archive = prior.denoiser.learner, prior.archive
+    weights = learner.network.weights if isinstance(learner.network, Unnamed) else learner.network.state_dict()
+    parts = {name: part.pack() for name, part in prior.parts.items()}
+    groups: dict[str, dict[str, Any]] = {
+        "gaussian": prior.fit.pack(),
+        "network": {name: value.half() if learner.halvable else value for name, value in weights.items()},
+        "inputs": {} if learner is prior.denoiser else learner.fit.pack(),
+        "snapshot": dict(prior.denoiser.named_buffers(recurse=False)),
+        "archive": {name: getattr(archive, name) for name in archive.STORED} if archive else {},
+        **{f"parts.{name}": packed[1] for name, packed in parts.items()},
+    }
+    for group, members in groups.items():
+        remedy = "Lower --optimiser.learning_rate" if group == "network" else "Check the data's units"
+        require(all(value.isfinite().all() for value in members.values()), f"The weights are not finite. {remedy}.")
+    grid, groups["grid"] = pack_domain(prior.grid)
+    layout, groups["layout"] = prior.file_layout.pack() if prior.file_layout else (None, {})
+    description = {
+        "format_version": FORMAT_VERSION,
+        "architecture": asdict(prior.architecture),
+        "grid": grid,
+        "inputs": prior.inputs,
+        "outputs": prior.outputs,
+        "problem": prior.problem_name,
+        "constants": prior.constants,
+        "residual_scale": prior.residual_scale,
+        "training": prior.training,
+        "units": prior.units,
+        "snapshot": getattr(prior.denoiser, "plan", None),
+        "layout": layout,
+        "parts": [[name, packed[0]] for name, packed in parts.items()],
+    }
+    tensors = {
+        f"{group}.{name}": _stored(value) for group, members in groups.items() for name, value in members.items()
+    }
+    metadata = {key: json.dumps(value) for key, value in description.items()}
+    metadata["checksum"] = json.dumps(digest({key: json.loads(value) for key, value in metadata.items()}, tensors))
+    write_whole(path, safetensors.torch.save(tensors, metadata))
+
+
+@plain_torch()
+def load_prior(source: str | Path, network: Any = None) -> Prior:
+    """Load a shipped prior by its problem's name, a prior file, or a training run's folder.
+
+    `network` is the class of the user's own network, or its name, if the prior was trained with one.
+    """
+    path = find_prior(source)
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            check_version(path, int(file.metadata()["format_version"]), FORMAT_VERSION)
+            description = {key: json.loads(value) for key, value in file.metadata().items()}
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
+        # What the shipped priors of older formats lack is on record, under their description.
+        recorded = read_yaml(CONF / "priors.yaml").get(digest(description), {})
+        checksum = description.pop("checksum") if description["format_version"] >= 4 else recorded.get("checksum")
+        check_whole(path, description, tensors, checksum)
+        description["training"] |= recorded.get("training", {})
+        prior = _prior(description, tensors, network)
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise PgdError(
+            f"{path} is truncated or is not a pgd prior. Copy it again, or train one with pgd.train."
+        ) from error
+    prior.path, prior.sha256 = path, sha256(path)
+    return prior
+
+
+def _prior(description: dict[str, Any], tensors: dict[str, Tensor], network: Any) -> Prior:
+    grid = unpack_domain(description["grid"], _arrays("grid.", tensors))
+    architecture, archive = Architecture(**description["architecture"]), _under("archive.", tensors)
+    denoiser = _denoiser(tensors, description.get("snapshot"), grid, architecture)
+    if not isinstance(denoiser.learner.network, Unnamed):
+        denoiser.learner.network.load_state_dict(_under("network.", tensors))
+    elif network is not None:
+        denoiser.learner.use_network(network)
+    fit = denoiser.fit
+    prior = Prior(
+        denoiser.eval().requires_grad_(False),
+        architecture,
+        grid,
+        tuple(description["inputs"]),
+        tuple(description["outputs"]),
+        description["problem"],
+        description["constants"],
+        description["residual_scale"],
+        description["training"],
+        units=description.get("units", {}),
+        archive=TaperedCovariance(fit.mean.shape, grid.places(), **archive).covering(fit.inside) if archive else None,
+    )
+    if description.get("layout"):
+        prior.file_layout = FileLayout.unpack(description["layout"], _arrays("layout.", tensors))
+    for name, of_part in description.get("parts", ()):
+        prior.parts[name] = part_class(name).unpack(of_part, _under(f"parts.{name}.", tensors), prior)
+    return prior
+
+
+def _denoiser(tensors: dict[str, Tensor], plan: Any, grid: Any, architecture: Architecture) -> Denoiser:
+    fit = GaussianFit.unpack(_under("gaussian.", tensors))
+    if plan:
+        return SnapshotDenoiser(fit, plan, **_under("snapshot.", tensors))
+    network = Unnamed(architecture.network, _under("network.", tensors)) if is_users(architecture.network) else None
+    if of_inputs := _under("inputs.", tensors):
+        return InputsDenoiser(fit, GaussianFit.unpack(of_inputs), grid, architecture, network)
+    return Denoiser(fit, grid, architecture, network)
+
+
+def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)}
+
+
+def _arrays(prefix: str, tensors: dict[str, Tensor]) -> dict[str, np.ndarray]:
+    return {name: value.numpy() for name, value in _under(prefix, tensors).items()}
+
+
+def _stored(value: Tensor | np.ndarray) -> Tensor:
+    """A copy, as safetensors refuses tensors that share their memory."""
+    if isinstance(value, np.ndarray):
+        return torch.from_numpy(value.copy(order="C"))
+    return value.detach().to("cpu", copy=True).contiguous()

@@ -1,0 +1,52 @@
+"""Warnings for readings that the prior cannot explain."""
+
+import torch
+from torch import Tensor
+
+from pgd.inference.batch import Batch
+from pgd.inference.file import Prior
+from pgd.numerics.randomness import CaseNoise, generator
+
+TOO_FAR, TOO_SMALL, POOR_FIT = 5.0, 0.02, 0.5
+FEW_READINGS, PRIOR_DRAWS = 8, 32
+
+
+def rms(values: Tensor) -> float:
+    return values.double().square().mean().sqrt().item()
+
+
+def reading_warnings(prior: Prior, batch: Batch) -> list[str]:
+    """Compares the size of one case's readings with what the prior expects at the same places."""
+    observation, messages = batch.observation, []
+    draws = prior.remember("draws", lambda: batch.fit.covariance.draws(CaseNoise([generator(0)], PRIOR_DRAWS)))
+    variance = observation.read(draws).square().mean(0) + observation.noise**2 + 1e-4
+    mean = observation.read(batch.fit.mean[None])[0] / batch.scale
+    for channel, block in observation.blocks.items():
+        name, values, std = batch.problem.fields[channel], batch.values[0, block], rms(variance[block].sqrt())
+        distance, size = rms(values) / std, rms(values + mean[block]) / rms(torch.sqrt(mean**2 + variance)[block])
+        if distance > TOO_FAR:
+            cause = f"they lie {distance:.3g} standard deviations from its mean"
+        elif size < TOO_SMALL and len(values) >= FEW_READINGS and std > 0.1:
+            cause = f"they are {size:.2g} times the size that it expects"
+        else:
+            continue
+        messages.append(f"The prior cannot explain the readings of {name}: {cause}. Check their units.")
+    return messages
+
+
+def sample_warnings(batch: Batch, draws: Tensor, misfit: Tensor) -> list[str]:
+    """`draws (draw, C, X, Y)` and their `misfit (draw, M)`, both normalised."""
+    messages = []
+    for channel, name in enumerate(batch.problem.fields):
+        block = batch.observation.blocks.get(channel)
+        if (size := rms(draws[:, channel])) > TOO_FAR:
+            cause = f"samples of {name} lie {size:.3g} standard deviations from its mean"
+        elif block and (missed := rms(misfit[:, block])) > POOR_FIT + 2 * rms(batch.observation.noise[block]):
+            cause = f"samples miss the readings of {name} by {missed:.2g} of its standard deviation"
+        else:
+            continue
+        messages.append(
+            f"The prior cannot explain the readings, or the guidance is too weak or too strong: {cause}. "
+            "Check units, positions, --noise and any weights."
+        )
+    return messages

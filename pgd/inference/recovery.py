@@ -1,0 +1,165 @@
+"""Takes cases through their methods to their results. It sees readings and parameters, never the truth."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import groupby
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pgd.errors import DivergenceError, PgdWarning, require, warn
+from pgd.geostat.warps.stand_ins import warp_case
+from pgd.geostat.warps.unwarping import unwarp
+from pgd.inference.auto import Choice, auto, choose_settings
+from pgd.inference.batch import Batch, conditioning_readings
+from pgd.inference.cases import Case, CaseResult
+from pgd.inference.file import Prior
+from pgd.inference.finishing import finish
+from pgd.inference.limits import MAX_READINGS, MAX_WHITENED_READINGS, check_memory
+from pgd.inference.method import Ensemble, Method
+from pgd.inference.plausibility import reading_warnings
+from pgd.inference.results import case_result
+from pgd.numerics.precision import plain_torch
+from pgd.numerics.randomness import CaseNoise, generator
+from pgd.observation import Observation
+from pgd.pdes import Problem
+
+__all__ = ["Choice", "Recovery"]
+BATCH_BYTES, MOST_CASES_A_BATCH = 1e9, 10
+
+
+class Recovery:
+    """`options` are the sampler's flags, which are checked for this `task` at once. Each case then gets the method
+    that `auto` picks for its own readings. `on_progress` hears of each share of a case that is done.
+    """
+
+    @plain_torch()
+    def __init__(self, prior: Prior, problem: Problem, task: str, seed: int = 0, **options: Any) -> None:
+        require(seed >= 0, f"--seed must not be negative, and is {seed}.")
+        self.prior, self.problem, self.task, self.seed, self.options = prior, problem, task, seed, options
+        self.on_progress: Callable[[float], object] = lambda cases: None
+        self._sampled = prior.for_sampling(choose_settings(problem, task, prior, **options).network)
+        self._latest: Observation | None = None
+
+    def choose(self, case: Case) -> Choice:
+        with warnings.catch_warnings(action="ignore", category=PgdWarning):  # they were given at construction
+            return auto(self.prior, self.problem, case, **self.options)
+
+    def batch_size(self, case: Case, wanted: int | None = None) -> int:
+        """How many cases like this one to take at once. Refuses what is past a limit."""
+        choice = self.choose(case)
+        settings, method = choice.settings, choice.sampler
+        readings, most = len(case.readings), MAX_WHITENED_READINGS if settings.guidance == "whitened" else MAX_READINGS
+        require(
+            readings <= most,
+            f"A case has {readings} readings, and the limit for --guidance {settings.guidance} is {most}. Use fewer.",
+        )
+        each = (method.memory(self.prior, 1001, readings) - method.memory(self.prior, 1, readings)) / 1000
+        size = wanted or max(1, min(MOST_CASES_A_BATCH, int(BATCH_BYTES // each)))
+        remedy = "Lower --batch_size, --draws, --particles or --chunk"
+        check_memory(method.memory(self.prior, size, readings), "A batch", remedy)
+        return size
+
+    @plain_torch()
+    def to(self, device: torch.device) -> "Recovery":
+        if self._sampled.fit.mean.device != device:
+            self._sampled, self._latest = self._sampled.to(device), None
+        return self
+
+    @plain_torch()
+    def __call__(self, cases: list[Case]) -> list[CaseResult]:
+        def alike(entry: tuple[Case, Any, Choice]) -> tuple[object, ...]:
+            case, readings, choice = entry
+            sensors = readings.layout().tobytes(), readings.sigma.tobytes(), case.operator
+            return sensors, choice.settings, type(choice.sampler), choice.sampler.batch_key(case)
+
+        cases = [warp_case(self.prior, case) for case in cases]
+        entries = ((case, conditioning_readings(case, self.problem), self.choose(case)) for case in cases)
+        results = []
+        for _, group in groupby(entries, alike):
+            members, readings, choices = map(list, zip(*group, strict=True))
+            batch = Batch(members, readings, self.problem, self._sampled.fit, self.seed, self.on_progress)
+            self._latest = batch.share_work_with(self._latest)
+            results += self._solve(batch, choices[0])
+        return results
+
+    def _solve(self, batch: Batch, choice: Choice) -> list[CaseResult]:
+        prior, method, started, count = self._sampled, choice.sampler, time.perf_counter(), len(batch.cases)
+        # Checks look at the user's readings alone, without the nodes that the problem adds.
+        measured = [Batch([case], [case.used], self.problem, batch.fit) for case in batch.cases]
+        earlier = [
+            case.warnings + reading_warnings(prior, one) for case, one in zip(batch.cases, measured, strict=True)
+        ]
+        _warn(batch.cases, earlier)
+        generators = [generator(self.seed, case.key) for case in batch.cases]
+        kriged_archive = bool(prior.archive) and not (self.problem.name or choice.settings.stepping)
+        with _collected_warnings() as raised:
+            ensemble = method.sample(
+                prior, batch, CaseNoise(generators, method.draws, method.particles, method.antithetic)
+            )
+            _check(ensemble, method, batch)
+            fields = [
+                finish(batch, position, x, method, _free_values(batch, position, kriged_archive))
+                for position, x in enumerate(ensemble.draws.chunk(count))
+            ]
+        ess = ensemble.draws.new_ones(len(ensemble.draws), 1) if ensemble.ess is None else ensemble.ess
+        batch.on_progress(count * (ensemble.ess is None))
+        parts = zip(measured, fields, ess.chunk(count), earlier, strict=True)
+        results = [case_result(prior, choice, *part) for part in parts]
+        for result in results:
+            result.warnings += raised
+            result.exact_moments = ensemble.exact_moments and not method.final_solve
+            result.diagnostics["denoiser_calls"] = ensemble.denoiser_calls / count
+            result.diagnostics["seconds_per_case"] = (time.perf_counter() - started) / count
+        results = [unwarp(prior, case, result) for case, result in zip(batch.cases, results, strict=True)]
+        _warn(batch.cases, [result.warnings[len(said) :] for result, said in zip(results, earlier, strict=True)])
+        return results
+
+
+def _free_values(batch: Batch, position: int, kriged_archive: bool) -> Tensor:
+    """Which of a case's values may leave the training mean, `(C, ...)`.
+
+    In an archive, a node that never varied may yet do so. A field that never varied anywhere stays, unless a reading
+    says otherwise.
+    """
+    free, observation = batch.fit.varying.clone(), batch.observation
+    changed = observation.channel[batch.values[position].abs() > 3 * observation.noise + 1e-5]
+    for channel, inside in enumerate(batch.fit.inside) if kriged_archive else ():
+        if free[channel].any() or channel in changed:
+            free[channel] = inside
+    return free
+
+
+def _check(ensemble: Ensemble, method: Method, batch: Batch) -> None:
+    """Before the draws are finished, as rounding would hide what is wrong with them."""
+    shape = (len(batch.cases) * method.draws, *batch.fit.mean.shape)
+    require(
+        isinstance(ensemble, Ensemble) and ensemble.draws.shape == shape,
+        f"{type(method).__name__}.sample must return a pgd.Ensemble with draws of {shape}.",
+    )
+    if not (ensemble.draws.isfinite() | ~batch.fit.inside).all():
+        raise DivergenceError(
+            f"Case {batch.cases[0].name}: the draws of the method {method.name} are not finite. Check the readings' "
+            "units, or raise --nugget."
+        )
+
+
+@contextmanager
+def _collected_warnings() -> Iterator[list[str]]:
+    """What any part warns of belongs in the results."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True, action="always", category=PgdWarning) as caught:
+        yield messages
+    messages += dict.fromkeys(str(entry.message) for entry in caught if entry.category is PgdWarning)
+    for entry in caught:
+        if entry.category is not PgdWarning:
+            warnings.showwarning(entry.message, entry.category, entry.filename, entry.lineno)
+
+
+def _warn(cases: list[Case], messages: list[list[str]]) -> None:
+    for case, of_case in zip(cases, messages, strict=True):
+        for message in of_case:
+            warn(f"Case {case.name}: {message}")

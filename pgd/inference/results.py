@@ -1,0 +1,63 @@
+"""A case's finished draws, with the checks that need no truth."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgd.errors import DivergenceError
+from pgd.inference.auto import Choice
+from pgd.inference.batch import Batch
+from pgd.inference.cases import CaseResult
+from pgd.inference.file import Prior
+from pgd.inference.plausibility import rms, sample_warnings
+from pgd.pdes import Fields, Problem
+
+
+def case_result(prior: Prior, choice: Choice, batch: Batch, fields: Fields, ess: Tensor, said: list[str]) -> CaseResult:
+    """`batch` holds the one case, and `said` the warnings that it has had."""
+    problem, case, x, settings = batch.problem, batch.cases[0], batch.state(fields), choice.settings
+    misfit = batch.observation.read(x) - batch.values
+    diagnostics = {"misfit": rms(misfit)} if misfit.numel() else {}
+    for channel, block in batch.observation.blocks.items():
+        diagnostics[f"misfit/{problem.fields[channel]}"] = rms((misfit * batch.scale)[:, block])
+    if problem.has_residual:
+        parameters = batch.parameters_of(torch.zeros(len(x), dtype=torch.long, device=x.device))
+        diagnostics["residual"] = rms(problem.residual(fields, parameters))
+        diagnostics["residual_relative"] = diagnostics["residual"] / prior.residual_scale
+    if not (x.isfinite().all() and np.isfinite(list(diagnostics.values())).all()):
+        raise DivergenceError(
+            f"Case {case.name}: the samples or their residual are not finite. Check the readings' units, "
+            "or raise --nugget."
+        )
+    explained = len(said) > len(case.warnings) or (settings.guidance == "none" and settings.stepping)
+    warnings = said + ([] if explained else sample_warnings(batch, x, misfit)[:1])
+    if settings.final_solve and not batch.solvable:
+        warnings.append(f"No final solve: it needs --parameters ({', '.join(problem.parameter_shapes)}).")
+    if batch.fit.masked:
+        masks = zip(problem.fields, batch.fit.inside, strict=True)
+        fields = {name: fields[name].where(inside, torch.nan) for name, inside in masks}
+    return CaseResult(
+        case.index,
+        case.name,
+        problem.grid,
+        problem.fields,
+        case.readings,
+        samples={name: field.cpu().contiguous().numpy() for name, field in (fields | problem.derived(fields)).items()},
+        ess=ess.float().cpu().numpy(),
+        levels={problem.fields[channel]: pair for channel, pair in batch.fit.two_valued.items()},
+        diagnostics=case.checks | diagnostics,
+        warnings=warnings,
+        units=problem.units or prior.units,
+        set_aside=case.excluded,
+        settings=settings.plain(),
+        method=choice.method,
+        reason=choice.reason,
+        time=case.time,
+    )
+
+
+def add_truth(result: CaseResult, truth: dict[str, np.ndarray] | None, problem: Problem) -> None:
+    """Gives a finished result its truth, if that is known, with the problem's derived quantities."""
+    if truth is not None:
+        derived = problem.derived({name: torch.from_numpy(field)[None] for name, field in truth.items()})
+        result.truth = truth | {name: field[0].numpy() for name, field in derived.items()}

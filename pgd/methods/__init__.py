@@ -1,1 +1,0 @@
-"""Methods: a batch of cases in, their posteriors out."""

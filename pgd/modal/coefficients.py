@@ -1,0 +1,80 @@
+"""The SMC loop on the coefficients of a modal prior."""
+
+from dataclasses import replace
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from pgd.diffusion.guidance import GuidedModel, Target
+from pgd.diffusion.guidance.covariance import CovarianceGuidance
+from pgd.diffusion.proposals import WeightedBridge
+from pgd.diffusion.resampling import Resampler
+from pgd.diffusion.schedule import noise_levels
+from pgd.diffusion.smc import SMC, Populations
+from pgd.diffusion.weights import Tempered, Weighting
+from pgd.gaussian import condition
+from pgd.gaussian.low_rank import LowRankCovariance
+from pgd.numerics.randomness import CaseNoise
+from pgd.observation import Observation
+
+CHUNK, WEAKEST_READING = 4096, 1e-12
+SIGMA_MAX, QUICK_STEPS = 10.0, 24
+"""The noise levels are in standard deviations of the first mode."""
+
+
+class ModalPrior(Protocol):
+    """A `denoiser` of the coefficients `z`, with their `variance`, and the covariance of all that they leave out."""
+
+    denoiser: Any
+    sigma_min: float
+    remainder: LowRankCovariance
+
+    def read(self, observation: Observation) -> Tensor:
+        """`G (K, M)`, such that the readings see `z G`."""
+
+
+def quick_population(modal: ModalPrior, observation: Observation, jitter: float, noise: CaseNoise) -> Populations:
+    """In few steps, for trials and screening."""
+    levels, weighting = noise_levels(QUICK_STEPS, SIGMA_MAX, modal.sigma_min), Tempered(1, True, noise.particles)
+    return sample_coefficients(modal, observation, jitter, noise, levels, weighting, Resampler())
+
+
+def sample_coefficients(
+    modal: ModalPrior,
+    observation: Observation,
+    jitter: float,
+    noise: CaseNoise,
+    levels: list[float],
+    weighting: Weighting | None,
+    resampler: Resampler,
+) -> Populations:
+    """A population of coefficients `(particle, K)` for each case of the `observation`."""
+    axes, readings = equivalent_readings(modal, observation, jitter)
+    variance = modal.denoiser.variance
+    covariance = LowRankCovariance(axes[:, None], variance, variance.new_zeros(()))
+
+    def denoise(turned: Tensor, sigma: float) -> Tensor:
+        return (modal.denoiser(turned[:, 0] @ axes.T, sigma) @ axes)[:, None]
+
+    guidance = CovarianceGuidance().towards(Target(readings, covariance, levels))
+    model = GuidedModel(denoise, guidance, noise.cases.to(axes.device), CHUNK)
+    start = covariance.colour(noise.normal(axes[:1, None]), levels[0])
+    found = SMC(WeightedBridge(), weighting, resampler, limit=torch.inf).run(model, start, levels, noise)
+    return replace(found, particles=found.particles[:, :, 0] @ axes.T)
+
+
+def equivalent_readings(modal: ModalPrior, observation: Observation, jitter: float) -> tuple[Tensor, Observation]:
+    """Orthonormal `axes (K, K)`, and at most `K` independent readings of `z @ axes` that say as much as all `M`.
+
+    With `y = G' z + e`, where `e` has the covariance `N` of the remainder and the noise, the axes are the eigenvectors
+    of the information `G N^-1 G'`. So the particles cost the same for any number of readings.
+    """
+    seen = modal.read(observation)
+    weighted = condition(modal.remainder, observation, jitter).solve(seen)
+    information, axes = torch.linalg.eigh(weighted @ seen.T)
+    read = torch.arange(len(seen), device=seen.device)[-len(observation) :]
+    information = information[read].clamp(min=WEAKEST_READING * (1 + information[-1]))
+    values, nodes = observation.values @ weighted.T @ axes[:, read] / information, read[:, None]
+    parts = 0 * read, nodes.double(), nodes, torch.ones_like(nodes).double(), information.rsqrt(), values
+    return axes.float(), Observation((1, len(seen)), *parts)

@@ -1,1 +1,0 @@
-"""Guided diffusion sampling by sequential Monte Carlo, in plain torch, on normalised fields."""
