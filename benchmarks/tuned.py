@@ -3,7 +3,7 @@
 import yaml
 
 from benchmarks.cells import Cells
-from pgd.inference.auto import weight_scale
+from pgd.inference.presets import weight_scale
 from pgd.storage.presets import CONF
 
 HEADING = "# The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.\n"

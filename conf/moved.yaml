@@ -33,8 +33,8 @@ inference.measured: screening.measured
 inference.module: modules.posterior
 inference.noise: screening.noise
 inference.plateaus: pdes.plateaus
-inference.screening: screening.screen
-inference.settings: inference.auto
+inference.screening: screening.screen screening.findings
+inference.settings: inference.auto inference.presets commands.sampler
 inference.windows: inference.earlier
 inference.writer: outputs.predictions
 jobs.archives: geostat.training
@@ -49,7 +49,7 @@ jobs.timing: geostat.time.training
 jobs.warping: geostat.warps.dataset
 krylov: numerics.krylov
 limits: inference.limits
-methods.auto: inference.auto
+methods.auto: inference.auto inference.presets commands.sampler
 methods.base: inference.method
 methods.batch: inference.batch
 methods.dated: geostat.time.dated

@@ -1,4 +1,4 @@
-# Sampler settings are laid over one another in this order: the defaults in `--help`, `auto` here, `archive`, the
+# Sampler settings are laid over one another in this order: the defaults in `--help`, `auto` here, `gaussian`, the
 # problem's `auto`, the named sampler or else the first rule under `when` that fits the readings, `direct`, the guidance,
 # the problem's `window` or `tuned` weights, and the user's options.
 
@@ -15,8 +15,8 @@ samplers:
   sosag: {proposal: heun, weighting: none}
   sosag-pbs: {proposal: heun, weighting: pbs, particles: 4}
 
-# For an archive's prior whose network did not beat its Gaussian fit.
-archive: {direct: true, network: false, draws: 16}
+# For a prior whose network did not beat its Gaussian model.
+gaussian: {direct: true, network: false, draws: 16}
 
 # Direct draws solve once, in float64, so they need almost no nugget.
 direct: &once {nugget: 1.0e-7}

@@ -9,11 +9,9 @@ from typing import TYPE_CHECKING, Any
 from tqdm import tqdm
 
 from pgd.data.sentinels import Missing
-from pgd.data.sites import task_shown
 from pgd.errors import warn
-from pgd.geostat.time.dated import describe_times
 from pgd.hooks import load_part
-from pgd.inference.cases import Case, CaseResult, Readings
+from pgd.inference.cases import Case, CaseResult, Readings, task_shown
 from pgd.inference.file import Prior, load_prior
 from pgd.inference.matching import physics_note, problem_for
 from pgd.inference.recovery import Recovery
@@ -25,8 +23,8 @@ from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import Request, parse_exceed, plain_layout
 from pgd.pdes import Problem
 from pgd.placement.request import Placement, place_sensors
+from pgd.screening.findings import describe_noise
 from pgd.screening.measured import TABLE_OPTIONS, cases_for, read_for
-from pgd.screening.screen import describe_noise
 
 if TYPE_CHECKING:
     import pandas
@@ -138,10 +136,11 @@ def recover(
     recovery = Recovery(prior, problem, task, seed, **options).to(with_float64(device))
     recovery.batch_size(chosen, 1)
     if not quiet:
-        _say(table, [chosen], prior, [recovery.choose(chosen).describe()])
+        choice = recovery.choose(chosen)
+        _say(table, [chosen], prior, [prior.background.describe_times([chosen], choice.uses_time), choice.describe()])
     (result,) = recovery([chosen])
-    found = {entry.name: getattr(result, entry.name) for entry in fields(result)}
-    return replace(Posterior(**found), index=picked.index, warnings=table.warnings + result.warnings, request=request)
+    values = {entry.name: getattr(result, entry.name) for entry in fields(result)}
+    return replace(Posterior(**values), index=picked.index, warnings=table.warnings + result.warnings, request=request)
 
 
 @plain_torch()
@@ -198,5 +197,5 @@ def _read(
 
 
 def _say(table: "SensorTable", cases: list[Case], prior: Prior, methods: list[str]) -> None:
-    lines = [f"readings: {table.describe()}", describe_times(cases, prior), describe_noise(cases, prior.units)]
+    lines = [f"readings: {table.describe()}", describe_noise(cases, prior.units)]
     print("\n".join(filter(None, lines + methods)))

@@ -14,7 +14,7 @@ from pgd.inference.auto import choose_settings
 from pgd.inference.cases import Readings
 from pgd.inference.engine import Engine
 from pgd.inference.recovery import Recovery
-from pgd.inference.smc import SMC
+from pgd.inference.smc import GuidedDiffusion
 from pgd.numerics.randomness import generator
 from pgd.pdes import built_in
 from pgd.storage.presets import problem_preset
@@ -128,7 +128,7 @@ def test_the_cylinders_zeros_are_steered_to_with_less_weight_than_the_readings(t
         weights.update({errors.shape[1] > 400: weight for weight, errors in terms})
         return pgd.Ensemble(torch.zeros(method.draws, *batch.fit.mean.shape))
 
-    monkeypatch.setattr(SMC, "sample", record)
+    monkeypatch.setattr(GuidedDiffusion, "sample", record)
     Recovery(prior, dataset.problem, task, sampler="sosag-pbs", guidance="step", steps=320)([case])
     tuned = problem_preset("ns-bounded")["tuned"][task]["sosag"]
     assert weights == pytest.approx({True: 2 * tuned, False: 0.5})

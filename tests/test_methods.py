@@ -78,7 +78,7 @@ def test_each_case_keeps_its_own_parameters(tmp_path, kind, options):
     fields = np.random.default_rng(0).standard_normal((60, 8, 8)).cumsum(1)
     np.savez(tmp_path / "d.npz", a=fields, u=1.5 * fields)
     prior = pgd.load_prior(train(tmp_path / "d.npz", tmp_path / "run", steps=1))
-    prior.archive, problem = None, kind((8, 8))
+    prior.models, problem = (prior.diffusion,), kind((8, 8))
     seen = Readings(np.ones(1, int), problem.grid.positions()[[27]].numpy(), np.array([2.0]), np.zeros(1))
     cases = [Case(index, str(index), seen, {"gain": np.float32(gain)}) for index, gain in enumerate((1, 2))]
     results = Recovery(prior, problem, "inverse", draws=2, **options)(cases)

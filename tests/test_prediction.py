@@ -10,11 +10,12 @@ from lightning.pytorch.loggers import CSVLogger
 from scipy.ndimage import distance_transform_edt
 
 import pgd
+from pgd.diffusion.smc import SMC
 from pgd.errors import DivergenceError
 from pgd.inference import finishing
 from pgd.inference.batch import Batch
 from pgd.inference.recovery import Recovery
-from pgd.inference.smc import SMC
+from pgd.pdes import two_valued
 from pgd.storage.presets import problem_names
 
 pytestmark = pytest.mark.usefixtures("blank_panels")
@@ -79,7 +80,7 @@ def test_the_refit_meets_exact_readings_and_stays_near_the_interfaces(tmp_path, 
         return dataset.problem.residual(fields, {})[0].abs().numpy()[far].mean()
 
     local = refit()
-    monkeypatch.setattr(finishing, "NEARNESS_FLOOR", 100.0)  # a stationary covariance
+    monkeypatch.setattr(two_valued, "NEARNESS_FLOOR", 100.0)  # a stationary covariance
     assert local < 0.7 * refit()
 
 

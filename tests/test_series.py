@@ -17,7 +17,7 @@ from pgd.geostat.covariance.space_time import AtTime, FixedNetwork, SpaceTime, j
 from pgd.inference.recovery import Recovery
 from pgd.numerics.randomness import generator
 from pgd.observation import Readings
-from pgd.screening.measured import cases_for, describe_times, read_for
+from pgd.screening.measured import cases_for, read_for
 
 SHAPE, TRAINED, COUNT = (12, 8), 730, 900
 DATES = pd.date_range("2001-01-01", periods=COUNT)
@@ -92,7 +92,7 @@ def test_dates_and_then_neighbouring_times_lower_the_error(world):
     errors = np.array([rmse(some, world.truth[days]) for some in draws])
     assert (errors[1:] < 0.97 * errors[:-1]).all(), errors
     assert 0.85 < coverage(draws[-1], world.truth[days]) < 0.96
-    assert "no times" in describe_times(cases_of(world.prior, undated[:4]), world.prior)
+    assert "no times" in world.prior.background.describe_times(cases_of(world.prior, undated[:4]), True)
 
 
 def test_means_over_time_have_honest_error_bars(world):
@@ -109,7 +109,7 @@ def test_gaps_and_forecasts_come_after_the_tables_cases(world):
     table = table_of(world, [745, 740, 741, 742, 744], 40)
     cases = cases_of(world.prior, table, forecast=30)
     assert [case.name for case in cases[:7]] == [str(DATES[day].date()) for day in (745, 740, 741, 742, 744, 743, 746)]
-    assert "1 time without readings filled in; 30 times forecast" in describe_times(cases, world.prior)
+    assert "1 time without readings filled in; 30 times forecast" in world.prior.background.describe_times(cases, True)
     draws, truth = draws_of(world.prior, table, forecast=30), world.truth[740:776]
     stds = draws.std(1, ddof=1).mean(1)
     assert stds[5] < stds[3] < stds[6] < stds[8] < stds[-1]

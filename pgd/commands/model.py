@@ -1,4 +1,4 @@
-"""The options of the network and of its training."""
+"""The options of training."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -7,7 +7,7 @@ from pgd.commands.sampler import is_users
 from pgd.errors import require
 
 
-@dataclass
+@dataclass(frozen=True)
 class Architecture:
     """The denoiser.
 
@@ -42,7 +42,7 @@ class Architecture:
         return grid.nodes * (150 * channels + (700 * width if self.network == "ddpm++" else 1000))
 
 
-@dataclass
+@dataclass(frozen=True)
 class Optimisation:
     """How the network is trained.
 
@@ -65,3 +65,19 @@ class Optimisation:
     def __post_init__(self) -> None:
         for name in ("batch_size", "learning_rate", "log_sigma_std", "averaging"):
             require(getattr(self, name) > 0, f"--optimiser.{name} must be positive.")
+
+
+@dataclass(frozen=True)
+class TrainOptions:
+    """Those of `pgd.train` that are not about reading its data. `trainer` has the arguments of Lightning's Trainer."""
+
+    model: Architecture
+    optimiser: Optimisation
+    minutes: float
+    seed: int
+    workers: int
+    checkpoint_seconds: float
+    trainer: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        require(0 < self.minutes < float("inf"), f"--minutes must be positive, not {self.minutes}.")

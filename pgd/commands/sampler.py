@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, SupportsFloat, get_args
 
 from pgd.errors import counted, require
 from pgd.hooks import name_of
@@ -238,8 +238,31 @@ OPTIONS = {entry.name: entry for entry in fields(Settings)}
 SETTING_NAMES = tuple(OPTIONS)
 
 
+@dataclass(frozen=True)
+class Asked:
+    """What the user wants: a `task`, and the `options` that were given. Only those that `differ` from what would have
+    been chosen anyway can change the kind of sampler.
+    """
+
+    task: str
+    options: dict[str, Any] = field(default_factory=dict)
+    differ: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, task: str, options: dict[str, Any], usual: Settings) -> "Asked":
+        given = {name: value for name, value in options.items() if value is not None}
+        for name, value in given.items():
+            check_option(name, value)
+        return cls(task, given, frozenset(name for name, value in given.items() if value != getattr(usual, name)))
+
+    def only(self, *names: str) -> "Asked":
+        options = {name: value for name, value in self.options.items() if name in names}
+        return Asked(self.task, options, self.differ.intersection(names))
+
+
 def is_users(part: Any) -> bool:
-    return "." in part.replace(":", ".") if isinstance(part, str) else not hasattr(part, "__float__")
+    """Whether an option's value is a part of the user's, and not a switch or a built-in name."""
+    return "." in part.replace(":", ".") if isinstance(part, str) else not isinstance(part, SupportsFloat)
 
 
 def check_option(name: str, value: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pgd.errors import require
-from pgd.inference.cases import Readings
+from pgd.inference.cases import Readings, task_shown
 from pgd.pdes import Problem
 
 
@@ -38,9 +38,3 @@ def for_task(sites: Readings, problem: Problem, task: str | None, default_task: 
     boxes = [] if sites.footprint is None else [sites.footprint]
     first = np.unique(np.column_stack([field, sites.points, *boxes]), axis=0, return_index=True)[1]
     return replace(sites, field=field).select(np.sort(first))
-
-
-def task_shown(sites: Readings, problem: Problem) -> str:
-    """The task that the fields of these sites pose."""
-    named = {problem.fields[channel] for channel in np.unique(sites.field) if channel >= 0}
-    return problem.task_of(named) if named else problem.tasks[0]

@@ -96,7 +96,9 @@ class Denoiser(nn.Module):
             .to(x.dtype)
         )
         denoised = skip + self.correction(output, sigma)
-        for channel, levels in () if self.plain else self.fit.two_valued.items():
+        if self.plain:
+            return denoised
+        for channel, levels in self.fit.two_valued.items():
             low, high = ((level - self.fit.mean[channel]) / self.fit.scale[channel] for level in levels)
             middle, gap = (low + high) / 2, high - low
             evidence = (x[:, channel] - middle) * (gap / s[:, 0] ** 2)
@@ -106,9 +108,9 @@ class Denoiser(nn.Module):
             )
         return denoised
 
-    def loss(self, clean: Tensor, sigma: Tensor, noise: Tensor) -> Tensor:
-        """`mean((D(clean + s noise, s) - clean)^2 / c_out^2)` for each case. The Gaussian part alone scores about 1."""
-        error = self(torch.addcmul(clean, sigma.view(-1, 1, 1, 1), noise), sigma) - clean
+    def loss(self, clean: Tensor, sigma: Tensor, noise: Tensor, gaussian: bool = False) -> Tensor:
+        """Each case's `mean((D(clean + s noise, s) - clean)^2 / c_out^2)`. The `gaussian` part alone scores about 1."""
+        error = (self.linear if gaussian else self)(torch.addcmul(clean, sigma.view(-1, 1, 1, 1), noise), sigma) - clean
         error = error * self.fit.inside if self.fit.masked else error
         expected = self.output_scale(sigma).square().clamp(min=1e-12)
         return (error.square().mean((2, 3), keepdim=True) / expected).mean((1, 2, 3))

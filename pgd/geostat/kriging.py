@@ -1,7 +1,8 @@
 """Direct draws under an archive's covariance."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -10,36 +11,59 @@ from pgd.gaussian import Conditioned, Covariance, condition
 from pgd.geostat.reach import std_scale
 from pgd.inference.batch import Batch
 from pgd.inference.cases import Case
-from pgd.inference.direct import Direct
-from pgd.inference.file import Prior
-from pgd.inference.method import Ensemble
+from pgd.inference.method import Ensemble, Method
+from pgd.inference.prior import Prior
 from pgd.numerics.randomness import CaseNoise, generator
 
-POOL, POOL_VALUES, MATCHED_DRAWS = 64, 2**20, 4
-"""The pool has so many draws, or fewer on a large domain, but never fewer than a case takes."""
+if TYPE_CHECKING:
+    from pgd.geostat.archive import Archive
+
+POOL = 64  # prior draws that cases share; fewer on a large domain, but never fewer than a case takes
+POOL_VALUES = 2**20  # bounds the time to make them
+MATCHED_DRAWS = 4  # fewer have too rough a variance to be scaled by it
+
+
+class Map(NamedTuple):
+    """A case's posterior before its variance factor: `mean` and `variance (C, ...)`, and draws of the `scatter`."""
+
+    case: Case
+    mean: Tensor
+    variance: Tensor
+    scatter: Tensor
 
 
 @dataclass(kw_only=True)
-class Kriging(Direct):
+class Kriging(Method):
     """The covariance is the archive's, times each case's `factor`.
 
     The posterior's mean and variance are known exactly, and from `MATCHED_DRAWS` up the draws are shifted and scaled,
-    node by node, to have them.
+    node by node, to have them. Here a map comes from its own readings. A kind that adds those of other times, as far
+    as its `history` allows, overrides `maps`.
     """
 
+    name = "direct"
+    history: str = "both"
+
     def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
-        covariance = self.gaussian(prior, batch).covariance
-        means = torch.stack([prior.gaussian(case).mean for case in batch.cases])
+        draws, matched = [], self.draws >= MATCHED_DRAWS
+        for case, mean, variance, scatter in self.maps(prior, cast("Archive", prior.background), batch, noise):
+            if matched:
+                scatter = scatter - scatter.mean(0)
+                scatter *= (variance / scatter.var(0).clamp(min=1e-20)).sqrt()
+            draws.append(mean + scatter * std_scale(prior, case))
+        return Ensemble(torch.cat(draws), exact_moments=matched)
+
+    def maps(self, prior: Prior, archive: "Archive", batch: Batch, noise: CaseNoise) -> Iterator[Map]:
+        covariance = archive.gaussian(batch.cases[0]).covariance
+        means = torch.stack([archive.gaussian(case).mean for case in batch.cases])
         observation = replace(batch.observation, noise=batch.observation.noise / batch.cases[0].factor ** 0.5)
         posterior, draws = (
             condition(covariance, observation, self.jitter),
             self._pooled(prior, covariance, batch, noise),
         )
-        shifts, scatter = kriged(posterior, batch.values - observation.read(means), draws, noise)
-        for case, rows in zip(batch.cases, scatter, strict=True):
-            rows *= std_scale(prior, case)
-        exact = self.draws >= MATCHED_DRAWS and (posterior.factored or posterior.local)
-        return Ensemble(((means + shifts)[:, None] + scatter).flatten(0, 1), exact_moments=exact)
+        shifts, variance, scatters = kriged(posterior, batch.values - observation.read(means), draws, noise)
+        for case, mean, scatter in zip(batch.cases, means + shifts, scatters, strict=True):
+            yield Map(case, mean, variance, scatter)
 
     def batch_key(self, case: Case) -> Hashable:
         return case.factor if case.used.sigma.any() else None
@@ -53,14 +77,10 @@ class Kriging(Direct):
         return torch.tensordot(mixing / mixing.norm(dim=1, keepdim=True), pool, 1)
 
 
-def kriged(posterior: Conditioned, anomalies: Tensor, draws: Tensor, noise: CaseNoise) -> tuple[Tensor, Tensor]:
-    """For each case's `anomalies (case, M)` and its `draws` of the prior: the posterior's mean `(case, C, ...)`, and
-    the scatter about it, `(case, draw, C, ...)`.
+def kriged(posterior: Conditioned, anomalies: Tensor, draws: Tensor, noise: CaseNoise) -> tuple[Tensor, Tensor, Tensor]:
+    """For each case's `anomalies (case, M)` and its `draws` of the prior: the posterior's mean `(case, C, ...)`, its
+    variance, and the scatter about the mean, `(case, draw, C, ...)`.
     """
     count, errors = len(anomalies), noise.normal(anomalies) * posterior.noise_variance.sqrt()
     shifts, variance = posterior.moments(torch.cat([anomalies, -posterior.observation.read(draws) - errors]))
-    scatter = (draws + shifts[count:].float()).unflatten(0, (count, -1))
-    if noise.draws >= MATCHED_DRAWS and (posterior.factored or posterior.local):
-        scatter = scatter - scatter.mean(1, keepdim=True)
-        scatter *= (variance / scatter.var(1, keepdim=True).clamp(min=1e-20)).sqrt()
-    return shifts[:count].float(), scatter
+    return shifts[:count].float(), variance, (draws + shifts[count:].float()).unflatten(0, (count, -1))

@@ -4,13 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgd.domain import Domain
 from pgd.inference.cases import Case
-from pgd.inference.file import Prior
+from pgd.inference.prior import Prior
+from pgd.screening.space import in_space
 
-SCATTERED_SHARE = 0.85
-"""Readings at random places have at least this share of the domain within one of their spacings."""
-SAMPLED_NODES = 4000
+SCATTERED_SHARE = 0.85  # readings at random places have at least this share of the domain within one spacing
+SAMPLED_NODES = 4000  # enough to know that share within a percent
 
 
 def std_scale(prior: Prior, case: Case) -> Tensor | float:
@@ -42,11 +41,3 @@ def _weight(prior: Prior, points: np.ndarray) -> Tensor | float:
         return 1.0
     near = np.exp(-((2 * sites.query(places)[0] / spacing) ** 4))
     return torch.from_numpy(covered**2 + (1 - covered**2) * near).view(domain.shape).to(prior.fit.mean)
-
-
-def in_space(domain: Domain, points: np.ndarray) -> np.ndarray:
-    """Where distances tell neighbours: on the unit sphere, or in the unit box."""
-    if not domain.spherical:
-        return points / np.maximum(np.ptp(domain.bounds(), axis=0), 1e-300)
-    longitude, latitude = np.deg2rad(points[:, :2]).T
-    return np.stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], 1)

@@ -1,9 +1,9 @@
 """Direct draws of a series of maps, each informed by the readings of the times round it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -13,38 +13,36 @@ from pgd.domain.times import to_days
 from pgd.gaussian import Conditioned, condition
 from pgd.geostat.covariance.lagged import SNIPPETS
 from pgd.geostat.covariance.space_time import PATTERNS, AtTime, joined
-from pgd.geostat.kriging import MATCHED_DRAWS
-from pgd.geostat.reach import std_scale
-from pgd.geostat.time.model import TimeModel, time_model
+from pgd.geostat.kriging import Kriging, Map
+from pgd.geostat.time.model import TimeModel
 from pgd.inference.batch import Batch
 from pgd.inference.cases import Case
-from pgd.inference.file import Prior
-from pgd.inference.method import Ensemble, Method
+from pgd.inference.prior import Prior
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.observation import Observation
 
-REACH, WINDOW_READINGS = 6, 600
-"""A map takes the nearest time on each side, and then those within so many steps of these, up to so many readings in
-all. The cost of a map grows with the square of that number."""
-MOST_READINGS = 3000
-"""A time with more readings gains little from a few hundred more, and is kriged alone."""
+if TYPE_CHECKING:
+    from pgd.geostat.archive import Archive
+
+REACH = 6  # steps beyond the nearest time on each side, from which a map takes readings
+WINDOW_READINGS = 600  # in all; the cost of a map grows with the square of this
+MOST_READINGS = 3000  # a time with more gains little from a few hundred more, and is kriged alone
 
 
 @dataclass(kw_only=True)
-class Series(Method):
+class Series(Kriging):
     """A draw is a draw of the prior's whole series, plus its misfit to the readings in the map's window, kriged.
 
     All times share those draws and each reading's drawn error, so draw `k` of every time belongs to one series. They
-    follow from the seed alone, so any process can make any time. As in `Kriging`, the draws are then shifted and scaled
-    to the posterior's exact mean and variance.
+    follow from the seed alone, so any process can make any time.
     """
 
-    history: str = "both"
+    name = "series"
 
     @staticmethod
-    def reason(prior: Prior, case: Case, history: str) -> str:
+    def reason(archive: "Archive", case: Case, history: str) -> str:
         """Why this method suits the case, or nothing if it does not."""
-        model = time_model(prior, case)
+        model = archive.time_for(case)
         if model is None or not case.series:
             return ""
         if not len(case.used):
@@ -53,12 +51,10 @@ class Series(Method):
             return ""
         return f"any readings at {'earlier' if history == 'past' else 'neighbouring'} times inform each map"
 
-    def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
-        draws = []
+    def maps(self, prior: Prior, archive: "Archive", batch: Batch, noise: CaseNoise) -> Iterator[Map]:
         for case in batch.cases:
-            make = partial(_Smoother, self, prior, case.series, batch.seed)
-            draws.append(prior.remember("series", make, (id(case.series), batch.seed, repr(self))).draws(case))
-        return Ensemble(torch.cat(draws), exact_moments=self.draws >= MATCHED_DRAWS)
+            make = partial(_Smoother, self, prior, cast(TimeModel, archive.time), case.series, batch.seed)
+            yield prior.remember("series", make, (id(case.series), batch.seed, repr(self))).map(case)
 
     def memory(self, prior: Prior, cases: int, readings: int) -> float:
         return (
@@ -73,11 +69,11 @@ def within_reach(model: TimeModel, days: np.ndarray, steps: np.ndarray, time: An
     first, last = np.searchsorted(days, day), np.searchsorted(days, day, "right")
     before = np.arange(first - 1, max(first - 1 - WINDOW_READINGS, -1), -1)
     after = np.arange(last, min(last + WINDOW_READINGS, len(days)))
-    found = [np.arange(first, last)]
+    sides = [np.arange(first, last)]
     for side in {"both": [before, after], "past": [before], "none": []}[history]:
         lags = np.abs(steps[side] - step)
-        found.append(side[(lags <= model.horizon) & (lags < lags[:1] + REACH) & (model.horizon > 0)])
-    return found
+        sides.append(side[(lags <= model.horizon) & (lags < lags[:1] + REACH) & (model.horizon > 0)])
+    return sides
 
 
 class _Read(NamedTuple):
@@ -90,9 +86,7 @@ class _Read(NamedTuple):
 class _Smoother:
     """What the maps of one series share."""
 
-    def __init__(self, method: Series, prior: Prior, series: Sequence[Case], seed: int) -> None:
-        model = time_model(prior)
-        assert model is not None
+    def __init__(self, method: Series, prior: Prior, model: TimeModel, series: Sequence[Case], seed: int) -> None:
         self.method, self.prior, self.model, self.series, self.seed = method, prior, model, series, seed
         self.cases = [case for case in series if len(case.used)]
         times: Any = [case.time for case in self.cases]
@@ -104,7 +98,7 @@ class _Smoother:
         self._read = lru_cache(2 * times_a_window)(self._read_anew)
         self._latest: tuple[list[Tensor], Conditioned] | None = None
 
-    def draws(self, case: Case) -> Tensor:
+    def map(self, case: Case) -> Map:
         assert case.time is not None
         step, (mean, spatial) = float(self.model.clock.steps([case.time])[0]), self.prior.gaussian(case)
         window, scatter = self._window(case, step), self.covariance.spatial.as_fields(self.paths.at(step))
@@ -120,10 +114,7 @@ class _Smoother:
             variance = posterior.diagonal()
             shifts = posterior.mean(misfits).float()
             mean, scatter = mean + shifts[0], scatter + shifts[1:]
-        if self.method.draws >= MATCHED_DRAWS:
-            scatter = scatter - scatter.mean(0)
-            scatter *= (variance / scatter.var(0).clamp(min=1e-20)).sqrt()
-        return mean + scatter * std_scale(self.prior, replace(case, factor=factor))
+        return Map(replace(case, factor=factor), mean, variance, scatter)
 
     def _window(self, case: Case, step: float) -> list[int]:
         """The positions of the cases whose readings inform this one."""

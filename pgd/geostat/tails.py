@@ -6,25 +6,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgd.gaussian import condition
-from pgd.inference.file import Prior
+from pgd.gaussian import Gaussian, condition
+from pgd.inference.prior import Prior
 from pgd.observation import Readings
 from pgd.screening.outliers import FAULTY, robust_std
 
-SENSORS, LAYOUTS = (16, 64, 256), 6
-UNMEASURED_TAIL, UNMEASURED_SIZE = 1.5, 2.0
-"""For a prior from before they were measured: about what the archives of air and sea temperature show."""
+SENSORS = (16, 64, 256)  # the tail of any other number is interpolated
+LAYOUTS = 6  # of each; with 128 cases, enough for a 95th percentile
 JITTER = 1e-4
 
 
-def measure_tails(prior: Prior, cases: Tensor) -> dict[str, Any]:
-    """From normalised `cases` that the prior's covariance has not seen, read at random nodes.
+def measure_tails(prior: Prior, gaussian: Gaussian, cases: Tensor) -> dict[str, Any]:
+    """From normalised `cases` that the `gaussian` has not seen, read at random nodes.
 
     Each case has a largest leave-one-out error, in standard deviations. The `tail` puts the threshold of a fault as
     far beyond the 95th percentile of those as that lies beyond their median, in ratio. `size` is the most that any
     case's typical anomaly reaches, in the prior's standard deviations.
     """
-    (mean, covariance), rng, found = prior.gaussian(), np.random.default_rng(0), {}
+    (mean, covariance), rng, measured = gaussian, np.random.default_rng(0), {}
     positions, std = prior.grid.positions().numpy(), covariance.diagonal().sqrt()
     for channel, name in enumerate(prior.fields):
         varying, tails = prior.fit.varying[channel].flatten().nonzero()[:, 0].numpy(), []
@@ -45,16 +44,5 @@ def measure_tails(prior: Prior, cases: Tensor) -> dict[str, Any]:
         sizes = robust_std(
             (anomalies / std[channel].flatten().clamp(min=1e-6))[:, torch.from_numpy(varying)].numpy(), 1
         )
-        found[name] = {"tail": tails, "size": float(sizes.max())}
-    return found
-
-
-def tail_of(prior: Prior, name: str, readings: int) -> float:
-    if name not in prior.training.get("tails", {}):
-        return UNMEASURED_TAIL
-    counts, tails = np.log(prior.training["tails"][name]["tail"]).T
-    return float(np.exp(np.interp(np.log(readings), counts, tails)))
-
-
-def size_of(prior: Prior, name: str) -> float:
-    return prior.training.get("tails", {}).get(name, {}).get("size", UNMEASURED_SIZE)
+        measured[name] = {"tail": tails, "size": float(sizes.max())}
+    return measured

@@ -1,7 +1,5 @@
-"""Gives an archive's prior its own covariance, and keeps the network only where it does better."""
+"""Fits an archive: its covariance, which the network must beat, and then its time, residual network and gaps."""
 
-import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,92 +7,96 @@ import torch
 from torch import Tensor
 
 from pgd.data.cleaning import CleanCases, batches_of, spread
-from pgd.errors import DivergenceError, counted
+from pgd.errors import counted
 from pgd.gaussian.fit import GaussianFit
+from pgd.geostat.archive import Archive
+from pgd.geostat.cases import MOST_CASES, MOST_VALUES, TAIL_CASES, seen_of
 from pgd.geostat.covariance.fitting import fit_archive, with_cases
 from pgd.geostat.covariance.tapered import NEVER_SEEN, TaperedCovariance
 from pgd.geostat.gaps.members import Members
 from pgd.geostat.gaps.refill import refill, steady_mean
 from pgd.geostat.gaps.unseen import with_unknown_mean
+from pgd.geostat.residual.training import fit_residual
 from pgd.geostat.tails import measure_tails
-from pgd.geostat.time.model import time_model
-from pgd.inference.cases import Case, Readings
-from pgd.inference.file import Prior
-from pgd.inference.recovery import Recovery
+from pgd.geostat.time.training import fit_time
+from pgd.inference.cases import Readings
+from pgd.inference.contest import Verdict, contest
+from pgd.inference.model import Outcome
+from pgd.inference.prior import Prior
 from pgd.modules.data import FieldDataModule
-from pgd.modules.loop import predict_cases
-from pgd.reporting.tables import mean_of
+from pgd.modules.loop import posterior_means
+from pgd.modules.small_networks import Allowance
 
-MOST_CASES, MOST_VALUES = 2000, 2**27
-TRIAL_SENSORS, TRIAL_CASES, TRIAL_VALUES, TRIAL_STEPS = (20, 200), 24, 2**18, 16
-TAIL_CASES = 128
-FEW_GAPS = 0.01
-"""An archive with a smaller share of gaps counts as complete."""
-MARGIN = 0.03
-"""The share of the error that the network must save, beyond two standard errors, with few sensors and with many."""
+TRIAL_SENSORS = (20, 200)  # the network must win with few sensors and with many
+TRIAL_CASES = 24  # this and the next two bound the contest's time
+TRIAL_VALUES = 2**18
+TRIAL_STEPS = 16
+MARGIN = 0.03  # the share of the error that the network must save, for being slower
 
 
-def add_archive(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
-    contest = prior.denoiser.has_network
-    outdone = args and args.budget["modal"] > args.budget["network"]  # such a U-Net is barely trained
-    if not prior.fit.varying.any() or (contest and (prior.fit.two_valued or not (data.is_archive or outdone))):
-        return ""
-    print("Fitting the archive's covariance" + ", and comparing the network with it" * contest + ".", flush=True)
-    fit, most = prior.fit.cpu(), min(MOST_CASES, MOST_VALUES // int(prior.fit.varying.sum()))
-    prior.denoiser.cpu()
+def fit_archive_model(prior: Prior, data: FieldDataModule, residual: Allowance) -> Outcome:
+    """Also settles whether the prior's network is kept. `residual` is for the network on what kriging leaves."""
+    has_network, fit = prior.denoiser.has_network, prior.fit
+    print(
+        f"Fitting the archive's covariance{', and comparing the network with it' if has_network else ''}.", flush=True
+    )
+    most = min(MOST_CASES, MOST_VALUES // int(fit.varying.sum()))
 
     def normalised(cases: object) -> Tensor:
         return torch.cat([fit.normalise(batch)[:, fit.varying] for batch in batches_of(cases, most)])
 
-    # The held-out blocks join the covariance, but only after they have judged it.
-    seen = seen_of(data.cases, np.array(data.training.indices)[spread(len(data.training), most)], fit.varying)
-    judged = replace(prior, archive=fit_archive(normalised(data.training), fit.varying, prior.grid, seen))
-    prior.training["tails"] = measure_tails(judged, fit.normalise(_held_out(data, TAIL_CASES, 2**24)))
-    assert judged.archive is not None
+    # The trial's cases join the covariance, but only after they have judged it.
+    seen = seen_of(data.cases, np.array(data.fitted.indices)[spread(len(data.fitted), most)], fit.varying)
+    judged = Archive(fit_archive(normalised(data.fitted), fit.varying, prior.grid, seen))
+    tails = measure_tails(prior, judged.gaussian(None), fit.normalise(_held_out(data, TAIL_CASES, 2**24)))
     cases, indices = normalised(data.cases), np.array(spread(len(data.cases), most))
     if (seen := seen_of(data.cases, indices, fit.varying)) is not None:
-        _refill(judged.archive, fit, data.cases, indices, cases, seen)
-    prior.archive = with_cases(judged.archive, cases, seen).covering(fit.inside)
-    if not contest:
-        prior.training["kept"] = "gaussian"
-        return ""
-    truths = _held_out(data, TRIAL_CASES, TRIAL_VALUES)
-    ratios = []
+        _refill(judged.covariance, fit, data.cases, indices, cases, seen)
+    archive = Archive(with_cases(judged.covariance, cases, seen).covering(fit.inside), tails)
+    record, notes = dict[str, Any](), []
+    if has_network:
+        count, verdict = _contest_network(prior.led_by(judged), _held_out(data, TRIAL_CASES, TRIAL_VALUES))
+        prior.diffusion.network_kept = verdict.won
+        record = {"kept": "network" if verdict.won else "gaussian", "network_error_ratio": verdict.ratio}
+        notes.append(
+            f"kept: the {'network' if verdict.won else 'Gaussian fit'}. From {count} sensors on held-out cases, "
+            f"the network's error was {verdict.ratio:.2f} times the Gaussian fit's."
+        )
+    if timing := fit_time(prior, archive.covariance, archive.tails, data):
+        archive.time, archive.tails = timing
+        notes.append(archive.time.describe())
+    if residual.minutes and not prior.network_kept:
+        archive.residual, record["residual"], note = fit_residual(prior.led_by(archive), data, residual)
+        notes.append(note)
+    if seen is not None:
+        notes.append(_allow_for_gaps(archive, prior, data.cases.gap_share))
+    return Outcome(archive, record, "\n".join(notes))
+
+
+def _contest_network(prior: Prior, truths: Tensor) -> tuple[int, Verdict]:
+    """The number of sensors with which it first lost, or else the last, and the verdict there."""
     for count in TRIAL_SENSORS:
-        network, gaussian = (_errors(judged, truths, count, sampler) for sampler in ("auto", "gaussian"))
-        ratios.append(mean_of((network / gaussian).tolist()))
-        kept = ratios[-1].value + 2 * (np.inf if len(truths) < 2 else ratios[-1].standard_error or 0) < 1 - MARGIN
-        if not kept:
+        readings = _random_readings(prior, truths, count)
+        means = (
+            posterior_means(prior, prior.problem().tasks[0], readings, **options)
+            for options in ({"steps": TRIAL_STEPS, "network": True, "direct": False}, {"sampler": "gaussian"})
+        )
+        network, kriging = ((mean - prior.fit.normalise(truths)).flatten(1).norm(dim=1) for mean in means)
+        if not (verdict := contest(network, kriging, MARGIN)).won:
             break
-    prior.training |= {"kept": "network" if kept else "gaussian", "network_error_ratio": min(ratios[-1].value, 99)}
-    return (
-        f"kept: the {'network' if kept else 'Gaussian fit'}. From {count} sensors on held-out cases, "
-        f"the network's error was {min(ratios[-1].value, 99):.2f} times the Gaussian fit's."
-    )
+    return count, verdict
 
 
-def add_gaps(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
-    """For an archive with gaps: widens the error bars where it saw nothing, and lets it know its own cases."""
-    if not (prior.archive and "scores" in prior.archive.STORED):
-        return ""
+def _allow_for_gaps(archive: Archive, prior: Prior, share: float) -> str:
+    """Widens the error bars where the archive saw nothing, and lets it know its own cases."""
     mean = _scaled_mean(prior.fit)
-    prior.archive = with_unknown_mean(prior.archive, mean)
-    if (model := time_model(prior)) and model.anomalies:
-        model.anomalies = with_unknown_mean(model.anomalies, mean)
-    prior.parts["members"] = Members(prior)
-    never = int((prior.archive.unseen >= NEVER_SEEN).sum())
+    archive.covariance = with_unknown_mean(archive.covariance, mean)
+    if archive.time and archive.time.anomalies:
+        archive.time.anomalies = with_unknown_mean(archive.time.anomalies, mean)
+    archive.members = Members(archive.covariance, prior)
+    never = int((archive.covariance.unseen >= NEVER_SEEN).sum())
     wide = f" Error bars are wide at the {counted(never, 'node')} that no case shows." if never else ""
-    return (
-        f"gaps: {data.cases.gap_share:.0%} of the values were missing. To fill them, give the file as --sensors.{wide}"
-    )
-
-
-def seen_of(cases: CleanCases, indices: np.ndarray, among: Tensor) -> Tensor | None:
-    """Which values of these cases are the file's, where `among (C, ...)` is true. None if hardly any are missing."""
-    if not cases.gap_share:
-        return None
-    seen = torch.stack([cases.seen(index)[among] for index in indices.tolist()])
-    return seen if cases.gap_share > FEW_GAPS or not seen.any(0).all() else None
+    return f"gaps: {share:.0%} of the values were missing. To fill them, give the file as --sensors.{wide}"
 
 
 def _refill(
@@ -119,29 +121,15 @@ def _scaled_mean(fit: GaussianFit) -> Tensor:
 
 
 def _held_out(data: FieldDataModule, most_cases: int, most_values: int) -> Tensor:
-    return torch.cat(
-        list(batches_of(data.validation, min(most_cases, max(4, most_values // data.dataset.inside.size))))
-    )
+    return torch.cat(list(batches_of(data.trial, min(most_cases, max(4, most_values // data.dataset.inside.size)))))
 
 
-def _errors(prior: Prior, truths: Tensor, count: int, sampler: str) -> np.ndarray:
-    """Each case's RMS error of the mean, in standard deviations, from random nodes of the fields that are read."""
+def _random_readings(prior: Prior, truths: Tensor, count: int) -> list[Readings]:
+    """Of each case, at the same random nodes of the fields that its first task reads."""
     problem, fit, rng = prior.problem(), prior.fit, np.random.default_rng(count)
-    task = problem.tasks[0]
-    read = torch.tensor([name in problem.observed(task) for name in prior.fields])
+    read = torch.tensor([name in problem.observed(problem.tasks[0]) for name in prior.fields])
     readable = fit.varying.flatten(1) & read[:, None]
     nodes = (readable if readable.any() else fit.varying.flatten(1)).nonzero()
     channel, node = nodes[np.sort(rng.permutation(len(nodes))[: max(1, min(count, len(nodes) // 4))])].T
     points, values = prior.grid.positions()[node].numpy(), truths.flatten(2)[:, channel, node].double().numpy()
-    cases = [
-        Case(index, str(index), Readings(channel.numpy(), points, row, 0 * row)) for index, row in enumerate(values)
-    ]
-    steps: dict[str, Any] = {"steps": TRIAL_STEPS} if sampler == "auto" else {}
-    recovery = Recovery(prior, problem, task, sampler=sampler, draws=4, **steps)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            means = [np.stack(list(result.mean.values())) for result in predict_cases(recovery, cases, 1)]
-    except DivergenceError:
-        return np.full(len(cases), 1e9)
-    errors = fit.normalise(torch.from_numpy(np.stack(means))) - fit.normalise(truths)
-    return errors.flatten(1).norm(dim=1).numpy() + 1e-9
+    return [Readings(channel.numpy(), points, row, 0 * row) for row in values]

@@ -13,29 +13,14 @@ from pgd.inference.cases import Case
 from pgd.numerics.randomness import CaseNoise
 from pgd.observation import Observation, Readings
 from pgd.pdes import Fields, Problem
-
-KNOWN_ZEROS_KEPT = 48
+from pgd.pdes.obstacles import obstacle_readings
+from pgd.pdes.two_valued import mixed
 
 
 def conditioning_readings(case: Case, problem: Problem) -> Readings:
     """A case's readings and some of the nodes that its parameters force to zero, sorted by field and place."""
-    readings = case.used
-    mask = problem.known_zeros({name: torch.as_tensor(value)[None] for name, value in case.parameters.items()})
-    if mask is not None and mask.any() and case.operator is None:
-        beside = [mask[0].roll(shift, axis) for axis in range(mask[0].ndim) for shift in (1, -1)]
-        rim, inside = (mask[0] & ~torch.stack(beside).all(0)).flatten(), mask[0].flatten()
-        # The rim says nearly all that the whole obstacle does, at a fraction of the sensor system's cost.
-        nodes = torch.cat(
-            [_thin(rim.nonzero(), KNOWN_ZEROS_KEPT), _thin((inside & ~rim).nonzero(), KNOWN_ZEROS_KEPT // 4)]
-        )
-        points, zeros = problem.grid.positions()[nodes[:, 0]].numpy(), np.zeros(len(nodes))
-        known = [Readings(np.full(len(nodes), channel), points, zeros, zeros) for channel in range(len(problem.fields))]
-        readings = Readings.join([readings, *known])
+    readings = Readings.join([case.used, *([] if case.operator else obstacle_readings(problem, case.parameters))])
     return readings.select(np.unique(readings.layout(), axis=0, return_index=True)[1])
-
-
-def _thin(nodes: Tensor, most: int) -> Tensor:
-    return nodes[torch.linspace(0, len(nodes) - 1, min(most, len(nodes))).round().long()]
 
 
 class Batch:
@@ -101,8 +86,5 @@ class Batch:
         """`x` with its outputs replaced by a quick solve from its inputs."""
         require(self.solvable, f"--guidance solver needs --parameters: {', '.join(self.problem.parameter_shapes)}.")
         fields = self.fields(x)
-        mixed = dict(fields)
-        for channel, (low, high) in self.fit.two_valued.items():
-            name = self.problem.fields[channel]
-            mixed[name] = self.problem.mixture(low, high, ((fields[name] - low) / (high - low)).clamp(-0.25, 1.25))
-        return self.state({**fields, **self.problem.solve_estimate(mixed, self.parameters_of(cases))})
+        estimate = mixed(self.problem, self.fit, fields)
+        return self.state(fields | self.problem.solve_estimate(estimate, self.parameters_of(cases)))

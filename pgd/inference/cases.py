@@ -2,18 +2,17 @@
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import cftime
 import numpy as np
 
+from pgd.domain.times import Time
 from pgd.observation import Operator, Readings
+from pgd.pdes import Problem
 
 __all__ = ["Case", "CaseResult", "Item", "Readings", "Time"]
-Time = cftime.datetime | float
-"""A date in UTC, on the archive's calendar, or a plain number."""
 
 
 @dataclass
@@ -27,7 +26,8 @@ class Case:
     The factor holds near the readings, or `everywhere` for a case that is unlike the archive as a whole.
     `stations` names each reading's station, and `instruments` numbers the files that they came from, where known.
     A user's `operator` says what the readings see. `series` holds all the cases that have times, in their order,
-    and `noise` what that series says of each `sigma` that is not stated.
+    and `noise` what that series says of each `sigma` that is not stated. Under a prior's transform, the `readings`
+    stand in for those that were `measured`.
     """
 
     index: int
@@ -46,6 +46,7 @@ class Case:
     everywhere: bool = False
     series: Sequence["Case"] = field(default=(), repr=False, compare=False)
     noise: np.ndarray | None = None
+    measured: Readings | None = None
 
     @property
     def key(self) -> int:
@@ -55,6 +56,10 @@ class Case:
     @property
     def used(self) -> Readings:
         return self.readings if self.excluded is None else self.readings.select(~self.excluded)
+
+    def as_measured(self) -> "Case":
+        """With its readings in the fields' own units."""
+        return self if self.measured is None else replace(self, readings=self.measured, measured=None)
 
 
 @dataclass
@@ -112,3 +117,9 @@ class CaseResult:
 
 Item = tuple[Case, dict[str, np.ndarray] | None]
 """A case, and beside it the truth, if that is known."""
+
+
+def task_shown(sites: Readings, problem: Problem) -> str:
+    """The task that the fields of these sites pose."""
+    named = {problem.fields[channel] for channel in np.unique(sites.field) if channel >= 0}
+    return problem.task_of(named) if named else problem.tasks[0]

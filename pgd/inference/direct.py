@@ -1,6 +1,5 @@
 """Draws straight from a Gaussian posterior: a draw of the prior, plus its misfit to the readings, kriged."""
 
-import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -9,17 +8,19 @@ from torch import Tensor
 
 from pgd.gaussian import Gaussian, condition
 from pgd.gaussian.conditioning import FACTOR_LIMIT
+from pgd.gaussian.spectral import SpectralCovariance
 from pgd.gaussian.through_solver import SolvedCovariance
 from pgd.inference.batch import Batch
 from pgd.inference.cases import Case
-from pgd.inference.file import Prior
 from pgd.inference.method import Ensemble, Method
+from pgd.inference.prior import Prior
 from pgd.numerics.randomness import CaseNoise
+from pgd.pdes import Problem
 
 
 @dataclass(kw_only=True)
 class Direct(Method):
-    """Under the prior's own Gaussian. For another covariance, override `gaussian`."""
+    """Under the prior's own Gaussian. For another, override `gaussian`."""
 
     name = "direct"
 
@@ -43,8 +44,7 @@ class DirectThroughSolver(Direct):
         def solve(x: Tensor) -> Tensor:
             return solved(torch.cat([x, x.new_zeros(len(x), outputs, *x.shape[2:])], 1))
 
-        cases = prior.training.get("cases", math.inf)
-        of_inputs = prior.remember("inputs", lambda: fit.covariance.of_channels(range(inputs), cases))
+        of_inputs = prior.remember("inputs", lambda: fit.covariance.of_channels(range(inputs), prior.diffusion.cases))
         covariance = prior.remember(
             "solved", lambda: SolvedCovariance(of_inputs, solve), self.batch_key(batch.cases[0])
         )
@@ -56,3 +56,11 @@ class DirectThroughSolver(Direct):
     def memory(self, prior: Prior, cases: int, readings: int) -> float:
         root = 8 * min(readings, FACTOR_LIMIT) * len(prior.inputs) * prior.grid.nodes
         return super().memory(prior, cases, readings) + root
+
+
+def reads_through_solver(prior: Prior, problem: Problem, case: Case | None) -> bool:
+    """Whether some readings are of the outputs of a linear PDE that can be solved, on a regular grid."""
+    if case is None or not (problem.linear and isinstance(prior.fit.covariance, SpectralCovariance)):
+        return False
+    solvable = problem.has_solver and set(problem.parameter_shapes) <= set(case.parameters)
+    return solvable and case.used.field.max(initial=-1) >= len(problem.inputs)

@@ -14,7 +14,6 @@ from pgd.diffusion.smc import SMC
 from pgd.domain import Grid
 from pgd.gaussian import Covariance, condition
 from pgd.inference.batch import Batch
-from pgd.inference.direct import Direct
 from pgd.inference.options import make_method
 from pgd.inference.search.method import SensedFlow
 from pgd.inference.smc import DIVERGED
@@ -43,7 +42,7 @@ class SensorSystem:
 
 
 def make_smc(settings: Settings, batch: Batch) -> SMC:
-    method: Any = make_method(settings, Direct)
+    method: Any = make_method(settings)
     limit = DIVERGED * max(1.0, batch.values.abs().max().item())
     spiky = tuple(batch.fit.two_valued) * method.guidance.leaves_spikes
     return SMC(method.proposal, method.weighting, method.resampler, limit, spiky)
@@ -52,12 +51,12 @@ def make_smc(settings: Settings, batch: Batch) -> SMC:
 def make_guidance(
     settings: Settings, batch: Batch, system: SensorSystem, levels: list[float], residual_scale: float
 ) -> Guidance:
-    method: Any = make_method(settings, Direct)
+    method: Any = make_method(settings)
     target = method.target(SimpleNamespace(residual_scale=residual_scale), batch)
     return method.guidance.towards(replace(target, covariance=system.covariance, levels=levels, jitter=system.nugget))
 
 
 def prepare(settings: Settings, batch: Batch, case: int, denoiser: Denoiser) -> Any:
     """A window search's flow, search and stages."""
-    method: Any = make_method(settings, Direct)
+    method: Any = make_method(settings)
     return method.prepare(batch, case, denoiser)

@@ -2,7 +2,7 @@
 
 from pgd.commands.sampler import Settings
 from pgd.inference.cases import CaseResult, Item
-from pgd.inference.file import Prior
+from pgd.inference.prior import Prior
 from pgd.inference.recovery import Recovery
 from pgd.inference.results import add_truth
 from pgd.pdes import Problem

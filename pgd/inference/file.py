@@ -1,9 +1,11 @@
 """The safetensors file that holds a prior."""
 
+import copy
 import json
+import math
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import safetensors
@@ -20,20 +22,25 @@ from pgd.diffusion.networks.making import Unnamed
 from pgd.domain import FileLayout, pack_domain, unpack_domain
 from pgd.errors import PgdError, require
 from pgd.gaussian.fit import GaussianFit
-from pgd.geostat.covariance.tapered import TaperedCovariance
+from pgd.hooks import import_class
+from pgd.inference.diffusion import Diffusion
 from pgd.inference.integrity import check_whole, digest
-from pgd.inference.model import part_class
-from pgd.inference.prior import Prior
+from pgd.inference.prior import FieldSpace, Prior
 from pgd.numerics.precision import plain_torch
 from pgd.storage.files import check_version, sha256, write_whole
 from pgd.storage.presets import CONF, PRETRAINED, find_prior, read_yaml, shipped_priors
 
 __all__ = ["PRETRAINED", "Prior", "load_prior", "save_prior", "shipped_priors"]
 FORMAT_VERSION = 4
+# Each of these is imported only for a file that holds it.
+ARCHIVE = "pgd.geostat.archive.Archive"
+MODAL = "pgd.modal.model.ModalPrior"
+WARPS = "pgd.geostat.warps.transform.Warps"
+PARTS = ("time", "residual", "members", "modal", "warps")
 
 
 def save_prior(prior: Prior, path: Path) -> None:
-    learner, archive = prior.denoiser.learner, prior.archive
+    learner, archive = prior.denoiser.learner, cast(Any, prior.archive)
     weights = learner.network.weights if isinstance(learner.network, Unnamed) else learner.network.state_dict()
     parts = {name: part.pack() for name, part in prior.parts.items()}
     groups: dict[str, dict[str, Any]] = {
@@ -58,7 +65,7 @@ def save_prior(prior: Prior, path: Path) -> None:
         "problem": prior.problem_name,
         "constants": prior.constants,
         "residual_scale": prior.residual_scale,
-        "training": prior.training,
+        "training": prior.record | _learned(prior),
         "units": prior.units,
         "snapshot": getattr(prior.denoiser, "plan", None),
         "layout": layout,
@@ -98,33 +105,64 @@ def load_prior(source: str | Path, network: Any = None) -> Prior:
     return prior
 
 
+def _learned(prior: Prior) -> dict[str, Any]:
+    """What steers a prediction, and is stored among the record of the training."""
+    diffusion = prior.diffusion
+    learned = {
+        "plateaus": diffusion.plateaus,
+        "cases": math.isfinite(diffusion.cases) and diffusion.cases,
+        "kept": not diffusion.network_kept and "gaussian",
+        "units_of": diffusion.published,
+        "times": prior.space.times,
+        "tails": getattr(prior.background, "tails", None),
+    }
+    always = {"data_seed": diffusion.data_seed, **({} if diffusion.fitted else {"fit": None})}
+    return {name: value for name, value in learned.items() if value} | always
+
+
 def _prior(description: dict[str, Any], tensors: dict[str, Tensor], network: Any) -> Prior:
-    grid = unpack_domain(description["grid"], _arrays("grid.", tensors))
-    architecture, archive = Architecture(**description["architecture"]), _under("archive.", tensors)
-    denoiser = _denoiser(tensors, description.get("snapshot"), grid, architecture)
-    if not isinstance(denoiser.learner.network, Unnamed):
-        denoiser.learner.network.load_state_dict(_under("network.", tensors))
-    elif network is not None:
-        denoiser.learner.use_network(network)
-    fit = denoiser.fit
-    prior = Prior(
-        denoiser.eval().requires_grad_(False),
-        architecture,
-        grid,
+    record, layout = description["training"], description.get("layout")
+    space = FieldSpace(
+        unpack_domain(description["grid"], _arrays("grid.", tensors)),
         tuple(description["inputs"]),
         tuple(description["outputs"]),
         description["problem"],
         description["constants"],
-        description["residual_scale"],
-        description["training"],
-        units=description.get("units", {}),
-        archive=TaperedCovariance(fit.mean.shape, grid.places(), **archive).covering(fit.inside) if archive else None,
+        description.get("units", {}),
+        FileLayout.unpack(layout, _arrays("layout.", tensors)) if layout else None,
+        record.get("times", {}),
     )
-    if description.get("layout"):
-        prior.file_layout = FileLayout.unpack(description["layout"], _arrays("layout.", tensors))
-    for name, of_part in description.get("parts", ()):
-        prior.parts[name] = part_class(name).unpack(of_part, _under(f"parts.{name}.", tensors), prior)
+    prior = Prior(space, (_diffusion(description, tensors, space, network),), record=copy.deepcopy(record))
+    parts = {name: (own, _under(f"parts.{name}.", tensors)) for name, own in description.get("parts", ())}
+    for name in parts:
+        require(name in PARTS, f"The prior has a part {name!r}, which this version does not know. Upgrade pgd.")
+    if covariance := _under("archive.", tensors):
+        prior = prior.led_by(import_class(ARCHIVE, "model").unpack(covariance, record.get("tails", {}), parts, prior))
+    if "modal" in parts:
+        prior = prior.led_by(import_class(MODAL, "model").unpack(*parts["modal"], prior))
+    if "warps" in parts:
+        prior.transform = import_class(WARPS, "transform").unpack(*parts["warps"])
     return prior
+
+
+def _diffusion(description: dict[str, Any], tensors: dict[str, Tensor], space: FieldSpace, network: Any) -> Diffusion:
+    architecture, record = Architecture(**description["architecture"]), description["training"]
+    denoiser = _denoiser(tensors, description.get("snapshot"), space.grid, architecture)
+    if not isinstance(denoiser.learner.network, Unnamed):
+        denoiser.learner.network.load_state_dict(_under("network.", tensors))
+    elif network is not None:
+        denoiser.learner.use_network(network)
+    return Diffusion(
+        denoiser.eval().requires_grad_(False),
+        architecture,
+        residual_scale=description["residual_scale"],
+        plateaus=record.get("plateaus", {}),
+        cases=record.get("cases", math.inf),
+        data_seed=record.get("data_seed"),
+        network_kept=record.get("kept", "network") == "network",
+        fitted=record.get("fit", True) is not None,
+        published=record.get("units_of", ""),
+    )
 
 
 def _denoiser(tensors: dict[str, Tensor], plan: Any, grid: Any, architecture: Architecture) -> Denoiser:

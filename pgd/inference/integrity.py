@@ -12,18 +12,18 @@ from pgd.errors import require
 
 POSITIVE = ("gaussian.scale", "inputs.scale", "archive.lengths", "archive.white")
 VARIANCES = ("dense_variance", "tail_variance", "archive.weights")
-ORTHONORMAL, ORTHONORMAL_TO = ("basis_x", "basis_y", "dense_vectors"), 0.01
-ZEROED_BYTES = 2048
-"""Half a disk's block. Weights that have been trained, and an archive's modes, never hold so many zeros in a row."""
+ORTHONORMAL = ("basis_x", "basis_y", "dense_vectors")
+ORTHONORMAL_TO = 0.01  # well above the rounding of half precision
+ZEROED_BYTES = 2048  # half a disk's block; trained weights and modes never hold such a run of zeros
 
 
 def digest(description: dict[str, Any], tensors: dict[str, Tensor] | None = None) -> str:
     """The SHA-256 of a description, and of any tensors in the order of their names."""
-    found = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
+    hashed = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
     for name, value in sorted((tensors or {}).items()):
-        found.update(f"{name}{value.dtype}{tuple(value.shape)}".encode())
-        found.update(value.reshape(-1).view(torch.uint8).numpy().data)
-    return found.hexdigest()
+        hashed.update(f"{name}{value.dtype}{tuple(value.shape)}".encode())
+        hashed.update(value.reshape(-1).view(torch.uint8).numpy().data)
+    return hashed.hexdigest()
 
 
 def check_whole(path: Path, description: dict[str, Any], tensors: dict[str, Tensor], checksum: str | None) -> None:

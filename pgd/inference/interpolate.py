@@ -8,11 +8,12 @@ import torch
 
 from pgd.domain import Domain, Grid
 from pgd.inference.batch import Batch
-from pgd.inference.file import Prior
 from pgd.inference.method import Ensemble, Method
+from pgd.inference.prior import Prior
 from pgd.numerics.randomness import CaseNoise
 
-WRAP_MARGIN, GLOBAL_SPLINE_LIMIT = 0.1, 3000
+WRAP_MARGIN = 0.1  # of the domain, that is repeated beyond a periodic edge
+GLOBAL_SPLINE_LIMIT = 3000  # readings; the cost is cubic, so more take their neighbours alone
 
 
 @dataclass(kw_only=True)

@@ -7,9 +7,9 @@ import psutil
 
 from pgd.errors import require
 
-MAX_READINGS = 150_000
-MAX_WHITENED_READINGS = 6_000
-MEMORY_SHARE = 0.7
+MAX_READINGS = 150_000  # of one case; the stated limit
+MAX_WHITENED_READINGS = 6_000  # whitening takes an eigendecomposition of their covariance
+MEMORY_SHARE = 0.7  # the rest is for Python, torch and the results
 
 
 def memory_budget() -> float:

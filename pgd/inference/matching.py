@@ -7,7 +7,7 @@ import numpy as np
 
 from pgd.domain import Grid, same_domain
 from pgd.errors import PgdError, require
-from pgd.inference.file import Prior
+from pgd.inference.prior import Prior
 from pgd.pdes import NoEquation, Problem, make_problem
 from pgd.storage.presets import problem_names
 

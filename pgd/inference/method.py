@@ -3,17 +3,20 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from pgd.gaussian.conditioning import FACTOR_LIMIT
 from pgd.inference.batch import Batch
 from pgd.inference.cases import Case
-from pgd.inference.file import Prior
+from pgd.inference.limits import MAX_READINGS
 from pgd.numerics.randomness import CaseNoise
 
-STATE_COPIES = 12
-"""About how many arrays of the particles' size are alive at once."""
+if TYPE_CHECKING:
+    from pgd.inference.prior import Prior
+
+STATE_COPIES = 12  # about how many arrays of the particles' size are alive at once
 
 
 @dataclass
@@ -44,7 +47,7 @@ class Method(ABC):
         return type(self).__name__.lower()
 
     @abstractmethod
-    def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
+    def sample(self, prior: "Prior", batch: Batch, noise: CaseNoise) -> Ensemble:
         """Normalised draws for a batch of cases that share their sensors.
 
         `prior.denoiser(x, sigma)` is `D`, and `prior.gaussian()` the mean and `Covariance` of its Gaussian model.
@@ -53,11 +56,17 @@ class Method(ABC):
         repeats the values to match.
         """
 
+    def reading_limit(self) -> int:
+        return MAX_READINGS
+
+    def follows_readings(self) -> bool:
+        return True
+
     def batch_key(self, case: Case) -> Hashable:
         """What the cases of a batch must have in common, besides their sensors."""
         return None
 
-    def memory(self, prior: Prior, cases: int, readings: int) -> float:
+    def memory(self, prior: "Prior", cases: int, readings: int) -> float:
         """About how many bytes a batch takes."""
         states = cases * self.draws * self.particles * STATE_COPIES * prior.fit.mean.nbytes
         return states + 32 * min(readings, FACTOR_LIMIT) ** 2 + 24 * readings * 512

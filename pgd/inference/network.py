@@ -6,7 +6,7 @@ import torch
 
 from pgd.diffusion.denoiser import Denoiser
 from pgd.diffusion.guidance import Denoise
-from pgd.inference.file import Prior
+from pgd.inference.prior import Prior
 from pgd.numerics.precision import fast_bfloat16
 
 

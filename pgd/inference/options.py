@@ -1,11 +1,10 @@
-"""The one place where the flat flags become a method and its own options."""
+"""The one place where the flat flags are settled, and become a method with its own options."""
 
 import copy
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from pgd.commands.sampler import Settings
+from pgd.commands.sampler import BASELINES, OPTIONS, Asked, Settings
 from pgd.diffusion.guidance import Guidance
 from pgd.diffusion.guidance.covariance import CovarianceGuidance
 from pgd.diffusion.guidance.solver import SolverGuidance
@@ -15,16 +14,55 @@ from pgd.diffusion.proposals.multistep import Multistep
 from pgd.diffusion.resampling import Resampler
 from pgd.diffusion.schedule import noise_levels
 from pgd.diffusion.weights import Weighting
+from pgd.errors import require, warn
 from pgd.hooks import load_part
+from pgd.inference.direct import Direct
 from pgd.inference.interpolate import Interpolate
 from pgd.inference.method import Method
 from pgd.inference.network import Network
 from pgd.inference.search.method import Window
-from pgd.inference.smc import SMC
-from pgd.modal.method import Modal
+from pgd.inference.smc import GuidedDiffusion
+from pgd.pdes import Problem
 
-WHITENING_POWER = 0.25
+if TYPE_CHECKING:
+    from pgd.inference.diffusion import Diffusion
+
+WHITENING_POWER = 0.25  # halfway from no whitening to all of it
 COMMON = ("draws", "particles", "antithetic", "final_solve")
+
+
+def settle(preset: dict[str, Any], problem: Problem, asked: Asked, model: "Diffusion | None" = None) -> Settings:
+    """The user's options over the `preset`. Refuses those that cannot work, and warns of those without effect."""
+    options = asked.options
+    chosen = preset | flags_of(options.get("method")) | options
+    if chosen["sampler"] in BASELINES:
+        chosen |= {"particles": 1, "guidance": "none", **({"draws": 1} if chosen["sampler"] == "interpolate" else {})}
+    if not problem.has_solver:
+        remedy = "needs a problem with a solver. Name one with --problem."
+        require(not options.get("final_solve"), f"--final_solve {remedy}")
+        require(options.get("guidance") != "solver", f"--guidance solver {remedy}")
+        chosen["final_solve"] = False
+    settings = Settings(**chosen)
+    if settings.searching:
+        _check_search(settings, problem, model)
+    if settings.stepping and settings.network and model and model.denoiser.has_network and not model.network_kept:
+        warn("This prior's network did not beat its Gaussian model on held-out cases, so auto would do without it.")
+    for name in sorted(asked.differ):
+        repeats_preset = options[name] == preset.get(name, OPTIONS[name].default)  # as a stored config does
+        if not repeats_preset and (needed := settings.unmet(name)):
+            warn(f"--{name} has no effect here. It needs {needed}.")
+    return settings
+
+
+def _check_search(settings: Settings, problem: Problem, model: "Diffusion | None") -> None:
+    require(problem.has_windows, "--guidance window needs a flow that can be run back, as ns and kolmogorov can.")
+    require(
+        not (settings.network and model and model.denoiser.learner is model.denoiser),
+        "--guidance window needs a network of the inputs alone. Train with --model.denoises inputs, or pass "
+        "--network false.",
+    )
+    if settings.temperature < 1 < settings.draws:
+        warn("Below --temperature 1 the draws are too alike, so their scatter is no error bar.")
 
 
 def common_options(flags: Settings) -> dict[str, Any]:
@@ -39,8 +77,15 @@ def flags_of(method: Any) -> dict[str, Any]:
     return {"nugget": method.jitter, **{name: getattr(method, name) for name in COMMON}}
 
 
-def make_method(flags: Settings, direct: Callable[..., Method]) -> Method:
-    """`direct` makes the method that draws without steps."""
+def levels_of(flags: Settings) -> list[float]:
+    return noise_levels(flags.steps, flags.sigma_max, flags.sigma_min, flags.spacing)
+
+
+def resampler_of(flags: Settings) -> Resampler:
+    return Resampler(flags.resampling, flags.ess_threshold)
+
+
+def make_method(flags: Settings) -> Method:
     common = common_options(flags)
     if flags.method:
         method = copy.copy(load_part(flags.method, Method, "sample"))
@@ -49,21 +94,19 @@ def make_method(flags: Settings, direct: Callable[..., Method]) -> Method:
     if flags.sampler == "interpolate":
         return Interpolate(**common)
     if not flags.stepping:
-        return direct(**common)
-    common["resampler"] = Resampler(flags.resampling, flags.ess_threshold)
-    levels = noise_levels(flags.steps, flags.sigma_max, flags.sigma_min, flags.spacing)
-    if flags.guidance == "modal":
-        return Modal(**common, levels=levels)
+        return Direct(**common)
+    common["resampler"] = resampler_of(flags)
+    require(flags.guidance != "modal", "This prior has no modal diffusion. Train one with --model.modes 32.")
     common["network"] = Network(flags.network_above if flags.network else math.inf, flags.precision, flags.chunk)
     if flags.searching:
         names = ("steps", "krylov", "windows", "lead", "window_steps", "search_sigma", "temperature", "tempering")
         return Window(**common, **{name: getattr(flags, name) for name in names})
-    return SMC(
+    return GuidedDiffusion(
         **common,
         proposal=_proposal(flags),
         guidance=_guidance(flags),
         weighting=_weighting(flags),
-        levels=levels,
+        levels=levels_of(flags),
         plateaus=flags.plateaus,
     )
 

@@ -1,18 +1,22 @@
 """Warnings for readings that the prior cannot explain."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pgd.inference.batch import Batch
-from pgd.inference.file import Prior
+from pgd.inference.prior import Prior
 from pgd.numerics.randomness import CaseNoise, generator
 
-TOO_FAR, TOO_SMALL, POOR_FIT = 5.0, 0.02, 0.5
-FEW_READINGS, PRIOR_DRAWS = 8, 32
+TOO_FAR = 5.0  # standard deviations, in RMS, which no Gaussian case comes near
+TOO_SMALL = 0.02  # of the expected size; a change of units is usually a factor of 100 or more
+POOR_FIT = 0.5  # standard deviations by which draws may miss their readings, beyond the noise
+FEW_READINGS = 8  # fewer may all be small by chance
+PRIOR_DRAWS = 32  # enough for a variance within a quarter
 
 
-def rms(values: Tensor) -> float:
-    return values.double().square().mean().sqrt().item()
+def rms(values: Tensor | np.ndarray) -> float:
+    return torch.as_tensor(values).double().square().mean().sqrt().item()
 
 
 def reading_warnings(prior: Prior, batch: Batch) -> list[str]:

@@ -3,116 +3,144 @@
 import copy
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from pgd.commands.model import Architecture
-from pgd.commands.sampler import is_users
-from pgd.diffusion.converted.song import SnapshotDenoiser
-from pgd.diffusion.denoiser import Denoiser
 from pgd.domain import Domain, FileLayout
 from pgd.domain.times import Steps, calendar_of, from_json
-from pgd.errors import require
-from pgd.gaussian import Gaussian
+from pgd.gaussian import Covariance, Gaussian
 from pgd.gaussian.fit import GaussianFit
-from pgd.geostat.covariance.tapered import TaperedCovariance
-from pgd.inference.model import Part
+from pgd.inference.cases import Case
+from pgd.inference.model import Background, Model, Part, Transform
 from pgd.pdes import NoEquation, Problem, built_in
 from pgd.storage.presets import problem_names
+
+if TYPE_CHECKING:
+    from pgd.inference.diffusion import Diffusion
 
 Kept = TypeVar("Kept")
 
 
-@dataclass
-class Prior:
-    """`residual_scale` is the RMS residual of inputs paired with another case's outputs, or 1 without one.
+@dataclass(frozen=True)
+class FieldSpace:
+    """Which fields a prior is of, and where they lie.
 
-    A prior of a short archive also has that `archive`'s own covariance, which is better than the denoiser's.
-    `parts` holds whatever else training learned, and `file_layout` how the training data's file was laid out.
+    `file_layout` is that of the training data's file, and `times` has its `first` and `last` time and usual `step`.
     """
 
-    denoiser: Denoiser
-    architecture: Architecture
     grid: Domain
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     problem_name: str | None = None
     constants: dict[str, Any] = field(default_factory=dict)
-    residual_scale: float = 1.0
-    training: dict[str, Any] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    file_layout: FileLayout | None = None
+    times: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, problem: Problem, **others: Any) -> "FieldSpace":
+        return cls(problem.grid, problem.inputs, problem.outputs, problem.name, problem.constants, **others)
+
+    @property
+    def calendar(self) -> str | None:
+        """That of the training data's dates, if it had any."""
+        return calendar_of(from_json(self.times.get("last")))
+
+    @property
+    def steps(self) -> Steps | None:
+        last: Any = from_json(self.times.get("last"))
+        return Steps(last, self.times["step"]) if self.calendar and self.times["step"] else None
+
+
+def _shortcut(path: str) -> Any:
+    return property(attrgetter(path))
+
+
+@dataclass
+class Prior:
+    """The `models` offer their methods in this order, and the last is the diffusion. All work on the fields after the
+    `transform`. The `record` says how the prior was trained, and steers nothing.
+    """
+
+    space: FieldSpace
+    models: tuple[Model, ...]
+    transform: Transform = field(default_factory=Transform)
+    record: dict[str, Any] = field(default_factory=dict)
     path: Path | None = None
     sha256: str | None = None
-    units: dict[str, str] = field(default_factory=dict)
-    archive: TaperedCovariance | None = None
-    parts: dict[str, Part] = field(default_factory=dict)
-    file_layout: FileLayout | None = None
     _memo: dict[str, tuple[Hashable, Any]] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    grid = _shortcut("space.grid")
+    inputs = _shortcut("space.inputs")
+    outputs = _shortcut("space.outputs")
+    problem_name = _shortcut("space.problem_name")
+    constants = _shortcut("space.constants")
+    units = _shortcut("space.units")
+    file_layout = _shortcut("space.file_layout")
+    calendar = _shortcut("space.calendar")
+    steps = _shortcut("space.steps")
+    denoiser = _shortcut("diffusion.denoiser")
+    architecture = _shortcut("diffusion.architecture")
+    residual_scale = _shortcut("diffusion.residual_scale")
+    plateaus = _shortcut("diffusion.plateaus")
+    network_kept = _shortcut("diffusion.network_kept")
+    fitted = _shortcut("diffusion.fitted")
+    training = _shortcut("record")
 
     @property
     def fields(self) -> tuple[str, ...]:
         return (*self.inputs, *self.outputs)
 
     @property
+    def diffusion(self) -> "Diffusion":
+        return cast("Diffusion", self.models[-1])
+
+    @property
     def fit(self) -> GaussianFit:
+        """The normalisation, and the Gaussian fit."""
         return self.denoiser.fit
 
     @property
-    def network_kept(self) -> bool:
-        return self.training.get("kept", "network") == "network"
+    def background(self) -> Background:
+        return next(model for model in self.models if isinstance(model, Background))
 
     @property
-    def fitted(self) -> bool:
-        """False only for a converted network that came without a Gaussian fit."""
-        return self.training.get("fit", True) is not None
+    def parts(self) -> dict[str, Part]:
+        """What the file holds beside the denoiser and an archive's covariance, by name."""
+        return {name: part for owner in (*self.models, self.transform) for name, part in owner.stored().items()}
 
     @property
-    def plateaus(self) -> dict[str, list[list[float]]]:
-        return self.training.get("plateaus", {})
+    def archive(self) -> Covariance | None:
+        """The covariance of the archive that it was trained on, if it was."""
+        return None if self.background is self.diffusion else self.gaussian().covariance
 
-    @property
-    def calendar(self) -> str | None:
-        """That of the archive's dates, if it had any."""
-        return calendar_of(from_json(self.training.get("times", {}).get("last")))
-
-    @property
-    def steps(self) -> Steps | None:
-        """The archive's last date, and the usual days between two."""
-        times = self.training.get("times", {})
-        last: Any = from_json(times.get("last"))
-        return Steps(last, times["step"]) if self.calendar and times["step"] else None
-
-    def gaussian(self, case: Any = None) -> Gaussian:
+    def gaussian(self, case: Case | None = None) -> Gaussian:
         """The best Gaussian model of a case's normalised fields, before its readings."""
-        model = Gaussian(torch.zeros_like(self.fit.mean), self.fit.covariance)
-        if self.archive:
-            model = Gaussian(self.archive.as_fields(self.archive.offset[None])[0], self.archive)
-        for part in self.parts.values():
-            model = part.gaussian(model, case)
-        return model
+        return self.background.gaussian(case)
 
     def mean(self) -> Tensor:
         """The mean fields, `(C, ...)`. An archive's is of all its cases, and the fit's only of those for training."""
-        if "warps" in self.parts:
-            return self.parts["warps"].get_buffer("mean")
-        return self.fit.physical(self.gaussian().mean + getattr(self.denoiser, "centre", 0))
+        return self.transform.mean_fields(self.fit.physical(self.gaussian().mean + getattr(self.denoiser, "centre", 0)))
+
+    def mean_fields(self) -> dict[str, Any]:
+        return dict(zip(self.fields, self.mean().cpu().numpy(), strict=True))
+
+    def led_by(self, model: Model) -> "Prior":
+        """With one more model, which has the first offer."""
+        return replace(self, models=(model, *self.models))
 
     def for_sampling(self, network: Any = True) -> "Prior":
         """A copy that a run may move and cast, with the user's `network` if that is one."""
-        archive, parts = copy.deepcopy((self.archive, self.parts))
-        copied = replace(self, denoiser=self.denoiser.for_sampling(), archive=archive, parts=parts)
-        if is_users(network):
-            require(not isinstance(self.denoiser, SnapshotDenoiser), "A converted prior keeps its own network.")
-            copied.denoiser.learner.use_network(network)
-        for module in (copied.denoiser, *parts.values()):
-            module.eval().requires_grad_(False)
-        return copied
+        models = tuple(model.for_sampling(network).eval().requires_grad_(False) for model in self.models)
+        return replace(self, models=models, transform=copy.deepcopy(self.transform))
 
     def to(self, device: torch.device) -> "Prior":
-        for module in filter(None, (self.denoiser, self.archive, *self.parts.values())):
-            module.to(device)
+        for part in (*self.models, self.transform):
+            part.to(device)
         self._memo.clear()
         return self
 
@@ -121,9 +149,6 @@ class Prior:
         if name not in self._memo or self._memo[name][0] != key:
             self._memo[name] = key, make()
         return self._memo[name][1]
-
-    def mean_fields(self) -> dict[str, Any]:
-        return dict(zip(self.fields, self.mean().cpu().numpy(), strict=True))
 
     def problem(self) -> Problem:
         """The prior's PDE if it is built in. A file never makes pgd import the code that it names."""

@@ -11,16 +11,15 @@ import torch
 from torch import Tensor
 
 from pgd.errors import DivergenceError, PgdWarning, require, warn
-from pgd.geostat.warps.stand_ins import warp_case
-from pgd.geostat.warps.unwarping import unwarp
-from pgd.inference.auto import Choice, auto, choose_settings
+from pgd.inference.auto import auto, choose_settings
 from pgd.inference.batch import Batch, conditioning_readings
 from pgd.inference.cases import Case, CaseResult
-from pgd.inference.file import Prior
 from pgd.inference.finishing import finish
-from pgd.inference.limits import MAX_READINGS, MAX_WHITENED_READINGS, check_memory
+from pgd.inference.limits import check_memory
 from pgd.inference.method import Ensemble, Method
+from pgd.inference.model import Choice
 from pgd.inference.plausibility import reading_warnings
+from pgd.inference.prior import Prior
 from pgd.inference.results import case_result
 from pgd.numerics.precision import plain_torch
 from pgd.numerics.randomness import CaseNoise, generator
@@ -28,7 +27,8 @@ from pgd.observation import Observation
 from pgd.pdes import Problem
 
 __all__ = ["Choice", "Recovery"]
-BATCH_BYTES, MOST_CASES_A_BATCH = 1e9, 10
+BATCH_BYTES = 1e9  # the memory that a batch aims at
+MOST_CASES_A_BATCH = 10  # so that results reach the disk often
 
 
 class Recovery:
@@ -50,12 +50,10 @@ class Recovery:
 
     def batch_size(self, case: Case, wanted: int | None = None) -> int:
         """How many cases like this one to take at once. Refuses what is past a limit."""
-        choice = self.choose(case)
-        settings, method = choice.settings, choice.sampler
-        readings, most = len(case.readings), MAX_WHITENED_READINGS if settings.guidance == "whitened" else MAX_READINGS
+        method, readings = self.choose(case).sampler, len(case.readings)
+        most = method.reading_limit()
         require(
-            readings <= most,
-            f"A case has {readings} readings, and the limit for --guidance {settings.guidance} is {most}. Use fewer.",
+            readings <= most, f"A case has {readings} readings, and the limit for this sampler is {most}. Use fewer."
         )
         each = (method.memory(self.prior, 1001, readings) - method.memory(self.prior, 1, readings)) / 1000
         size = wanted or max(1, min(MOST_CASES_A_BATCH, int(BATCH_BYTES // each)))
@@ -76,7 +74,7 @@ class Recovery:
             sensors = readings.layout().tobytes(), readings.sigma.tobytes(), case.operator
             return sensors, choice.settings, type(choice.sampler), choice.sampler.batch_key(case)
 
-        cases = [warp_case(self.prior, case) for case in cases]
+        cases = [self.prior.transform(self.prior, case) for case in cases]
         entries = ((case, conditioning_readings(case, self.problem), self.choose(case)) for case in cases)
         results = []
         for _, group in groupby(entries, alike):
@@ -95,14 +93,19 @@ class Recovery:
         ]
         _warn(batch.cases, earlier)
         generators = [generator(self.seed, case.key) for case in batch.cases]
-        kriged_archive = bool(prior.archive) and not (self.problem.name or choice.settings.stepping)
         with _collected_warnings() as raised:
             ensemble = method.sample(
                 prior, batch, CaseNoise(generators, method.draws, method.particles, method.antithetic)
             )
             _check(ensemble, method, batch)
             fields = [
-                finish(batch, position, x, method, _free_values(batch, position, kriged_archive))
+                finish(
+                    batch,
+                    position,
+                    x,
+                    method,
+                    _free_values(batch, position) if choice.frees_fixed_nodes else batch.fit.varying,
+                )
                 for position, x in enumerate(ensemble.draws.chunk(count))
             ]
         ess = ensemble.draws.new_ones(len(ensemble.draws), 1) if ensemble.ess is None else ensemble.ess
@@ -114,20 +117,21 @@ class Recovery:
             result.exact_moments = ensemble.exact_moments and not method.final_solve
             result.diagnostics["denoiser_calls"] = ensemble.denoiser_calls / count
             result.diagnostics["seconds_per_case"] = (time.perf_counter() - started) / count
-        results = [unwarp(prior, case, result) for case, result in zip(batch.cases, results, strict=True)]
+        results = [
+            prior.transform.inverse(prior, case, result) for case, result in zip(batch.cases, results, strict=True)
+        ]
         _warn(batch.cases, [result.warnings[len(said) :] for result, said in zip(results, earlier, strict=True)])
         return results
 
 
-def _free_values(batch: Batch, position: int, kriged_archive: bool) -> Tensor:
-    """Which of a case's values may leave the training mean, `(C, ...)`.
+def _free_values(batch: Batch, position: int) -> Tensor:
+    """Which of a case's values may leave the training mean, `(C, ...)`, where its choice frees the fixed nodes.
 
-    In an archive, a node that never varied may yet do so. A field that never varied anywhere stays, unless a reading
-    says otherwise.
+    A field that never varied anywhere stays, unless a reading says otherwise.
     """
     free, observation = batch.fit.varying.clone(), batch.observation
     changed = observation.channel[batch.values[position].abs() > 3 * observation.noise + 1e-5]
-    for channel, inside in enumerate(batch.fit.inside) if kriged_archive else ():
+    for channel, inside in enumerate(batch.fit.inside):
         if free[channel].any() or channel in changed:
             free[channel] = inside
     return free

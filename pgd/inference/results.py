@@ -5,17 +5,17 @@ import torch
 from torch import Tensor
 
 from pgd.errors import DivergenceError
-from pgd.inference.auto import Choice
 from pgd.inference.batch import Batch
 from pgd.inference.cases import CaseResult
-from pgd.inference.file import Prior
+from pgd.inference.model import Choice
 from pgd.inference.plausibility import rms, sample_warnings
+from pgd.inference.prior import Prior
 from pgd.pdes import Fields, Problem
 
 
 def case_result(prior: Prior, choice: Choice, batch: Batch, fields: Fields, ess: Tensor, said: list[str]) -> CaseResult:
     """`batch` holds the one case, and `said` the warnings that it has had."""
-    problem, case, x, settings = batch.problem, batch.cases[0], batch.state(fields), choice.settings
+    problem, case, x, method = batch.problem, batch.cases[0], batch.state(fields), choice.sampler
     misfit = batch.observation.read(x) - batch.values
     diagnostics = {"misfit": rms(misfit)} if misfit.numel() else {}
     for channel, block in batch.observation.blocks.items():
@@ -29,9 +29,9 @@ def case_result(prior: Prior, choice: Choice, batch: Batch, fields: Fields, ess:
             f"Case {case.name}: the samples or their residual are not finite. Check the readings' units, "
             "or raise --nugget."
         )
-    explained = len(said) > len(case.warnings) or (settings.guidance == "none" and settings.stepping)
+    explained = len(said) > len(case.warnings) or not method.follows_readings()
     warnings = said + ([] if explained else sample_warnings(batch, x, misfit)[:1])
-    if settings.final_solve and not batch.solvable:
+    if method.final_solve and not batch.solvable:
         warnings.append(f"No final solve: it needs --parameters ({', '.join(problem.parameter_shapes)}).")
     if batch.fit.masked:
         masks = zip(problem.fields, batch.fit.inside, strict=True)
@@ -49,7 +49,7 @@ def case_result(prior: Prior, choice: Choice, batch: Batch, fields: Fields, ess:
         warnings=warnings,
         units=problem.units or prior.units,
         set_aside=case.excluded,
-        settings=settings.plain(),
+        settings=choice.settings.plain(),
         method=choice.method,
         reason=choice.reason,
         time=case.time,

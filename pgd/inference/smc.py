@@ -11,23 +11,24 @@ from pgd.diffusion.guidance.covariance import CovarianceGuidance
 from pgd.diffusion.proposals import Bridge, Proposal
 from pgd.diffusion.resampling import Resampler
 from pgd.diffusion.schedule import noise_levels
-from pgd.diffusion.smc import SMC as Loop
+from pgd.diffusion.smc import SMC
 from pgd.diffusion.weights import Weighting
 from pgd.inference.batch import Batch
-from pgd.inference.file import Prior
+from pgd.inference.limits import MAX_READINGS, MAX_WHITENED_READINGS
 from pgd.inference.method import Ensemble, Method
 from pgd.inference.network import Network
+from pgd.inference.prior import Prior
 from pgd.numerics.randomness import CaseNoise
 from pgd.pdes.plateaus import sharpen
 
-DIVERGED = 300
-"""A state that is so many times the largest normalised reading has diverged."""
+DIVERGED = 300  # times the largest normalised reading; sound states stay far below
 
 
 @dataclass(kw_only=True)
-class SMC(Method):
+class GuidedDiffusion(Method):
     """Each draw is one particle of its own population, after the noise `levels`, which end in zero."""
 
+    name = "smc"
     proposal: Proposal = field(default_factory=Bridge)
     guidance: Guidance = field(default_factory=CovarianceGuidance)
     weighting: Weighting | None = None
@@ -41,9 +42,7 @@ class SMC(Method):
         cases = noise.cases.to(fit.mean.device)
         model = GuidedModel(self.network.denoise(prior.denoiser), guidance, cases, self.network.chunk)
         limit = DIVERGED * max(1.0, batch.values.abs().max().item())
-        loop = Loop(
-            self.proposal, self.weighting, self.resampler, limit, tuple(fit.two_valued) * guidance.leaves_spikes
-        )
+        loop = SMC(self.proposal, self.weighting, self.resampler, limit, tuple(fit.two_valued) * guidance.leaves_spikes)
         start = fit.covariance.colour(noise.normal(fit.mean[None]), self.levels[0])
         progress = partial(batch.on_progress, len(batch.cases) / (len(self.levels) - 1))
         populations = loop.run(model, start, self.levels, noise, progress)
@@ -58,6 +57,12 @@ class SMC(Method):
         inputs = len(problem.inputs)
         return Target(batch.observation, fit.covariance, self.levels, self.jitter, inputs, *physics, fit.local_std)
 
+    def reading_limit(self) -> int:
+        return MAX_WHITENED_READINGS if getattr(self.guidance, "whitening", 0) else MAX_READINGS
+
+    def follows_readings(self) -> bool:
+        return type(self.guidance) is not Guidance
+
     def memory(self, prior: Prior, cases: int, readings: int) -> float:
         return super().memory(prior, cases, readings) + self.network.memory(prior, cases * self.draws * self.particles)
 
@@ -68,5 +73,8 @@ class SMC(Method):
         if not (self.plateaus and plateaus and batch.solvable):
             return x
         cases, white = noise.cases.to(x.device)[:: self.particles], noise.normal(x)[:: self.particles]
-        parts = zip(*(rows.split(self.draws) for rows in (x, cases, white)), strict=True)
-        return torch.cat([sharpen(batch, rows, case, plateaus, rough) for rows, case, rough in parts])
+        sharpened = [
+            sharpen(batch.problem, batch.fit, batch.fields(rows), batch.parameters_of(case), plateaus, rough)
+            for rows, case, rough in zip(*(part.split(self.draws) for part in (x, cases, white)), strict=True)
+        ]
+        return torch.cat([batch.state(fields) for fields in sharpened])

@@ -1,5 +1,6 @@
 """Make a prior of a snapshot's network, with a Gaussian fit in the units that the network was trained in."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,9 @@ from pgd.diffusion.converted.song import SnapshotDenoiser
 from pgd.errors import require, warn
 from pgd.gaussian.fit import GaussianFit, fit_gaussian
 from pgd.gaussian.spectral import SpectralCovariance
+from pgd.inference.diffusion import Diffusion
 from pgd.inference.file import Prior, load_prior
+from pgd.inference.prior import FieldSpace
 from pgd.jobs.folder import RunFolder, named_files
 from pgd.pdes import Grid, NoEquation, Problem, built_in
 from pgd.storage.presets import CONF, read_yaml
@@ -41,11 +44,12 @@ def convert(args: Any, config: dict[str, Any]) -> None:
     denoiser = SnapshotDenoiser(fit, plan, centre, shift)
     denoiser.network.load_state_dict(weights)
     widest = max(block["outputs"] for block in plan["enc"].values() if isinstance(block, dict))
-    training |= {"snapshot": Path(args.snapshot).name, "units_of": args.problem}
-    sides = (problem.grid, problem.inputs, problem.outputs, problem.name, problem.constants)
-    prior = Prior(
-        denoiser, Architecture("ddpm++", "edm", [widest]), *sides, shipped.residual_scale if shipped else 1.0, training
+    diffusion = Diffusion(
+        denoiser, Architecture("ddpm++", "edm", [widest]), published=args.problem, fitted=bool(theirs)
     )
+    diffusion.cases, diffusion.data_seed = training.get("cases", math.inf), training.get("data_seed")
+    diffusion.residual_scale = shipped.residual_scale if shipped else 1.0
+    prior = Prior(FieldSpace.of(problem), (diffusion,), record=training | {"snapshot": Path(args.snapshot).name})
     with folder.running(config, going_on=False):
         prior.save(out / PRIOR)
     print(
@@ -73,7 +77,7 @@ def _gaussian_fit(
         training = {"fit": "--data", "cases": len(cases), "data_seed": dataset.sources[0].seed}
         return fit_gaussian(lambda most: batches_of(cases, most)), training, dataset.problem
     if shipped and shipped.grid.shape == problem.grid.shape:
-        return shipped.fit, {"fit": "the shipped prior's", "cases": shipped.training["cases"]}, problem
+        return shipped.fit, {"fit": "the shipped prior's", "cases": shipped.diffusion.cases}, problem
     return None, {"fit": None}, problem
 
 

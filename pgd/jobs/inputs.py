@@ -10,21 +10,20 @@ import numpy as np
 from pgd.commands.layouts import is_pattern, stride_of
 from pgd.data.dataset import FieldDataset
 from pgd.data.observing import ObservedCases
-from pgd.data.sites import read_sites, task_shown
+from pgd.data.sites import read_sites
 from pgd.data.units import same_unit
 from pgd.errors import PgdError, counted, require, warn
-from pgd.geostat.time.dated import describe_times, empty_cases, join_in_time
-from pgd.geostat.time.model import time_model
-from pgd.geostat.warps.stand_ins import warp_case
-from pgd.inference.cases import Item, Readings
+from pgd.inference.cases import Item, Readings, task_shown
 from pgd.inference.file import PRETRAINED, Prior, load_prior, shipped_priors
 from pgd.inference.matching import mismatch, physics_note, problem_for
 from pgd.pdes import Problem
+from pgd.screening.findings import describe_noise
 from pgd.screening.measured import TABLE_OPTIONS, cases_for, read_for
-from pgd.screening.screen import describe_noise
 
-BARE_DATA, BARE_CASES = "data/rd2_test.h5", 3
-FOR_DATA, FOR_SENSORS = ("fields", "dims"), ("parameters", "columns", "stations", "case", "good", "dates")
+BARE_DATA = "data/rd2_test.h5"
+BARE_CASES = 3
+FOR_DATA = ("fields", "dims")
+FOR_SENSORS = ("parameters", "columns", "stations", "case", "good", "dates")
 TRAINING_RUNS = Path("runs/train")
 Loader = Callable[[Any], Prior]
 
@@ -46,9 +45,8 @@ class CasesInTime:
     """A dataset's cases as a series, and then the times that it leaves out. Readings are kept, and truths are not."""
 
     def __init__(self, observed: ObservedCases, prior: Prior, forecast: int) -> None:
-        self.observed, self.cases = observed, [warp_case(prior, observed[index][0]) for index in range(len(observed))]
-        join_in_time(self.cases, prior)
-        self.cases += empty_cases(self.cases, prior, forecast)
+        cases = [prior.transform(prior, observed[index][0]) for index in range(len(observed))]
+        self.observed, self.cases = observed, prior.background.as_series(cases, forecast)
 
     def __len__(self) -> int:
         return len(self.cases)
@@ -85,7 +83,7 @@ def _from_sensors(args: Any, load: Loader) -> Inputs:
     cases = cases_for(taken, prior, problem, args.parameters, args.keep_outliers, **in_time)
     notes = [
         f"sensors: {', '.join(table.sources)} ({table.describe()})",
-        *filter(None, [describe_times(cases, prior), describe_noise(cases, prior.units)]),
+        *filter(None, [describe_noise(cases, prior.units)]),
     ]
     return Inputs(prior, problem, task, [(case, None) for case in cases], notes, {}, table.warnings)
 
@@ -147,9 +145,8 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
     sites = cases.sites(0)
     notes = [f"data: {dataset.describe()}; {counted(len(sites), 'reading')} a case"]
     items: Any = cases
-    if time_model(prior) or args.get("forecast"):
+    if (prior.space.times and cases[0][0].time is not None) or args.get("forecast"):
         items = CasesInTime(cases, prior, args.get("forecast") or 0)
-        notes += filter(None, [describe_times(items.cases, prior)])
     return Inputs(prior, problem, task, items, notes, resolved, dataset.warnings + warnings)
 
 
@@ -158,7 +155,7 @@ def _warnings(prior: Prior, dataset: FieldDataset) -> Iterator[str]:
     problem, source = dataset.problem, dataset.sources[0]
     if problem.name == prior.problem_name and problem.constants != prior.constants:
         yield f"The prior was trained with {prior.constants}, and the data has {problem.constants}."
-    if source.seed is not None and source.seed == prior.training.get("data_seed"):
+    if source.seed is not None and source.seed == prior.diffusion.data_seed:
         yield f"The prior was trained on cases of this seed ({source.seed}), so errors will look too good."
     theirs, ours = source.grid, prior.grid
     if not (

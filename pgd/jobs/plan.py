@@ -27,10 +27,16 @@ class Plan:
             {"method": choice.method, "settings": choice.settings.plain(), "reason": choice.reason, "cases": count}
             for choice, count in counts.most_common()
         ]
-        self.notes = [
-            f"method: {choice.method} ({choice.settings.describe()}) for {counted(count, 'case')}: {choice.reason}"
-            for choice, count in counts.most_common(MOST_NOTES)
-        ] + ["The other cases' methods and reasons are in predictions.h5."] * (len(counts) > MOST_NOTES)
+        dated = [cases[index][0] for index in range(1 if cases[0][0].time is None else len(cases))]
+        times = recovery.prior.background.describe_times(dated, recovery.choose(dated[0]).uses_time)
+        self.notes = (
+            [times] * bool(times)
+            + [
+                f"method: {choice.method} ({choice.settings.describe()}) for {counted(count, 'case')}: {choice.reason}"
+                for choice, count in counts.most_common(MOST_NOTES)
+            ]
+            + ["The other cases' methods and reasons are in predictions.h5."] * (len(counts) > MOST_NOTES)
+        )
 
     @property
     def settings(self) -> dict[str, Any]:

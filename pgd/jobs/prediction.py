@@ -18,9 +18,10 @@ from pgd.jobs.grid import beside_samplers
 from pgd.jobs.inputs import Inputs, gather_inputs
 from pgd.jobs.plan import Plan
 from pgd.jobs.ranks import PendingCases
-from pgd.jobs.trainer import StopOnSignal, make_trainer
+from pgd.jobs.trainer import make_trainer
 from pgd.modules.loop import PROGRESS, WriteBatches, quietly
 from pgd.modules.posterior import PosteriorModule
+from pgd.modules.signals import StopOnSignal
 from pgd.outputs.files import file_names, write_files
 from pgd.outputs.predictions import CaseWriter, write_predictions
 from pgd.outputs.sequence import CaseSequence

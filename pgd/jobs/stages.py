@@ -1,33 +1,69 @@
-"""What training does once the denoiser is trained, in this order.
-
-A stage takes the prior, the data and the options of `pgd.train`. It changes the prior if it applies to this data, and
-returns a line on what it kept, or else an empty one.
-"""
+"""What training does once the denoiser is trained. A subject is imported only for data that it applies to."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
-from pgd.geostat.residual.training import add_residual
-from pgd.geostat.time.training import add_time
-from pgd.geostat.training import add_archive, add_gaps
-from pgd.geostat.warps.dataset import add_warps
-from pgd.inference.file import Prior
-from pgd.jobs.origin import add_origin
-from pgd.modal.training import add_modal
+import torch
+from torch.utils.data import DataLoader
+
+from pgd.commands.model import TrainOptions
+from pgd.errors import warn
+from pgd.inference.contest import contest
+from pgd.inference.model import Outcome
+from pgd.inference.prior import Prior
+from pgd.jobs.budget import Budget
+from pgd.jobs.untrained import field_space
 from pgd.modules.data import FieldDataModule
+from pgd.modules.prior import validation_losses
+from pgd.modules.small_networks import Allowance
 
-STAGES: list[Callable[[Prior, FieldDataModule, Any], str]] = [
-    add_origin,
-    add_archive,
-    add_time,
-    add_modal,
-    add_residual,
-    add_gaps,
-    add_warps,
-]
+MARGIN = 0.01  # the share of the loss by which a network must trail to be dropped; a fresh one is level
 
 
-def run_stages(prior: Prior, data: FieldDataModule, args: Any) -> None:
-    for stage in STAGES:
-        if line := stage(prior, data, args):
-            print(line, flush=True)
+def run_stages(
+    prior: Prior, data: FieldDataModule, options: TrainOptions, budget: Budget, allowance: Callable[[str], Allowance]
+) -> Prior:
+    """The finished prior. `allowance` gives what a small network of that name may spend."""
+    prior = replace(prior.to(torch.device("cpu")), space=field_space(data.dataset))
+    has_network, varies = prior.denoiser.has_network, prior.fit.varying.any()
+    if budget.archive and varies and not (has_network and prior.fit.two_valued):
+        from pgd.geostat.training import fit_archive_model
+
+        prior = _after(prior, fit_archive_model(prior, data, allowance("residual")))
+    elif has_network:
+        prior = _after(prior, _check_network(prior, data))
+    if budget.minutes["modal"] and varies:
+        from pgd.modal.training import fit_modal
+
+        prior = _after(prior, fit_modal(prior, data, allowance("modal"), options.model.modes))
+    elif options.model.modes is None and not (has_network or data.cases.gap_share):
+        print("Modal diffusion is not tried: the cases are too few, or a Gaussian describes them well.")
+    # The transform comes last, since the stages try the prior on cases that are transformed already.
+    return replace(prior, transform=getattr(data.dataset, "transform", prior.transform))
+
+
+def _after(prior: Prior, outcome: Outcome) -> Prior:
+    if outcome.note:
+        print(outcome.note, flush=True)
+    return replace(prior.led_by(outcome.model) if outcome.model else prior, record=prior.record | outcome.record)
+
+
+@torch.no_grad()
+def _check_network(prior: Prior, data: FieldDataModule) -> Outcome:
+    """A network is dropped if its own Gaussian part denoises the trial's cases better."""
+    batches, denoiser = list(enumerate(DataLoader(data.shown(data.trial), data.batch_size))), prior.denoiser.learner
+    gaussian, network = (
+        torch.cat([validation_losses(denoiser, batch, seed, alone).mean(1) for seed, batch in batches])
+        for alone in (True, False)
+    )
+    prior.diffusion.network_kept = not contest(gaussian, network, MARGIN).won
+    losses = (
+        f"The network's loss on held-out cases is {network.mean():.3f}, and the Gaussian fit's {gaussian.mean():.3f}"
+    )
+    if not prior.network_kept:
+        warn(f"{losses}, so auto will not use the network. Train for longer, or on more cases.")
+    return Outcome(
+        None,
+        {},
+        f"{losses}: it has learned nothing yet." if prior.network_kept and network.mean() > gaussian.mean() else "",
+    )

@@ -2,56 +2,53 @@
 
 import os
 import uuid
-from dataclasses import asdict
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from pgd.commands.model import TrainOptions
 from pgd.data.dataset import FieldDataset
 from pgd.errors import counted, require, warn
-from pgd.geostat.warps.dataset import warped_like, with_warps
 from pgd.inference.file import Prior, load_prior
-from pgd.inference.limits import check_memory
-from pgd.jobs.budget import MOST_CASE_VALUES, is_image, settle_network, share_minutes
+from pgd.jobs.budget import plan_budget, settled
 from pgd.jobs.folder import RunFolder, named_files
 from pgd.jobs.stages import run_stages
-from pgd.jobs.trainer import StopOnSignal, make_trainer
+from pgd.jobs.trainer import make_trainer
 from pgd.jobs.untrained import augmentation, untrained_prior
 from pgd.modules.checkpoints import TimedCheckpoint, WholeCheckpoints
 from pgd.modules.data import FieldDataModule
 from pgd.modules.loop import quietly
 from pgd.modules.prior import PriorModule
-from pgd.modules.small_networks import CHECKPOINTS
+from pgd.modules.signals import StopOnSignal
+from pgd.modules.small_networks import Allowance
 from pgd.numerics.precision import fast_bfloat16
-from pgd.pdes import Problem
 from pgd.reporting.tracking import Tracker, flatten
 from pgd.reporting.training import BudgetBar, SampleImages, TrackerLogger
 from pgd.storage.files import write_whole
 from pgd.storage.presets import read_yaml
 
-PRIOR, CHECKPOINT, UNTRAINED, RUN_ID = "prior.safetensors", "last.ckpt", "untrained.safetensors", "run_id.txt"
-SAVED = (CHECKPOINT, *CHECKPOINTS.values())
-WORK, MAY_CHANGE = (*SAVED, UNTRAINED, RUN_ID), ("minutes", "trainer", "workers", "checkpoint_seconds")
+PRIOR = "prior.safetensors"
+UNTRAINED = "untrained.safetensors"
+RUN_ID = "run_id.txt"
+CHECKPOINTS = {"network": "last.ckpt", "modal": "modal.ckpt", "residual": "residual.ckpt"}
+WORK = (*CHECKPOINTS.values(), UNTRAINED, RUN_ID)
+MAY_CHANGE = ("minutes", "trainer", "workers", "checkpoint_seconds")
 LIMITS = ("max_steps", "max_epochs", "max_time")
 PRECISIONS = ("32", "32-true", "16", "16-mixed", "bf16", "bf16-mixed")
 
 
 def train(args: Any, config: dict[str, Any]) -> None:
-    """`args` are the options of `pgd.train` with their classes built, and `config` the same as plain values.
-
-    For the stages, `args` gains each network's minutes as `budget`, the run's folder as `out`, and its `logger`.
-    """
-    require(0 < args.minutes < float("inf"), f"--minutes must be positive, not {args.minutes}.")
-    reading = (args.fields, args.problem, args.constants, args.inputs, args.dims, args.missing)
-    dataset = with_warps(FieldDataset(args.data, *reading), args.bounds)
-    out = args.out = Path(args.out or f"runs/train/{dataset.problem.name or dataset.sources[0].path.stem}")
-    _settle_model(args, dataset.problem)
+    """`args` are the options of `pgd.train` with their classes built, and `config` the same as plain values."""
+    options = TrainOptions(**{entry.name: args[entry.name] for entry in fields(TrainOptions)})
+    dataset, validation = _datasets(args)
+    options = replace(options, model=settled(args.model, dataset.problem, options.optimiser.batch_size))
+    out = Path(args.out or f"runs/train/{dataset.problem.name or dataset.sources[0].path.stem}")
     tracker = Tracker(out, job_type="train", name=f"train {out.name}", config=flatten(config), resume="allow")
-    trainer = _make_trainer(args, tracker, out)
-    folder = RunFolder(
-        out, (PRIOR, *SAVED), (*WORK, "wandb"), (PRIOR, *WORK), named_files(config), args.get("config") or ()
-    )
+    trainer = _make_trainer(options, tracker, out)
+    results, presets = (PRIOR, *CHECKPOINTS.values()), args.get("config") or ()
+    folder = RunFolder(out, results, (*WORK, "wandb"), (PRIOR, *WORK), named_files(config), presets)
     # Every rank checks, or the others would wait for one that has refused.
     going_on = folder.check(config, args.resume, args.overwrite, MAY_CHANGE)
     if going_on and _nothing_left(folder, config):
@@ -61,55 +58,54 @@ def train(args: Any, config: dict[str, Any]) -> None:
         print(f"data: {dataset.describe()}", flush=True)
     data = FieldDataModule(
         dataset,
-        args.optimiser.batch_size,
-        warped_like(dataset, FieldDataset(args.validation, *reading)) if args.validation else None,
-        args.workers,
-        prepare=lambda module: _write_untrained(module, args),
-        seed=args.seed,
-        inputs_alone=args.model.denoises == "inputs",
+        options.optimiser.batch_size,
+        validation,
+        options.workers,
+        prepare=lambda module: _write_untrained(module, options, out),
+        seed=options.seed,
+        inputs_alone=options.model.denoises == "inputs",
     )
-    args.budget, args.logger = share_minutes(data, args), trainer.logger
+    budget = plan_budget(data, args.model, options.minutes)
+    if budget.minutes["modal"] or (budget.archive and any(budget.minutes.values())):
+        data.keep_trial_apart()
+    if not budget.minutes["network"]:
+        options = replace(options, model=replace(options.model, network="none"))
+
+    def allowance(name: str) -> Allowance:
+        limits = budget.minutes[name], options.trainer["max_steps"], options.seed
+        return Allowance(*limits, out / CHECKPOINTS[name], options.checkpoint_seconds, trainer.logger)
+
     with folder.running(config, going_on, trainer.is_global_zero), tracker:
         if trainer.is_global_zero:
             _announce(data, tracker, out)
-        torch.manual_seed(args.seed)
-        prior = _with_network(trainer, data, args, going_on) if args.budget["network"] else None
+        torch.manual_seed(options.seed)
+        minutes = budget.minutes["network"]
+        prior = _with_network(trainer, data, options, minutes, out, going_on) if minutes else None
         if not trainer.is_global_zero:
             return
-        prior = prior or untrained_prior(data, args)
-        run_stages(prior, data, args)
+        prior = run_stages(prior or untrained_prior(data, options), data, options, budget, allowance)
         prior.save(out / PRIOR)
-    print(f"prior: {out / PRIOR}{_effort(prior.training)}")
+    print(f"prior: {out / PRIOR}{_effort(prior.record)}")
     tracker.print_sync_hint()
 
 
-def _settle_model(args: Any, problem: Problem) -> None:
-    """Resolves the `--model` options that depend on the data, and refuses those that cannot work on it."""
-    model, args.asked_network = args.model, args.model.network
-    settle_network(model, problem.grid)
-    values = len(problem.fields) * problem.grid.nodes
-    require(
-        is_image(problem.grid) or values <= MOST_CASE_VALUES,
-        f"A case has {values:,} values, and the limit is {MOST_CASE_VALUES:,}. Use fewer --fields, or coarsen it.",
-    )
-    has_network = model.network != "none"
-    inputs_alone = model.denoises == "inputs" or (model.denoises == "auto" and problem.stationary and has_network)
-    require(
-        not inputs_alone or (has_network and problem.has_solver and model.preconditioning == "covariance"),
-        "A prior of the inputs alone needs a network, a problem with a solver, and covariance preconditioning. "
-        "Pass --model.denoises all.",
-    )
-    model.denoises = "inputs" if inputs_alone else "all"
-    if has_network:
-        needed = args.optimiser.batch_size * model.bytes_per_case(problem.grid, len(problem.fields))
-        check_memory(needed, "A training batch", "Lower --optimiser.batch_size")
+def _datasets(args: Any) -> tuple[Any, Any]:
+    """Those of --data and --validation. Bounded fields are warped, unless they have an equation."""
+    reading = (args.fields, args.problem, args.constants, args.inputs, args.dims, args.missing)
+    dataset, validation = FieldDataset(args.data, *reading), args.validation and FieldDataset(args.validation, *reading)
+    if dataset.problem.name and not args.bounds:
+        return dataset, validation
+    from pgd.geostat.warps.dataset import WarpedDataset
+
+    warped = WarpedDataset(dataset, args.bounds)
+    return (warped, validation and warped.alike(validation)) if warped.warps else (dataset, validation)
 
 
 def _nothing_left(folder: RunFolder, config: dict[str, Any]) -> bool:
     """Whether a finished run has reached the limits that it is given now."""
     if not (folder.finished and (folder.path / PRIOR).exists()):
         return False
-    done, old = load_prior(folder.path / PRIOR).training, read_yaml(folder.config)
+    done, old = load_prior(folder.path / PRIOR).record, read_yaml(folder.config)
     before, now = ([side["minutes"], *map(side["trainer"].get, LIMITS)] for side in (old, config))
     return (
         before == now
@@ -128,26 +124,28 @@ def _announce(data: FieldDataModule, tracker: Tracker, out: Path) -> None:
         print("The data has no known equation: no physics will be used with this prior.")
 
 
-def _write_untrained(data: FieldDataModule, args: Any) -> None:
+def _write_untrained(data: FieldDataModule, options: TrainOptions, out: Path) -> None:
     """Every rank and every resumed run loads this file."""
-    if not (args.out / UNTRAINED).exists():
-        untrained_prior(data, args).save(args.out / UNTRAINED)
+    if not (out / UNTRAINED).exists():
+        untrained_prior(data, options).save(out / UNTRAINED)
 
 
-def _with_network(trainer: Any, data: FieldDataModule, args: Any, going_on: bool) -> Prior:
+def _with_network(
+    trainer: Any, data: FieldDataModule, options: TrainOptions, minutes: float, out: Path, going_on: bool
+) -> Prior:
     """The prior with the network's best weights, and the record of their training."""
     module = PriorModule(
-        lambda: load_prior(args.out / UNTRAINED, args.model.network),
-        args.optimiser,
-        args.budget["network"],
-        args.seed,
-        augmentation(data, args),
+        lambda: load_prior(out / UNTRAINED, options.model.network),
+        options.optimiser,
+        minutes,
+        options.seed,
+        augmentation(data, options),
     )
-    checkpoint = args.out / CHECKPOINT
+    checkpoint = out / CHECKPOINTS["network"]
     with quietly():
         trainer.fit(module, data, ckpt_path=checkpoint if going_on and checkpoint.exists() else None)
-    module.best.training |= {
-        **asdict(args.optimiser),
+    module.best.record |= {
+        **asdict(options.optimiser),
         "seconds": round(module.seconds, 1),
         "steps": trainer.global_step,
         "kept_step": module.best_step,
@@ -158,15 +156,15 @@ def _with_network(trainer: Any, data: FieldDataModule, args: Any, going_on: bool
     return module.best
 
 
-def _effort(training: dict[str, Any]) -> str:
-    if "steps" not in training:
+def _effort(record: dict[str, Any]) -> str:
+    if "steps" not in record:
         return ""
-    loss = float("inf") if training["validation_loss"] is None else training["validation_loss"]
-    return f" ({counted(training['steps'], 'step')}, {training['seconds']:.0f} s, validation loss {loss:.3f})"
+    loss = float("inf") if record["validation_loss"] is None else record["validation_loss"]
+    return f" ({counted(record['steps'], 'step')}, {record['seconds']:.0f} s, validation loss {loss:.3f})"
 
 
-def _make_trainer(args: Any, tracker: Tracker, out: Path) -> Any:
-    options = dict(args.trainer)
+def _make_trainer(given: TrainOptions, tracker: Tracker, out: Path) -> Any:
+    options = dict(given.trainer)
     if options["precision"] is None:
         on_gpu = torch.cuda.is_available() and options["accelerator"] != "cpu"
         options["precision"] = "bf16-mixed" if fast_bfloat16(torch.device("cuda" if on_gpu else "cpu")) else "32-true"
@@ -175,7 +173,7 @@ def _make_trainer(args: Any, tracker: Tracker, out: Path) -> Any:
         f"--trainer.precision {options['precision']} would cast the Gaussian fit, which must stay in float32. "
         "Use 32, bf16-mixed or 16-mixed.",
     )
-    logger, checkpoint = TrackerLogger(tracker), TimedCheckpoint(out / CHECKPOINT, args.checkpoint_seconds)
+    logger, checkpoint = TrackerLogger(tracker), TimedCheckpoint(out / CHECKPOINTS["network"], given.checkpoint_seconds)
     return make_trainer(
         options,
         [BudgetBar(), SampleImages(logger), StopOnSignal(checkpoint.save), checkpoint],

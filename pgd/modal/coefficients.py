@@ -1,7 +1,7 @@
 """The SMC loop on the coefficients of a modal prior."""
 
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -18,30 +18,24 @@ from pgd.gaussian.low_rank import LowRankCovariance
 from pgd.numerics.randomness import CaseNoise
 from pgd.observation import Observation
 
-CHUNK, WEAKEST_READING = 4096, 1e-12
-SIGMA_MAX, QUICK_STEPS = 10.0, 24
-"""The noise levels are in standard deviations of the first mode."""
+if TYPE_CHECKING:
+    from pgd.modal.model import ModalPrior
+
+CHUNK = 4096  # particles at once; the network is tiny
+WEAKEST_READING = 1e-12  # of the information, as a share of the greatest; the rounding of float64
+SIGMA_MAX = 10.0  # in standard deviations of the first mode, which it drowns
+QUICK_STEPS = 24  # for trials and screening, which need only a mean and the evidence
+JITTER = 1e-7  # as for direct draws
 
 
-class ModalPrior(Protocol):
-    """A `denoiser` of the coefficients `z`, with their `variance`, and the covariance of all that they leave out."""
-
-    denoiser: Any
-    sigma_min: float
-    remainder: LowRankCovariance
-
-    def read(self, observation: Observation) -> Tensor:
-        """`G (K, M)`, such that the readings see `z G`."""
-
-
-def quick_population(modal: ModalPrior, observation: Observation, jitter: float, noise: CaseNoise) -> Populations:
+def quick_population(modal: "ModalPrior", observation: Observation, noise: CaseNoise) -> Populations:
     """In few steps, for trials and screening."""
     levels, weighting = noise_levels(QUICK_STEPS, SIGMA_MAX, modal.sigma_min), Tempered(1, True, noise.particles)
-    return sample_coefficients(modal, observation, jitter, noise, levels, weighting, Resampler())
+    return sample_coefficients(modal, observation, JITTER, noise, levels, weighting, Resampler())
 
 
 def sample_coefficients(
-    modal: ModalPrior,
+    modal: "ModalPrior",
     observation: Observation,
     jitter: float,
     noise: CaseNoise,
@@ -60,11 +54,11 @@ def sample_coefficients(
     guidance = CovarianceGuidance().towards(Target(readings, covariance, levels))
     model = GuidedModel(denoise, guidance, noise.cases.to(axes.device), CHUNK)
     start = covariance.colour(noise.normal(axes[:1, None]), levels[0])
-    found = SMC(WeightedBridge(), weighting, resampler, limit=torch.inf).run(model, start, levels, noise)
-    return replace(found, particles=found.particles[:, :, 0] @ axes.T)
+    populations = SMC(WeightedBridge(), weighting, resampler, limit=torch.inf).run(model, start, levels, noise)
+    return replace(populations, particles=populations.particles[:, :, 0] @ axes.T)
 
 
-def equivalent_readings(modal: ModalPrior, observation: Observation, jitter: float) -> tuple[Tensor, Observation]:
+def equivalent_readings(modal: "ModalPrior", observation: Observation, jitter: float) -> tuple[Tensor, Observation]:
     """Orthonormal `axes (K, K)`, and at most `K` independent readings of `z @ axes` that say as much as all `M`.
 
     With `y = G' z + e`, where `e` has the covariance `N` of the remainder and the noise, the axes are the eigenvectors

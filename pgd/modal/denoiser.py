@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-WIDTH, LAYERS = 128, 3
+WIDTH = 128  # this and the depth are stored with a prior
+LAYERS = 3
 
 
 class ModalDenoiser(nn.Module):

@@ -1,20 +1,32 @@
 """A diffusion prior of the leading modes, for cases that lie near a curved surface of few dimensions."""
 
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
 
 from torch import Tensor
 from torch.nn.functional import pad
 
+from pgd.commands.sampler import Asked
 from pgd.gaussian.low_rank import LowRankCovariance
-from pgd.inference.model import Part
+from pgd.inference.cases import Case
+from pgd.inference.model import Choice, Model, Part
+from pgd.inference.options import common_options, levels_of, resampler_of, settle
+from pgd.inference.presets import task_preset
+from pgd.inference.prior import Prior
+from pgd.modal.coefficients import JITTER, SIGMA_MAX
 from pgd.modal.denoiser import ModalDenoiser
+from pgd.modal.method import PARTICLES, STEPS, Modal
+from pgd.modal.screening import second_look
 from pgd.observation import Observation
+from pgd.pdes import Problem
 
-if TYPE_CHECKING:
-    from pgd.inference.prior import Prior
+DRAWS = (16, 64)  # the least and the most; they are far from Gaussian, so there are as many as the domain allows
+DRAWN_VALUES = 2**24  # of all draws together, 64 MB
+OTHER_METHODS = {"sampler", "method", "guidance", "proposal", "network", "direct", "forecast"}
 
 
-class ModalPrior(Part):
+class ModalPrior(Model):
     """A normalised field is `unit U' z + r`. The coefficients `z` of the leading modes `U` follow the `denoiser`.
 
     The `remainder` `r` is Gaussian. It holds the other modes and, along `U`, the network's own `error (K,)` on
@@ -30,6 +42,38 @@ class ModalPrior(Part):
         variance = modes.variance.clone()
         variance[: self.count] = self.unit**2 * error + modes.white
         self.error, self.remainder = error, modes.with_variances(variance, modes.white)
+
+    def offer(self, prior: Prior, problem: Problem, case: Case | None, asked: Asked) -> Choice | None:
+        """Where it is asked for, or where it won with as many readings."""
+        options, count = asked.options, len(case.used) if case else 1
+        suited = not asked.differ & OTHER_METHODS and options.get("weighting") in (None, "none", "tds")
+        suited = suited and 0 < count <= self.most_readings
+        only_other_times = case and case.series and not count
+        if only_other_times or not (suited or options.get("guidance") == "modal"):
+            return None
+        weighted = options.get("weighting") != "none" and options.get("particles") != 1
+        preset = task_preset(asked.task) | {
+            "guidance": "modal",
+            "proposal": "bridge",
+            **({"particles": PARTICLES, "weighting": "tds"} if weighted else {}),
+            "steps": STEPS,
+            "sigma_max": SIGMA_MAX,
+            "sigma_min": self.sigma_min,
+            "nugget": JITTER,
+            "draws": min(max(DRAWS[0], DRAWN_VALUES // prior.fit.mean.numel()), DRAWS[1]),
+        }
+        settings = settle(preset, problem, asked)
+        if not settings.stepping:
+            return None
+        method = Modal(**common_options(settings), levels=levels_of(settings), resampler=resampler_of(settings))
+        reason = "it did best on held-out cases with so many readings" if suited else "it was asked for"
+        return Choice(method, settings, reason)
+
+    def checks(self) -> list[Callable[..., Any]]:
+        return [partial(second_look, self)]
+
+    def stored(self) -> dict[str, Part]:
+        return {"modal": self}
 
     @property
     def whole(self) -> LowRankCovariance:
@@ -53,7 +97,7 @@ class ModalPrior(Part):
         return description, {**tensors, "error": self.error}
 
     @classmethod
-    def unpack(cls, description: dict[str, Any], tensors: dict[str, Tensor], prior: "Prior") -> Self:
+    def unpack(cls, description: dict[str, Any], tensors: dict[str, Tensor], prior: Prior) -> Self:
         denoiser, shared = ModalDenoiser(tensors["denoiser.variance"], **description["sizes"]), "modes" not in tensors
         denoiser.load_state_dict({name: tensors[f"denoiser.{name}"] for name in denoiser.state_dict()})
         stored = (tensors[name] for name in LowRankCovariance.names)
@@ -61,11 +105,3 @@ class ModalPrior(Part):
         part = cls(modes, denoiser.requires_grad_(False), tensors["error"], description["sigma_min"])
         part.most_readings, part.shared = description["most_readings"], shared
         return part
-
-
-PART = ModalPrior
-
-
-def modal_of(prior: "Prior") -> ModalPrior | None:
-    part = prior.parts.get("modal")
-    return part if isinstance(part, ModalPrior) else None

@@ -10,62 +10,60 @@ from pgd.data.cleaning import batches_of
 from pgd.errors import counted
 from pgd.gaussian.low_rank import LowRankCovariance
 from pgd.gaussian.modes import fit_modes, most_cases
-from pgd.inference.file import Prior
+from pgd.inference.model import Outcome
+from pgd.inference.prior import Prior
 from pgd.modal.denoiser import ModalDenoiser
 from pgd.modal.model import ModalPrior
 from pgd.modal.module import ModalModule
 from pgd.modal.trial import run_trial
 from pgd.modules.data import FieldDataModule
-from pgd.modules.small_networks import fit_on_cpu
+from pgd.modules.small_networks import Allowance, fit_on_cpu
 from pgd.numerics.batches import gathered
 
-MOST_MODES, LEFT_OUT, ALL_MODES = 64, 1e-5, 256
-"""The network takes the modes that leave out that share of the variance. Up to `ALL_MODES` are in the remainder."""
-MOST_CASES, STEPS_A_CASE, STEPS = 20_000, 20, (3_000, 60_000)
-"""More steps than that only learn the cases by heart."""
-TRAINING_SHARE = 0.75
-"""The rest of the budget is for the modes and the trial."""
-USEFUL_LOSS = 0.95
-"""A network whose loss is above that share of the Gaussian's has learned too little to be tried."""
-ERROR_SIGMA = 0.03
-"""The noise level at which its error on new cases is taken: about a sensor's."""
+MOST_MODES = 64  # that the network takes
+LEFT_OUT = 1e-5  # the share of the variance that it may leave to the Gaussian remainder
+ALL_MODES = 256  # with those of the remainder
+MOST_CASES = 20_000  # as for the Gaussian fit
+STEPS_A_CASE = 20  # more only learn the cases by heart
+STEPS = (3_000, 60_000)  # the least and the most
+TRAINING_SHARE = 0.75  # of the minutes; the rest is for the modes and the trial
+USEFUL_LOSS = 0.95  # as a share of the Gaussian's; a network above it has learned too little to be tried
+ERROR_SIGMA = 0.03  # the noise level at which its error on new cases is taken: about a sensor's
 
 
-def add_modal(prior: Prior, data: FieldDataModule, args: Any) -> str:
-    if not (args.budget["modal"] and prior.fit.varying.any()):
-        expected = args.model.modes is None and not (prior.denoiser.has_network or data.cases.gap_share)
-        return "Modal diffusion is not tried: the cases are too few, or a Gaussian describes them well." * expected
+def fit_modal(prior: Prior, data: FieldDataModule, allowance: Allowance, asked_modes: int | None) -> Outcome:
+    """If the user asked for a number of modes, the model is stored even if it loses."""
     started, modes = time.monotonic(), _modes(prior, data)
     left_out = modes.variance.flip(0).cumsum(0).flip(0) / modes.variance.sum()
-    count = min(args.model.modes or min(MOST_MODES, int((left_out > LEFT_OUT).sum())), len(left_out))
-    training, held_out = (_coefficients(prior, modes, cases)[:, :count] for cases in (data.training, data.validation))
+    count = min(asked_modes or min(MOST_MODES, int((left_out > LEFT_OUT).sum())), len(left_out))
+    training, validation, trial = (
+        _coefficients(prior, modes, cases)[:, :count] for cases in (data.training, data.validation, data.trial)
+    )
     print(f"Training modal diffusion on {counted(count, 'mode')}.", flush=True)
-    torch.manual_seed(args.seed)
-    denoiser = ModalDenoiser(modes.variance[:count] / modes.variance[0])
-    minutes = max(TRAINING_SHARE * args.budget["modal"] - (time.monotonic() - started) / 60, args.budget["modal"] / 4)
-    module = ModalModule(denoiser, training, held_out, minutes)
-    steps = fit_on_cpu(module, args, min(max(STEPS[0], STEPS_A_CASE * len(training)), STEPS[1]))
-    record: dict[str, Any] = {"modes": count, "steps": steps, "seconds": module.seconds, "loss": module.best_loss}
-    prior.training["modal"] = record
-    if module.best_loss > USEFUL_LOSS and not args.model.modes:
-        return f"Modal diffusion is not kept: its loss on held-out cases was {module.best_loss:.2f} times a Gaussian's."
-    modal = ModalPrior(modes, module.best, _error(module.best, training, held_out), module.low_sigma / 4)
+    torch.manual_seed(allowance.seed)
+    minutes = max(TRAINING_SHARE * allowance.minutes - (time.monotonic() - started) / 60, allowance.minutes / 4)
+    module = ModalModule(ModalDenoiser(modes.variance[:count] / modes.variance[0]), training, validation, minutes)
+    record = fit_on_cpu(module, allowance, min(max(STEPS[0], STEPS_A_CASE * len(training)), STEPS[1]))
+    record |= {"modes": count, "loss": module.best_loss}
+    if module.best_loss > USEFUL_LOSS and not asked_modes:
+        loss = f"its loss on held-out cases was {module.best_loss:.2f} times a Gaussian's"
+        return Outcome(None, {"modal": record}, f"Modal diffusion is not kept: {loss}.")
+    modal = ModalPrior(modes, module.best, _error(module.best, training, trial), module.low_sigma / 4)
     modal.shared = modes is prior.fit.covariance
-    trial = run_trial(prior, modal, data)
-    record["error_ratios"], modal.most_readings = trial.ratios, trial.most_readings
-    if not modal.most_readings:
-        prior.parts |= {"modal": modal} if args.model.modes else {}
-        return f"Modal diffusion is not kept{', but --guidance modal runs it' * bool(args.model.modes)}. {trial}"
-    prior.parts["modal"] = modal
-    return f"kept: modal diffusion, for up to {modal.most_readings} readings. {trial}"
+    modal.most_readings, record["error_ratios"], result = run_trial(prior, modal, data)
+    if modal.most_readings:
+        verdict = f"kept: modal diffusion, for up to {modal.most_readings} readings"
+    else:
+        verdict = "Modal diffusion is not kept" + (", but --guidance modal runs it" if asked_modes else "")
+    return Outcome(modal if modal.most_readings or asked_modes else None, {"modal": record}, f"{verdict}. {result}")
 
 
 def _modes(prior: Prior, data: FieldDataModule) -> LowRankCovariance:
     fit = prior.fit.cpu()
     if isinstance(fit.covariance, LowRankCovariance):
         return fit.covariance
-    count = min(len(data.training), most_cases(fit.mean.numel()))
-    return fit_modes(gathered(map(fit.normalise, batches_of(data.training, count)), count), ALL_MODES)
+    count = min(len(data.fitted), most_cases(fit.mean.numel()))
+    return fit_modes(gathered(map(fit.normalise, batches_of(data.fitted, count)), count), ALL_MODES)
 
 
 def _coefficients(prior: Prior, modes: LowRankCovariance, cases: Any) -> Tensor:

@@ -1,8 +1,7 @@
 """Compares modal diffusion with the prior so far, on held-out cases that are read at random nodes."""
 
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,64 +12,61 @@ from pgd.data.cleaning import batches_of
 from pgd.errors import DivergenceError
 from pgd.gaussian import Gaussian, condition
 from pgd.gaussian.modes import most_cases
-from pgd.geostat.covariance.fitting import with_cases
-from pgd.inference.cases import Case, Readings
-from pgd.inference.file import Prior
-from pgd.inference.recovery import Recovery
-from pgd.modal.coefficients import quick_population
+from pgd.inference.cases import Readings
+from pgd.inference.contest import contest
+from pgd.inference.prior import Prior
+from pgd.modal.coefficients import JITTER, quick_population
 from pgd.modal.model import ModalPrior
 from pgd.modules.data import FieldDataModule
-from pgd.modules.loop import predict_cases
-from pgd.numerics.batches import gathered
+from pgd.modules.loop import posterior_means
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.observation import Observation
 
-SENSORS, NOISE, LAYOUTS, CASES, PROBES = (4, 16, 64, 256), 0.03, 4, 48, 1024
-"""The noise is in standard deviations. Errors are taken at `PROBES` random values, whatever the domain."""
-PARTICLES, JITTER, NETWORK_VALUES = 128, 1e-7, 2**16
-MARGIN, MARGIN_IN_TIME = 0.03, 0.2
-"""The share of the error that it must save, beyond two standard errors. It gives up what a series' times would say."""
+SENSORS = (4, 16, 64, 256)
+NOISE = 0.03  # in standard deviations: about a sensor's
+LAYOUTS = 4  # for each number of sensors
+CASES = 48  # this and the next three bound the time
+PROBES = 1024  # random values at which errors are taken, whatever the domain
+PARTICLES = 128
+NETWORK_VALUES = 2**16  # of all cases, where the U-Net is the rival
+MARGIN = 0.03  # the share of the error that it must save, for being slower
+MARGIN_IN_TIME = 0.2  # more, as it gives up what a series' times would say
+
 Estimate = Callable[[Observation, Tensor], Tensor]
 """From the observation of some `rows` of the probes to the mean at all of them, `(case, probe)`."""
 
 
-@dataclass
-class Trial:
-    """`ratios` pairs each number of sensors with modal diffusion's error over the `rival`'s."""
+def run_trial(prior: Prior, modal: ModalPrior, data: FieldDataModule) -> tuple[int, dict[int, float], str]:
+    """The most readings that it serves, its error over the rival's for each number of sensors, and that in words.
 
-    rival: str
-    cases: int
-    ratios: list[tuple[int, float]] = field(default_factory=list)
-    most_readings: int = 0
-
-    def __str__(self) -> str:
-        counts = ", ".join(str(count) for count, _ in self.ratios)
-        ratios = ", ".join(f"{ratio:.2f}" for _, ratio in self.ratios)
-        return f"From {counts} sensors on {self.cases} held-out cases, its error was {ratios} times {self.rival}'s."
-
-
-def run_trial(prior: Prior, modal: ModalPrior, data: FieldDataModule) -> Trial:
-    """It serves up to the number of sensors at which it first loses, if it clearly wins with fewer."""
+    It serves up to the number of sensors at which it first loses, if it wins the contest with fewer.
+    """
     fit, source = prior.fit, generator(0)
-    channel, node = (found := fit.varying.flatten(1).nonzero())[_some(len(found), PROBES, source)].T
+    channel, node = (varying := fit.varying.flatten(1).nonzero())[_some(len(varying), PROBES, source)].T
     sites = Readings(channel.numpy(), prior.grid.positions()[node].numpy(), *np.zeros((2, len(node))))
     probes = replace(fit.observe([sites], prior.grid), noise=torch.full((len(node),), NOISE).double())
     network = prior.network_kept and prior.denoiser.has_network
     most = min(CASES, max(4, NETWORK_VALUES // fit.mean.numel())) if network else CASES
-    truths = torch.cat([probes.read(fit.normalise(batch)) for batch in batches_of(data.validation, most)]).double()
-    rival = partial(_network, prior, probes) if network else _kriging(_unseen_gaussian(prior, data), probes)
-    trial, won = Trial("the U-Net" if network else "the covariance", len(truths)), False
+    truths = torch.cat([probes.read(fit.normalise(batch)) for batch in batches_of(data.trial, most)]).double()
+    if network:
+        rival: Estimate = partial(_network, prior, probes)
+    else:
+        count = min(len(data.fitted), most_cases(fit.mean.numel()))
+        rival = _kriging(prior.background.refitted(map(fit.normalise, batches_of(data.fitted, count)), count), probes)
     margin = MARGIN_IN_TIME if data.dataset.sources[0].in_time else MARGIN
+    ratios, won, most_readings = {}, False, 2 * SENSORS[-1]
     for count in (count for count in SENSORS if count <= len(node) // 2):
         ours, theirs = _errors([partial(_modal, modal, probes), rival], probes, truths, count, source)
-        ratio = min(float(ours.mean() / theirs.mean()), 99.0)
-        trial.ratios.append((count, round(ratio, 3)))
-        won |= ratio + 2 * float((ours - ratio * theirs).std() / theirs.mean()) / len(ours) ** 0.5 < 1 - margin
-        if ratio >= 1 and count > SENSORS[0]:
-            trial.most_readings = count // 2 * won
-            return trial
-    trial.most_readings = won * 2 * SENSORS[-1]
-    return trial
+        verdict = contest(ours, theirs, margin)
+        ratios[count], won = round(verdict.ratio, 3), won or verdict.won
+        if verdict.gain <= 0 and count > SENSORS[0]:
+            most_readings = count // 2
+            break
+    result = (
+        f"From {', '.join(map(str, ratios))} sensors on {len(truths)} held-out cases, its error was "
+        f"{', '.join(f'{ratio:.2f}' for ratio in ratios.values())} times the {'U-Net' if network else 'covariance'}'s."
+    )
+    return most_readings if won else 0, ratios, result
 
 
 def _some(total: int, count: int, source: torch.Generator) -> Tensor:
@@ -85,17 +81,17 @@ def _errors(rivals: list[Estimate], probes: Observation, truths: Tensor, count: 
         values = truths[cases][:, rows] + NOISE * torch.randn(len(cases), count, generator=source)
         observation = replace(probes.select(rows), values=values)
         for row, estimate in zip(errors, rivals, strict=True):
-            try:
-                row[cases] += (estimate(observation, rows) - truths[cases]).norm(dim=1)
-            except DivergenceError:
-                row[cases] += 1e9
-    return errors + 1e-9
+            row[cases] += (estimate(observation, rows) - truths[cases]).norm(dim=1)
+    return errors.nan_to_num(1e9)
 
 
 def _modal(modal: ModalPrior, probes: Observation, observation: Observation, rows: Tensor) -> Tensor:
     noise = CaseNoise([generator(case) for case in range(len(observation.values))], 1, PARTICLES)
-    found = quick_population(modal, observation, JITTER, noise)
-    mean = (found.log_weights.exp()[..., None] * found.particles).sum(1) @ modal.read(probes)
+    try:
+        population = quick_population(modal, observation, noise)
+    except DivergenceError:
+        return torch.full((len(observation.values), len(probes)), torch.nan)
+    mean = (population.log_weights.exp()[..., None] * population.particles).sum(1) @ modal.read(probes)
     weights = condition(modal.remainder, observation, JITTER).solve(observation.values - mean[:, rows])
     return mean + weights @ probes.remember("remainder", partial(modal.remainder.matrix, probes))[rows]
 
@@ -110,18 +106,8 @@ def _kriging(gaussian: Gaussian, probes: Observation) -> Estimate:
     return estimate
 
 
-def _unseen_gaussian(prior: Prior, data: FieldDataModule) -> Gaussian:
-    """The prior's covariance has taken in the held-out cases, so it is made again without them."""
-    fit, archive = prior.fit, prior.archive
-    if archive:
-        count = min(len(data.training), most_cases(len(archive.values)))
-        cases = (fit.normalise(batch).flatten(1)[:, archive.values] for batch in batches_of(data.training, count))
-        archive = with_cases(archive, gathered(cases, count))
-    return replace(prior, archive=archive, parts={}).gaussian()
-
-
 def _network(prior: Prior, probes: Observation, observation: Observation, rows: Tensor) -> Tensor:
-    fit, problem, channel = prior.fit, prior.problem(), observation.channel
+    fit, channel = prior.fit, observation.channel
     values, sigma = (
         observation.read(fit.mean[None]) + fit.scale[channel] * observation.values,
         NOISE * fit.scale[channel],
@@ -129,8 +115,4 @@ def _network(prior: Prior, probes: Observation, observation: Observation, rows: 
     readings = [
         Readings(channel.numpy(), observation.points.numpy(), row, sigma.double().numpy()) for row in values.numpy()
     ]
-    recovery = Recovery(prior, problem, "joint", draws=4, steps=16)
-    with warnings.catch_warnings(action="ignore"):
-        results = predict_cases(recovery, [Case(index, str(index), one) for index, one in enumerate(readings)])
-    means = np.stack([[result.mean[name] for name in prior.fields] for result in results])
-    return probes.read(fit.normalise(torch.from_numpy(means))).double()
+    return probes.read(posterior_means(prior, "joint", readings, steps=16)).double()

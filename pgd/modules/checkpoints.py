@@ -30,18 +30,6 @@ class WholeCheckpoints(TorchCheckpointIO):
         return checkpoint
 
 
-class KeepProgress(lightning.Callback):
-    """Puts a module's `seconds`, and its `best_loss` or its `scores`, into its checkpoints, and restores them."""
-
-    def on_save_checkpoint(self, trainer: lightning.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        names = (name for name in ("seconds", "best_loss", "scores") if hasattr(module, name))
-        checkpoint["callbacks"][self.state_key] = {name: getattr(module, name) for name in names}
-
-    def on_load_checkpoint(self, trainer: lightning.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        vars(module).update(checkpoint["callbacks"][self.state_key])
-        torch.manual_seed(hash((torch.initial_seed(), checkpoint["global_step"])) % 2**32)  # or the noise would repeat
-
-
 class TimedCheckpoint(lightning.Callback):
     """Saves by the module's clock, which all ranks share, and once more at the end."""
 

@@ -15,8 +15,10 @@ from pgd.data.dataset import FieldDataset
 from pgd.data.states import InputStates
 from pgd.errors import require
 
-MIN_CASES, FEW_CASES, TIME_BLOCKS = 4, 500, 3
-VALIDATION_NODES = 2**19
+MIN_CASES = 4  # three for the Gaussian fit, and one to hold out
+FEW_CASES = 500  # with fewer, an archive's covariance may beat the network
+TIME_BLOCKS = 3  # that are held out of an archive, to span its seasons
+VALIDATION_NODES = 2**19  # of all held-out cases together, so that validation stays quick
 
 
 class FieldDataModule(lightning.LightningDataModule):
@@ -40,7 +42,7 @@ class FieldDataModule(lightning.LightningDataModule):
     ) -> None:
         super().__init__()
         self.dataset, self.batch_size, self.workers = dataset, batch_size, workers
-        self._prepare, self.seed = prepare, seed
+        self._prepare, self.seed, self.inputs_alone = prepare, seed, inputs_alone
         self.prepare_data_per_node = False
         self.cases, problem = CleanCases(dataset), dataset.problem
         count, self.warnings = len(self.cases), list(self.cases.warnings)
@@ -61,13 +63,28 @@ class FieldDataModule(lightning.LightningDataModule):
             )
             own = CleanCases(validation)
             self.validation, self.warnings = Subset(own, range(min(wanted, len(own)))), self.warnings + own.warnings
-        self.taught, self.examined = (
-            _states(part) if inputs_alone else part for part in (self.training, self.validation)
-        )
+        self.fitted, self.trial, self._separate = self.training, self.validation, bool(validation)
 
-    @property
-    def training_cases(self) -> int:
-        return len(self.training)
+    def keep_trial_apart(self) -> None:
+        """For a prior whose models will compete. The `trial` cases judge them, so other cases must pick the weights.
+
+        Those come out of `training`. `fitted` still has them, for the fits that pick no weights.
+        """
+        if self._separate:
+            own = self.validation
+            self.validation, self.trial = (Subset(own.dataset, own.indices[side::2] or own.indices) for side in (0, 1))
+        elif len(self.trial) > 1:  # one case decides no contest
+            indices = list(self.fitted.indices)
+            picking = slice(start := len(indices) // 6, start + max(min(4, len(self.trial)), len(self.trial) // 2))
+            self.validation = Subset(self.cases, indices[picking])
+            del indices[picking]
+            self.training = Subset(self.cases, indices)
+
+    def shown(self, part: Any) -> Any:
+        """What the network sees of a `Subset` of `CleanCases`."""
+        if not self.inputs_alone:
+            return part
+        return InputStates(part, part.dataset.dataset, part.dataset.kept[list(part.indices)].tolist())
 
     def prepare_data(self) -> None:
         if self._prepare:
@@ -75,9 +92,10 @@ class FieldDataModule(lightning.LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Tensor]:
         assert self.trainer is not None
+        cases = self.shown(self.training)
         return DataLoader(
-            self.taught,
-            batch_sampler=EpochOrder(len(self.taught), self.batch_size, self.seed, self.trainer),
+            cases,
+            batch_sampler=EpochOrder(len(cases), self.batch_size, self.seed, self.trainer),
             num_workers=self.workers,
             persistent_workers=self.workers > 0,
             worker_init_fn=ignore_stop_signals,
@@ -85,14 +103,10 @@ class FieldDataModule(lightning.LightningDataModule):
 
     def val_dataloader(self) -> DataLoader[Tensor]:
         assert self.trainer is not None
-        rank, ranks, count = self.trainer.global_rank, self.trainer.world_size, len(self.examined)
+        cases = self.shown(self.validation)
+        rank, ranks, count = self.trainer.global_rank, self.trainer.world_size, len(cases)
         own = [index % count for index in range(rank, -(-count // ranks) * ranks, ranks)]
-        return DataLoader(Subset(self.examined, own), batch_size=self.batch_size)
-
-
-def _states(part: Any) -> InputStates:
-    """`part` is a `Subset` of `CleanCases`."""
-    return InputStates(part, part.dataset.dataset, part.dataset.kept[list(part.indices)].tolist())
+        return DataLoader(Subset(cases, own), batch_size=self.batch_size)
 
 
 def _held_out(count: int, most: int, blocks: int) -> list[int]:

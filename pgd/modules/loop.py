@@ -10,14 +10,19 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch.callbacks import BasePredictionWriter
+from torch import Tensor
 
 from pgd.commands.cli import stop_signals
+from pgd.errors import DivergenceError
 from pgd.inference.cases import Case, CaseResult, Item
+from pgd.inference.prior import Prior
 from pgd.inference.recovery import Recovery
 from pgd.modules.posterior import PosteriorModule, case_loader
+from pgd.observation import Readings
 
 PROGRESS = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
@@ -53,6 +58,19 @@ def predict_cases(
         )
         batches: Any = trainer.predict(PosteriorModule(recovery), loader, return_predictions=write is None)
     return [result for batch in batches or () for result in batch]
+
+
+def posterior_means(prior: Prior, task: str, readings: list[Readings], **options: Any) -> Tensor:
+    """For a contest: each case's normalised mean `(case, C, ...)` from a few draws, and NaN if the sampler diverges."""
+    cases = [Case(index, str(index), one) for index, one in enumerate(readings)]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            results = predict_cases(Recovery(prior, prior.problem(), task, draws=4, **options), cases, 1)
+    except DivergenceError:
+        return torch.full((len(cases), *prior.fit.mean.shape), torch.nan)
+    return prior.fit.normalise(
+        torch.from_numpy(np.array([[one.mean[name] for name in prior.fields] for one in results]))
+    )
 
 
 @contextmanager

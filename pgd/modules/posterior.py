@@ -9,7 +9,7 @@ import torch
 from torch.utils.data import DataLoader, Subset
 
 from pgd.inference.cases import CaseResult, Item
-from pgd.inference.file import Prior
+from pgd.inference.prior import Prior
 from pgd.inference.recovery import Recovery
 from pgd.inference.results import add_truth
 from pgd.metrics.scoreboard import Scoreboard

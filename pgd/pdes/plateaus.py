@@ -10,37 +10,42 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from pgd.inference.batch import Batch
-from pgd.pdes import Fields
+from pgd.gaussian.fit import GaussianFit
+from pgd.pdes.base import Fields, Problem
 
 Plateaus = Mapping[str, list[list[float]]]
 """For each such field, the mean and the standard deviation of its lower and its upper plateau."""
 
-FLATNESS = 0.1
-"""The most that a plateau's values spread, as a share of the step between the two."""
-SOLVES, SHARPENING, MEMORY, EDGE_SLOPE, SMOOTHING = 10, 0.7, 0.4, 4.0, 1 / 43
+FLATNESS = 0.1  # the most that a plateau's values spread, as a share of the step between the two
+# These were tuned together, on validation cases of rd2 and rd3.
+SOLVES = 10
+SHARPENING = 0.7  # how much of the blur is undone
+MEMORY = 0.4  # the share of each shift that later rounds repeat
+EDGE_SLOPE = 4.0  # from the smooth level to the share of the upper plateau
+SMOOTHING = 1 / 43  # the noise, as a share of the step, against which the covariance smooths an edge
 
 
 def find_plateaus(fields: Fields) -> Plateaus:
     """Of these fields, `(case, x, y)`, those whose values fall into two tight groups."""
-    found = {}
+    plateaus = {}
     for name, field in fields.items():
         upper = field > (field.min() + field.max()) / 2
         if min(upper.sum(), (~upper).sum()) > 1:
             low, high = ([part.mean().item(), part.std().item()] for part in (field[~upper], field[upper]))
             if max(low[1], high[1]) < FLATNESS * (high[0] - low[0]):
-                found[name] = [low, high]
-    return found
+                plateaus[name] = [low, high]
+    return plateaus
 
 
-def sharpen(batch: Batch, x: Tensor, cases: Tensor, plateaus: Plateaus, white: Tensor) -> Tensor:
-    """`x (row, C, X, Y)` with those fields as two plateaus, roughened by `white`. `cases` gives each row's case.
+def sharpen(
+    problem: Problem, fit: GaussianFit, fields: Fields, parameters: Fields, plateaus: Plateaus, white: Tensor
+) -> Fields:
+    """The drawn `fields`, with those that have `plateaus` made flat, and roughened by `white (draw, C, X, Y)`.
 
     Each round moves the edges by Newton's step for a straight one: a shift of one node changes a final state that is
     blurred over `l` nodes by `1 / (sqrt(2 pi) l)` of the step. The field's own covariance keeps the shapes plausible,
     and each draw keeps its best round.
     """
-    problem, fit, fields, parameters = batch.problem, batch.fit, batch.fields(x), batch.parameters_of(cases)
     # The mean fields give the length, so that no draw depends on the others in its batch.
     blurs = problem.blurred_into(dict(zip(problem.fields, fit.mean, strict=True)))
     channels = {name: problem.fields.index(name) for name in plateaus}
@@ -55,7 +60,7 @@ def sharpen(batch: Batch, x: Tensor, cases: Tensor, plateaus: Plateaus, white: T
 
     levels = {name: smooth(name, (fields[name] - lows[name]) / steps[name]) for name in plateaus}
     owed: dict[str, Tensor | float] = dict.fromkeys(plateaus, 0.0)
-    best, least = dict(levels), dict.fromkeys(plateaus, x.new_full((len(x), 1, 1), math.inf))
+    best, least = dict(levels), dict.fromkeys(plateaus, white.new_full((len(white), 1, 1), math.inf))
     for _ in range(SOLVES):
         shares = {name: ((level - 0.5) * EDGE_SLOPE + 0.5).clamp(0, 1) for name, level in levels.items()}
         trial = fields | {name: lows[name] + steps[name] * share for name, share in shares.items()}
@@ -73,7 +78,7 @@ def sharpen(batch: Batch, x: Tensor, cases: Tensor, plateaus: Plateaus, white: T
         noise = white[:, channels[name]]
         fields[name] = torch.where(best[name] > 0.5, high[0] + high[1] * noise, low[0] + low[1] * noise)
     admissible = problem.admissible(fields, parameters)
-    return batch.state(fields | {name: admissible[name] for name in plateaus})
+    return fields | {name: admissible[name] for name in plateaus}
 
 
 def _sharpened(field: Tensor, length: float) -> Tensor:

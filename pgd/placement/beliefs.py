@@ -6,14 +6,13 @@ from torch import Tensor
 
 from pgd.domain import Domain
 from pgd.gaussian.inverses import Cholesky
-from pgd.geostat.warps.transform import scale_in_units, warped_fields
 from pgd.inference.cases import CaseResult, Readings
-from pgd.inference.file import Prior
+from pgd.inference.prior import Prior
 from pgd.placement.greedy import Belief
 
-JITTER = 1e-6
-DRAWS_SHARE, TAPER_LENGTH = 0.5, 0.25
-"""The weight of the draws' readings correlations, and their reach as a share of the domain."""
+JITTER = 1e-6  # keeps exact sensors at one place from being singular
+DRAWS_SHARE = 0.5  # the weight of the draws' correlations, beside the Gaussian's
+TAPER_LENGTH = 0.25  # their reach, as a share of the domain
 
 
 def belief_about(
@@ -36,7 +35,7 @@ def belief_about(
     if draws is not None:
         fields = torch.from_numpy(np.stack([draws.samples[name] for name in prior.fields], 1))
         values, extent = (
-            observation.read(prior.fit.normalise(warped_fields(prior, fields)).double()),
+            observation.read(prior.fit.normalise(prior.transform.of_fields(fields)).double()),
             np.ptp(grid.bounds(), axis=0).clip(1e-300),
         )
         matrix = _reshaped(matrix, (values - values.mean(0)) / (len(values) - 1) ** 0.5, sites.points / extent)
@@ -49,9 +48,8 @@ def belief_about(
 def scale_at(prior: Prior, grid: Domain, sites: Readings) -> Tensor:
     """What a normalised error of 1 comes to at each site, in its field's units."""
     nodes, weights = grid.stencil(torch.as_tensor(sites.points, dtype=torch.float64))
-    return (
-        scale_in_units(prior).flatten(1)[sites.field, nodes.gather(1, weights.argmax(1, keepdim=True))[:, 0]].double()
-    )
+    scale = prior.transform.in_units(prior.fit.scale.view(-1, *[1] * len(grid.shape)).expand_as(prior.fit.mean))
+    return scale.flatten(1)[sites.field, nodes.gather(1, weights.argmax(1, keepdim=True))[:, 0]].double()
 
 
 def _reshaped(matrix: Tensor, deviations: Tensor, points: np.ndarray) -> Tensor:

@@ -8,23 +8,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from pgd.data.sites import for_task, read_sites, task_shown
+from pgd.data.sites import for_task, read_sites
 from pgd.domain import Domain, Grid
 from pgd.errors import counted, require, warn
-from pgd.geostat.warps.stand_ins import as_measured
-from pgd.geostat.warps.transform import warps_of
-from pgd.inference.cases import Case, CaseResult, Readings
+from pgd.inference.cases import Case, CaseResult, Readings, task_shown
 from pgd.inference.file import Prior, load_prior
 from pgd.inference.matching import problem_for
 from pgd.inference.recovery import Recovery
-from pgd.modal.model import modal_of
 from pgd.modules.loop import predict_cases
 from pgd.numerics.precision import plain_torch
 from pgd.pdes import Problem
 from pgd.placement.beliefs import belief_about, scale_at
 from pgd.placement.greedy import greedy
+from pgd.screening.findings import describe_noise
 from pgd.screening.measured import prepare, read_for
-from pgd.screening.screen import describe_noise
 
 CANDIDATES, WANTED, MOST_SENSORS, DRAWS = 3000, 2000, 2000, 32
 RANDOM_LAYOUTS, RANDOM_REACH = 5, 4
@@ -87,7 +84,7 @@ def place_sensors(
         notes.append(f"sensors: {table.describe()}")
         if table.has_values:
             (measured,) = prepare([table.pick(case)], prior, problem, parameters, keep_outliers)
-            present, warnings = as_measured(measured).used, warnings + measured.warnings
+            present, warnings = measured.as_measured().used, warnings + measured.warnings
             notes += filter(None, [describe_noise([measured], prior.units)])
         require(len(present) <= MOST_SENSORS, f"--sensors has {len(present)} sites, and the limit is {MOST_SENSORS}.")
     allowed = None
@@ -117,7 +114,7 @@ def place_sensors(
     notes.append(
         f"task: {task}, for {', '.join(names)}; tried {min(len(pool), CANDIDATES):,} of {counted(len(pool), 'site')}"
     )
-    if modal_of(prior):
+    if prior.models[0] is not prior.background:
         notes.append("The sites and the errors to expect are the covariance's. Modal diffusion should do better.")
     pool = pool.select(tried[:CANDIDATES])
     levels = [
@@ -177,7 +174,7 @@ def _free(pool: Readings, present: Readings) -> Readings:
 def _draws(prior: Prior, problem: Problem, case: Case, seed: int) -> CaseResult | None:
     """None where the posterior is Gaussian: its covariance does not depend on the values, and is known exactly."""
     recovery = Recovery(prior, problem, task_shown(case.used, problem), seed, draws=DRAWS, antithetic=False)
-    if not (recovery.choose(case).settings.stepping or warps_of(prior)):
+    if not (recovery.choose(case).settings.stepping or case.measured is not None):
         for message in case.warnings:
             warn(message)
         return None

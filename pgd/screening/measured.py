@@ -1,30 +1,26 @@
 """From a user's table to cases that a sampler can take."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
 from pgd.commands.sampler import check_option
-from pgd.domain.times import to_days
+from pgd.domain.times import Time
 from pgd.errors import require
-from pgd.geostat.series import within_reach
-from pgd.geostat.stations.screening import check_stations
-from pgd.geostat.time.dated import describe_times, empty_cases, join_in_time, order_in_time
-from pgd.geostat.time.model import time_model
-from pgd.geostat.warps.screening import screen_for
 from pgd.inference.cases import Case
-from pgd.inference.file import Prior
 from pgd.inference.limits import MAX_READINGS
 from pgd.inference.matching import checked_parameters
+from pgd.inference.prior import Prior
 from pgd.observation import Operator
 from pgd.pdes import Problem
+from pgd.screening.screen import Screen
 
 if TYPE_CHECKING:
     from pgd.data.tables.sensors import SensorTable
 
-__all__ = ["TABLE_OPTIONS", "cases_for", "describe_times", "prepare", "read_for"]
+__all__ = ["TABLE_OPTIONS", "cases_for", "prepare", "read_for"]
 TABLE_OPTIONS = ("encoding", "decimal", "columns", "stations", "missing", "footprint", "good", "dates")
 
 
@@ -37,8 +33,8 @@ def read_for(prior: Prior, problem: Problem, source: Any, noise: float | None, *
         problem.grid,
         noise,
         units=prior.units,
-        calendar=prior.calendar,
-        steps=prior.steps,
+        calendar=prior.space.calendar,
+        steps=prior.space.steps,
         **options,
     )
 
@@ -63,8 +59,7 @@ def cases_for(
     check_option("forecast", forecast)
     cases = [replace(one, operator=operator) for one in table.cases] if operator else table.cases
     if case is None:
-        screened = prepare(cases, prior, problem, parameters, keep_outliers, history)
-        return screened + empty_cases(screened, prior, forecast, table.empty_times)
+        return prepare(cases, prior, problem, parameters, keep_outliers, history, None, forecast, table.empty_times)
     require(not forecast, "--forecast follows a table's last time. Leave out --case.")
     picked = table.pick(case)
     position = next(index for index, one in enumerate(table.cases) if one is picked)
@@ -79,31 +74,20 @@ def prepare(
     keep_outliers: bool,
     history: str = "both",
     only: int | None = None,
+    forecast: int = 0,
+    empty_times: Sequence[Time] = (),
 ) -> list[Case]:
     """Numbered from zero, with their parameters, screened, and joined in a series. `only` picks one by its position."""
-    known, screen = checked_parameters(problem, parameters), screen_for(prior, problem.grid, keep_outliers)
-    order = order_in_time(cases, prior) if history != "none" or only is None else []
-    wanted = list(range(len(cases))) if only is None else sorted({only, *_near(cases, order, only, prior, history)})
+    known, background = checked_parameters(problem, parameters), prior.background
+    wanted = list(range(len(cases))) if only is None else sorted({only, *background.informing(cases, only, history)})
     most = max(len(cases[index].readings) for index in wanted)
     require(most <= MAX_READINGS, f"A case has {most} readings, and the limit is {MAX_READINGS}. Use fewer.")
-    checked: dict[int, Case] = {}
-    if order and history != "none":
-        found = check_stations(prior, [cases[index] for index in order], history == "past", keep_outliers)
-        checked = dict(zip(order, found, strict=True))
-    if order and (model := time_model(prior)):
-        screen.network = model.space_time(prior, [cases[index] for index in wanted])
-    screened = {}
-    for index in tqdm(wanted, "checking the readings", unit=" cases", mininterval=1, delay=2):
-        one = checked.get(index, cases[index])
-        screened[index] = screen(replace(one, index=index if only is None else 0, parameters=known))
-    join_in_time(list(screened.values()), prior)
-    return list(screened.values()) if only is None else [screened[only]]
-
-
-def _near(cases: list[Case], order: list[int], index: int, prior: Prior, history: str) -> list[int]:
-    """The positions of the cases that may inform the one at this `index`."""
-    if not (order and (model := time_model(prior))):
-        return []
-    times: Any = [cases[position].time for position in order]
-    sides = within_reach(model, to_days(times), model.clock.steps(times), cases[index].time, history)
-    return [order[rank] for side in sides for rank in side]
+    cases = background.check_series(prior, cases, history, keep_outliers)
+    matrix = background.sensor_covariance(prior, [cases[index] for index in wanted])
+    screen = Screen(prior, problem.grid, keep_outliers, matrix)
+    screened = [
+        screen(replace(cases[index], index=index if only is None else 0, parameters=known))
+        for index in tqdm(wanted, "checking the readings", unit=" cases", mininterval=1, delay=2)
+    ]
+    series = background.as_series(screened, forecast, empty_times)
+    return series if only is None else [series[wanted.index(only)]]

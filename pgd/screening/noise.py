@@ -10,11 +10,15 @@ import numpy as np
 
 from pgd.errors import require
 
-PRIOR_READINGS = 8
-"""The belief that `factor` is 1 counts for so many readings."""
-EVIDENCE, EVIDENCE_PER_READING = 2.0, 0.01
-"""The log-likelihood by which noise must beat no noise. Noise that gains less would add about 1 % to the error."""
-FLOOR = 1e-9
+PRIOR_READINGS = 8  # the weight of the belief that `factor` is 1
+EVIDENCE = 2.0  # the log-likelihood by which noise must beat no noise
+EVIDENCE_PER_READING = 0.01  # added to that; noise that gains less would add about 1 % to the error
+FLOOR = 1e-9  # of the eigenvalues, as a share of their mean; above the rounding of float64
+
+
+def likeliest_noise(levels: np.ndarray, log_likelihoods: np.ndarray, readings: int) -> int:
+    """Which of the `levels` of noise to take. Zero keeps its place unless another is clearly likelier."""
+    return int(np.argmax(log_likelihoods - (EVIDENCE + EVIDENCE_PER_READING * readings) * (levels > 0)))
 
 
 @dataclass
@@ -60,7 +64,7 @@ def fit_noise(spectrum: Spectrum, readings: np.ndarray, estimate: bool, stated: 
     if estimate or not stated:
         factors = squares / (count + PRIOR_READINGS)
     likelihood = -0.5 * (np.log(variances).sum(1) + (count + PRIOR_READINGS) * np.log(factors) + squares / factors)
-    best = int(np.argmax(likelihood - estimate * (EVIDENCE + EVIDENCE_PER_READING * count) * (ratios > 0)))
+    best = likeliest_noise(ratios, likelihood, count)
     diagonal = spectrum.vectors**2 @ (1 / variances[best])
     errors = spectrum.vectors @ (projected / variances[best]) / diagonal
     return Fit(ratios[best], factors[best], errors, 1 / diagonal, likelihood[best])

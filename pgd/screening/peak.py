@@ -7,11 +7,11 @@ import torch
 
 from pgd.gaussian import condition
 from pgd.inference.cases import Case
-from pgd.inference.file import Prior
+from pgd.inference.prior import Prior
 
-NEAREST, HIGHEST = 150, 150
-"""Of many readings, those beside the outliers and the highest ones decide the peak."""
-JITTER = 1e-5
+NEAREST = 150  # of many readings, those beside the outliers decide the peak
+HIGHEST = 150  # and so do the highest ones
+JITTER = 1e-5  # the default --nugget
 
 
 def peaks(prior: Prior, case: Case, channel: int, outliers: np.ndarray) -> list[float]:

@@ -4,21 +4,21 @@ The archive's mean and modes hold such a case already, with a guess in its gaps.
 and repeat that guess with no error bars, so the case is taken out of them first.
 """
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from pgd.gaussian import Gaussian
+from pgd.geostat.covariance.tapered import TaperedCovariance
 from pgd.inference.cases import Case
 from pgd.inference.model import Part
+from pgd.inference.prior import Prior
 from pgd.observation import observe
 
-if TYPE_CHECKING:
-    from pgd.inference.prior import Prior
-
-LEAST_READINGS, COMPARED_READINGS, CLOSER = 20, 400, 0.25
-"""A case is a member if its squared misfit to one is below this share of that to any other."""
+LEAST_READINGS = 20  # fewer may fit a case by chance
+COMPARED_READINGS = 400  # bounds the cost
+CLOSER = 0.25  # a case is a member if its squared misfit to one is below this share of that to any other
 
 
 class Members(Part):
@@ -28,18 +28,13 @@ class Members(Part):
     scale: Tensor
     inside: Tensor
 
-    def __init__(self, prior: "Prior") -> None:
+    def __init__(self, archive: TaperedCovariance, prior: Prior) -> None:
         super().__init__()
-        assert prior.archive is not None
-        self.archive, self.grid = prior.archive, prior.grid
+        self.archive, self.grid = archive, prior.grid
         for name in ("mean", "scale", "inside"):
             self.register_buffer(name, getattr(prior.fit, name), persistent=False)
         self._latest: tuple[list[int], Gaussian] | None = None
-        self._found: dict[bytes, int | None] = {}
-
-    def gaussian(self, model: Gaussian, case: Any) -> Gaussian:
-        member = self.find(case) if isinstance(case, Case) else None
-        return model if member is None else self.without([member])
+        self._recognised: dict[bytes, int | None] = {}
 
     def without(self, members: list[int]) -> Gaussian:
         if self._latest is None or self._latest[0] != members or self._latest[1].mean.device != self.mean.device:
@@ -52,7 +47,7 @@ class Members(Part):
         if len(case.readings) < LEAST_READINGS:
             return None
         rows = np.arange(0, len(case.readings), -(-len(case.readings) // COMPARED_READINGS))
-        if (key := case.readings.value[rows].tobytes()) not in self._found:
+        if (key := case.readings.value[rows].tobytes()) not in self._recognised:
             archive, observation = (
                 self.archive,
                 observe(case.readings.select(rows), self.grid, self.inside, case.operator),
@@ -65,20 +60,8 @@ class Members(Part):
             misfits = (
                 ((members * weights).sum(2) - values)[:, ~observation.blind].square().sum(1).topk(2, largest=False)
             )
-            self._found[key] = int(misfits.indices[0]) if misfits.values[0] < CLOSER * misfits.values[1] else None
-        return self._found[key]
+            self._recognised[key] = int(misfits.indices[0]) if misfits.values[0] < CLOSER * misfits.values[1] else None
+        return self._recognised[key]
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         return {}, {}
-
-    @classmethod
-    def unpack(cls, description: dict[str, Any], tensors: dict[str, Tensor], prior: "Prior") -> Self:
-        return cls(prior)
-
-
-PART = Members
-
-
-def member_of(prior: "Prior", case: Case) -> int | None:
-    part = prior.parts.get("members")
-    return part.find(case) if isinstance(part, Members) else None

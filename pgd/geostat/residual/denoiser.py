@@ -1,6 +1,6 @@
 """The denoiser of what kriging leaves: the truth's departure from kriging's mean, in its standard deviations."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -8,14 +8,13 @@ from torch.nn.functional import silu
 
 from pgd.geostat.residual.landmarks import Landmarks
 from pgd.inference.model import Part
+from pgd.inference.prior import Prior
 
-if TYPE_CHECKING:
-    from pgd.inference.prior import Prior
-
-WIDTH, SHARED, FEATURES = 32, 8, 5
-"""Each value has so many hidden numbers, of which it shares some with its surroundings; and so many inputs of both."""
-LEAST_STD, LARGEST = 0.02, 8.0
-"""Added to kriging's standard deviation before dividing by it; and the most that an input or residual may be."""
+WIDTH = 32  # hidden numbers at each value; stored priors have this and the next two
+SHARED = 8  # of them, that a value tells its surroundings
+FEATURES = 5  # inputs, of the value and of each scale round it
+LEAST_STD = 0.02  # added to kriging's standard deviation before dividing by it
+LARGEST = 8.0  # bounds every input and residual, for readings far outside the archive
 
 
 class Kriged(NamedTuple):
@@ -79,12 +78,9 @@ class ResidualDenoiser(Part):
         return {"most_readings": self.most_readings}, dict(self.state_dict())
 
     @classmethod
-    def unpack(cls, description: dict[str, Any], tensors: dict[str, Tensor], prior: "Prior") -> Self:
+    def unpack(cls, description: dict[str, Any], tensors: dict[str, Tensor], prior: Prior) -> Self:
         landmarks = Landmarks(prior.grid, prior.fit.varying, tensors["landmarks.chosen"])
         with torch.random.fork_rng([]):
             part = cls(landmarks, tensors["level"], tensors["limits"], description["most_readings"])
         part.load_state_dict(tensors)
         return part.requires_grad_(False)
-
-
-PART = ResidualDenoiser

@@ -2,16 +2,16 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import torch
 
-from pgd.commands.sampler import Settings
 from pgd.geostat.kriging import MATCHED_DRAWS
-from pgd.geostat.residual.denoiser import Kriged, ResidualDenoiser
+from pgd.geostat.residual.denoiser import Kriged
 from pgd.inference.batch import Batch
 from pgd.inference.cases import Case
-from pgd.inference.file import Prior
 from pgd.inference.method import Ensemble, Method
+from pgd.inference.prior import Prior
 from pgd.numerics.randomness import CaseNoise
 
 
@@ -27,30 +27,18 @@ class WithResidual(Method):
 
     @torch.no_grad()
     def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
-        denoiser, count = prior.parts["residual"], len(batch.cases)
-        assert isinstance(denoiser, ResidualDenoiser)
+        denoiser, count = cast(Any, prior.background).residual, len(batch.cases)
         base = replace(self.base, draws=max(self.draws, MATCHED_DRAWS))
         ensemble = base.sample(prior, batch, CaseNoise(noise.generators, base.draws, 1, noise.antithetic))
         draws, varying = ensemble.draws.unflatten(0, (count, -1)), prior.fit.varying
-        for case, fields in zip(batch.cases, draws, strict=True) if ensemble.exact_moments else ():
+        for case, fields in zip(batch.cases, draws, strict=True):
             std, mean = torch.std_mean(values := fields[None, :, varying], 1)
             errors = (values - mean) / std.clamp(min=1e-12)
             fields[:, varying] = denoiser(errors, Kriged(mean, std, mean.new_tensor([case.factor])))[0]
-        return Ensemble(draws[:, : self.draws].flatten(0, 1), denoiser_calls=count * ensemble.exact_moments)
+        return Ensemble(draws[:, : self.draws].flatten(0, 1), denoiser_calls=count)
 
     def batch_key(self, case: Case) -> Hashable:
         return type(self.base), self.base.batch_key(case)
 
     def memory(self, prior: Prior, cases: int, readings: int) -> float:
         return self.base.memory(prior, cases, readings)
-
-
-def with_residual(prior: Prior, case: Case, settings: Settings, method: Method, reason: str) -> tuple[Method, str]:
-    """The method and the reason for it, with the network added where held-out cases spoke for it."""
-    denoiser = prior.parts.get("residual")
-    kriging = settings.sampler == "auto" and not (settings.stepping or settings.method)
-    if not (isinstance(denoiser, ResidualDenoiser) and kriging and 0 < len(case.used) <= denoiser.most_readings):
-        return method, reason
-    gain = "the network on what kriging leaves lowered the CRPS of held-out cases"
-    shared = {name: getattr(method, name) for name in ("draws", "antithetic", "jitter", "final_solve")}
-    return WithResidual(base=method, **shared), gain if method.name == "direct" else f"{reason}, and {gain}"

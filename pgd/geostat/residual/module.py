@@ -2,11 +2,9 @@
 
 import copy
 import math
-import time
 from collections import deque
 from collections.abc import Iterator
 
-import lightning
 import torch
 from torch import Tensor
 from torch.special import ndtri
@@ -14,29 +12,37 @@ from torch.utils.data import DataLoader
 
 from pgd.geostat.residual.denoiser import Kriged, ResidualDenoiser
 from pgd.geostat.residual.examples import TARGETS, Fold
+from pgd.modules.timed import TimedModule
 from pgd.numerics.randomness import generator
 
-BATCH, LEARNING_RATE, WEIGHT_DECAY, WARM_UP_STEPS = 16, 5e-3, 0.1, 20
-KRIGE_EVERY, KEPT_EXAMPLES = 4, 4096
-"""Kriging a batch costs more than a step, so it is done every few steps, and examples are used again among others."""
-FEWEST_SENSORS, MOST_SENSORS, NOISY_SHARE, MOST_NOISE = 4, 160, 0.25, 0.3
-"""The number of sensors is log-uniform. Some are noisy, by up to that many standard deviations."""
-LEVELS, TRIAL_LEVELS, TRIAL_SENSORS, TRIAL_EXAMPLES = 6, 16, (10, 30, 100), 256
+BATCH = 16
+LEARNING_RATE = 5e-3
+WEIGHT_DECAY = 0.1
+WARM_UP_STEPS = 20
+KRIGE_EVERY = 4  # steps; kriging a batch costs more than a step, so examples are used again among others
+KEPT_EXAMPLES = 4096
+FEWEST_SENSORS = 4  # their number is log-uniform
+MOST_SENSORS = 160
+NOISY_SHARE = 0.25  # of the examples
+MOST_NOISE = 0.3  # in standard deviations
+LEVELS = 6  # quantiles at which the CRPS of an example is taken
+TRIAL_LEVELS = 16
+TRIAL_SENSORS = (10, 30, 100)
+TRIAL_EXAMPLES = 256
+
 Batch = list[Tensor]
 """The parts of `Kriged`, and the truth."""
+Trial = list[list[list[Batch]]]
+"""For each number of sensors, some rounds through the same cases."""
 
 
-class ResidualModule(lightning.LightningModule):
-    """Lowers the CRPS, in the fields' own units, on the `folds`: for `minutes`, or the Trainer's `max_steps` if fewer.
+class ResidualModule(TimedModule):
+    """Lowers the CRPS, in the fields' own units, on the `folds`. `best` did best on the `validation` folds."""
 
-    `best` is the denoiser that did best on the `held_out` folds. Its `scores (sensors, case)` are as shares of
-    kriging's mean CRPS from each of the `counts` of sensors, and `baseline` has kriging's own.
-    """
-
-    def __init__(self, denoiser: ResidualDenoiser, folds: list[Fold], held_out: list[Fold], minutes: float) -> None:
-        super().__init__()
+    def __init__(self, denoiser: ResidualDenoiser, folds: list[Fold], validation: list[Fold], minutes: float) -> None:
+        super().__init__(minutes, LEARNING_RATE, WARM_UP_STEPS)
         self.denoiser, self.best = denoiser, copy.deepcopy(denoiser).requires_grad_(False)
-        self.folds, self.probes, self.minutes, self.seconds = folds, folds[0].probes, minutes, 0.0
+        self.folds, self.probes = folds, folds[0].probes
         targets, channel = torch.cat([fold.cases[:, :TARGETS] for fold in folds]), self.probes.channel[:TARGETS]
         alike = (channel[:, None] == channel).float()
         self.unit = (alike @ self.probes.in_units(targets).double().var(0).sqrt().float() / alike.sum(1)).clamp(
@@ -45,14 +51,8 @@ class ResidualModule(lightning.LightningModule):
         self.extremes = targets.min().item() - 1, targets.max().item() + 1
         self.most_sensors = max(1, min(MOST_SENSORS, len(self.probes.which) // 2))
         self.counts = sorted({min(count, self.most_sensors) for count in TRIAL_SENSORS})
-        self.trials = [self._trial(held_out, count) for count in self.counts]
-        baseline = self._trial_scores()
-        self.usual = baseline.mean(1, keepdim=True).clamp(min=1e-30)
-        self.scores = self.baseline = baseline / self.usual
-
-    @property
-    def progress(self) -> float:
-        return min(1.0, max(self.seconds / (60 * self.minutes), self.global_step / self.trainer.max_steps))
+        self._validation = self.trial_of(validation)
+        self._usual = self.scores(denoiser, self._validation).mean(1).clamp(min=1e-30)  # it starts as kriging
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.AdamW(self.denoiser.parameters(), LEARNING_RATE, weight_decay=WEIGHT_DECAY, fused=True)
@@ -66,39 +66,28 @@ class ResidualModule(lightning.LightningModule):
             yield [torch.stack(part) for part in zip(*chosen, strict=True)]
 
     def val_dataloader(self) -> DataLoader:
-        """One batch, as the trials are at hand."""
+        """One batch, as its examples are at hand."""
         return DataLoader([0])  # type: ignore[arg-type]
 
-    def on_train_start(self) -> None:
-        self._started = time.monotonic() - self.seconds
-
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        share = min(1, (self.global_step + 1) / WARM_UP_STEPS, (1 - self.progress) / 0.7)
-        self.trainer.optimizers[0].param_groups[0]["lr"] = LEARNING_RATE * share
         levels = (torch.arange(LEVELS) + torch.rand(len(batch[0]), 1)) / LEVELS
-        loss = self.crps(batch, levels.clamp(1e-4, 1 - 1e-4)).mean()
+        loss = self.crps(self.denoiser, batch, levels.clamp(1e-4, 1 - 1e-4)).mean()
         self.log("train/loss", loss, logger=False, batch_size=BATCH)
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         torch.nn.utils.clip_grad_norm_(self.denoiser.parameters(), 1.0)
 
-    def on_train_batch_end(self, *_: object) -> None:
-        self.seconds = time.monotonic() - self._started
-        self.trainer.should_stop = self.progress >= 1
-
     def validation_step(self, batch: Tensor, batch_index: int) -> None:
-        scores = self._trial_scores() / self.usual
-        self.log("val/loss", scores.mean(), logger=False, batch_size=1)
-        self.log_dict({"residual/val_loss": scores.mean(), "residual/step": float(self.global_step)}, batch_size=1)
-        if self.scores is self.baseline or scores.mean() < self.scores.mean():
-            self.scores = scores.nan_to_num(math.inf)
-            self.best.load_state_dict(self.denoiser.state_dict())
+        loss = (self.scores(self.denoiser, self._validation).mean(1) / self._usual).mean().item()
+        self.log("val/loss", loss, logger=False, batch_size=1)
+        self.log_dict({"residual/val_loss": loss, "residual/step": float(self.global_step)}, batch_size=1)
+        self.keep_if_best(loss, self.denoiser, self.best)
 
-    def crps(self, batch: Batch, levels: Tensor) -> Tensor:
+    def crps(self, denoiser: ResidualDenoiser, batch: Batch, levels: Tensor) -> Tensor:
         """Of each example, in the fields' standard deviations: twice the mean quantile loss at `levels (B, level)`."""
         *kriged, truth = batch
-        quantiles = self.denoiser(ndtri(levels)[..., None], Kriged(*kriged), self.probes.which[:TARGETS])
+        quantiles = denoiser(ndtri(levels)[..., None], Kriged(*kriged), self.probes.which[:TARGETS])
         errors = self.probes.in_units(truth)[:, None] - self.probes.in_units(quantiles.clamp(*self.extremes))
         return 2 * (errors / self.unit * (levels[..., None] - (errors < 0).float())).mean((1, 2))
 
@@ -112,17 +101,22 @@ class ResidualModule(lightning.LightningModule):
         kriged, truth = fold.examples(which, sensors, MOST_NOISE * noise * (noisy < NOISY_SHARE), scaled)
         return [*kriged, truth]
 
-    def _trial(self, folds: list[Fold], count: int) -> list[list[Batch]]:
-        """Rounds through the held-out cases, with other sensors for every few."""
-        source, rounds = generator(count), min(8, math.ceil(TRIAL_EXAMPLES / sum(len(fold.cases) for fold in folds)))
+    def trial_of(self, folds: list[Fold]) -> Trial:
+        """Every few cases have other sensors."""
+        rounds = min(8, math.ceil(TRIAL_EXAMPLES / sum(len(fold.cases) for fold in folds)))
         parts = [(fold, which) for fold in folds for which in torch.arange(len(fold.cases)).split(BATCH)]
-        found = (
-            [fold.examples(which, self.probes.sensors(count, source)) for fold, which in parts] for _ in range(rounds)
-        )
-        return [[[*kriged, truth] for kriged, truth in one] for one in found]
+
+        def one_round(count: int, source: torch.Generator) -> list[Batch]:
+            examples = (fold.examples(which, self.probes.sensors(count, source)) for fold, which in parts)
+            return [[*kriged, truth] for kriged, truth in examples]
+
+        return [[one_round(count, generator(count, turn)) for turn in range(rounds)] for count in self.counts]
 
     @torch.no_grad()
-    def _trial_scores(self) -> Tensor:
+    def scores(self, denoiser: ResidualDenoiser, trial: Trial) -> Tensor:
+        """The CRPS, `(number of sensors, case)`."""
         levels = (torch.arange(TRIAL_LEVELS)[None] + 0.5) / TRIAL_LEVELS
-        scores = [[torch.cat([self.crps(batch, levels) for batch in one]) for one in trial] for trial in self.trials]
-        return torch.stack([torch.stack(rounds).mean(0) for rounds in scores])
+        each = [
+            [torch.cat([self.crps(denoiser, batch, levels) for batch in one]) for one in rounds] for rounds in trial
+        ]
+        return torch.stack([torch.stack(rounds).mean(0) for rounds in each])

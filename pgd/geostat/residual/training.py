@@ -15,52 +15,50 @@ from pgd.geostat.residual.examples import Fold, Probes
 from pgd.geostat.residual.landmarks import Landmarks
 from pgd.geostat.residual.module import ResidualModule
 from pgd.inference.cases import Case, Readings
-from pgd.inference.file import Prior
+from pgd.inference.contest import contest
+from pgd.inference.prior import Prior
 from pgd.modules.data import FieldDataModule
-from pgd.modules.small_networks import fit_on_cpu
+from pgd.modules.small_networks import Allowance, fit_on_cpu
 from pgd.numerics.randomness import generator
 
-BLOCKS, MOST_CASES, MOST_VALUES = 4, 2000, 2**24
-MOST_STEPS_A_CASE, TRAINING_SHARE = 10, 0.9
-"""More steps only learn the cases by heart. The rest of the budget is for the trial."""
-MARGIN = 0.005
-"""The share of the CRPS that the network must save, beyond one standard error."""
+BLOCKS = 4  # each is kriged under the covariance of the others
+MOST_CASES = 2000  # as for that covariance
+MOST_VALUES = 2**24  # of all those cases, 64 MB
+MOST_STEPS_A_CASE = 10  # more only learn the cases by heart
+TRAINING_SHARE = 0.9  # of the minutes; the rest is for the trial
 
 
-def add_residual(prior: Prior, data: FieldDataModule, args: Any) -> str:
-    if not (args.budget["residual"] and prior.archive and prior.fit.varying.any()) or prior.network_kept:
-        return ""
+def fit_residual(
+    prior: Prior, data: FieldDataModule, allowance: Allowance
+) -> tuple[ResidualDenoiser | None, dict[str, Any], str]:
+    """The network if it is kept, the record of its training, and a line on that."""
     print("Training a network on what kriging leaves.", flush=True)
-    started, (folds, held_out) = time.monotonic(), _folds(prior, data)
-    torch.manual_seed(args.seed)
+    started, (folds, validation, held_out) = time.monotonic(), _folds(prior, data)
+    torch.manual_seed(allowance.seed)
     landmarks, probes = Landmarks(prior.grid, prior.fit.varying), folds[0].probes
     denoiser = ResidualDenoiser(landmarks, probes.all_levels, probes.all_limits)
-    module = ResidualModule(denoiser, folds, held_out, TRAINING_SHARE * args.budget["residual"])
+    module = ResidualModule(denoiser, folds, validation, TRAINING_SHARE * allowance.minutes)
+    baseline = module.scores(denoiser, trial := module.trial_of(held_out))
     module.minutes = max(module.minutes - (time.monotonic() - started) / 60, module.minutes / 4)
-    steps = fit_on_cpu(module, args, MOST_STEPS_A_CASE * sum(len(fold.cases) for fold in folds))
-
-    ratios, changes = module.scores.mean(1).clamp(max=99), (module.scores - module.baseline).mean(0)
-    kept = bool(changes.mean() + changes.std() / len(changes) ** 0.5 < -MARGIN)
-    if kept:
-        last = max(count for count, ratio in zip(module.counts, ratios, strict=True) if ratio < 1)
-        module.best.most_readings = 2 * (module.most_sensors if last == max(module.counts) else last)
-        prior.parts["residual"] = module.best
-    found = dict(zip(map(str, module.counts), (round(ratio, 3) for ratio in ratios.tolist()), strict=True))
-    prior.training["residual"] = {
-        "kept": kept,
-        "steps": steps,
-        "seconds": round(module.seconds, 1),
-        "crps_ratios": found,
+    record = fit_on_cpu(module, allowance, MOST_STEPS_A_CASE * sum(len(fold.cases) for fold in folds))
+    usual = baseline.mean(1, keepdim=True).clamp(min=1e-30)
+    scores, baseline = module.scores(module.best, trial) / usual, baseline / usual
+    ratios = {
+        count: round(contest(*pair).ratio, 3) for count, *pair in zip(module.counts, scores, baseline, strict=True)
     }
-    return (
-        f"kept: kriging, {'with' if kept else 'without'} the network on what it leaves. From {', '.join(found)} "
-        f"sensors on {len(changes)} held-out cases, the network's CRPS was "
-        f"{', '.join(map(str, found.values()))} times kriging's."
+    if kept := contest(scores.mean(0), baseline.mean(0)).won:
+        last = max(count for count, ratio in ratios.items() if ratio <= 1)
+        module.best.most_readings = 2 * (module.most_sensors if last == max(ratios) else last)
+    note = (
+        f"kept: kriging, {'with' if kept else 'without'} the network on what it leaves. From "
+        f"{', '.join(map(str, ratios))} sensors on {scores.shape[1]} held-out cases, the network's CRPS was "
+        f"{', '.join(map(str, ratios.values()))} times kriging's."
     )
+    return module.best if kept else None, record | {"kept": kept, "crps_ratios": ratios}, note
 
 
-def _folds(prior: Prior, data: FieldDataModule) -> tuple[list[Fold], list[Fold]]:
-    """Blocks of the training cases, and of the held-out ones. Every second block is kriged as if it had no dates."""
+def _folds(prior: Prior, data: FieldDataModule) -> list[list[Fold]]:
+    """Blocks of the training, validation and trial cases. Every second one is kriged as if it had no dates."""
     warps = {at: warp for at, warp in getattr(data.dataset, "warps", {}).items() if not warp.clipped_only}
     fit, probes, none = prior.fit, Probes(prior.fit, warps, generator(0)), Readings(*np.zeros((4, 0)))
     index, order = probes.index.sort()
@@ -76,7 +74,7 @@ def _folds(prior: Prior, data: FieldDataModule) -> tuple[list[Fold], list[Fold]]
         ]
 
     most = min(MOST_CASES, MOST_VALUES // fit.mean.numel())
-    (training, dates), (held, held_dates) = read(data.training, most), read(data.validation, most)
+    training, dates = read(data.training, most)
 
     def fold(cases: Tensor, their_dates: list[Case], others: Tensor, dated: bool) -> Fold:
         def means(some: list[Case]) -> Tensor:
@@ -94,4 +92,8 @@ def _folds(prior: Prior, data: FieldDataModule) -> tuple[list[Fold], list[Fold]]
         fold(training[block], [dates[at] for at in block], everyone[~torch.isin(everyone, block)], number % 2 == 0)
         for number, block in enumerate(everyone.tensor_split(BLOCKS))
     ]
-    return folds, [fold(held[side::2], held_dates[side::2], everyone, side == 0) for side in range(min(2, len(held)))]
+    held_out = [
+        [fold(held[side::2], its_dates[side::2], everyone, side == 0) for side in range(min(2, len(held)))]
+        for held, its_dates in (read(data.validation, most), read(data.trial, most))
+    ]
+    return [folds, *held_out]

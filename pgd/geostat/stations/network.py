@@ -12,14 +12,13 @@ from pgd.gaussian import condition
 from pgd.gaussian.inverses import tiles_of
 from pgd.geostat.covariance.space_time import AtTime, SpaceTime, joined
 from pgd.geostat.time.model import TimeModel
-from pgd.geostat.warps.stand_ins import WarpedCase, stand_in_alone
-from pgd.geostat.warps.transform import warps_of
+from pgd.geostat.warps.stand_ins import stand_in_alone, warps_of, with_measured
 from pgd.inference.cases import Case
-from pgd.inference.file import Prior
+from pgd.inference.prior import Prior
 from pgd.observation import Observation
 
-TILE, JITTER = 400, 1e-7
-"""At most so many readings are judged together."""
+TILE = 400  # readings that are judged together, as the cost is cubic
+JITTER = 1e-7  # as for direct draws
 
 
 @dataclass
@@ -92,13 +91,13 @@ class Network:
     def observe(self, index: int) -> Observation:
         case = self.cases[index]
         if self.warps:
-            case = WarpedCase.of(case)
+            case = with_measured(case)
             for field in set(self.warps).intersection(case.readings.field.tolist()):
                 stand_in_alone(self.prior, case, np.flatnonzero(case.readings.field == field), 0)
         return self.prior.fit.observe([case.readings], self.prior.grid, case.operator)
 
     def patches(self, end: int, times: int, most: int) -> Iterator[Patch]:
-        """About `most` patches of so many `times` in a row, spread evenly over the cases before `end`."""
+        """About `most` patches of `times` cases in a row, spread evenly over the cases before `end`."""
         size = times * np.mean([len(stations) for stations in self.stations[:end]])
         count = max(1, min(end // times, int(most / np.ceil(size / TILE))))
         for start in np.linspace(0, max(end - times, 0), count).round().astype(int).tolist():

@@ -9,13 +9,12 @@ from pgd.geostat.stations.network import Network
 from pgd.geostat.stations.noise import estimate_noise
 from pgd.geostat.stations.offsets import Offsets, find_offsets
 from pgd.geostat.stations.stuck import find_stuck
-from pgd.geostat.time.model import time_model
 from pgd.inference.cases import Case
-from pgd.inference.file import Prior
+from pgd.inference.prior import Prior
 from pgd.numerics.precision import plain_torch
 
-LEAST_TIMES, MOST_READINGS = 4, 1500
-"""A shorter series, or one with more readings at a usual time, has its noise estimated at each time."""
+LEAST_TIMES = 4  # a shorter series has its noise estimated at each time
+MOST_READINGS = 1500  # at a usual time; more tell their own noise well enough
 
 
 @plain_torch()
@@ -25,7 +24,7 @@ def check_stations(prior: Prior, cases: Sequence[Case], past: bool, keep_outlier
     With `past`, a case is judged by itself and earlier ones alone. The estimates are then renewed whenever the series
     has doubled in length.
     """
-    model = time_model(prior)
+    model = getattr(prior.background, "time", None)
     sizes = [len(case.readings) for case in (cases[:LEAST_TIMES] if past else cases)]
     if model is None or len(cases) < LEAST_TIMES or np.median(sizes) > MOST_READINGS:
         return list(cases)

@@ -1,61 +1,47 @@
 """Cases that have times: their order, the times that they leave out, and what the run says of them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from pgd.domain.times import Time, calendar_of, from_days, to_days, to_labels
 from pgd.errors import counted, require
 from pgd.geostat.time.clock import ON_STEP, Clock
-from pgd.geostat.time.model import time_model
+from pgd.geostat.time.model import TimeModel
 from pgd.inference.cases import Case
-from pgd.inference.file import Prior
 
-SHORT_GAP = 8
-"""A gap of up to so many steps is always filled."""
+SHORT_GAP = 8  # steps; such a gap is always filled, and a longer one only while the maps stay few
 
 
-def order_in_time(cases: Sequence[Case], prior: Prior) -> list[int]:
-    """The cases' positions, the earliest first. Empty unless they are one series whose times the prior can read."""
-    if not all(time_model(prior, case) for case in cases):
+def order_in_time(model: TimeModel | None, cases: Sequence[Case]) -> list[int]:
+    """The cases' positions, the earliest first. Empty unless they are one series whose times the `model` can read."""
+    if not (model and all(model.clock.reads(case.time) for case in cases)):
         return []
     days = to_days([case.time for case in cases])  # type: ignore[misc]
     return days.argsort().tolist() if len(np.unique(days)) == len(days) else []
 
 
-def join_in_time(cases: Sequence[Case], prior: Prior) -> None:
-    """Gives each case its `series`, and widens the error bars of those that the archive does not speak for."""
-    series = [cases[index] for index in order_in_time(cases, prior)]
+def as_series(model: TimeModel, cases: list[Case], forecast: int, named: Sequence[Time]) -> list[Case]:
+    """Gives each case its `series`, and adds the times with no readings: those `named`, left out, and forecast.
+
+    The error bars are widened at the times that the archive does not speak for.
+    """
+    series = [cases[index] for index in order_in_time(model, cases)]
+    require(series or not forecast, f"--forecast needs a series in time, but {_obstacle(model, cases)}.")
+    cases = list(cases)
+    if read := cast(list[Time], [case.time for case in series]):
+        gaps, _ = missing_times(model.clock, sorted({*read, *named}))
+        gaps = [time for time in gaps if not model.calendar.unseen(to_days([time])[0])]
+        times = sorted({*named, *gaps, *missing_times(model.clock, read, forecast)[1]} - set(read))
+        for time, name in zip(times, to_labels([*times, *read]), strict=False):
+            cases.append(Case(len(cases), name, series[0].readings.select(slice(0)), cases[0].parameters, time=time))
     for case in cases:
         case.series = series
-        _widen(case, prior)
-
-
-def _widen(case: Case, prior: Prior) -> None:
-    if (model := time_model(prior, case)) and case.time is not None:
-        factor, warning = model.caution(case.time)
+        factor, warning = model.caution(cast(Time, case.time)) if model.clock.reads(case.time) else (1, "")
         if warning:
-            case.factor, case.everywhere = max(case.factor, 1) * factor, True
-            case.warnings = [warning, *case.warnings]
-
-
-def empty_cases(cases: Sequence[Case], prior: Prior, forecast: int, named: Sequence[Time] = ()) -> list[Case]:
-    """The times with no readings, numbered on from the `cases`: those `named`, those left out, and the forecast."""
-    model, series = time_model(prior), cases[0].series
-    if not (model and series):
-        require(not forecast, f"--forecast needs a series in time, but {_obstacle(cases, prior)}.")
-        return []
-    read: Any = [case.time for case in series]
-    gaps, _ = missing_times(model.clock, sorted({*read, *named}))
-    gaps = [time for time in gaps if not model.calendar.unseen(to_days([time])[0])]
-    later = missing_times(model.clock, read, forecast)[1]
-    times = sorted({*named, *gaps, *later} - set(read))
-    none, empty = series[0].readings.select(slice(0)), list[Case]()
-    for time, name in zip(times, to_labels([*times, *read]), strict=False):
-        empty.append(Case(len(cases) + len(empty), name, none, cases[0].parameters, time=time, series=series))
-        _widen(empty[-1], prior)
-    return empty
+            case.factor, case.everywhere, case.warnings = max(case.factor, 1) * factor, True, [warning, *case.warnings]
+    return cases
 
 
 def missing_times(clock: Clock, times: Sequence[Time], forecast: int = 0) -> tuple[list[Time], list[Time]]:
@@ -82,23 +68,18 @@ def missing_times(clock: Clock, times: Sequence[Time], forecast: int = 0) -> tup
     return clock.after(origin, gaps), clock.after(origin, range(following[-1], following[-1] + forecast))
 
 
-def calendar_reason(prior: Prior, case: Case) -> str:
-    """Why the case is kriged about the calendar, or nothing if the prior has none for it."""
-    model = time_model(prior, case)
-    return "the prior's calendar gives the mean at that time" if model and model.anomalies else ""
-
-
-def describe_times(cases: Sequence[Case], prior: Prior) -> str:
-    """Whether the times were used, in a line. Empty where neither the prior nor the readings have any."""
-    model = time_model(prior)
-    if not (model and time_model(prior, cases[0])):
-        return f"times: not used, as {_obstacle(cases, prior)}" if model or cases[0].time is not None else ""
+def describe_times(model: TimeModel, cases: Sequence[Case], used: bool) -> str:
+    if not model.clock.reads(cases[0].time):
+        return f"times: not used, as {_obstacle(model, cases)}"
     kind, names = "dates" if model.clock.calendar else "times", model.calendar.names
-    parts = [
-        f"used for the {', the '.join(names)}" if names else "read, but the prior has no seasons, daily cycle or trend"
-    ]
+    if not names:
+        parts = ["read, but the prior has no seasons, daily cycle or trend"]
+    elif used:
+        parts = [f"used for the {', the '.join(names)}"]
+    else:
+        parts = [f"not used for the {', the '.join(names)}, of which this sampler takes no account"]
     if not cases[0].series:
-        parts.append(f"each case stands alone, as {_obstacle(cases, prior)}")
+        parts.append(f"each case stands alone, as {_obstacle(model, cases)}")
     elif empty := [case for case in cases if not len(case.readings)]:
         later = sum(case.time > case.series[-1].time for case in empty)  # type: ignore[operator, misc]
         parts += [f"{counted(len(empty) - later, 'time')} without readings filled in"] * (len(empty) > later)
@@ -106,11 +87,9 @@ def describe_times(cases: Sequence[Case], prior: Prior) -> str:
     return f"{kind}: {'; '.join(parts)}"
 
 
-def _obstacle(cases: Sequence[Case], prior: Prior) -> str:
+def _obstacle(model: TimeModel, cases: Sequence[Case]) -> str:
     """Why the cases are no series."""
-    model, time = time_model(prior), cases[0].time
-    if model is None:
-        return "the prior has no model of time (train it anew, on an archive with times)"
+    time = cases[0].time
     if any(case.time is None for case in cases):
         return "the readings have no times (add a column time)"
     if not model.clock.reads(time):

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from torch import Tensor
 
 from pgd.domain.times import Time, to_days
-from pgd.gaussian import Gaussian
+from pgd.errors import counted
 from pgd.gaussian.kernel import CACHE_BYTES
 from pgd.geostat.covariance.lagged import Dynamics
 from pgd.geostat.covariance.space_time import FixedNetwork, SpaceTime
@@ -17,16 +17,14 @@ from pgd.geostat.time.calendar import Calendar
 from pgd.geostat.time.clock import Clock
 from pgd.inference.cases import Case, Readings
 from pgd.inference.model import Part
+from pgd.inference.prior import Prior
 
-if TYPE_CHECKING:
-    from pgd.inference.prior import Prior
-
-SEASON_WIDENING_DAYS, FAR_YEARS = 30.0, 30.0
-"""Every so many days from the archive's seasons add its variance once more. A date is far from an archive without a
-trend after so many years. Neither can be fitted, as the archive does not show what it lacks."""
-MOST_FIXED_SENSORS, FEW_SENSORS, MOST_PHASES = 1500, 300, 12
-"""Readings are those of a fixed network if they have few sensors, or if a quarter of them report at a usual time; and
-if they fall on few places between two steps."""
+# The archive does not show what it lacks, so the first two cannot be fitted.
+SEASON_WIDENING_DAYS = 30.0  # each such distance from the archive's seasons adds its variance once more
+FAR_YEARS = 30.0  # from an archive without a trend; the span of a climate normal
+MOST_FIXED_SENSORS = 1500  # of a fixed network, whose covariances are cached
+FEW_SENSORS = 300  # with more, a quarter must report at a usual time for the cache to pay
+MOST_PHASES = 12  # places between two steps on which its times may fall
 
 
 class TimeModel(Part):
@@ -50,10 +48,12 @@ class TimeModel(Part):
         self.clock = calendar.clock
         self.register_buffer("ranges", ranges, persistent=False)
 
-    def gaussian(self, model: Gaussian, case: Any) -> Gaussian:
-        if self.anomalies is None or case is None or not self.clock.reads(case.time):
-            return model
-        return Gaussian(self.anomalies.as_fields(self.calendar.mean(to_days([case.time])[0])[None])[0], self.anomalies)
+    def describe(self) -> str:
+        names, steps = self.calendar.names, counted(int(self.horizon), "step")
+        kept = f"kept the {', the '.join(names)}" if names else "no seasons, daily cycle or trend"
+        return (
+            f"time: {kept}; {f'a time informs others up to {steps} away' if self.horizon else 'times are unrelated'}."
+        )
 
     def caution(self, time: Time) -> tuple[float, str]:
         """For a time that the archive does not speak for: a factor for the variance, and a warning."""
@@ -71,10 +71,10 @@ class TimeModel(Part):
             return min(1 + min(beyond, 3) / 2 + missed, 1e4), warning
         return 1.0, ""
 
-    def space_time(self, prior: "Prior", cases: Sequence[Case]) -> SpaceTime:
+    def space_time(self, prior: Prior, cases: Sequence[Case]) -> SpaceTime:
         """The covariance of these cases' anomalies, in the form that is quickest for their sensors."""
-        spatial = self.anomalies or prior.archive
-        assert spatial is not None
+        spatial = self.anomalies or prior.gaussian().covariance
+        assert isinstance(spatial, TaperedCovariance)
         sizes = [len(case.readings) for case in cases]
         most = min(MOST_FIXED_SENSORS, max(FEW_SENSORS, 4 * np.median(sizes)), sum(sizes) / 2)
         phases = np.unique((self.clock.steps([case.time for case in cases]) % 1).round(3))  # type: ignore[misc]
@@ -92,7 +92,7 @@ class TimeModel(Part):
         return {"clock": asdict(self.clock), "horizon": self.horizon}, tensors
 
     @classmethod
-    def unpack(cls, description: dict[str, Any], tensors: dict[str, Tensor], prior: "Prior") -> Self:
+    def unpack(cls, description: dict[str, Any], tensors: dict[str, Tensor], prior: Prior) -> Self:
         calendar, anomalies, dynamics = (
             {name.partition(".")[2]: value for name, value in tensors.items() if name.startswith(group)}
             for group in ("calendar.", "anomalies.", "dynamics.")
@@ -105,15 +105,6 @@ class TimeModel(Part):
             description["horizon"],
             tensors["ranges"],
         )
-
-
-PART = TimeModel
-
-
-def time_model(prior: "Prior", case: Case | None = None) -> TimeModel | None:
-    """The prior's, if it has one, and if that can read the time of this `case`."""
-    model = prior.parts.get("time")
-    return model if isinstance(model, TimeModel) and (case is None or model.clock.reads(case.time)) else None
 
 
 def _distinct_sensors(cases: Sequence[Case], most: float) -> Readings | None:

@@ -1,6 +1,5 @@
 """Gives the prior of an archive with times its calendar, and the way in which its anomalies carry over."""
 
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -11,7 +10,8 @@ from torch import Tensor
 
 from pgd.data.cleaning import spread
 from pgd.domain.times import calendar_of, to_days
-from pgd.errors import counted
+from pgd.gaussian import Gaussian
+from pgd.geostat.cases import MOST_CASES, MOST_VALUES, TAIL_CASES, seen_of
 from pgd.geostat.covariance.dynamics import fit_dynamics
 from pgd.geostat.covariance.fitting import Refit, fit_archive, with_cases
 from pgd.geostat.covariance.tapered import TaperedCovariance
@@ -19,24 +19,27 @@ from pgd.geostat.tails import measure_tails
 from pgd.geostat.time.calendar import fit_calendar
 from pgd.geostat.time.clock import Clock
 from pgd.geostat.time.model import TimeModel
-from pgd.geostat.training import MOST_CASES, MOST_VALUES, TAIL_CASES, seen_of
-from pgd.inference.file import Prior
+from pgd.inference.prior import Prior
 from pgd.modules.data import FieldDataModule
 
-LEAST_TIMES, RECORD_VALUES = 8, 2**25
-"""Fewer times show nothing of time. The record of anomalies that a prior keeps has at most so many values."""
-APART = 10_000
-"""The steps that are put between two runs over the same times."""
+LEAST_TIMES = 8  # fewer show nothing of time
+RECORD_VALUES = 2**25  # of the anomalies that a prior keeps, 128 MB
+APART = 10_000  # steps that are put between two runs over the same times, which is beyond any horizon
+
+Tails = dict[str, Any]
 
 
-def add_time(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
+def fit_time(
+    prior: Prior, archive: TaperedCovariance, tails: Tails, data: FieldDataModule
+) -> tuple[TimeModel, Tails] | None:
+    """None for cases without times. Screening serves readings with dates and without, so the `tails` may widen."""
     times: Any = [data.dataset.time(index) for index in data.cases.kept.tolist()]
-    if not prior.archive or None in times or len(set(times)) < LEAST_TIMES:
-        return ""
+    if None in times or len(set(times)) < LEAST_TIMES:
+        return None
     days = to_days(times)
     if not calendar_of(times[0]) and (np.diff(days) < 0).mean() > 0.25:
-        return ""  # numbers in no order may be any parameter
-    archive, clock, fit = prior.archive, Clock.of(times), prior.fit
+        return None  # numbers in no order may be any parameter
+    clock, fit = Clock.of(times), prior.fit
     values, nodes = archive.values, prior.grid.nodes
     order = np.lexsort([days, pd.Series(days).groupby(days).cumcount()])  # run by run
     sample = order[spread(len(order), min(MOST_CASES, MOST_VALUES // len(values)))]
@@ -55,7 +58,7 @@ def add_time(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
         seen, anomalies = seen_of(data.cases, sample, fit.varying), refit(torch.arange(len(cases)))[:, varying]
         covariance = fit_archive(anomalies, fit.varying, prior.grid, seen, lambda some: refit(some)[:, varying])
         covariance = covariance.covering(fit.inside)
-        _widen_tails(prior, refit, len(cases), covariance)
+        tails = _wider_tails(prior, tails, refit, len(cases), covariance)
 
     @cache
     def record() -> Tensor:
@@ -69,17 +72,17 @@ def add_time(prior: Prior, data: FieldDataModule, args: Any = None) -> str:
     share, duration = calendar.unmeasured_error(dynamics.memory())
     if share > 0:
         dynamics.add_smooth_term(share, duration)
-    prior.parts["time"] = TimeModel(calendar, covariance if calendar.names else None, dynamics, horizon, ranges)
-    kept = f"kept the {', the '.join(calendar.names)}" if calendar.names else "no seasons, daily cycle or trend"
-    memory = f"a time informs others up to {counted(int(horizon), 'step')} away" if horizon else "times are unrelated"
-    return f"time: {kept}; {memory}."
+    return TimeModel(calendar, covariance if calendar.names else None, dynamics, horizon, ranges), tails
 
 
-def _widen_tails(prior: Prior, refit: Refit, count: int, covariance: TaperedCovariance) -> None:
-    """Screening serves readings with dates and without, so it takes the longer tails of the two models."""
+def _wider_tails(prior: Prior, tails: Tails, refit: Refit, count: int, covariance: TaperedCovariance) -> Tails:
     held = max(2, min(TAIL_CASES, count // 5))
     anomalies = refit(torch.arange(count - held))
     judge = with_cases(covariance, anomalies[:-held])
-    found = measure_tails(replace(prior, archive=judge, parts={}), judge.as_fields(anomalies[-held:]))
-    for name, undated in prior.training.get("tails", {}).items():
-        undated |= {key: np.maximum(undated[key], value).tolist() for key, value in found.get(name, {}).items()}
+    dated = measure_tails(
+        prior, Gaussian(judge.as_fields(judge.offset[None])[0], judge), judge.as_fields(anomalies[-held:])
+    )
+    return {
+        name: {key: np.maximum(value, (dated.get(name) or undated)[key]).tolist() for key, value in undated.items()}
+        for name, undated in tails.items()
+    }

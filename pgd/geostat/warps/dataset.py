@@ -15,12 +15,10 @@ from pgd.geostat.warps.beyond import Beyond
 from pgd.geostat.warps.find_warp import TOUCHING, find_warp
 from pgd.geostat.warps.transform import Warps
 from pgd.geostat.warps.warp import Warp
-from pgd.inference.file import Prior
-from pgd.modules.data import FieldDataModule
 
-MOST_CASES, MOST_VALUES = 1500, 2**23
-MOST_OUTSIDE = 0.05
-"""The share of a field's values that may lie beyond the bounds that the user gives."""
+MOST_CASES = 1500  # from which the warps are bounds, to take seconds
+MOST_VALUES = 2**23  # of all those cases, likewise
+MOST_OUTSIDE = 0.05  # the share of a field's values that may lie beyond the bounds that the user gives
 
 
 class WarpedDataset:
@@ -68,40 +66,30 @@ class WarpedDataset:
             values[channel] = self._warp(channel, torch.from_numpy(values[None, channel]))[0].numpy()
         return values
 
+    @property
+    def transform(self) -> Warps:
+        return Warps(self.warps, **self.summary)
+
+    def alike(self, other: FieldDataset) -> Any:
+        """The `other` dataset, under this one's warps."""
+        if other.inside.shape != self.inside.shape:
+            return other
+        warped = WarpedDataset(other, ["none"])
+        warped.warps, warped.beyond = self.warps, self.beyond
+        return warped
+
     def describe(self) -> str:
         fields, units = self.problem.fields, self.sources[0].units
-        found = [f"{fields[at]} is {warp.describe(units.get(fields[at], ''))}" for at, warp in self.warps.items()]
-        return f"{self.original.describe()}\nbounds: {'; '.join(found)}. --bounds overrides this."
+        spans = [f"{fields[at]} is {warp.describe(units.get(fields[at], ''))}" for at, warp in self.warps.items()]
+        return f"{self.original.describe()}\nbounds: {'; '.join(spans)}. --bounds overrides this."
 
     def _warp(self, channel: int, fields: Tensor) -> Tensor:
         warp = self.warps[channel]
         return self.beyond[channel](warp.forward(warp.snap(fields.flatten(1).double())).float()).view_as(fields)
 
 
-def with_warps(dataset: FieldDataset, bounds: list[str] | None) -> Any:
-    """The dataset itself, if none of its fields is bounded."""
-    warped = WarpedDataset(dataset, bounds)
-    return warped if warped.warps else dataset
-
-
-def warped_like(dataset: Any, other: FieldDataset) -> Any:
-    """The `other` dataset, under this one's warps."""
-    if not isinstance(dataset, WarpedDataset) or other.inside.shape != dataset.inside.shape:
-        return other
-    warped = WarpedDataset(other, ["none"])
-    warped.warps, warped.beyond = dataset.warps, dataset.beyond
-    return warped
-
-
-def add_warps(prior: Prior, data: FieldDataModule, args: Any) -> str:
-    """The last stage, since the others try the prior on warped cases."""
-    if isinstance(dataset := data.dataset, WarpedDataset):
-        prior.parts["warps"] = Warps(dataset.warps, **dataset.summary)
-    return ""
-
-
 def parse_bounds(entries: list[str], fields: tuple[str, ...]) -> dict[str, tuple[float, float]]:
-    found = {}
+    bounds = {}
     for entry in () if entries in ([], ["none"]) else ",".join(entries).split(","):
         name, _, span = entry.strip().rpartition("=")
         try:
@@ -111,8 +99,8 @@ def parse_bounds(entries: list[str], fields: tuple[str, ...]) -> dict[str, tuple
         name = name or (fields[0] if len(fields) == 1 else "")
         require(name in fields, f"--bounds {entry} names no field of the data. They are {', '.join(fields)}.")
         require(low < high, f"--bounds {entry} must have its lower end first, and below the upper one.")
-        found[name] = low, high
-    return found
+        bounds[name] = low, high
+    return bounds
 
 
 def _warp(cases: Tensor, given: tuple[float, float] | None, has_equation: bool) -> Warp | None:

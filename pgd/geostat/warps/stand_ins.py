@@ -5,7 +5,6 @@ A reading at a bound says "at or beyond". Noise is in the field's own units, so 
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,34 +13,15 @@ from torch import Tensor
 from pgd.errors import counted, require
 from pgd.gaussian.inverses import tiles_of
 from pgd.geostat.warps.propagation import Tile, propagate
-from pgd.geostat.warps.transform import warps_of
 from pgd.geostat.warps.warp import Warp
 from pgd.inference.cases import Case, Readings
-from pgd.inference.file import Prior
+from pgd.inference.prior import Prior
 
-WHOLE, TILE = 400, 128
-"""Up to `WHOLE` readings are taken together, and more in tiles of neighbours."""
-REACH, BINS = 4.0, 12
-"""A noisy reading within so many standard deviations of a bound has its likelihood tabulated, in so many bins."""
-DEPTH = 0.6
-"""In standard deviations: about how far beyond its bound a value lies that is at it, give or take as much."""
-
-
-@dataclass
-class WarpedCase(Case):
-    """Its `readings` are the stand-ins for those that were `measured`."""
-
-    measured: Readings = None  # type: ignore[assignment]
-
-    @classmethod
-    def of(cls, case: Case) -> "WarpedCase":
-        """With copies of the readings, which `stand_in` is yet to change."""
-        given = as_measured(case).readings
-        measured, readings = (
-            replace(given, value=given.value.astype(float), sigma=given.sigma.astype(float)) for _ in range(2)
-        )
-        changed: dict[str, Any] = {"readings": readings, "measured": measured, "warnings": list(case.warnings)}
-        return cls(**vars(case) | changed)
+WHOLE = 400  # readings that are taken together, as the cost is cubic
+TILE = 128  # neighbours that are taken together, where there are more
+REACH = 4.0  # a noisy reading this near to a bound, in standard deviations, has its likelihood tabulated
+BINS = 12  # of that table
+DEPTH = 0.6  # standard deviations beyond its bound that a value at it typically lies, give or take as much
 
 
 @dataclass
@@ -59,16 +39,23 @@ class StandIns:
         return torch.where((y == warp.low) | (y == warp.high), beyond, -0.5 * error**2 - self.std.log()).sum().item()
 
 
-def as_measured(case: Case) -> Case:
-    """With its readings in the fields' own units."""
-    return replace(case, readings=case.measured) if isinstance(case, WarpedCase) else case
+def warps_of(prior: Prior) -> dict[int, Warp]:
+    """By channel, without the fields that are only clipped."""
+    return {at: warp for at, warp in getattr(prior.transform, "warps", {}).items() if not warp.clipped_only}
+
+
+def with_measured(case: Case) -> Case:
+    """With copies of the readings: one that stays as `measured`, and one for `stand_in` to change."""
+    given = case.as_measured().readings
+    measured, readings = (
+        replace(given, value=given.value.astype(float), sigma=given.sigma.astype(float)) for _ in range(2)
+    )
+    return replace(case, readings=readings, measured=measured, warnings=list(case.warnings))
 
 
 def warp_case(prior: Prior, case: Case) -> Case:
     """For a case that was not screened, and so has all its noise stated."""
-    if isinstance(case, WarpedCase) or not warps_of(prior):
-        return case
-    warped, used = WarpedCase.of(case), np.ones(len(case.readings), bool) if case.excluded is None else ~case.excluded
+    warped, used = with_measured(case), np.ones(len(case.readings), bool) if case.excluded is None else ~case.excluded
     factors = [
         stand_in(prior, warped, np.flatnonzero(used & (case.readings.field == channel))).factor
         for channel in set(case.used.field.tolist()) & set(warps_of(prior))
@@ -76,9 +63,9 @@ def warp_case(prior: Prior, case: Case) -> Case:
     return replace(warped, factor=float(np.exp(np.log(factors or [case.factor]).mean())))
 
 
-def stand_in(prior: Prior, case: WarpedCase, rows: np.ndarray, nugget: np.ndarray | float = 0.0) -> StandIns:
+def stand_in(prior: Prior, case: Case, rows: np.ndarray, nugget: np.ndarray | float = 0.0) -> StandIns:
     """Writes the stand-ins for these `rows` of one field. `nugget` is the level of any noise in the warped field."""
-    measured, channel = case.measured.select(rows), int(case.measured.field[rows[0]])
+    measured, channel = case.as_measured().readings.select(rows), int(case.readings.field[rows[0]])
     warp, scale, (mean, covariance) = warps_of(prior)[channel], float(prior.fit.scale[channel]), prior.gaussian(case)
     value, sigma = torch.tensor(measured.value).double(), torch.tensor(measured.sigma).double().nan_to_num()
     nuggets = torch.tensor(np.zeros(len(rows)) + nugget)
@@ -97,22 +84,22 @@ def stand_in(prior: Prior, case: WarpedCase, rows: np.ndarray, nugget: np.ndarra
         centres.append(observation.read(prior.fit.physical(mean)[None].double())[0].cpu())
         matrix = covariance.matrix(observation).cpu()
         tiles.append(_tile(warp, matrix, value[group], sigma[group], nuggets[group], centres[-1], scale))
-    factor = propagate(tiles, scaled=bool(prior.archive))
+    factor = propagate(tiles, scaled=prior.background.leeway(prior, prior.fields[channel], case).vary_in_size)
 
-    found = StandIns(factor.item(), torch.empty_like(value), torch.empty_like(value))
+    stand_ins = StandIns(factor.item(), torch.empty_like(value), torch.empty_like(value))
     for group, tile, centre in zip(groups, tiles, centres, strict=True):
         case.readings.value[rows[group.numpy()]] = (centre + scale * tile.values[0]).numpy()
         case.readings.sigma[rows[group.numpy()]] = (scale * (tile.variance + tile.nugget)[0].sqrt()).numpy()
         others, variance, _ = tile.left_out(factor)
-        found.mean[group], found.std[group] = centre + scale * others[0], scale * variance[0].sqrt()
-    return found
+        stand_ins.mean[group], stand_ins.std[group] = centre + scale * others[0], scale * variance[0].sqrt()
+    return stand_ins
 
 
-def stand_in_alone(prior: Prior, case: WarpedCase, rows: np.ndarray, noise: float) -> None:
+def stand_in_alone(prior: Prior, case: Case, rows: np.ndarray, noise: float) -> None:
     """Rough stand-ins, each from its reading alone, so that a fault spoils no other. A reading at a bound is taken to
     lie somewhat beyond it. Unstated noise is `noise` if that is not zero, and else stays unstated.
     """
-    measured, channel = case.measured.select(rows), int(case.measured.field[rows[0]])
+    measured, channel = case.as_measured().readings.select(rows), int(case.readings.field[rows[0]])
     warp, depth = warps_of(prior)[channel], DEPTH * float(prior.fit.scale[channel])
     y, sigma = warp.snap(torch.tensor(measured.value).double()), torch.tensor(measured.sigma).double()
     sigma = sigma.nan_to_num(noise or math.nan)

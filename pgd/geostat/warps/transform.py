@@ -1,19 +1,23 @@
 """The bounds and warps of a prior's fields. All else in such a prior, and every method, sees the warped fields."""
 
 import math
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from pgd.geostat.warps.screening import check_in_own_units, roughly_warped
+from pgd.geostat.warps.stand_ins import warp_case
+from pgd.geostat.warps.unwarping import unwarp
 from pgd.geostat.warps.warp import Warp
-from pgd.inference.model import Part
+from pgd.inference.cases import Case, CaseResult
+from pgd.inference.model import Part, Transform
+from pgd.inference.prior import Prior
 
-if TYPE_CHECKING:
-    from pgd.inference.prior import Prior
 
-
-class Warps(Part):
+class Warps(Transform):
     """`warps` are by channel. In the fields' own units, `mean (C, ...)` is the archive's, and `extremes (C, 2)` are
     its least and greatest values. `slope (C, ...)` is each node's standard deviation over that of its warped values.
     """
@@ -24,9 +28,37 @@ class Warps(Part):
 
     def __init__(self, warps: dict[int, Warp], **tensors: Tensor) -> None:
         super().__init__()
-        self.warps = warps
+        self.warps, self._warping = warps, not all(warp.clipped_only for warp in warps.values())
         for name in ("mean", "slope", "extremes"):
             self.register_buffer(name, tensors[name], persistent=False)
+
+    def forward(self, prior: Prior, case: Case) -> Case:
+        return warp_case(prior, case) if self._warping and case.measured is None else case
+
+    def inverse(self, prior: Prior, case: Case, result: CaseResult) -> CaseResult:
+        return unwarp(prior, self.warps, case, result)
+
+    def roughly(self, prior: Prior, case: Case) -> Case:
+        return roughly_warped(prior, case) if self._warping else case
+
+    def checks(self) -> list[Callable[..., Any]]:
+        return [partial(check_in_own_units, self.extremes)] if self._warping else []
+
+    def changes(self, channel: int) -> bool:
+        return channel in self.warps and not self.warps[channel].clipped_only
+
+    def of_fields(self, fields: Tensor) -> Tensor:
+        each = enumerate(fields.unbind(1))
+        return torch.stack([self.warps[at].forward(one) if self.changes(at) else one for at, one in each], 1)
+
+    def mean_fields(self, transformed: Tensor) -> Tensor:
+        return self.mean
+
+    def in_units(self, scale: Tensor) -> Tensor:
+        return scale * self.slope
+
+    def stored(self) -> dict[str, Part]:
+        return {"warps": self}
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         description = {
@@ -36,35 +68,9 @@ class Warps(Part):
         return description, dict(self.named_buffers())
 
     @classmethod
-    def unpack(cls, description: dict[str, Any], tensors: dict[str, Tensor], prior: "Prior") -> Self:
+    def unpack(cls, description: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
         warps = {
             int(channel): Warp(-math.inf if low is None else low, math.inf if high is None else high, *others)
             for channel, (low, high, *others) in description.items()
         }
         return cls(warps, **tensors)
-
-
-PART = Warps
-
-
-def bounds_of(prior: "Prior") -> dict[int, Warp]:
-    """Each bounded field's warp, by channel."""
-    part = prior.parts.get("warps")
-    return part.warps if isinstance(part, Warps) else {}
-
-
-def warps_of(prior: "Prior") -> dict[int, Warp]:
-    """Without the fields that are only clipped."""
-    return {channel: warp for channel, warp in bounds_of(prior).items() if not warp.clipped_only}
-
-
-def warped_fields(prior: "Prior", fields: Tensor) -> Tensor:
-    """`(B, C, ...)`, from the fields' own units."""
-    warps = warps_of(prior)
-    return torch.stack([warps[at].forward(one) if at in warps else one for at, one in enumerate(fields.unbind(1))], 1)
-
-
-def scale_in_units(prior: "Prior") -> Tensor:
-    """`(C, ...)`: what a normalised error of 1 typically comes to at each node, in the field's own units."""
-    part, scale = prior.parts.get("warps"), prior.fit.scale.view(-1, *[1] * (prior.fit.mean.ndim - 1))
-    return scale * part.slope if isinstance(part, Warps) else scale.expand_as(prior.fit.mean)

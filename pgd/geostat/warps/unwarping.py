@@ -1,37 +1,29 @@
 """Takes a result from the warped fields, in which every method works, back to the fields' own units and bounds."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pgd.geostat.warps.stand_ins import as_measured, beyond_bounds
-from pgd.geostat.warps.transform import bounds_of
+from pgd.geostat.warps.stand_ins import beyond_bounds
 from pgd.geostat.warps.warp import Warp
 from pgd.inference.cases import Case, CaseResult
-from pgd.inference.file import Prior
 from pgd.inference.plausibility import rms
+from pgd.inference.prior import Prior
 from pgd.observation import Observation, observe
 
-ON_A_NODE, MATCHING_ROUNDS = 0.999, 20
-FURTHEST = 3.0
-"""No draw lies so many times further from a single bound than any value of the archive or any reading."""
+ON_A_NODE = 0.999  # the weight of one node in a reading, allowing for rounded coordinates
+MATCHING_ROUNDS = 20  # enough for boxes that overlap
 
 
-def unwarp(prior: Prior, case: Case, result: CaseResult) -> CaseResult:
-    if not (warps := bounds_of(prior)):
-        return result
-    case = as_measured(case)
+def unwarp(prior: Prior, warps: dict[int, Warp], case: Case, result: CaseResult) -> CaseResult:
+    case = case.as_measured()
     result = replace(result, readings=case.readings, exact_moments=False)
     for channel, warp in warps.items():
         name, readings = prior.fields[channel], case.used.of(channel)
         draws = torch.from_numpy(result.samples[name]).double()
         draws = draws.clamp(warp.low, warp.high) if warp.clipped_only else warp.inverse(draws)
-        if math.isinf(warp.high - warp.low) and warp.power < 1:
-            extremes = prior.parts["warps"].get_buffer("extremes")[channel].tolist()
-            draws = _capped(draws, warp, [*extremes, *readings.value])
         unread = prior.fit.inside[channel].cpu().clone()
         if len(readings):
             observation = observe(replace(readings, field=0 * readings.field), result.grid, unread[None], case.operator)
@@ -48,13 +40,6 @@ def unwarp(prior: Prior, case: Case, result: CaseResult) -> CaseResult:
         draws[:, idle] = usual[idle]
         result.samples[name], result.bounds[name] = _single(draws, warp), warp.ends
     return result
-
-
-def _capped(draws: Tensor, warp: Warp, seen: list[float]) -> Tensor:
-    """Under a low power, one draw far out in the Gaussian's tail would be absurd, and would swamp the mean."""
-    bound = warp.low if math.isinf(warp.high) else warp.high
-    reach = FURTHEST * float(np.abs(np.array(seen) - bound).max())
-    return draws.clamp(bound - reach, bound + reach)
 
 
 def _pin(draws: Tensor, observation: Observation, warp: Warp) -> None:

@@ -1,4 +1,4 @@
-"""The method for chaotic flows: the search of `sampling/search.py`, on a batch's problem and sensors."""
+"""The method for chaotic flows: the search of `stages.py`, on a batch's problem and sensors."""
 
 import copy
 import inspect
@@ -16,9 +16,9 @@ from pgd.diffusion.resampling import Resampler
 from pgd.diffusion.schedule import noise_levels
 from pgd.errors import require
 from pgd.inference.batch import Batch
-from pgd.inference.file import Prior
 from pgd.inference.method import Ensemble, Method
 from pgd.inference.network import Network
+from pgd.inference.prior import Prior
 from pgd.inference.search.gauss_newton import GaussNewton
 from pgd.inference.search.stages import Search, Stage
 from pgd.numerics.linear import Linearisation, LinearMap
@@ -26,15 +26,13 @@ from pgd.numerics.randomness import CaseNoise
 from pgd.pdes import Fields
 from pgd.pdes.evolution import Evolution
 
-FIRST_LEVEL, FIRST_STEPS = 30.0, 12
+# These were tuned on validation cases of `kolmogorov`.
+FIRST_LEVEL = 30.0  # where the state at the readings' time starts
+FIRST_STEPS = 12
 LEAST_VARIANCE = 1e-6
-LEVEL_RANGE = 2.2
-"""Each stage's noise levels fall from so many times its middle one to that share of it: long steps, then fine ones."""
-USUAL_NOISE, LEVEL_FACTORS = 0.24, (1 / 3, 1.3)
-"""`search_sigma` is for readings with this normalised noise. Other noise changes the level within these factors."""
-LESS_TEMPERATURE, LESS_PRIOR_SHIFT = 0.12, 0.37
-"""With the network and dense, noisy readings, the search scatters the draws by itself, so they are moved by these
-shares less. On `kolmogorov`'s validation cases, whole moves made their standard deviation exceed their error."""
+LEVEL_RANGE = 2.2  # a stage's levels fall from this multiple of its middle one to this fraction of it
+USUAL_NOISE = 0.24  # the normalised noise that `search_sigma` is for
+LEVEL_FACTORS = (1 / 3, 1.3)  # the least and the most by which other noise changes the level
 
 
 class SensedFlow:
@@ -99,7 +97,7 @@ class SensedFlow:
 
 @dataclass(kw_only=True)
 class Window(Method):
-    """The window grows by one duration in so many `windows`, of `window_steps` each, until it reaches `lead` durations
+    """The window grows by one duration in `windows` stages, of `window_steps` each, until it reaches `lead` durations
     beyond the inputs. That last one takes `steps`. Each step has `krylov` iterations.
     """
 
@@ -123,11 +121,11 @@ class Window(Method):
             steps = sum(len(stage.levels) for stage in stages)
             random = CaseNoise([generator], noise.draws, noise.particles, noise.antithetic)
             start = flow.mean.new_zeros(noise.draws * noise.particles, *flow.mean.shape)
-            found = search.run(start, stages, random, partial(batch.on_progress, 1 / steps))
-            state = flow.physical(flow.carry(found.draw(random), stages[-1].time, 0.0))
+            populations = search.run(start, stages, random, partial(batch.on_progress, 1 / steps))
+            state = flow.physical(flow.carry(populations.draw(random), stages[-1].time, 0.0))
             fields: Fields = dict(zip(batch.problem.inputs, state.unbind(1), strict=True))
             draws.append(batch.state(fields | batch.problem.solve(fields, flow.parameters(len(state)))))
-            curves.append(found.ess)
+            curves.append(populations.ess)
             calls += 2 * steps * len(start)
         return Ensemble(torch.cat(draws), torch.cat(curves), calls)
 
@@ -144,23 +142,20 @@ class Window(Method):
         noise = batch.observation.noise.float().clamp(min=max(self.jitter, LEAST_VARIANCE) ** 0.5)
         sparsity, typical = flow.problem.grid.nodes / len(values), noise.median().item()
         level = self.level(sparsity, typical)
-        whole = batch.observation.noise.median() == 0 or not (alone and self.network.above < level)
-        narrowing = 0.0 if whole else min(1, typical / USUAL_NOISE) * min(1, 4 / sparsity) ** 0.5
-        stages = self.plan(list(flow.times.values()), flow.problem.duration, level, narrowing)
+        stages = self.plan(list(flow.times.values()), flow.problem.duration, level)
         denoise = self.network.denoise(denoiser) if alone else gaussian_part
         particles = self.resampler, self.tempering, self.network.chunk
         return flow, Search(flow, denoise, newton, values, noise, *particles), stages
 
     def level(self, sparsity: float, noise: float) -> float:
-        """The stages' middle noise level, for so many nodes a reading. A less sure state needs a higher one."""
+        """The stages' middle noise level, for `sparsity` nodes a reading. A less sure state needs a higher one."""
         for_noise = float(np.clip((noise / USUAL_NOISE) ** (2 / 3), *LEVEL_FACTORS))
         return self.search_sigma * (sparsity / 4) ** (1 / 3) * for_noise
 
-    def plan(self, times: list[float], duration: float, level: float, narrowing: float = 0.0) -> list[Stage]:
+    def plan(self, times: list[float], duration: float, level: float) -> list[Stage]:
         """From the last of the readings' `times` back to `lead` durations before the inputs.
 
         Each draw has its own moved readings from the start, so that draws do not share their false minima.
-        `narrowing`, from 0 to 1, is how much of the two `LESS_` shares applies.
         """
         last, first, highest = max(times), -self.lead * duration, level * LEVEL_RANGE
         windows = np.ceil(self.windows * (last - first) / duration - 1e-9)
@@ -169,10 +164,10 @@ class Window(Method):
         def falling(steps: int) -> list[float]:
             return noise_levels(steps, highest, level / LEVEL_RANGE)[:-1]
 
-        temperature = self.temperature * (1 - LESS_TEMPERATURE * narrowing)
+        temperature = self.temperature
         stages = [Stage(last, noise_levels(FIRST_STEPS, max(FIRST_LEVEL, highest), highest)[:-1], temperature, 0)]
         stages += [Stage(start, falling(self.window_steps), temperature, 0) for start in starts[:-1]]
-        return [*stages, Stage(first, falling(self.steps), temperature, 1 - LESS_PRIOR_SHIFT * narrowing)]
+        return [*stages, Stage(first, falling(self.steps), temperature)]
 
     def memory(self, prior: Prior, cases: int, readings: int) -> float:
         # A search keeps the flow's velocities at every time step, and a finer grid takes more steps.

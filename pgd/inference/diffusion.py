@@ -1,0 +1,71 @@
+"""The paper's prior as a model: an EDM denoiser of the joint fields. It has a method for every case."""
+
+import copy
+import math
+from typing import Any, Self
+
+import torch
+
+from pgd.commands.model import Architecture
+from pgd.commands.sampler import Asked, is_users
+from pgd.diffusion.denoiser import Denoiser
+from pgd.errors import require
+from pgd.gaussian import Gaussian
+from pgd.inference.cases import Case
+from pgd.inference.direct import Direct, DirectThroughSolver, reads_through_solver
+from pgd.inference.model import Background, Choice, Leeway
+from pgd.inference.options import common_options, make_method, settle
+from pgd.inference.presets import preset_for
+from pgd.inference.prior import Prior
+from pgd.pdes import Problem
+from pgd.pdes.plateaus import Plateaus
+
+SOLVER_JITTER = 1e-3  # as a share of --nugget: a draw through the solver forms K from its root, in float64
+UNMEASURED_SIZE = 2.0  # of a typical anomaly; about what the archives of air and sea temperature show
+
+
+class Diffusion(Background):
+    """The `denoiser` holds the Gaussian fit and the network. Training fills in the rest."""
+
+    residual_scale = 1.0
+    """The RMS residual of inputs paired with another case's outputs."""
+    plateaus: Plateaus = {}
+    cases: float = math.inf
+    """How many the Gaussian fit saw."""
+    data_seed: int | None = None
+    network_kept = True
+    """False if the network is missing, or lost to the Gaussian on held-out cases."""
+    fitted = True
+    """False only for a converted network that came without a Gaussian fit."""
+    published = ""
+    """A converted network's entry in `conf/snapshots.yaml`."""
+
+    def __init__(self, denoiser: Denoiser, architecture: Architecture, **learned: Any) -> None:
+        super().__init__()
+        self.denoiser, self.architecture = denoiser, architecture
+        vars(self).update(learned)
+
+    def offer(self, prior: Prior, problem: Problem, case: Case | None, asked: Asked) -> Choice:
+        preset, reason = preset_for(self, problem, case, asked)
+        settings = settle(preset, problem, asked, self)
+        if not settings.drawing_directly:
+            return Choice(make_method(settings), settings, reason)
+        options = common_options(settings)
+        if settings.sampler == "auto" and reads_through_solver(prior, problem, case):
+            options["jitter"] *= SOLVER_JITTER
+            method = DirectThroughSolver(**options)
+            return Choice(method, settings, f"{reason}, and the linear solver ties the readings to the inputs")
+        return Choice(Direct(**options), settings, reason)
+
+    def gaussian(self, case: Case | None) -> Gaussian:
+        return Gaussian(torch.zeros_like(self.denoiser.fit.mean), self.denoiser.fit.covariance)
+
+    def leeway(self, prior: Prior, name: str, case: Case) -> Leeway:
+        return Leeway(UNMEASURED_SIZE if name in prior.units else None)
+
+    def for_sampling(self, network: Any) -> Self:
+        denoiser = self.denoiser.for_sampling()
+        if is_users(network):
+            require(not self.published, "A converted prior keeps its own network.")
+            denoiser.learner.use_network(network)
+        return copy.deepcopy(self, {id(self.denoiser): denoiser})
