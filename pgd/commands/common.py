@@ -102,9 +102,9 @@ def add_trainer_options(parser: Parser) -> None:
 def resolve(parser: Parser, argv: list[str] | None, **defaults: Any) -> tuple[Any, dict[str, Any]]:
     """Parse a command line. `defaults` are the Trainer's; without any, a run that sets no option of it needs none."""
     words, for_trainer = list(sys.argv[1:] if argv is None else argv), list[str]()
-    while found := [index for index, word in enumerate(words) if word.startswith("--trainer.")]:
-        end = found[0] + (1 if "=" in words[found[0]] else 2)
-        for_trainer, words = for_trainer + words[found[0] : end], words[: found[0]] + words[end:]
+    while places := [index for index, word in enumerate(words) if word.startswith("--trainer.")]:
+        end = places[0] + (1 if "=" in words[places[0]] else 2)
+        for_trainer, words = for_trainer + words[places[0] : end], words[: places[0]] + words[end:]
     words = _sensors_as_one(words)
     printing = [word for word in words if word.startswith("--print_config")]
     words = [word for word in words if word not in printing]

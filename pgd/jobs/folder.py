@@ -22,7 +22,7 @@ from pgd.storage.record import ANY, RECORD, SETTINGS, Record, digests, fingerpri
 class RunFolder:
     """`results` are patterns of the files that show earlier work, and `work` names what a new run clears.
 
-    `writes` names the files that the run may write, so that one in the way is found before the work. `inputs` are the
+    `writes` names the files that the run may write, so that one in the way is met before the work. `inputs` are the
     files that it reads, by the user's names for them, and `presets` its --config files.
     Finished results, and the `config.yaml` that made them, stay until the new run has its own to put in their place.
     """
@@ -59,8 +59,8 @@ class RunFolder:
             self._allow(name)
         for folder in {self.path / parent for name in names for parent in Path(name).parents}:
             require(folder.is_dir() or not os.path.lexists(folder), f"{folder} is in the way. Choose another --out.")
-        found = (path for pattern in self.results for path in self.path.glob(pattern))
-        if overwrite or not (self.finished or any(map(self._is_result, found))):
+        earlier = (path for pattern in self.results for path in self.path.glob(pattern))
+        if overwrite or not (self.finished or any(map(self._is_result, earlier))):
             return False
         stored = self.config if self.finished else self.unfinished
         require(
@@ -182,20 +182,20 @@ class RunFolder:
 
 def named_files(config: dict[str, Any]) -> dict[str, Path]:
     """The files that a command's options name."""
-    found: dict[str, Path] = {}
+    files: dict[str, Path] = {}
     for key, given in config.items():
         values = [value for value in (given if isinstance(given, list) else [given]) if isinstance(value, str)]
         if key == "prior":
-            found |= {value: find_prior(value) for value in values}
+            files |= {value: find_prior(value) for value in values}
         elif values and key in ("data", "validation", "sensors"):
             paths = expand(values)
             paths += [path.with_suffix(".h5") for path in paths if path.suffix.lower() in (".xdmf", ".xmf")]  # values
-            found |= {str(path): path for path in paths if path.exists()}
+            files |= {str(path): path for path in paths if path.exists()}
         else:
-            found |= {
+            files |= {
                 name: Path(name) for value in values for name in (value, *value.split(",")) if os.path.isfile(name)
             }
-    return found
+    return files
 
 
 def _within(name: str, places: Iterable[str]) -> bool:

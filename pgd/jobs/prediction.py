@@ -193,23 +193,24 @@ def predict(args: Any, config: dict[str, Any]) -> None:
         print(*notes, *(note for run in (main, *others) for note in run.plan.notes), sep="\n", flush=True)
     reported = all(run.finished and (run.folder / "report.html").exists() for run in (main, *others))
     summary = main.run()
-    finished = {other: found for other in others if (found := _run_beside(other))}
+    finished = {other: own for other in others if (own := _run_beside(other))}
     if summary is None:
         return
     beside = list(finished.values())
     runs = {main: summary, **finished}
-    for run, found in () if reported else runs.items():
-        with run.state.writing():
-            compared = beside if run is main else []
-            write_report(run.folder, found, run.panels(found), notes + run.plan.notes, compared, run.series())
+    if not reported:
+        for run, own in runs.items():
+            with run.state.writing():
+                compared = beside if run is main else []
+                write_report(run.folder, own, run.panels(own), notes + run.plan.notes, compared, run.series())
     print_results(folder, summary, beside)
     finished_at = time.strftime("%Y-%m-%d %H:%M:%S", time.gmtime(main.state.config.stat().st_mtime))
     group = f"{folder.name} {finished_at}" if others else None
     with main.state.writing():
-        for run, found in runs.items():
-            tags, part = [inputs.task, found.config["sampler"]], "" if run is main else run.args.sampler
+        for run, own in runs.items():
+            tags, part = [inputs.task, own.config["sampler"]], "" if run is main else run.args.sampler
             name = f"predict {folder.name} {part}".strip()
-            tracker = run.track(found, folder, [] if part else beside, part=part, tags=tags, name=name, group=group)
+            tracker = run.track(own, folder, [] if part else beside, part=part, tags=tags, name=name, group=group)
     tracker.print_sync_hint()
 
 

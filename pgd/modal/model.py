@@ -66,7 +66,7 @@ class ModalPrior(Model):
         if not settings.stepping:
             return None
         method = Modal(**common_options(settings), levels=levels_of(settings), resampler=resampler_of(settings))
-        reason = "it did best on held-out cases with so many readings" if suited else "it was asked for"
+        reason = "it did best on held-out cases with as many readings" if suited else "it was asked for"
         return Choice(method, settings, reason)
 
     def checks(self) -> list[Callable[..., Any]]:

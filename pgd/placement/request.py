@@ -23,8 +23,12 @@ from pgd.placement.greedy import greedy
 from pgd.screening.findings import describe_noise
 from pgd.screening.measured import prepare, read_for
 
-CANDIDATES, WANTED, MOST_SENSORS, DRAWS = 3000, 2000, 2000, 32
-RANDOM_LAYOUTS, RANDOM_REACH = 5, 4
+CANDIDATES = 3000  # sites that are tried; this and the next two bound the size of the covariance
+WANTED = 2000  # values whose variance is summed
+MOST_SENSORS = 2000
+DRAWS = 32  # of a posterior that is not Gaussian, for its variance within a quarter
+RANDOM_LAYOUTS = 5  # that the chosen sites are compared with
+RANDOM_REACH = 4  # times as many sensors as those layouts may take to catch up
 
 
 @dataclass
