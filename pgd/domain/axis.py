@@ -7,8 +7,7 @@ import numpy as np
 from pgd.domain.base import ON_A_NODE, ON_THE_GLOBE, Located
 from pgd.domain.sphere import wrapped
 
-ROUNDING = 1e-6
-"""As a share of the axis. A point that is moved by less was on the edge already."""
+ROUNDING = 1e-6  # as a share of the axis: a point that is moved by less was on the edge already
 
 
 @dataclass(frozen=True)

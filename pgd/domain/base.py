@@ -11,13 +11,11 @@ import torch
 from torch import Tensor
 
 from pgd.domain.projection import Projection
-from pgd.errors import require
+from pgd.errors import PgdError, require
 
 ON_THE_GLOBE = ("degrees_east", "degrees_north")
-MOST_NODES = 2**21
-"""Twice a global grid of a quarter of a degree."""
-ON_A_NODE = 1e-3
-"""In spacings. Coordinates that were printed to a few digits still mean their node."""
+MOST_NODES = 2**21  # twice a global grid of a quarter of a degree
+ON_A_NODE = 1e-3  # in spacings: coordinates that were printed to a few digits still mean their node
 System = Literal["lonlat", "own"] | None
 
 
@@ -108,9 +106,9 @@ class Domain(ABC):
         if system and len(self.names) > 1:
             points[:, :2] = self.converted(points[:, :2], system)
         lost = ~np.isfinite(points).all(1)
-        found = self.onto(np.where(lost[:, None], self.bounds()[0], points))
-        outside = found.outside | lost
-        return Located(np.where(outside[:, None], points, found.points), outside, found.moved & ~outside)
+        located = self.onto(np.where(lost[:, None], self.bounds()[0], points))
+        outside = located.outside | lost
+        return Located(np.where(outside[:, None], points, located.points), outside, located.moved & ~outside)
 
     def converted(self, points: np.ndarray, system: System) -> np.ndarray:
         """The first two coordinates, `(M, 2)`, from those of another system."""
@@ -175,9 +173,8 @@ class Domain(ABC):
 
 def check_size(shape: tuple[int, ...]) -> None:
     nodes = math.prod(shape)
-    require(
-        nodes <= MOST_NODES, f"A domain may have {MOST_NODES:,} nodes, and this one has {nodes:,}. Coarsen the data."
-    )
+    if nodes > MOST_NODES:
+        raise PgdError(f"A domain may have {MOST_NODES:,} nodes, and this one has {nodes:,}. Coarsen the data.")
 
 
 def as_array(points: Tensor) -> np.ndarray:

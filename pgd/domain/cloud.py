@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
@@ -11,8 +12,7 @@ from pgd.domain.base import Triangles
 from pgd.domain.projection import Projection
 from pgd.domain.scattered import Scattered
 
-NEIGHBOURS = 8
-"""A node's reach is its distance from the eighth nearest. Among random nodes, wider gaps are under 1 in 1,000."""
+NEIGHBOURS = 8  # a node reaches as far as its eighth nearest; among random nodes, wider gaps are under 1 in 1,000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +41,7 @@ class PointCloud(Scattered):
 
     def triangles(self) -> Triangles:
         """Delaunay's, on the first two coordinates, without those that span a hole."""
-        from scipy.spatial import Delaunay
-
-        corners = Delaunay(self.points[:, :2] - self.points[0, :2], qhull_options="QJ").simplices
+        corners = scipy.spatial.Delaunay(self.points[:, :2] - self.points[0, :2], qhull_options="QJ").simplices
         flat = self._tree.data[corners]
         longest = np.linalg.norm(flat - np.roll(flat, 1, 1), axis=2).max(1)
         return Triangles(self.points, corners[longest <= 2 * self._reach[corners].mean(1)])

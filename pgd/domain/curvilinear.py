@@ -61,9 +61,8 @@ class Curvilinear(Domain):
         along = [Axis(axis).neighbours(values) for axis, values in zip((self.x, self.y), points.T, strict=True)]
         nodes, weights = product(along[0], along[1], self.shape[1])
         flat = (weights[:, None] @ self._flat.reshape(self.nodes, -1)[nodes])[:, 0]
-        return np.where(
-            weights.any(1, keepdims=True), lonlat_of(flat, self.middle - 180) if self.spherical else flat, np.nan
-        )
+        points = lonlat_of(flat, self.middle - 180) if self.spherical else flat
+        return np.where(weights.any(1, keepdims=True), points, np.nan)
 
     def positions(self) -> Tensor:
         return torch.tensor(self.points).flatten(0, 1)

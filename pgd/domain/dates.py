@@ -64,10 +64,10 @@ class Written(NamedTuple):
 def split_date(label: str) -> Written | None:
     """None for a label that is no date. Whether the date exists is for a calendar to say."""
     label = WEEKDAY.sub("", " ".join(label.split()).strip("'"))
-    found = next(filter(None, (pattern.fullmatch(label) for pattern in DAYS)), None)
-    if found is None:
+    match = next(filter(None, (pattern.fullmatch(label) for pattern in DAYS)), None)
+    if match is None:
         return None
-    parts = found.groupdict()
+    parts = match.groupdict()
     year, month = int(parts["year"]), parts.get("month") or parts.get("other") or parts.get("packed")
     if len(parts["year"]) == 2:
         year += 1900 if year >= PIVOT_YEAR else 2000
@@ -85,15 +85,15 @@ def month_number(month: str) -> int | None:
 
 def _clock(text: str) -> tuple[float | None, str] | None:
     """Seconds since midnight, and the zone."""
-    found = CLOCK.fullmatch(text)
-    if found is None:
+    match = CLOCK.fullmatch(text)
+    if match is None:
         return (None, text) if not text or is_zone(text) else None
-    hour, minute = int(found["hour"]), int(found["minute"] or 0)
-    second = float((found["second"] or "0").replace(",", "."))
-    if found["half"] and hour <= 12:
-        hour = hour % 12 + 12 * (found["half"].lower() == "p")
+    hour, minute = int(match["hour"]), int(match["minute"] or 0)
+    second = float((match["second"] or "0").replace(",", "."))
+    if match["half"] and hour <= 12:
+        hour = hour % 12 + 12 * (match["half"].lower() == "p")
     seconds = 3600 * hour + 60 * minute + second
-    zone = re.sub(r"(?<=[\dZ]) ?[(\[].*", "", found["zone"]).strip("()[]")  # a name may follow an offset
+    zone = re.sub(r"(?<=[\dZ]) ?[(\[].*", "", match["zone"]).strip("()[]")  # a name may follow an offset
     return (seconds, zone) if minute < 60 and second < 61 and seconds <= 86400 else None
 
 
@@ -105,9 +105,9 @@ def offset_of(zone: str, local: datetime) -> float | None:
     """Seconds east of Greenwich at that local time, or None for a zone that is not known."""
     if not zone or zone.upper() in ZONES:
         return 3600 * ZONES.get(zone.upper(), 0)
-    if found := re.fullmatch(OFFSET, zone.replace("−", "-"), re.IGNORECASE):
-        seconds = 3600 * int(found["hours"]) + 60 * int(found["minutes"] or 0)
-        return None if seconds > 14 * 3600 else seconds * (-1 if found["sign"] == "-" else 1)
+    if match := re.fullmatch(OFFSET, zone.replace("−", "-"), re.IGNORECASE):
+        seconds = 3600 * int(match["hours"]) + 60 * int(match["minutes"] or 0)
+        return None if seconds > 14 * 3600 else seconds * (-1 if match["sign"] == "-" else 1)
     if not re.fullmatch(r"[A-Za-z]+(/[\w+-]+){1,2}", zone):
         return None
     try:

@@ -52,19 +52,17 @@ class FileLayout:
         if domain.projection:
             import pyproj
 
-            layout.variables["crs"] = Variable(
-                [], np.zeros((), np.int32), plain(pyproj.CRS(domain.projection.wkt).to_cf())
-            )
+            mapping = plain(pyproj.CRS(domain.projection.wkt).to_cf())
+            layout.variables["crs"] = Variable([], np.zeros((), np.int32), mapping)
             layout.shared["grid_mapping"] = "crs"
         return layout
 
     def stored_as(self, places: Sequence[np.ndarray], order: Sequence[int]) -> None:
         """Turns the layout of a bare domain into that of a file with these `places` on each axis, in this `order`."""
-        self.places = {dim: on for dim, on in zip(self.domain_dims, places, strict=True) if (np.diff(on) != 1).any()}
+        self.places = reordered(self.domain_dims, places)
         self.dims = [self.domain_dims[axis] for axis in order]
-        self.variables = {
-            name: one._replace(values=self._placed(one.values, one.dims)) for name, one in self.variables.items()
-        }
+        for name, one in self.variables.items():
+            self.variables[name] = one._replace(values=self._placed(one.values, one.dims))
 
     def variable(self, values: np.ndarray, field: str = "", leading: Sequence[str] = ()) -> "xarray.Variable":
         """`values (*leading, *domain.shape)` on the file's dimensions, with the attributes of that `field`."""
@@ -83,11 +81,8 @@ class FileLayout:
         import xarray
 
         described = {name: xarray.Variable(*one) for name, one in self.variables.items()}
-        placing = [
-            name
-            for name, one in self.variables.items()
-            if one.dims and set(one.dims) <= set(self.dims) and "cf_role" not in one.attrs
-        ]
+        on_dims = {name: one for name, one in self.variables.items() if one.dims and set(one.dims) <= set(self.dims)}
+        placing = [name for name, one in on_dims.items() if "cf_role" not in one.attrs]
         for one in described.values():
             one.encoding["_FillValue"] = None
             if "_FillValue" in one.attrs:
@@ -102,20 +97,16 @@ class FileLayout:
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """A description for JSON, and arrays by name."""
         description = {key: value for key, value in vars(self).items() if key != "places"}
-        description["variables"] = {
-            name: {"dims": one.dims, "attrs": one.attrs} for name, one in self.variables.items()
-        }
+        variables = {name: {"dims": one.dims, "attrs": one.attrs} for name, one in self.variables.items()}
         arrays = {f"places.{dim}": places for dim, places in self.places.items()}
         arrays |= {f"variables.{name}": one.values for name, one in self.variables.items()}
-        return description, {
-            key: np.array(array, array.dtype.newbyteorder("="), order="C") for key, array in arrays.items()
-        }
+        native = {key: np.array(array, array.dtype.newbyteorder("="), order="C") for key, array in arrays.items()}
+        return description | {"variables": variables}, native
 
     @staticmethod
     def unpack(description: Mapping[str, Any], arrays: Mapping[str, Any]) -> "FileLayout":
-        places = {
-            dim: np.asarray(arrays[f"places.{dim}"]) for dim in description["domain_dims"] if f"places.{dim}" in arrays
-        }
+        keys = {dim: f"places.{dim}" for dim in description["domain_dims"]}
+        places = {dim: np.asarray(arrays[key]) for dim, key in keys.items() if key in arrays}
         variables = {
             name: Variable(values=np.asarray(arrays[f"variables.{name}"]), **one)
             for name, one in description["variables"].items()
@@ -146,6 +137,11 @@ class FileLayout:
         return xarray.Variable(self.time_dim, values, {"standard_name": "time"}, encoding)
 
 
+def reordered(dims: Sequence[str], places: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+    """The `places` of those dimensions that a file does not store in rising order."""
+    return {dim: on for dim, on in zip(dims, places, strict=True) if (np.diff(on) != 1).any()}
+
+
 def plain(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """Attributes as JSON holds them."""
 
@@ -169,12 +165,10 @@ def _attrs(domain: Domain, axis: int) -> dict[str, Any]:
 
 def _on_axes(domain: Grid | Rectilinear) -> FileLayout:
     lines = (
-        [domain.axis(i).numpy() for i in (0, 1)] if isinstance(domain, Grid) else [axis.values for axis in domain.axes]
+        [domain.axis(i).numpy() for i in (0, 1)] if isinstance(domain, Grid) else [one.values for one in domain.axes]
     )
     names = ["t" if name == "time" else name for name in domain.names]  # the cases may have a time too
-    variables = {
-        name: Variable([name], line, _attrs(domain, i)) for i, (name, line) in enumerate(zip(names, lines, strict=True))
-    }
+    variables = {name: Variable([name], lines[i], _attrs(domain, i)) for i, name in enumerate(names)}
     return FileLayout(names, names, variables=variables)
 
 
@@ -184,22 +178,14 @@ def _on_nodes(domain: Domain) -> FileLayout:
     variables = {name: Variable(dims, positions[..., i], _attrs(domain, i)) for i, name in enumerate(domain.names)}
     layout = FileLayout(dims, dims, variables=variables)
     if isinstance(domain, Mesh):
-        kind, corners = (
-            "volume" if domain.solid else "face",
-            [f"node_{name}" if domain.on_cells else name for name in domain.names],
-        )
-        variables |= {
-            name: Variable(["node"], domain.points[:, i], _attrs(domain, i)) for i, name in enumerate(corners)
-        }
-        table = {"cf_role": f"{kind}_node_connectivity", "start_index": 0} | (
-            {"_FillValue": -1} if domain.cells.min() < 0 else {}
-        )
-        variables["cells"] = Variable(["cell", "corner"], domain.cells, table)
-        topology = {
-            "cf_role": "mesh_topology",
-            "topology_dimension": 2 + bool(domain.solid),
-            "node_coordinates": " ".join(corners),
-        }
-        variables["mesh"] = Variable([], np.zeros((), np.int32), topology | {f"{kind}_node_connectivity": "cells"})
+        kind = "volume" if domain.solid else "face"
+        corners = [f"node_{name}" if domain.on_cells else name for name in domain.names]
+        for i, name in enumerate(corners):
+            variables[name] = Variable(["node"], domain.points[:, i], _attrs(domain, i))
+        role, padding = f"{kind}_node_connectivity", {"_FillValue": -1} if domain.cells.min() < 0 else {}
+        variables["cells"] = Variable(["cell", "corner"], domain.cells, {"cf_role": role, "start_index": 0, **padding})
+        topology = {"cf_role": "mesh_topology", "topology_dimension": 3 if domain.solid else 2}
+        topology |= {"node_coordinates": " ".join(corners), role: "cells"}
+        variables["mesh"] = Variable([], np.zeros((), np.int32), topology)
         layout.shared = {"mesh": "mesh", "location": kind if domain.on_cells else "node"}
     return layout

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from pgd.domain.axis import Axis, side_by_side
-from pgd.domain.base import ON_A_NODE, ON_THE_GLOBE, Domain, Located, Stencil, check_size
+from pgd.domain.base import ON_A_NODE, Domain, Located, Stencil, check_size
 from pgd.errors import require
 
-__all__ = ["ON_THE_GLOBE", "Grid"]
-MIN_NODES = 4
+MIN_NODES = 4  # on each axis; readers take a shorter axis for channels
 
 
 @dataclass(frozen=True)
@@ -106,9 +105,8 @@ class Grid(Domain):
         spaces = []
         for index, n, periodic in zip(indices, self.shape, self.periodic, strict=True):
             angle = 2 * math.pi * index / n
-            spaces.append(
-                n / (2 * math.pi) * torch.stack([angle.cos(), angle.sin()], 1) if periodic else index[:, None]
-            )
+            circle = n / (2 * math.pi) * torch.stack([angle.cos(), angle.sin()], 1)
+            spaces.append(circle if periodic else index[:, None])
         if self.spherical:
             longitude, latitude = (angle.deg2rad().flatten() for angle in self.mesh())
             unit = [latitude.cos() * longitude.cos(), latitude.cos() * longitude.sin(), latitude.sin()]

@@ -13,10 +13,10 @@ from pgd.domain.projection import Projection
 from pgd.domain.scattered import Scattered
 from pgd.domain.simplices import SimplexFinder, cut, measures
 from pgd.domain.sphere import lonlat_of
-from pgd.errors import require
+from pgd.errors import PgdError, require
 
-NEAR, NEAR_ON_THE_GLOBE = 0.1, 0.5
-"""In cells, how far outside a point may lie and be moved in. A tenth covers a circle drawn with nine straight sides."""
+NEAR = 0.1  # in cells, how far outside a point may lie and be moved in: covers a circle drawn with nine straight sides
+NEAR_ON_THE_GLOBE = 0.5  # there a node stands for its whole cell
 FLAT_TYPES = {3: "triangle", 4: "quad"}
 SOLID_TYPES = {4: "tetra", 5: "pyramid", 6: "wedge", 8: "hexahedron", 10: "tetra10"}
 
@@ -40,13 +40,9 @@ class Mesh(Scattered):
     def __post_init__(self) -> None:
         self._check_points()
         cells = np.asarray(self.cells)
-        require(
-            cells.ndim == 2
-            and cells.size
-            and cells.shape[1] > 2
-            and -1 <= cells.min() <= cells.max() < len(self.points),
-            f"The cells must be (cell, corner), and hold indices from 0 to {len(self.points) - 1}.",
-        )
+        shaped = cells.ndim == 2 and cells.size and cells.shape[1] > 2
+        if not (shaped and -1 <= cells.min() <= cells.max() < len(self.points)):
+            raise PgdError(f"The cells must be (cell, corner), and hold indices from 0 to {len(self.points) - 1}.")
         self._set(cells=np.array(cells, np.int32), on_cells=bool(self.on_cells))
         self._settle((len(self.cells if self.on_cells else self.points),), self.points.shape[1])
         self._set(solid=self.points.shape[1] == 3 and bool(self._looks_solid() if self.solid is None else self.solid))
@@ -113,11 +109,11 @@ class Mesh(Scattered):
     def _weigh(self, flat: np.ndarray, near: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         reach = NEAR_ON_THE_GLOBE if self.spherical and near else NEAR
         simplex, shares, excess = self._finder.find(flat, reach)
-        found, cell, rank = excess <= reach, self._simplices[1][simplex], shares.shape[1] - 1
+        in_reach, cell, rank = excess <= reach, self._simplices[1][simplex], shares.shape[1] - 1
         vertices = self._finder.points * self._finder.scale
         wider = ((0, 0), (0, 2**rank - shares.shape[1]))
         nodes, weights = np.pad(self._simplices[0][simplex], wider), np.pad(shares.clip(0), wider)
-        boxes = np.flatnonzero(found & ((self.cells[cell] >= 0).sum(1) == 2**rank))
+        boxes = np.flatnonzero(in_reach & ((self.cells[cell] >= 0).sum(1) == 2**rank))
         if len(boxes):
             corners = self.cells[cell[boxes], : 2**rank]
             local = local_coordinates(vertices[corners], flat[boxes])
@@ -129,5 +125,5 @@ class Mesh(Scattered):
         weights /= weights.sum(1, keepdims=True)
         flat = np.where((excess > ON_A_NODE / 2)[:, None], (weights[:, None] @ vertices[nodes])[:, 0], flat)
         # A curved surface lies off its flat cells, so there even a point that was moved in needs the leeway.
-        inside = (found if near or (rank < flat.shape[1] and not self.spherical) else excess <= ON_A_NODE)[:, None]
+        inside = (in_reach if near or (rank < flat.shape[1] and not self.spherical) else excess <= ON_A_NODE)[:, None]
         return (cell[:, None], 1.0 * inside, flat) if self.on_cells else (nodes, weights * inside, flat)

@@ -3,7 +3,8 @@
 import numpy as np
 
 CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]], bool)
-NEWTON_STEPS, CONVERGED = 8, 1e-6
+NEWTON_STEPS = 8  # trades time against giving up on a badly warped cell
+CONVERGED = 1e-6  # the last step, as a share of the cell
 
 
 def shape_functions(local: np.ndarray) -> np.ndarray:

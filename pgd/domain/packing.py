@@ -27,7 +27,7 @@ KINDS: dict[str, Any] = {
     "layered": Layered,
 }
 """A subclass comes before its base."""
-SINGLE_PRECISION = 3e-7
+SINGLE_PRECISION = 3e-7  # relative; between two and three times float32's epsilon
 
 
 def pack_domain(domain: Domain) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

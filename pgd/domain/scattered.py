@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
@@ -12,7 +13,7 @@ from pgd.domain.base import ON_A_NODE, Domain, Located, Stencil, Triangles, as_a
 from pgd.domain.sphere import lonlat_of, on_the_globe, unit_vectors, wrapped
 from pgd.errors import require
 
-BATCH = 2**15
+BATCH = 2**15  # points located at once: bounds the memory
 
 
 class Scattered(Domain):
@@ -68,9 +69,7 @@ class Scattered(Domain):
 
     @cached_property
     def _tree(self) -> Any:
-        from scipy.spatial import KDTree
-
-        return KDTree(self._flat(self.positions().numpy()), balanced_tree=False)
+        return scipy.spatial.KDTree(self._flat(self.positions().numpy()), balanced_tree=False)
 
     def _find(self, points: np.ndarray, near: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         valid = on_the_globe(points) if self.spherical else (np.abs(points) < 1e100).all(1)
@@ -81,8 +80,8 @@ class Scattered(Domain):
         between = np.flatnonzero(valid & ~on_a_node)
         for start in range(0, len(between), BATCH):
             rows = between[start : start + BATCH]
-            found, shares, flat[rows] = self._weigh(flat[rows], near)
-            wider = ((0, 0), (0, found.shape[1] - nodes.shape[1]))
+            corners, shares, flat[rows] = self._weigh(flat[rows], near)
+            wider = ((0, 0), (0, corners.shape[1] - nodes.shape[1]))
             nodes, weights = np.pad(nodes, wider), np.pad(weights, wider)
-            nodes[rows], weights[rows] = found, shares
+            nodes[rows], weights[rows] = corners, shares
         return nodes, weights, flat

@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+import scipy
 
 from pgd.errors import require
 
@@ -24,7 +25,10 @@ SOLIDS = {
     ],
 }
 """By their number of nodes, in VTK's order: tetrahedra, pyramids, wedges, hexahedra and quadratic tetrahedra."""
-FIRST_TRIED, PAIRS, EXACT = 4, 2**18, 1e-9
+FIRST_TRIED = 4  # nearest centres tried before the full search: trades their cost against that of the search
+PAIRS = 2**18  # of a point and a simplex at once: bounds the memory
+EXACT = 1e-9  # in a simplex's heights: a point that is outside by less is inside, but for rounding
+FOUR_TRIANGLES = [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]]  # a quadratic triangle, cut at the midpoints of its sides
 
 
 def cut(cells: np.ndarray, solid: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -45,10 +49,10 @@ def measures(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
     for start in range(0, len(simplices), PAIRS):
         corners = points[simplices[start : start + PAIRS]]
         edges = corners[:, 1:] - corners[:, :1]
-        square = edges.shape[1] == edges.shape[2]
-        parts.append(
-            np.abs(np.linalg.det(edges)) if square else np.linalg.norm(np.cross(*edges.swapaxes(0, 1)), axis=1)
-        )
+        if edges.shape[1] == edges.shape[2]:
+            parts.append(np.abs(np.linalg.det(edges)))
+        else:
+            parts.append(np.linalg.norm(np.cross(*edges.swapaxes(0, 1)), axis=1))
     return np.concatenate(parts) / math.factorial(simplices.shape[1] - 1)
 
 
@@ -59,8 +63,6 @@ class SimplexFinder:
     """
 
     def __init__(self, points: np.ndarray, simplices: np.ndarray, spherical: bool) -> None:
-        from scipy.spatial import KDTree
-
         self.simplices, self.spherical, self.scale = simplices, spherical, np.ones(points.shape[1])
         if simplices.shape[1] > points.shape[1]:  # coordinates in different units make all cells slivers
             self.scale = np.median(np.ptp(points[simplices[:: max(1, len(simplices) // 2000)]], axis=1), 0)
@@ -69,7 +71,7 @@ class SimplexFinder:
         self.radii = np.max([np.linalg.norm(self.points[corner] - centres, axis=1) for corner in simplices.T], 0)
         sizes = np.log2(self.radii / self.radii.max()).astype(int)
         groups = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
-        self.groups = [(group, KDTree(centres[group], balanced_tree=False)) for group in groups]
+        self.groups = [(group, scipy.spatial.KDTree(centres[group], balanced_tree=False)) for group in groups]
 
     def find(self, points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each point: the best simplex, the barycentric weights there, and how far outside it the point lies.
@@ -80,9 +82,9 @@ class SimplexFinder:
         best, excess = np.zeros(len(points), int), np.full(len(points), np.inf)
 
         def consider(rows: np.ndarray, tried: np.ndarray) -> None:
-            found = self._barycentric(points[rows], tried)[1]
-            np.minimum.at(excess, rows, found)
-            better = found == excess[rows]
+            outside = self._barycentric(points[rows], tried)[1]
+            np.minimum.at(excess, rows, outside)
+            better = outside == excess[rows]
             best[rows[better]] = tried[better]
 
         for thorough, (group, tree) in itertools.product((False, True), self.groups):

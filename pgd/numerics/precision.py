@@ -40,9 +40,7 @@ def full_precision() -> Iterator[None]:
 @contextmanager
 def plain_torch() -> Iterator[None]:
     """No inference mode, which would block the gradients of guidance, no autocast, and float32 as the default."""
-    with ExitStack() as stack:
-        for context in (torch.inference_mode(False), torch.no_grad(), full_precision()):
-            stack.enter_context(context)
+    with torch.inference_mode(False), torch.no_grad(), full_precision(), ExitStack() as stack:
         for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
             stack.enter_context(torch.autocast(kind, enabled=False))
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())

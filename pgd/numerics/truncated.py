@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-FAR = 1e4
-"""Stands for an open end, in standard deviations."""
+FAR = 1e4  # in standard deviations; stands for an open end, whose infinity would make NaN of the moments
 
 
 def truncated_normal(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Readings that average over an area, as a satellite's pixel or a core sample does."""
 
 import numpy as np
+import scipy
 import torch
 
 from pgd.domain import Domain, Stencil
@@ -8,17 +9,16 @@ from pgd.errors import require
 from pgd.observation.operator import Operator
 from pgd.observation.readings import Readings
 
-POINTS_PER_SPACING, MOST_POINTS_A_BOX, POINTS_AT_ONCE = 3, 2**16, 2**20
-MOST_WEIGHTS = 2**26
-"""The readings times the nodes in the widest box."""
+POINTS_PER_SPACING = 3  # of the midpoint rule: trades its error against time
+MOST_POINTS_A_BOX = 2**16  # bounds the time that a very wide box takes
+POINTS_AT_ONCE = 2**20  # bounds the memory of one stencil
+MOST_WEIGHTS = 2**26  # the readings times the nodes in the widest box: 1 GiB of indices and weights
 
 
 class BoxMeans(Operator):
     """The mean over the part of each reading's `footprint` that lies in the domain, by the midpoint rule."""
 
     def stencil(self, domain: Domain, readings: Readings) -> Stencil:
-        import scipy.sparse
-
         points, sizes = (torch.tensor(array, dtype=torch.float64) for array in (readings.points, readings.footprint))
         offsets = _midpoints(domain, sizes.amax(0))
         step, parts, widest = max(1, POINTS_AT_ONCE // len(offsets)), [], 1
@@ -49,7 +49,6 @@ def _midpoints(domain: Domain, largest: torch.Tensor) -> torch.Tensor:
     extent, axes = positions.amax(0) - positions.amin(0), len(largest)
     nodes = torch.tensor(domain.shape) if len(domain.shape) == axes else domain.nodes ** (1 / axes)
     counts = (POINTS_PER_SPACING * nodes * largest / extent.clamp(min=1e-300)).ceil()
-    lattice = [
-        (torch.arange(n) + 0.5).double() / n - 0.5 for n in counts.clamp(1, MOST_POINTS_A_BOX ** (1 / axes)).long()
-    ]
+    counts = counts.clamp(1, MOST_POINTS_A_BOX ** (1 / axes)).long()
+    lattice = [(torch.arange(n) + 0.5).double() / n - 0.5 for n in counts]
     return torch.cartesian_prod(*lattice).view(-1, axes)

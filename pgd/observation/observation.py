@@ -15,7 +15,7 @@ from pgd.observation.operator import Operator, Points
 from pgd.observation.readings import Readings
 
 Kept = TypeVar("Kept")
-ENTRIES_AT_ONCE = 2**24
+ENTRIES_AT_ONCE = 2**24  # bounds the memory of `read` and `transpose`
 
 
 @dataclass
