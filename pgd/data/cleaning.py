@@ -12,12 +12,13 @@ from pgd.data.dataset import FieldDataset
 from pgd.data.filling import Pyramid
 from pgd.errors import counted, listed
 
-SURVEYED_CASES, TYPICAL_CASES, CACHE_BYTES = 50_000, 33, 1 << 28
-PASS_VALUES = 2**21
-MOST_GAPS, STRAY = 0.98, 30.0
-"""A case is skipped with a larger share of gaps, or so many times further from a typical case than most are."""
-BLURS = (4, 3, 3, 2, 2, 1, 1)
-"""The levels of the pyramid at which the cases' departures are told from the pattern that they share, in turn."""
+SURVEYED_CASES = 50_000  # trades the time before training against bad cases that go unseen
+TYPICAL_CASES = 33  # their median is the typical case: trades memory against its steadiness
+CACHE_BYTES = 1 << 28  # a smaller dataset stays in memory
+PASS_VALUES = 2**21  # bounds the memory of one batch
+MOST_GAPS = 0.98  # a case with a larger share is skipped: trades the number of cases against invented values
+STRAY = 30.0  # in usual distances from the typical case: trades skipping real extremes against keeping corrupt cases
+BLURS = (4, 3, 3, 2, 2, 1, 1)  # the pyramid's levels at which departures are told from the shared pattern, in turn
 
 
 class CleanCases(torch.utils.data.Dataset[Tensor]):
@@ -30,10 +31,8 @@ class CleanCases(torch.utils.data.Dataset[Tensor]):
     def __init__(self, dataset: FieldDataset) -> None:
         self.dataset, self.inside, self._cache = dataset, dataset.inside, dict[int, np.ndarray]()
         self.typical = self._typical()
-        surveyed, nodes = (
-            np.array(spread(len(dataset), SURVEYED_CASES)),
-            self.inside.reshape(len(self.inside), -1).sum(1),
-        )
+        surveyed = np.array(spread(len(dataset), SURVEYED_CASES))
+        nodes = self.inside.reshape(len(self.inside), -1).sum(1)
         gaps, distance = map(np.array, zip(*map(self._survey, surveyed.tolist()), strict=True))
         gappy = (gaps > (0 if dataset.problem.name else MOST_GAPS * nodes)).any(1)
         usual = np.quantile(distance if gappy.all() else distance[~gappy], 0.75, axis=0)
@@ -108,7 +107,7 @@ class CleanCases(torch.utils.data.Dataset[Tensor]):
 
 
 def spread(count: int, most: int) -> list[int]:
-    """At most so many evenly spread indices."""
+    """At most `most` evenly spread indices below `count`."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
 
 

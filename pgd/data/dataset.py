@@ -22,14 +22,13 @@ from pgd.data.archives.timeline import find_timeline
 from pgd.data.sentinels import Gaps, Missing
 from pgd.domain.file_layout import FileLayout
 from pgd.domain.times import Time, calendar_of
-from pgd.errors import counted, require, warn
+from pgd.errors import PgdError, counted, require, warn
 from pgd.pdes import Fields
 
 if TYPE_CHECKING:
     import xarray
 
-LARGEST_VALUE = 1e30
-"""Anything larger marks a gap, as netCDF's 1e37 does. A field must lie between this and its inverse."""
+LARGEST_VALUE = 1e30  # anything larger marks a gap, as netCDF's 1e37 does; a field must reach its inverse
 
 
 class FieldDataset(torch.utils.data.Dataset[Tensor]):
@@ -57,9 +56,8 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
         self._gaps, self._masks = Gaps.parse(missing), dict[str, np.ndarray]()
         first, self._timeline = self.sources[0], None
         # Files that are listed one by one keep their order.
-        self._timeline = find_timeline(
-            self.sources, self._same, sort=not isinstance(paths, list | tuple) or len(paths) == 1
-        )
+        sort = not isinstance(paths, list | tuple) or len(paths) == 1
+        self._timeline = find_timeline(self.sources, self._same, sort)
         self.warnings = first.warnings + (self._timeline.warnings(first) if self._timeline else [])
         if not first.certain:
             self._check_values()
@@ -81,8 +79,8 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
         for name, field in zip(self.problem.fields, values, strict=True):
             if (np.isnan(field) & self._masks.get(name, True)).any():
                 source, case = self._locate(index)
-                require(
-                    False, f"{name} has NaN or unwritten values in case {case} of {source.path}. Remove or fill them."
+                raise PgdError(
+                    f"{name} has NaN or unwritten values in case {case} of {source.path}. Remove or fill them."
                 )
         return torch.from_numpy(values)
 
@@ -161,17 +159,15 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
         return values if known.all() else np.where(known, values, np.nan)
 
     def _sample(self, names: Sequence[str], count: int) -> tuple[Fields, Fields]:
-        cases = (
-            (
-                {name: np.where(self._masks.get(name, True), self._field(name, index), 0) for name in names},
-                self.parameters(index),
-            )
-            for index in range(min(len(self), 4 * count))
-        )
-        whole = (case for case in cases if not any(np.isnan(field).any() for field in case[0].values()))
-        found = list(itertools.islice(whole, count))
-        fields, parameters = torch.utils.data.default_collate(found) if found else ({}, {})
-        return fields, parameters
+        whole = []
+        for index in range(min(len(self), 4 * count)):
+            fields = {name: np.where(self._masks.get(name, True), self._field(name, index), 0) for name in names}
+            parameters = self.parameters(index)
+            if not any(np.isnan(field).any() for field in fields.values()):
+                whole.append((fields, parameters))
+            if len(whole) == count:
+                break
+        return tuple(torch.utils.data.default_collate(whole)) if whole else ({}, {})
 
     def _same(self, one: int, other: int) -> bool:
         fields = self.sources[0].fields
@@ -192,11 +188,11 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
             mark = self._gaps.suspect(self._field(name, 0))
             # Among values that are all huge, the largest marks nothing.
             crowded = mark and abs(mark) > 1e10 and (np.abs(np.log10(sizes / abs(mark))) < 2).sum() > 3
-            require(
-                mark is None or crowded,
-                f"{name} in {source.path} holds {mark or 0:g}, which looks like the mark of a gap. "
-                f"Pass --missing {mark or 0:g}, or --missing none if it is a value.",
-            )
+            if mark is not None and not crowded:
+                raise PgdError(
+                    f"{name} in {source.path} holds {mark:g}, which looks like the mark of a gap. "
+                    f"Pass --missing {mark:g}, or --missing none if it is a value."
+                )
 
 
 def _reopen(*arguments: Any) -> FieldDataset:

@@ -1,8 +1,10 @@
 """A quick, smooth fill of gaps on any domain, in time that grows in step with the nodes."""
 
 import numpy as np
+import scipy
 
-COARSENING, NEIGHBOURS = 4, 6
+COARSENING = 4  # doubles the spacing of a plane at each level
+NEIGHBOURS = 6  # coarse nodes that each node draws on: trades smoothness against time
 
 
 class Pyramid:
@@ -12,18 +14,15 @@ class Pyramid:
     """
 
     def __init__(self, places: np.ndarray) -> None:
-        from scipy.sparse import csr_array
-        from scipy.spatial import KDTree
-
         self.levels = []
         while len(places) > 1:
-            coarse = places[KDTree(places, leafsize=2).indices[::COARSENING]]
+            coarse = places[scipy.spatial.KDTree(places, leafsize=2).indices[::COARSENING]]
             count = min(NEIGHBOURS, len(coarse))
-            distances, nearest = KDTree(coarse).query(places, range(1, count + 1))
+            distances, nearest = scipy.spatial.KDTree(coarse).query(places, range(1, count + 1))
             weights = np.exp(-2 * (distances / np.maximum(distances[:, -1:], 1e-30)) ** 2).astype(np.float32)
             weights /= weights.sum(1, keepdims=True)
-            starts = np.arange(0, weights.size + 1, count)
-            self.levels.append(csr_array((weights.ravel(), nearest.ravel(), starts), (len(places), len(coarse))))
+            entries = weights.ravel(), nearest.ravel(), np.arange(0, weights.size + 1, count)
+            self.levels.append(scipy.sparse.csr_array(entries, (len(places), len(coarse))))
             places = coarse
 
     def fill(self, values: np.ndarray, blur: int = 0) -> np.ndarray:

@@ -13,8 +13,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from pgd.inference.cases import CaseResult
 
-MANY_DRAWS = 39
-"""From here on each end of the 90 % interval has a draw beyond it, so no shape needs to be assumed."""
+MANY_DRAWS = 39  # from here on each end of the 90 % interval has a draw beyond it, so no shape needs to be assumed
 
 
 @dataclass

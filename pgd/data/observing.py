@@ -11,11 +11,9 @@ from pgd.commands.layouts import is_pattern, stride_of
 from pgd.data.dataset import FieldDataset
 from pgd.data.patterns import choose_nodes, on_stride
 from pgd.data.sites import read_sites
-from pgd.errors import counted, require
+from pgd.errors import PgdError, counted, require
 from pgd.inference.cases import Case, Item, Readings
 from pgd.observation import Operator, observe
-
-__all__ = ["Item", "ObservedCases"]
 
 
 @dataclass
@@ -64,9 +62,8 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
             f"--footprint must be one size, zero or more, for each of {', '.join(names)}.",
         )
         require(0 <= self.noise < np.inf, f"--noise must be zero or more, not {self.noise}.")
-        require(
-            self.cases_per_layout > 0 and self.seed >= 0, "--cases_per_layout must be positive and --seed not negative."
-        )
+        if not (self.cases_per_layout > 0 and self.seed >= 0):
+            raise PgdError("--cases_per_layout must be positive and --seed not negative.")
         require(
             self.cases is None or 1 <= self.cases <= len(self.dataset),
             f"--cases must be from 1 to {len(self.dataset)}, the size of the dataset, not {self.cases}.",
@@ -87,9 +84,9 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
         for channel, block in observation.blocks.items():
             rng = np.random.default_rng([self.seed, 2, index, channel])
             values[block] += self.noise * rng.standard_normal(len(values[block]))
-        found = replace(sites, value=values).select(~observation.blind.numpy())
+        readings = replace(sites, value=values).select(~observation.blind.numpy())
         parameters = {name: value.numpy() for name, value in dataset.parameters(index).items()}
-        case = Case(index, dataset.label(index), found, parameters, time=dataset.time(index), operator=self.operator)
+        case = Case(index, dataset.label(index), readings, parameters, time=dataset.time(index), operator=self.operator)
         require(len(case.readings), f"Case {index} of the data has no values at the sensors. Remove that case.")
         gaps, lost = int((np.isnan(truth) & self._inside).sum()), len(sites) - len(case.readings)
         if gaps or lost:

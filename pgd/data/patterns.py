@@ -5,7 +5,7 @@ import numpy as np
 from pgd.domain import Domain
 from pgd.errors import require
 
-CANDIDATES_A_SENSOR = 30
+CANDIDATES_A_SENSOR = 30  # for an even layout off a grid: trades evenness against time
 
 
 def on_stride(inside: np.ndarray, stride: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 Missing = float | str | Sequence[float | str] | None
 CUSTOMARY = re.compile(r"-?(9{3,}(\.(9+|25))?|8{4,}|7{4,}|3276[678]|65535|214748364[78]|1e\+[1-9]\d)|-1000+")
 SHORT = re.compile(r"-?99(\.9+)?|-9\.9+")
-HUGE = 1e20
+HUGE = 1e20  # a lone value this large is taken for a mark of a gap, as CMIP's 1e20 is
 
 
 @dataclass
@@ -22,7 +22,7 @@ class Gaps:
     @classmethod
     def parse(cls, missing: Missing) -> "Gaps":
         gaps = cls([], [])
-        for item in () if missing is None else np.ravel(np.asarray(missing, object)):
+        for item in np.ravel(np.asarray([] if missing is None else missing, object)):
             try:
                 gaps.numbers.append(float(item))
             except ValueError:
@@ -31,10 +31,10 @@ class Gaps:
 
     def among(self, values: np.ndarray) -> np.ndarray:
         """To single precision, in which many files hold the number that the user typed."""
-        found = np.zeros(values.shape, bool)
+        marked = np.zeros(values.shape, bool)
         for number in self.numbers:
-            found |= np.abs(values - number) <= 1e-7 * abs(number)
-        return found
+            marked |= np.abs(values - number) <= 1e-7 * abs(number)
+        return marked
 
     def suspect(self, values: np.ndarray) -> float | None:
         """The lowest or highest value, if it is a customary mark of a gap and lies far from all the others."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pgd.errors import require
+from pgd.errors import PgdError
 from pgd.inference.cases import Readings
 from pgd.pdes import Problem
 
@@ -26,18 +26,17 @@ def for_task(sites: Readings, problem: Problem, task: str | None, default_task: 
     """Each site once. Where the table names no field, it has those of the `task`, which alone may be named, or else
     those of the `default_task`.
     """
-    channels = [
-        problem.fields.index(name) for name in problem.observed(task or default_task or task_shown(sites, problem))
-    ]
-    for channel in set(sites.field.tolist()) - {*channels, -1} if task else ():
-        require(False, f"The {task} task does not read {problem.fields[channel]}, which the table names. Drop --task.")
+    observed = problem.observed(task or default_task or task_shown(sites, problem))
+    channels = [problem.fields.index(name) for name in observed]
+    if task and (unread := set(sites.field.tolist()) - {*channels, -1}):
+        name = problem.fields[unread.pop()]
+        raise PgdError(f"The {task} task does not read {name}, which the table names. Drop --task.")
     unnamed = sites.field < 0
     sites = sites.select(np.arange(len(sites)).repeat(np.where(unnamed, len(channels), 1)))
     field = sites.field.copy()
     field[field < 0] = np.tile(channels, unnamed.sum())
-    boxes = [] if sites.footprint is None else [sites.footprint]
-    first = np.unique(np.column_stack([field, sites.points, *boxes]), axis=0, return_index=True)[1]
-    return replace(sites, field=field).select(np.sort(first))
+    sites = replace(sites, field=field)
+    return sites.select(np.sort(np.unique(sites.layout(), axis=0, return_index=True)[1]))
 
 
 def task_shown(sites: Readings, problem: Problem) -> str:

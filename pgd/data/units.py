@@ -31,10 +31,8 @@ SPELLINGS = {
 }
 """What UDUNITS does not know, or takes for something else: to it, C is a coulomb and mb a millibarn."""
 UNSTATED = ("", "-", "--", "none", "n/a", "na", "unknown", "?")
-SALINITY = re.compile(r"(?i)psu|pss(-?78)?")
-"""Files state the same numbers in psu, in 1e-3 and in 1."""
-WATER = {"mm": "kg m-2", "mm s-1": "kg m-2 s-1"}
-"""Rain is given as a mass on an area as often as by its depth."""
+SALINITY = re.compile(r"(?i)psu|pss(-?78)?")  # files state the same numbers in psu, in 1e-3 and in 1
+WATER = {"mm": "kg m-2", "mm s-1": "kg m-2 s-1"}  # rain is given as a mass on an area as often as by its depth
 DIGITS = 13  # fewer than a float has, so that 292.67 K is 19.52 degC exactly
 
 

@@ -13,7 +13,8 @@ from pgd.data.archives.source import Reader
 from pgd.errors import listed
 
 Index = tuple[int | slice, ...]
-BLOCK_BYTES, STAGING_BYTES = 1 << 26, 1 << 18
+BLOCK_BYTES = 1 << 26  # staged in one read: trades memory against the number of reads
+STAGING_BYTES = 1 << 18  # a smaller array is read again for each case, which spares a temporary file
 
 
 @dataclass
@@ -26,12 +27,15 @@ class Array:
     dims: tuple[str, ...] | None = None
     attrs: dict[str, Any] = field(default_factory=dict)
     chunks: tuple[int, ...] | None = None
-    whole: bool = False
-    """Whether any read loads all of it."""
+    whole: bool = False  # whether any read loads all of it
 
     @property
     def real(self) -> bool:
         return self.dtype.kind in "biuf" and all(self.shape)
+
+    @property
+    def dated(self) -> bool:
+        return " since " in text(self.attrs, "units")
 
     def values(self, index: Index | None = None) -> np.ndarray:
         """Unpacked, with NaN for what is missing."""

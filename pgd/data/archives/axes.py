@@ -71,9 +71,7 @@ def parse_dims(dims: str | Sequence[str] | None) -> Roles | None:
 def declared_roles(array: Array, coordinates: list[Coordinate], hints: dict[str, str]) -> list[str | None]:
     """What the file says of each labelled axis. `hints` are for those of which it says nothing."""
     return [
-        next((found.role for found in coordinates if found.dim == dim and found.role), None)
-        or axis_role(dim)
-        or hints.get(dim)
+        next((one.role for one in coordinates if one.dim == dim and one.role), None) or axis_role(dim) or hints.get(dim)
         for dim in array.dims or ()
     ]
 
@@ -111,7 +109,7 @@ def find_axes(
 
 
 def with_coordinates(array: Array, roles: Roles, coordinates: list[Coordinate]) -> Axes:
-    found = {}
+    by_role = {}
     for axis, role in enumerate(roles):
         fitting = [one for one in coordinates if one.size == array.shape[axis]]
         wanted = ("case", "time") if role == "case" else (role,)
@@ -121,19 +119,17 @@ def with_coordinates(array: Array, roles: Roles, coordinates: list[Coordinate]) 
             matches = [one for one in matches if one.role == role and not one.counts] or matches
         taken = role == "case" and "time" in roles and matches and matches[0].role == "time"
         if matches and role in ("case", "x", "y", "z") and not taken:
-            found[role] = matches[0]
-    return Axes(array, roles, found)
+            by_role[role] = matches[0]
+    return Axes(array, roles, by_role)
 
 
 def _line_or_box(shape: tuple[int, ...], coordinates: list[Coordinate]) -> Roles | None:
     """Bare axes beside a vector x alone, or beside x, y and z."""
     sizes = {one.role: one.size for one in coordinates if one.role in ("x", "y", "z") and one.size > 1}
     orders = {1: ["case x", "x case"], 3: ["case x y z", "case z y x", "x y z case", "case z x y", "x y z", "z y x"]}
-    for order in (tuple(order.split()) for order in orders.get(len(sizes), [])):
-        if len(order) == len(shape) and all(
-            role in order and shape[order.index(role)] == n for role, n in sizes.items()
-        ):
-            return order
+    for order in map(str.split, orders.get(len(sizes), [])):
+        if len(order) == len(shape) and sizes.items() <= dict(zip(order, shape, strict=True)).items():
+            return tuple(order)
     return None
 
 
@@ -151,15 +147,13 @@ def _by_labels(shape: tuple[int, ...], declared: list[str | None], one_time: boo
     if not {"x", "y"} <= set(roles):
         long = [axis for axis, role in enumerate(roles) if role != "case" and shape[axis] > 1]
         if len(long) == 1 and "case" in roles and roles[long[0]] in ("x", "y", "z"):
-            return tuple(
-                "x" if axis in long else role if role == "case" else "channel" for axis, role in enumerate(roles)
-            )
+            roles = [role if role == "case" else "channel" for role in roles]
+            return tuple("x" if axis in long else role for axis, role in enumerate(roles))
         if len(long) != 2:
             return None
         take("x", "channel", "z", "time")
         take("y", "channel", "z", "time")
-    first = [role if role not in roles[:axis] else "channel" for axis, role in enumerate(roles)]
-    return tuple(first)
+    return tuple(role if role not in roles[:axis] else "channel" for axis, role in enumerate(roles))
 
 
 def _by_sizes(
@@ -174,10 +168,9 @@ def _by_sizes(
     ]
     x, y = (next((one for one in coordinates if one.role == role and one.size > 1), None) for role in "xy")
     told = [order for order in orders if x and y and _agrees(order, shape, x, y)]
-    if told and x and x.geographic and not x.is_mesh:
-        require(
-            x.size != y.size,  # type: ignore[union-attr]
-            f"Nothing in {path} tells which axis of {key} {shape} is the latitude. Pass --dims, as in case,y,x.",
+    if told and x and y and x.geographic and not x.is_mesh and x.size == y.size:
+        raise PgdError(
+            f"Nothing in {path} tells which axis of {key} {shape} is the latitude. Pass --dims, as in case,y,x."
         )
     orders = told or orders
     orders = [order for order in orders if min(shape[order.index(role)] for role in "xy") >= MIN_NODES] or orders

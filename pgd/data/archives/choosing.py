@@ -9,35 +9,36 @@ from pgd.data.archives.conventions import text
 from pgd.data.archives.coordinates import sampled, unchanging
 from pgd.data.archives.selection import undecided
 from pgd.domain.grid import MIN_NODES
-from pgd.errors import listed, require
+from pgd.errors import PgdError, listed, require
 
-FEW_CHANNELS, MOST_COMPONENTS = 4, 9
+FEW_CHANNELS = 4  # a longer axis may as well hold cases or times, so splitting it draws a warning
+MOST_COMPONENTS = 9  # of a 3 x 3 tensor
 MASK = r"([a-z]+_?)?mask(_\w+)?|lsm|land(_?sea)?|wet|inside"
 CHANNELS = r"^c$|chan|var|field|feature|comp|vec|band|dim|axis"
-Found = dict[str, Axes]
+AxesByKey = dict[str, Axes]
 
 
 def is_mask_name(key: str, array: Array) -> bool:
     return bool(re.fullmatch(MASK, leaf(key).lower())) or text(array.attrs, "standard_name").endswith("binary_mask")
 
 
-def find_masks(found: Found) -> Found:
+def find_masks(candidates: AxesByKey) -> AxesByKey:
     """Arrays that are called a mask and do not change from case to case."""
 
     def is_mask(key: str, axes: Axes) -> bool:
         if not is_mask_name(key, axes.array):
             return False
         if "case" not in axes.roles:
-            return bool(axes.array.dims) or any("case" in other.roles for other in found.values())
+            return bool(axes.array.dims) or any("case" in other.roles for other in candidates.values())
         return bool(axes.array.dims) and unchanging(sampled(axes.array, axes.roles.index("case")))
 
-    masks = {key: axes for key, axes in found.items() if is_mask(key, axes)}
-    return masks if len(masks) < len(found) else {}
+    masks = {key: axes for key, axes in candidates.items() if is_mask(key, axes)}
+    return masks if len(masks) < len(candidates) else {}
 
 
-def choose(path: Path, arrays: Arrays, found: Found, everything: Arrays) -> tuple[dict[str, str], Found]:
+def choose(path: Path, arrays: Arrays, candidates: AxesByKey, everything: Arrays) -> tuple[dict[str, str], AxesByKey]:
     """As `--fields` would: every array with cases, each component of a vector, or each channel of the only one."""
-    stacks = found
+    stacks = candidates
     for preferred in (
         lambda axes: min(axes.size(role) for role in axes.across) >= MIN_NODES,
         lambda axes: axes.across != ("x",),
@@ -63,7 +64,7 @@ def choose(path: Path, arrays: Arrays, found: Found, everything: Arrays) -> tupl
     return dict(fields), stacks
 
 
-def _fields_in(path: Path, key: str, stacks: Found, arrays: Arrays) -> list[tuple[str, str]]:
+def _fields_in(path: Path, key: str, stacks: AxesByKey, arrays: Arrays) -> list[tuple[str, str]]:
     axes = stacks[key]
     open_axes = undecided(axes, arrays)
     if not open_axes:
@@ -78,11 +79,8 @@ def _fields_in(path: Path, key: str, stacks: Found, arrays: Arrays) -> list[tupl
     else:
         described = [f"{name} has {other.describe_further()}" for name, other in stacks.items() if other.further]
         first, last = (",".join([end] + ["0"] * (len(axes.further) - 1)) for end in ("0", "-1"))
-        names = []
-        require(
-            names,
-            f"In {path}, {'; '.join(described[:6])}. Choose fields, as in --fields a={key}[{first}],u={key}[{last}].",
-        )
+        choice = f"a={key}[{first}],u={key}[{last}]"
+        raise PgdError(f"In {path}, {'; '.join(described[:6])}. Choose fields, as in --fields {choice}.")
     return [(name, f"{key}[{index}]") for index, name in enumerate(names)]
 
 
@@ -99,17 +97,17 @@ def unsure_channels(path: Path, axes: Axes, arrays: Arrays) -> list[str]:
     ]
 
 
-def left_out(path: Path, arrays: Arrays, found: Found, used: set[str]) -> list[str]:
+def left_out(path: Path, arrays: Arrays, candidates: AxesByKey, used: set[str]) -> list[str]:
     """A warning of whatever looks like a field and is not among those `used`."""
 
     def reason(key: str) -> str:
-        static = "case" not in found[key].roles if key in found else len(arrays[key].shape) == 2
+        static = "case" not in candidates[key].roles if key in candidates else len(arrays[key].shape) == 2
         return "complex" if arrays[key].dtype.kind == "c" else "the same in every case" if static else "unused"
 
     names = [
         f"{key} ({reason(key)})"
         for key, array in arrays.items()
-        if key not in used and array.dtype.kind in "biufc" and " since " not in text(array.attrs, "units")
-        if sum(size >= MIN_NODES for size in array.shape) > 1 or (key in found and "node" in found[key].roles)
+        if key not in used and array.dtype.kind in "biufc" and not array.dated
+        if sum(size >= MIN_NODES for size in array.shape) > 1 or (key in candidates and "node" in candidates[key].roles)
     ]
     return [f"{path}: left out {listed(names)}. --fields chooses what is read."] if names else []

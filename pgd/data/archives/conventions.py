@@ -56,7 +56,13 @@ def decoder(dtype: np.dtype, attrs: Mapping[str, Any]) -> Callable[[np.ndarray],
         packing["_Unsigned"] = text(attrs, "_Unsigned").lower()
 
     def unpack(stored: np.ndarray) -> np.ndarray:
-        return _decoded(stored.ravel(), packing).reshape(stored.shape) if packing else stored
+        if not packing:
+            return stored
+        import xarray
+
+        with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
+            decoded = xarray.decode_cf(xarray.Dataset({"values": ("index", stored.ravel(), packing)}))
+            return decoded["values"].values.reshape(stored.shape)
 
     def physical(key: str) -> np.ndarray:
         """A limit has the stored type. A floating one beside packed integers is in physical units already."""
@@ -79,11 +85,3 @@ def decoder(dtype: np.dtype, attrs: Mapping[str, Any]) -> Callable[[np.ndarray],
         return np.where(invalid, np.nan, values)
 
     return decode
-
-
-def _decoded(values: np.ndarray, attrs: dict[str, Any]) -> np.ndarray:
-    import xarray
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", xarray.SerializationWarning)
-        return xarray.decode_cf(xarray.Dataset({"values": ("index", values, attrs)}))["values"].values

@@ -21,7 +21,8 @@ MODEL_POSITIONS = {
     "x": r"(geo|grid_?|[tuc])?lon(g|gitude)?s?(_\w+|2d|cell)?|glam[tuvf]",
     "y": r"(geo|grid_?|[tuc])?lat(itude)?s?(_\w+|2d|cell)?|gphi[tuvf]",
 }
-SAMPLED_PLACES, SAMPLED_VALUES = 32, 2**22
+SAMPLED_PLACES = 32  # to see whether an array changes along an axis: trades reads against a missed change
+SAMPLED_VALUES = 2**22  # bounds the memory of those reads
 
 
 def axis_role(name: str) -> str | None:
@@ -38,9 +39,8 @@ def position_role(key: str, array: Array) -> str | None:
 def is_lonlat(key: str, array: Array) -> bool:
     named = is_geographic(leaf(key)) or _matching(MODEL_POSITIONS, leaf(key))
     rotated = text(array.attrs, "standard_name").startswith("grid_")
-    return in_degrees(array.attrs) or bool(
-        named and not rotated and text(array.attrs, "units").lower()[:3] in ("", "deg", "rad")
-    )
+    angular = text(array.attrs, "units").lower()[:3] in ("", "deg", "rad")
+    return in_degrees(array.attrs) or bool(named and not rotated and angular)
 
 
 def _matching(patterns: dict[str, str], name: str) -> str | None:
@@ -90,17 +90,17 @@ class Coordinate:
 
 def find_coordinates(arrays: Arrays) -> list[Coordinate]:
     """Those that a dimension is named after come first."""
-    found = []
+    coordinates = []
     for key, array in arrays.items():
         role = position_role(key, array) if array.shape else None
         long = [axis for axis, size in enumerate(array.shape) if size > 1]
         if len(long) <= 1 and (role or array.dims == (leaf(key),)) and (array.real or array.dims):
-            found.append(Coordinate(key, array, role, long[0] if long else 0))
+            coordinates.append(Coordinate(key, array, role, long[0] if long else 0))
         elif array.real and role == "time" and len(array.shape) == 2 and not array.dims:
-            found.append(Coordinate(key, array, role, 1))  # a row of times for each case
+            coordinates.append(Coordinate(key, array, role, 1))  # a row of times for each case
         elif array.real and role in ("x", "y") and (axis := _only_changing_axis(array)) is not None:
-            found.append(Coordinate(key, array, role, axis))
-    return sorted(found, key=lambda coordinate: coordinate.dim != leaf(coordinate.key))
+            coordinates.append(Coordinate(key, array, role, axis))
+    return sorted(coordinates, key=lambda coordinate: coordinate.dim != leaf(coordinate.key))
 
 
 def _only_changing_axis(array: Array) -> int | None:

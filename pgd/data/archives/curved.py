@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import scipy
 
 from pgd.data.archives.arrays import Array, Arrays, leaf
 from pgd.data.archives.axes import Axes, declared_roles
@@ -51,17 +52,16 @@ class Positions:
 
 def find_positions(arrays: Arrays, coordinates: list[Coordinate]) -> list[Positions]:
     """Pairs of arrays on the same nodes, the geographic ones first."""
-    roles = {
-        key: position_role(key, array) for key, array in arrays.items() if array.real and 1 <= len(array.shape) <= 3
-    }
-    found = []
+    usable = {key: array for key, array in arrays.items() if array.real and 1 <= len(array.shape) <= 3}
+    roles = {key: position_role(key, array) for key, array in usable.items()}
+    pairs = []
     for keys in itertools.product(*([key for key in roles if roles[key] == role] for role in "xy")):
         if len({(is_lonlat(key, arrays[key]), _stagger(key)) for key in keys}) == 1:
             largest = max((arrays[key] for key in keys), key=lambda array: len(array.shape))
             x, y = (_broadcast(arrays[key], largest) for key in keys)
             if x and y and sum(size > 1 for size in largest.shape) > 1:
-                found.append(_read((keys[0], keys[1]), (x, y), coordinates))
-    return sorted(filter(None, found), key=lambda positions: not positions.geographic)
+                pairs.append(_read((keys[0], keys[1]), (x, y), coordinates))
+    return sorted(filter(None, pairs), key=lambda positions: not positions.geographic)
 
 
 def _broadcast(array: Array, like: Array) -> Array | None:
@@ -73,19 +73,17 @@ def _broadcast(array: Array, like: Array) -> Array | None:
     import xarray
 
     values = xarray.Variable(array.dims, array.values()).set_dims(dict(zip(like.dims, like.shape, strict=True))).values
-    return Array.of(
-        values, like.dims, units=text(array.attrs, "units"), standard_name=text(array.attrs, "standard_name")
-    )
+    return Array.of(values, like.dims, **{key: text(array.attrs, key) for key in ("units", "standard_name")})
 
 
 def by_vectors(axes: Axes, coordinates: list[Coordinate]) -> list[Positions]:
     """A longitude for each column and a latitude for each row, beside the axes' own, as on Mercator's map."""
     dims = {role: axes.dim(axes.roles.index(role)) for role in axes.across}
-    found = {one.role: one for one in coordinates if one.geographic and one.dim == dims.get(one.role or "", "")}
-    if set(found) != {"x", "y"} or axes.coordinates["x"].geographic:
+    vectors = {one.role: one for one in coordinates if one.geographic and one.dim == dims.get(one.role or "", "")}
+    if set(vectors) != {"x", "y"} or axes.coordinates["x"].geographic:
         return []
-    points = np.stack(np.meshgrid(found["x"].values(), found["y"].values(), indexing="ij"), -1).astype(float)
-    return [Positions((found["x"].key, found["y"].key), points, (dims["x"], dims["y"]), True, False)]
+    points = np.stack(np.meshgrid(vectors["x"].values(), vectors["y"].values(), indexing="ij"), -1).astype(float)
+    return [Positions((vectors["x"].key, vectors["y"].key), points, (dims["x"], dims["y"]), True, False)]
 
 
 def _stagger(key: str) -> str:
@@ -126,7 +124,5 @@ def _filled(points: np.ndarray, geographic: bool) -> np.ndarray:
     missing = ~(on_the_globe(points) if geographic else np.isfinite(points).all(-1))
     if not missing.any():
         return points
-    from scipy.ndimage import distance_transform_edt
-
     require(missing.mean() < 0.9, "The grid's positions are missing, or are not in degrees as stated. Correct them.")
-    return points[tuple(distance_transform_edt(missing, return_distances=False, return_indices=True))]
+    return points[tuple(scipy.ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True))]

@@ -9,7 +9,7 @@ from pgd.data.archives.conventions import FILLS, LIMITS, PACKING, text
 from pgd.data.archives.grids import Space
 from pgd.data.archives.selection import Selection
 from pgd.domain import Domain
-from pgd.domain.file_layout import FileLayout, Variable, plain
+from pgd.domain.file_layout import FileLayout, Variable, plain, reordered
 
 FIELD_ATTRIBUTES = ("units", "standard_name", "long_name", "grid_mapping", "mesh", "location")
 
@@ -33,9 +33,7 @@ def describe_layout(
             if axis in spatial or (axis not in last.along and axes.array.shape[axis] == 1)
         ]
         layout = FileLayout(domain_dims, dims)
-        layout.places = {
-            dim: places for dim, places in zip(domain_dims, space.places, strict=True) if (np.diff(places) != 1).any()
-        }
+        layout.places = reordered(domain_dims, space.places)
         listed = [one.key for one in axes.coordinates.values()] + named_by(axes.array, "coordinates", arrays)
         listed += [key for key in arrays if leaf(key) in dims]
         keys = [key for key in listed if arrays[key].dims and set(arrays[key].dims or ()) <= set(dims)] + space.keys
@@ -43,16 +41,12 @@ def describe_layout(
         dropped = set(axes.array.dims) - set(dims)
         layout.variables = {leaf(key): _variable(arrays[key], dropped) for key in keys}
         layout.shared = _links(space, arrays, domain_dims[0])
-    layout.fields = {
-        name: {key: given[key] for key in FIELD_ATTRIBUTES if key in given} for name, given in attrs.items()
-    }
+    for name, given in attrs.items():
+        layout.fields[name] = {key: given[key] for key in FIELD_ATTRIBUTES if key in given}
     if clock is not None:
         layout.time = {key: text(clock.attrs, key) for key in ("units", "calendar") if key in clock.attrs}
-        layout.time_dim = (
-            clock.dims[0]
-            if clock.dims and clock.dims == tuple(map(axes.dim, last.along))[:1] and not last.along[1:]
-            else "time"
-        )
+        if len(last.along) == 1 and clock.dims == (axes.dim(last.along[0]),):
+            layout.time_dim = axes.dim(last.along[0])
     return layout
 
 
@@ -66,9 +60,8 @@ def _variable(array: Array, dropped: set[str]) -> Variable:
     filled = whole and "_FillValue" in attrs and (values == attrs["_FillValue"]).any()
     stale = {*PACKING, *FILLS, *LIMITS, "coordinates"} - ({"_FillValue"} if filled else set())
     values = values if values.dtype.kind in "biuf" else np.zeros(values.shape, np.int32)
-    return Variable(
-        [dim for dim in dims if dim not in dropped], values, {key: attrs[key] for key in attrs if key not in stale}
-    )
+    attrs = {key: value for key, value in attrs.items() if key not in stale}
+    return Variable([dim for dim in dims if dim not in dropped], values, attrs)
 
 
 def _links(space: Space, arrays: Arrays, dim: str) -> dict[str, Any]:

@@ -12,8 +12,10 @@ from pgd.pdes import MOST_SOLVED, Fields, Grid, NoEquation, Problem, make_proble
 from pgd.storage.presets import problem_names
 
 Sample = Callable[[Sequence[str], int], tuple[Fields, Fields]]
-"""The named fields, and the parameters, of at most so many cases without gaps. Masked nodes hold zero."""
-TRIED_CASES, SOLVE_TOLERANCE, RESIDUAL_TOLERANCE = 5, 0.1, 0.5
+"""From `names` and `count`: those fields, and the parameters, of at most `count` cases without gaps, zero if masked."""
+TRIED_CASES = 5  # trades solves on opening against a median that two stray cases cannot move
+SOLVE_TOLERANCE = 0.1  # relative error: room for another solver's discretisation, against missing wrong constants
+RESIDUAL_TOLERANCE = 0.5  # of the residual of cases mixed at random: the same trade
 
 
 def find_problem(
@@ -92,10 +94,8 @@ def _solve_error(problem: Problem, fields: Fields, parameters: Fields, case: int
         solved = problem.solve(problem.admissible(fields, parameters), parameters)
     except PgdError:
         return torch.inf
-    errors = torch.stack(
-        [(solved[name] - fields[name]).double().norm() / fields[name].double().norm() for name in solved]
-    )
-    return errors.nan_to_num(torch.inf).max().item()
+    errors = [(solved[name] - fields[name]).double().norm() / fields[name].double().norm() for name in solved]
+    return torch.stack(errors).nan_to_num(torch.inf).max().item()
 
 
 def mismatched(problem: Problem, fields: Fields) -> Fields:

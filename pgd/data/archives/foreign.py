@@ -7,7 +7,7 @@ from typing import Any
 
 from pgd.data.archives.arrays import Arrays, listing
 from pgd.data.archives.axes import Roles
-from pgd.data.archives.choosing import Found, choose, find_masks, left_out, unsure_channels
+from pgd.data.archives.choosing import AxesByKey, choose, find_masks, left_out, unsure_channels
 from pgd.data.archives.contents import Contents
 from pgd.data.archives.conventions import text
 from pgd.data.archives.describing import describe_layout
@@ -15,7 +15,7 @@ from pgd.data.archives.layouts import recognise
 from pgd.data.archives.selection import select, undecided
 from pgd.data.archives.source import Source
 from pgd.data.archives.timing import name_cases
-from pgd.errors import require
+from pgd.errors import PgdError, require
 
 
 def parse_mapping(given: str | dict[str, Any] | None, option: str = "--fields") -> dict[str, str] | None:
@@ -37,18 +37,18 @@ def read_foreign(path: Path, arrays: Arrays, mapping: dict[str, str] | None, dim
     layout = layout if layout and mapping in (None, layout.fields) else None
     chosen = mapping or (layout.fields if layout else None)
     file = Contents(path, arrays, {_split(key, arrays)[0] for key in chosen.values()} if chosen else set(), dims)
-    masks = {key: axes for key, axes in find_masks(file.found).items() if key not in file.named}
+    masks = {key: axes for key, axes in find_masks(file.axes).items() if key not in file.named}
     used = file.named
     if not chosen:
         chosen, stacks = choose(path, file.others, file.candidates(masks), arrays)
         used = set(stacks)
     source = _assemble(file, chosen, masks)
     if not mapping:
-        source.warnings += left_out(path, file.others, file.found, used | set(source.masks))
+        source.warnings += left_out(path, file.others, file.axes, used | set(source.masks))
     if not file.named and len(used) == 1 and len(source.fields) > 1:
-        source.warnings += unsure_channels(path, file.found[min(used)], arrays)
+        source.warnings += unsure_channels(path, file.axes[min(used)], arrays)
     unused = [one.key for one in file.coordinates if one.role in ("x", "y") and one.size > 1]
-    placed = file.nodes or file.positions or any({"x", "y"} & set(file.found[key].coordinates) for key in used)
+    placed = file.nodes or file.positions or any({"x", "y"} & set(file.axes[key].coordinates) for key in used)
     if unused and not placed:
         source.warnings.append(f"{path}: {', '.join(unused)} fit no axis of the fields, which span the unit square.")
     if layout:
@@ -67,7 +67,7 @@ def _split(key: str, arrays: Arrays) -> tuple[str, list[int]]:
     return key, []
 
 
-def _assemble(file: Contents, mapping: dict[str, str], masks: Found) -> Source:
+def _assemble(file: Contents, mapping: dict[str, str], masks: AxesByKey) -> Source:
     path, arrays, selections, spaces = file.path, file.arrays, {}, {}
     for name, wanted in mapping.items():
         require(
@@ -75,10 +75,9 @@ def _assemble(file: Contents, mapping: dict[str, str], masks: Found) -> Source:
             f"{name!r} cannot name a field. Rename it with --fields NAME={wanted}.",
         )
         key, indices = _split(wanted, arrays)
-        require(
-            key in file.found, f"{path} has no real field {key!r}. It has {listing(file.others)}. Correct --fields."
-        )
-        selections[name] = select(path, key, file.found[key], indices, arrays)
+        if key not in file.axes:
+            raise PgdError(f"{path} has no real field {key!r}. It has {listing(file.others)}. Correct --fields.")
+        selections[name] = select(path, key, file.axes[key], indices, arrays)
         spaces[name] = file.space(key, selections[name])
     last, space = selections[name], spaces[name]
     require(

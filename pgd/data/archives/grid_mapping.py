@@ -8,8 +8,8 @@ from pgd.data.archives.conventions import text
 from pgd.domain import Projection
 from pgd.domain.file_layout import plain
 
+# Attributes that are not CF's, and that many files have instead.
 AS_TEXT = ("proj4", "proj4_params", "proj4string", "proj4text", "epsg_code", "EPSG_code", "epsg")
-"""Attributes that are not CF's, and that many files have instead."""
 
 
 def find_mapping(field: Array, arrays: Arrays) -> str | None:

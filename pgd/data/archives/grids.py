@@ -16,8 +16,8 @@ from pgd.domain.base import ON_THE_GLOBE, check_size
 from pgd.domain.grid import MIN_NODES
 from pgd.errors import require
 
-EVEN, AGREEMENT = 0.05, 0.25
-"""In spacings: how far an even axis may be off its line, as Gaussian latitudes are, and a map off its positions."""
+EVEN = 0.05  # in spacings, how far an even axis may be off its line, as Gaussian latitudes are
+AGREEMENT = 0.25  # in spacings, how far a map may be off its stated positions: trades rounding against a wrong map
 
 
 @dataclass
@@ -49,7 +49,7 @@ def grid_of(path: Path, axes: Axes, arrays: Arrays, positions: list[Positions]) 
     if len(known) == 1:
         return _by_axes(path, axes, known)
     listed = named_by(axes.array, "coordinates", arrays)
-    stated = (pair for pair in sorted(positions, key=lambda pair: (not pair.geographic, pair.keys[0] not in listed)))
+    stated = sorted(positions, key=lambda pair: (not pair.geographic, pair.keys[0] not in listed))
     pair, points = next(((pair, on) for pair in stated if (on := pair.on(path, axes)) is not None), (None, None))
     mapping = find_mapping(axes.array, arrays)
     system = read_mapping(arrays[mapping], known[0].unit if known[0] else "") if mapping else None
@@ -59,10 +59,8 @@ def grid_of(path: Path, axes: Axes, arrays: Arrays, positions: list[Positions]) 
         space.warnings.append(f"{path}: the grid mapping {mapping} cannot be read, so give readings by x and y.")
     if pair is None or points is None or pair.keys == tuple(one and one.key for one in known):
         return replace(space, keys=keys)
-    rising = points[
-        np.ix_(*(np.argsort(places)[:n] for places, n in zip(space.places, space.domain.shape, strict=True)))
-    ]
-    if _agrees(space.domain, rising, pair.geographic):
+    rising = np.ix_(*(np.argsort(places)[:n] for places, n in zip(space.places, space.domain.shape, strict=True)))
+    if _agrees(space.domain, points[rising], pair.geographic):
         return replace(space, keys=keys)
     domain = Curvilinear(
         points,
@@ -87,18 +85,16 @@ def _agrees(domain: Domain, points: np.ndarray, geographic: bool) -> bool:
     """Whether the nodes lie where the stated positions say."""
     if geographic and not (domain.spherical or domain.projection):
         return False
-    found = domain.locate(points.reshape(-1, 2), "lonlat" if geographic else None).points
+    located = domain.locate(points.reshape(-1, 2), "lonlat" if geographic else None).points
     nodes = domain.positions().numpy()
-    return bool((np.abs(found - nodes) <= AGREEMENT * np.ptp(nodes, axis=0) / domain.shape).all())
+    return bool((np.abs(located - nodes) <= AGREEMENT * np.ptp(nodes, axis=0) / domain.shape).all())
 
 
 def _by_axes(path: Path, axes: Axes, known: list[Coordinate | None], system: Projection | bool | None = None) -> Space:
     """An axis without coordinates spans 0 to 1."""
     shape = tuple(axes.size(role) for role in axes.across)
     values = [as_written(one.values()) if one else np.linspace(0, 1, n) for one, n in zip(known, shape, strict=True)]
-    names = tuple(
-        leaf(one.key).removesuffix("-coordinate") if one else role for one, role in zip(known, "xy", strict=False)
-    )
+    names = tuple(leaf(one.key).removesuffix("-coordinate") if one else "xy"[axis] for axis, one in enumerate(known))
     units = tuple(one.unit if one and not in_degrees(one.array.attrs) else "" for one in known)
     named = len(known) == 2 and all(one and one.geographic for one in known) and not (system and names[0] == "rlon")
     degrees = system is True and units[0].lower()[:3] in ("", "deg") and not all(one and one.counts for one in known)

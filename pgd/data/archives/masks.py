@@ -7,8 +7,9 @@ import numpy as np
 from pgd.data.archives.source import Source
 from pgd.errors import require
 
-SEARCHED_VALUES, MOST_CLASSES, STRAY_SHARE = 2e8, 8, 0.1
-"""A mask's class is outside if its nodes have a value a tenth as often as the best class's, as coasts never agree."""
+SEARCHED_VALUES = 2e8  # read to find the nodes that never have a value: trades time on opening against a false mask
+MOST_CLASSES = 8  # an array with more is taken for a quantity, and no mask
+STRAY_SHARE = 0.1  # a class is outside if it has values this often relative to the best class, as coasts never agree
 
 
 def find_inside(

@@ -15,6 +15,7 @@ from pgd.data.archives.grid_mapping import find_mapping, read_mapping
 from pgd.data.archives.grids import Space
 from pgd.domain import Domain, Mesh, PointCloud, Projection
 from pgd.domain.base import ON_THE_GLOBE
+from pgd.domain.simplices import FOUR_TRIANGLES
 from pgd.domain.sphere import in_one_piece
 from pgd.errors import require
 
@@ -23,8 +24,6 @@ CELLS = (
     r"(?P<flat>tri(angles|s)?|quad(rilateral)?s?|faces|nv)|(?P<solid>tet(ra|rahedra|s)?|hex(ahedra|es)?)"
     r"|cells|elements?|connectivity"
 )
-FOUR_TRIANGLES = [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]]
-"""A quadratic triangle, cut at the midpoints of its sides."""
 
 
 @dataclass
@@ -64,10 +63,9 @@ class Nodes:
         return with_coordinates(array, tuple(roles), coordinates)
 
     def space(self, path: Path, values: Array, arrays: Arrays) -> Space:
-        key, first = self.position_keys[0], arrays[self.position_keys[0]]
-        points = np.column_stack(
-            [_fixed(path, key, arrays[key], len(self.position_keys)) for key in self.position_keys]
-        )
+        key, parts = self.position_keys[0], len(self.position_keys)
+        first = arrays[key]
+        points = np.column_stack([_fixed(path, key, arrays[key], parts) for key in self.position_keys])
         points = points[:, :2] if points.shape[1] == 3 and np.ptp(points[:, 2]) == 0 else points
         mapping, unit = find_mapping(values, arrays), text(first.attrs, "units")
         system = read_mapping(arrays[mapping], unit) if mapping else None
@@ -76,11 +74,11 @@ class Nodes:
             points = in_one_piece(np.rad2deg(points) if in_radians(first) else points)
             names, units, system = ("longitude", "latitude"), ON_THE_GLOBE, None
         labels = names, units, system if isinstance(system, Projection) else None
-        domain: Domain = (
-            PointCloud(points, *labels)
-            if self.cells is None
-            else Mesh(points, self.cells, self.on_cells, self.solid, *labels)
-        )
+        domain: Domain
+        if self.cells is None:
+            domain = PointCloud(points, *labels)
+        else:
+            domain = Mesh(points, self.cells, self.on_cells, self.solid, *labels)
         return Space(domain, ("node",), [np.arange(self.size)], [*self.keys, *([mapping] if mapping else [])])
 
 
@@ -95,7 +93,7 @@ def find_nodes(path: Path, arrays: Arrays) -> list[Nodes]:
 
 
 def _by_ugrid(arrays: Arrays) -> list[Nodes]:
-    found = []
+    meshes = []
     for key, topology in arrays.items():
         positions = _in_order(named_by(topology, "node_coordinates", arrays), arrays)
         if text(topology.attrs, "cf_role") != "mesh_topology" or len(positions) < 2:
@@ -106,13 +104,12 @@ def _by_ugrid(arrays: Arrays) -> list[Nodes]:
         for table in (arrays[name] for name in named_by(topology, f"{kind}_node_connectivity", arrays)[:1]):
             dims = table.dims or ("", "")
             axis = int(dims[1] == text(topology.attrs, f"{kind}_dimension") != "")
-            cells = np.moveaxis(table.values().astype(float), axis, 0) - int(
-                np.ravel(table.attrs.get("start_index", 0))[0]
-            )
+            start = int(np.ravel(table.attrs.get("start_index", 0))[0])
+            cells = np.moveaxis(table.values().astype(float), axis, 0) - start
             cells = np.where(cells >= 0, cells, -1).astype(int)
-            found.append(Nodes(len(cells), dims[axis], positions, keys, cells, True, solid))
-        found.append(Nodes(nodes.shape[-1], nodes.dims and nodes.dims[-1], positions, keys, cells, False, solid))  # type: ignore[arg-type]
-    return sorted(found, key=lambda nodes: nodes.on_cells)
+            meshes.append(Nodes(len(cells), dims[axis], positions, keys, cells, True, solid))
+        meshes.append(Nodes(nodes.shape[-1], nodes.dims and nodes.dims[-1], positions, keys, cells, False, solid))  # type: ignore[arg-type]
+    return sorted(meshes, key=lambda nodes: nodes.on_cells)
 
 
 def _by_names(arrays: Arrays) -> list[Nodes]:
@@ -146,9 +143,7 @@ def _by_names(arrays: Arrays) -> list[Nodes]:
 
 def _lists(arrays: Arrays) -> list[str]:
     """Vectors x, y and perhaps z that run along one axis together, and so are no grid's axes."""
-    vectors = [
-        key for key, array in arrays.items() if array.real and 2 < max(array.shape, default=0) == np.prod(array.shape)
-    ]
+    vectors = [key for key, one in arrays.items() if one.real and 2 < max(one.shape, default=0) == np.prod(one.shape)]
     keys = _in_order(sorted(vectors, key=lambda key: not is_lonlat(key, arrays[key])), arrays, named=True)
     if len(keys) < 2 or position_role(keys[1], arrays[keys[1]]) != "y":
         return []
@@ -168,7 +163,7 @@ def _in_order(keys: list[str], arrays: Arrays, named: bool = False) -> list[str]
 
 
 def _fixed(path: Path, key: str, array: Array, parts: int) -> np.ndarray:
-    """`(node, coordinate)`, from one of so many arrays that may be saved with every case."""
+    """`(node, coordinate)`, from one of the `parts` arrays of positions, which may be saved with every case."""
     if sum(size > 1 for size in array.shape) > 1 + (parts == 1) or len(array.shape) == 3:
         copies = sampled(array, 0)
         require(

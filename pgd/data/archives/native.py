@@ -6,13 +6,13 @@ import h5py
 import numpy as np
 
 from pgd.data.archives.source import Source
-from pgd.errors import require
+from pgd.errors import PgdError, require
 from pgd.pdes import built_in
 from pgd.storage.files import check_version
 from pgd.storage.hdf5 import open_to_read
 from pgd.storage.presets import problem_names, problem_preset
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # rises with each change that an earlier release would misread
 
 
 def is_native(path: Path) -> bool:
@@ -44,9 +44,8 @@ def read_native(path: Path) -> Source:
     require(not missing, f"{path} lacks {', '.join(missing)}, which {name} needs.")
     history = {key: file[f"history/{key}"] for key in problem.inputs if f"history/{key}" in file}
     for key, array in history.items():
-        require(
-            (len(array), *array.shape[2:]) == (cases, *shape), f"history/{key} in {path} must be (case, earlier, x, y)."
-        )
+        if (len(array), *array.shape[2:]) != (cases, *shape):
+            raise PgdError(f"history/{key} in {path} must be (case, earlier, x, y).")
     return Source(
         path,
         cases,

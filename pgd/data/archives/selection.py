@@ -33,9 +33,8 @@ class Selection:
 
     def describe(self) -> str:
         """Which axis was taken for what."""
-        taken = dict.fromkeys(self.along, "case") | {
-            axis: role for axis, role in enumerate(self.axes.roles) if role in MAIN
-        }
+        taken = {axis: role for axis, role in enumerate(self.axes.roles) if role in MAIN}
+        taken = dict.fromkeys(self.along, "case") | taken
         names = ((self.axes.dim(axis), taken.get(axis)) for axis in range(len(self.index)))
         return f"axes ({', '.join(name if role in (None, name) else f'{name} as {role}' for name, role in names)})"
 

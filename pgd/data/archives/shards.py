@@ -46,16 +46,16 @@ def open_sources(paths: Any, mapping: dict[str, str] | None, dims: Roles | None)
 
 
 def expand(paths: Paths) -> list[Path]:
-    found: list[Path] = []
+    files: list[Path] = []
     for path in map(Path, [paths] if isinstance(paths, str | Path) else paths):
         if path.is_file() or is_store(path):
-            found.append(path)
+            files.append(path)
         elif path.is_dir():
-            found += _in_folder(path)
+            files += _in_folder(path)
         else:
-            found += _in_order(map(Path, glob.glob(str(path)))) or [existing_file(path, "dataset")]
-    require(found, "--data names no file.")
-    return found
+            files += _in_order(map(Path, glob.glob(str(path)))) or [existing_file(path, "dataset")]
+    require(files, "--data names no file.")
+    return files
 
 
 def _in_order(files: Iterable[Path]) -> list[Path]:
@@ -75,10 +75,8 @@ def _in_folder(folder: Path) -> list[Path]:
         f"Name the files, or those in subfolders by a pattern such as '{folder}/*/*.nc'.",
     )
     if {".xdmf", ".xmf"} & set(suffixes):  # their values lie in the .h5 files
-        files, suffixes = (
-            [path for path in files if path.suffix.lower() != ".h5"],
-            [one for one in suffixes if one != ".h5"],
-        )
+        files = [path for path in files if path.suffix.lower() != ".h5"]
+        suffixes = [suffix for suffix in suffixes if suffix != ".h5"]
     if ".h5" in suffixes:
         if others := [path.name for path in files if path.suffix.lower() != ".h5"]:
             warn(f"{folder}: only the .h5 files are read, not {', '.join(sorted(others)[:3])}.")
@@ -97,9 +95,8 @@ def _check_alike(first: Source, other: Source) -> None:
         how = "nodes move or are in another order" if one.shape == two.shape else f"{one.nodes} and {two.nodes} nodes"
         cause = f"{both} lie on different meshes ({how}). Interpolate the cases onto one mesh."
     elif one.shape == two.shape:
-        cause = (
-            f"{both} differ in their grid: it moves from {one.describe_span()} to {two.describe_span()}. Regrid them."
-        )
+        spans = f"from {one.describe_span()} to {two.describe_span()}"
+        cause = f"{both} differ in their grid: it moves {spans}. Regrid them."
     else:
         cause = f"{both} differ in their grid, of {one} and {two} nodes. Pass files of one kind."
     require(same_domain(one, two), cause)

@@ -11,8 +11,7 @@ from pgd.domain import Domain
 from pgd.domain.file_layout import FileLayout
 from pgd.domain.times import Time
 
-Reader = Callable[[int], np.ndarray]
-"""The values of one case, read on demand."""
+Reader = Callable[[int], np.ndarray]  # the values of one case, read on demand
 
 
 @dataclass

@@ -30,11 +30,12 @@ def kind_of(dim: str, arrays: Arrays) -> str:
     In a file with dates, any other axis that is measured in units of time holds steps.
     """
     along = {leaf(key): array for key, array in arrays.items() if array.dims == (dim,)}
-    if dim in along and _dated(along[dim]):
+    if dim in along and along[dim].dated:
         return ""
     names = [dim.lower(), *(text(array.attrs, "standard_name") for array in along.values())]
-    if dim in along and axis_role(dim) != "time" and any(map(_dated, arrays.values())):
-        names += ["step"] * bool(conversion(text(along[dim].attrs, "units"), "s"))
+    among_dates = dim in along and axis_role(dim) != "time" and any(array.dated for array in arrays.values())
+    if among_dates and conversion(text(along[dim].attrs, "units"), "s"):
+        names.append("step")
     return next((kind for kind, pattern in KINDS.items() if any(re.fullmatch(pattern, name) for name in names)), "")
 
 
@@ -43,18 +44,18 @@ def holds_cases(axes: Axes, axis: int, arrays: Arrays) -> bool:
     if not axes.array.dims or "case" not in axes.roles:
         return False
     dim, first = axes.dim(axis), axes.dim(axes.roles.index("case"))
-    timed = axis_role(first) == "time" or any(_dated(array) and array.dims == (first,) for array in arrays.values())
+    timed = axis_role(first) == "time" or any(array.dated and array.dims == (first,) for array in arrays.values())
     return (
         kind_of(dim, arrays) == "member"
         or (kind_of(dim, arrays) == "step" and (timed or kind_of(first, arrays) == "member"))
         or (axes.roles[axis] == "time" and kind_of(first, arrays) in ("step", "member"))
-        or any(_dated(array) and {dim, first} <= set(array.dims or ()) for array in _clocks(arrays).values())
+        or any(array.dated and {dim, first} <= set(array.dims or ()) for array in _clocks(arrays).values())
     )
 
 
 def in_order(axes: Axes, along: list[int], arrays: Arrays) -> list[int]:
     """Start, step, member: cases that lie close in time then lie close in the dataset."""
-    dated = {array.dims for array in _clocks(arrays).values() if _dated(array)}
+    dated = {array.dims for array in _clocks(arrays).values() if array.dated}
     return sorted(along, key=lambda axis: ((axes.dim(axis),) not in dated, kind_of(axes.dim(axis), arrays) == "member"))
 
 
@@ -79,9 +80,8 @@ def name_cases(source: Source, axes: Axes, index: Index, along: list[int], array
     if repeat and told:
         parts = [_tags(axes, index, along, axis, arrays) for axis in told]
         source.tags = ["".join(tags) for tags in zip(*parts, strict=True)]
-    source.labels = [
-        label + tag for label, tag in zip(to_labels(source.times), source.tags or [""] * source.cases, strict=True)
-    ]
+    endings = source.tags or [""] * source.cases
+    source.labels = [label + ending for label, ending in zip(to_labels(source.times), endings, strict=True)]
     return clock
 
 
@@ -91,25 +91,16 @@ def _labelled_times(
     """The time at which the field is valid: as stated, or else a forecast's start plus its step."""
     dims = {axes.dim(axis) for axis in range(len(index)) if axis in along or not isinstance(index[axis], slice)}
     needed = {axes.dim(axis) for axis in along if axes.array.shape[axis] > 1 and not kind_of(axes.dim(axis), arrays)}
-    fitting = {
-        key: array
-        for key, array in _clocks(arrays).items()
-        if _long(array) <= dims and (needed & _long(array) or not needed)
-    }
+    clocks = {key: array for key, array in _clocks(arrays).items() if _long(array) <= dims}
+    fitting = {key: array for key, array in clocks.items() if not needed or needed & _long(array)}
     if not fitting:
         return None, None
 
     def merit(key: str) -> tuple[Any, ...]:
         array, name = fitting[key], text(fitting[key].attrs, "standard_name")
         start = name == "forecast_reference_time" or bool(re.search("ref|init", leaf(key)))
-        return (
-            _dated(array),
-            len(set(array.dims or ()) & dims),
-            not start,
-            "valid" in key,
-            array.dims == (leaf(key),),
-            name == "time",
-        )
+        spanned, is_axis = len(set(array.dims or ()) & dims), array.dims == (leaf(key),)
+        return array.dated, spanned, not start, "valid" in key, is_axis, name == "time"
 
     key = max(fitting, key=merit)
     clock = fitting[key]
@@ -117,9 +108,10 @@ def _labelled_times(
     for name, step in arrays.items():
         lead = kind_of(leaf(name), arrays) == "step" or text(step.attrs, "standard_name") == "forecast_period"
         unspent = set(step.dims or ()) - set(clock.dims or ()) or not merit(key)[2]
-        if times and _dated(clock) and lead and unspent and step.real and set(step.dims or ()) <= dims:
+        if times and clock.dated and lead and unspent and step.real and set(step.dims or ()) <= dims:
             with suppress(PgdError):  # of a step that has no unit of time
-                units = f"{text(step.attrs, 'units') or 'hours' * ('hour' in name)} since 2000-01-01"
+                unit = text(step.attrs, "units") or ("hours" if "hour" in name else "")
+                units = f"{unit} since 2000-01-01"
                 zero, *ends = to_days(from_cf(np.append(0, _at_cases(step, axes, index, along)), units))
                 return clock, from_days(to_days(times) + ends - zero, calendar_of(times[0]))
     return clock, times
@@ -130,7 +122,7 @@ def _clocks(arrays: Arrays) -> Arrays:
 
     def is_clock(key: str, array: Array) -> bool:
         named = position_role(key, array) == "time" and not kind_of(leaf(key), {})
-        return _dated(array) or (named and (leaf(key) != "T" or array.dims == ("T",)))
+        return array.dated or (named and (leaf(key) != "T" or array.dims == ("T",)))
 
     return {key: array for key, array in arrays.items() if array.dims is not None and is_clock(key, array)}
 
@@ -139,16 +131,11 @@ def _long(array: Array) -> set[str]:
     return {dim for dim, size in zip(array.dims or (), array.shape, strict=True) if size > 1}
 
 
-def _dated(array: Array) -> bool:
-    return " since " in text(array.attrs, "units")
-
-
 def _at_cases(array: Array, axes: Axes, index: Index, along: list[int]) -> np.ndarray:
     """Its value for each case."""
     shape = [axes.array.shape[axis] for axis in along]
-    at = dict(zip(axes.array.dims or (), index, strict=True)) | dict(
-        zip(map(axes.dim, along), np.indices(shape), strict=True)
-    )
+    at: dict[str, Any] = dict(zip(axes.array.dims or (), index, strict=True))
+    at |= zip(map(axes.dim, along), np.indices(shape), strict=True)
     plain = array.dtype.kind in "iu" and not {"scale_factor", "add_offset"} & set(array.attrs)  # keeps all 64 bits
     values = np.asarray(array.read((slice(None),) * len(array.shape))) if plain else array.values()
     return np.broadcast_to(values[tuple(at.get(dim, 0) for dim in array.dims or ())], shape).ravel()
@@ -163,11 +150,10 @@ def _times(values: np.ndarray, clock: Array) -> list[Time] | None:
     if not np.isfinite(values).all():
         return None
     units = text(clock.attrs, "units")
-    if _dated(clock):
+    if clock.dated:
         with suppress(PgdError):
-            dates = from_cf(
-                values.astype(float) if values.dtype.kind == "f" else values, units, text(clock.attrs, "calendar")
-            )
+            numbers = values.astype(float) if values.dtype.kind == "f" else values
+            dates = from_cf(numbers, units, text(clock.attrs, "calendar"))
             return dates if "sec" in units or values.dtype.kind != "f" else [_to_the_second(date) for date in dates]
     return as_written(values).tolist()
 

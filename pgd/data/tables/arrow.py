@@ -7,7 +7,8 @@ from pgd.data.tables.memory import from_memory
 from pgd.data.tables.table import Table, check_size
 from pgd.errors import PgdError
 
-PARQUET, FEATHER = b"PAR1", b"ARROW1"
+PARQUET = b"PAR1"
+FEATHER = b"ARROW1"
 
 
 def read_arrow(path: Path, content: bytes) -> Table:
@@ -17,7 +18,9 @@ def read_arrow(path: Path, content: bytes) -> Table:
     try:
         if content.startswith(PARQUET):
             file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content))
-            _check_size(path, file.metadata.num_rows, file.metadata.num_columns)
+            rows = file.metadata.num_rows
+            # Repeated values take next to no room in the file, and eight bytes each in memory.
+            check_size(f"{path}, unpacked,", 8 * rows * file.metadata.num_columns, rows)
             groups = (file.metadata.row_group(index) for index in range(file.num_row_groups))
             check_size(f"{path}, unpacked,", sum(group.total_byte_size for group in groups))
             texts = [column.name for column in file.schema_arrow if "string" in str(column.type)]
@@ -33,8 +36,3 @@ def read_arrow(path: Path, content: bytes) -> Table:
     units = {column.name: (column.metadata or {}).get(b"units", "") for column in columns.schema}
     attrs = {at: {"units": units[name]} for at, name in enumerate(table.headings) if units.get(name)}
     return replace(table, source=str(path), attrs=table.attrs | attrs)
-
-
-def _check_size(path: Path, rows: int, columns: int) -> None:
-    """Repeated values take next to no room in the file, and eight bytes each in memory."""
-    check_size(f"{path}, unpacked,", 8 * rows * columns, rows)

@@ -57,7 +57,7 @@ class Body:
         return self.content.split("\n")
 
     def load(self, kept: Collection[int]) -> pd.DataFrame:
-        first = found[0] if (found := re.search(r"(?m)^.*\S.*", self.content)) else ""
+        first = line[0] if (line := re.search(r"(?m)^.*\S.*", self.content)) else ""
         cells = self._parse(kept, max(self.width, len(split(first, self.separator))))
         if self._has_row_labels(cells, first):
             self.table.warn("the first column has no heading, and was taken for row labels")
@@ -119,10 +119,10 @@ class Body:
     def _complete(self, cells: pd.DataFrame, width: int) -> pd.DataFrame:
         cells = self._filled(cells)
         for row in cells.index[cells.iloc[:, width:].notna().to_numpy().any(1)]:
-            found = split(self.lines[row - self.start - 1], self.separator)
+            written = split(self.lines[row - self.start - 1], self.separator)
             require(
-                not any(found[width:]),
-                f"{self.text.path}, row {row}: {len(found)} cells under {self.width} headings. With decimal commas, "
+                not any(written[width:]),
+                f"{self.text.path}, row {row}: {len(written)} cells under {self.width} headings. With decimal commas, "
                 "separate by semicolons.",
             )
         cells = cells.iloc[:, :width]

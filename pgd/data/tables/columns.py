@@ -28,9 +28,7 @@ ROLES = (*AXES, *WORDS, "flag")
 
 def match_field(name: str, fields: Sequence[str]) -> str:
     """The field of that name, in any letter case if only one fits; otherwise empty."""
-    fitting = [other for other in fields if other == name] or [
-        other for other in fields if other.lower() == name.lower()
-    ]
+    fitting = [name] if name in fields else [other for other in fields if other.lower() == name.lower()]
     return fitting[0] if len(fitting) == 1 else ""
 
 
@@ -82,11 +80,8 @@ class Vocabulary:
                 f"--columns has {key!r}, which is neither a field ({', '.join(self.fields)}) nor one of "
                 f"{', '.join(ROLES)}.",
             )
-        self.axis_names = {
-            name.lower(): axis
-            for names in (self.domain.names, self.domain.own_names)
-            for name, axis in zip(names, AXES, strict=False)
-        }
+        namings = (self.domain.names, self.domain.own_names)
+        self.axis_names = {name.lower(): axis for names in namings for name, axis in zip(names, AXES, strict=False)}
 
     def rate(self, headings: list[str]) -> int:
         """1 for a row that names the places, and 2 if it names values too."""
@@ -117,14 +112,14 @@ class Vocabulary:
                 _take(table, columns.fields, name, self._field_ranks(headings, roles, name))
         taken = columns.used()
         for role in (role for role in ROLES if role not in given):
-            found = [at for at, meaning in roles.items() if meaning == role and at not in taken]
-            found = [at for at in found if at in table.roles] or found
+            fitting = [at for at, meaning in roles.items() if meaning == role and at not in taken]
+            fitting = [at for at in fitting if at in table.roles] or fitting
             if role == "time":
-                columns.time += found
+                columns.time += fitting
             elif role in ("station", "mask", "unit") or (role in AXES and role not in self.axes):
-                _take(table, columns.roles, role, {at: at for at in found})
+                _take(table, columns.roles, role, {at: at for at in fitting})
             else:
-                _take(table, columns.roles, role, {at: self._place_rank(headings[at]) for at in found})
+                _take(table, columns.roles, role, {at: self._place_rank(headings[at]) for at in fitting})
         return columns
 
     def _as_given(self, table: Table) -> tuple[Columns, set[str]]:
@@ -184,7 +179,7 @@ def _take(table: Table, target: dict[str, int], name: str, ranks: dict[int, int]
 def _find(table: Table, name: str) -> int | None:
     """By the heading as written, in any letter case, without its unit, or by its number."""
     for spell in (str, str.lower, lambda heading: without_unit(heading)[0].lower()):
-        if found := [at for at, heading in enumerate(table.headings) if spell(heading) == spell(name)]:
-            require(len(found) == 1, f"{table.source} has several columns {name!r}. Give --columns its number.")
-            return found[0]
+        if fitting := [at for at, heading in enumerate(table.headings) if spell(heading) == spell(name)]:
+            require(len(fitting) == 1, f"{table.source} has several columns {name!r}. Give --columns its number.")
+            return fitting[0]
     return int(name) - 1 if name.isdigit() and 1 <= int(name) <= len(table.headings) else None

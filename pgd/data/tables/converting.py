@@ -30,8 +30,8 @@ def conversion_for(table: Table, name: str, stated: str, wanted: str) -> Convers
     """Says what it converts. Words that are no unit, as in `u (measured)`, are passed over with a warning."""
     if not (is_stated(stated) and is_stated(wanted)):
         return SAME
-    found = conversion(stated, wanted)
-    if found is None:
+    change = conversion(stated, wanted)
+    if change is None:
         declared = any(stated == attrs.get("units") for attrs in table.attrs.values())
         require(
             not (is_known(wanted) and (is_known(stated) or declared)),
@@ -39,9 +39,8 @@ def conversion_for(table: Table, name: str, stated: str, wanted: str) -> Convers
             "Correct the unit, or convert the values and state none.",
         )
         unknown = wanted if is_known(stated) else stated
-        table.warn(
-            f"{name} is in {stated} and the prior has {wanted}. {unknown} is no known unit, so none is converted"
-        )
-    elif found != SAME:
+        cause = f"{unknown} is no known unit, so none is converted"
+        table.warn(f"{name} is in {stated} and the prior has {wanted}. {cause}")
+    elif change != SAME:
         table.warn(f"{name} was converted from {stated} to {wanted}, the prior's unit")
-    return found or SAME
+    return change or SAME

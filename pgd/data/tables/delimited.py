@@ -12,7 +12,7 @@ from pgd.errors import require
 
 SEPARATORS = "\t;,| "
 COMMENT = re.compile(r"\s*(#+|%+|//|!)")
-SAMPLED_ROWS = 20
+SAMPLED_ROWS = 20  # the rows that a header is tried on: trades time against being misled by a few odd ones
 
 
 class Header(NamedTuple):
@@ -29,23 +29,23 @@ class Header(NamedTuple):
 
 def read(text: Text) -> Table:
     lines = text.head
-    found: list[Header] = []
+    headers: list[Header] = []
     for index, line in enumerate(lines):
-        if sum(map(is_number, re.split(r"[\s,;|]+", line)[:6])) < 3 or not found and index < 50:
-            found += _headers(text, index, rated=True)
-        elif found and max(found).rating > 1:
+        if sum(map(is_number, re.split(r"[\s,;|]+", line)[:6])) < 3 or not headers and index < 50:
+            headers += _headers(text, index, rated=True)
+        elif headers and max(headers).rating > 1:
             break
     first = next((index for index, line in enumerate(lines) if _is_data(line)), None)
-    if not found:
+    if not headers:
         require(first is not None, f"{text.path} has no header row with the columns x and y, and no numbers.")
         above = [index for index in range(first or 0) if lines[index].strip()]
-        found = [header for index in above[-2:] for header in _headers(text, index, rated=False) if header.fit]
-    if not found:
+        headers = [header for index in above[-2:] for header in _headers(text, index, rated=False) if header.fit]
+    if not headers:
         row = lines[first or 0]
         separator = next((mark for mark in SEPARATORS if mark in row.strip()), " ")
         numbered = [str(number + 1) for number in range(len(split(row, separator)))]
         return table_under(text, -1, numbered, first or 0, separator)
-    header = max(found)
+    header = max(headers)
     start = header.line + 1
     units: dict[int, list[str]] = {}
     while start < len(lines) and len(units) < 3 and _is_units(cells := split(lines[start], header.separator)):
@@ -54,9 +54,8 @@ def read(text: Text) -> Table:
         start += 1
         if sign := COMMENT.match(lines[start - 1]):  # a remark, unless it is mostly units
             cells = split(lines[start - 1][sign.end() :], header.separator)
-            cells *= 2 * sum(
-                bool(re.fullmatch(rf"(?i)[(\[]?({UNIT}|yr|mo|dy|mn)[)\]]?", cell)) for cell in cells
-            ) > len(cells)
+            known = sum(bool(re.fullmatch(rf"(?i)[(\[]?({UNIT}|yr|mo|dy|mn)[)\]]?", cell)) for cell in cells)
+            cells = cells if 2 * known > len(cells) else []
         if any(cell.strip("-=+:") for cell in cells):
             units[start] = cells
     table = table_under(text, header.line, header.headings, start, header.separator)
@@ -79,11 +78,9 @@ def _headers(text: Text, index: int, rated: bool) -> list[Header]:
     line = text.head[index]
     sign = COMMENT.match(line)
     line = re.sub(r"(?i)^\s*(columns?|fields)\s*:", "", line[sign.end() :]) if sign else line
+    splittings = ((own, headings) for own in SEPARATORS for headings in _splittings(line, own, bool(sign)))
     readings = [
-        (own, headings)
-        for own in SEPARATORS
-        for headings in _splittings(line, own, bool(sign))
-        if (text.rate(headings) if rated else len(headings) > 1)
+        (own, headings) for own, headings in splittings if (text.rate(headings) if rated else len(headings) > 1)
     ]
     if not readings:
         return []

@@ -29,40 +29,43 @@ BAD = re.compile(
     r"(probably |potentially correctable )?(bad|fail(ed|ure)?|suspect|suspicious|invalid|not valid|not ok|"
     r"reject(ed)?|error|erroneous|missing|no|questionable|doubtful|dubious|spike|poor|worst|fault(y)?|wrong|outlier)"
 )
-MOST_VERDICTS = 20
-YES, NO = {"1", "true", "t", "yes", "y"}, {"0", "false", "f", "no", "n"}
-IOC_GOOD, IOC_BAD = {"1", "2"}, {"3", "4", "9"}
-"""The scale that Argo, OceanSITES, SeaDataNet and QARTOD share."""
+MOST_VERDICTS = 20  # distinct words looked at in a column: bounds the time that a column of free text takes
+YES = {"1", "true", "t", "yes", "y"}
+NO = {"0", "false", "f", "no", "n"}
+IOC_GOOD = {"1", "2"}  # on the scale that Argo, OceanSITES, SeaDataNet and QARTOD share
+IOC_BAD = {"3", "4", "9"}
 
 
 def find_flags(table: Table, cells: pd.DataFrame, columns: Columns, search: bool) -> dict[int, list[int]]:
     """Each column of flags, with the columns of values that it speaks of. Flags of other quantities are left out."""
     values, taken = list(columns.values.values()), columns.used()
-    found = dict.fromkeys([*columns.flags, *(at for role, at in columns.roles.items() if role == "mask")], values)
+    flags = dict.fromkeys([*columns.flags, *(at for role, at in columns.roles.items() if role == "mask")], values)
+    if not search:
+        return flags
     subjects = {name.lower(): at for name, at in columns.values.items()}
     subjects |= {without_unit(table.headings[at])[0].lower(): at for at in values}
     others = [name.lower() for name in table.headings if not FLAG.fullmatch(without_unit(name)[0])]
-    for at, heading in enumerate(table.headings if search else ()):
+    for at, heading in enumerate(table.headings):
         name = without_unit(heading)[0]
         match = FLAG.fullmatch(name)
         subject = (match["before"] or match["after"] or "").lower() if match else None
         if at in taken:
             continue
         if subject in subjects:
-            found[at] = [subjects[subject]]
+            flags[at] = [subjects[subject]]
         elif (match or "flag_meanings" in table.attrs.get(at, {})) and (owners := _owners(table, values, heading)):
-            found[at] = owners
+            flags[at] = owners
         elif subject is None:
             before, _, last = name.rpartition("_")
             if SAYS_GOOD.fullmatch(name) or SAYS_BAD.fullmatch(name) or _holds_verdicts(cells[at]):
-                found[at] = values
+                flags[at] = values
             elif before.lower() in subjects and (SAYS_GOOD.fullmatch(last) or SAYS_BAD.fullmatch(last)):
-                found[at] = [subjects[before.lower()]]
+                flags[at] = [subjects[before.lower()]]
         elif not subject or OF_THE_ROW.fullmatch(subject) or role_in_table(subject) in ("x", "y", "time"):
-            found[at] = values
+            flags[at] = values
         elif len(values) == 1 and re.search(r"(?i)qc|qartod", name) and not any(subject in other for other in others):
-            found[at] = values  # the table has no other quantity that it could speak of
-    return found
+            flags[at] = values  # the table has no other quantity that it could speak of
+    return flags
 
 
 def _holds_verdicts(column: pd.Series) -> bool:

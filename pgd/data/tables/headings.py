@@ -9,7 +9,8 @@ UNIT = (
     r"|fahrenheit|kts?|knots?|mph|inch(?:es)?|mb|mm_?(?:per_?|/)?(?:day|hr)"
 )
 PLACE = r"(?:co-?ord(?:inate)?s?|pos(?:ition)?|loc(?:ation)?|points?|cent(?:er|re|roid)|grid|node)"
-LONGITUDE, LATITUDE = r"(?:nav_|x|decimal)?(?:lons?|long|lng|longitudes?)", r"(?:nav_|x|decimal)?(?:lats?|latitudes?)"
+LONGITUDE = r"(?:nav_|x|decimal)?(?:lons?|long|lng|longitudes?)"
+LATITUDE = r"(?:nav_|x|decimal)?(?:lats?|latitudes?)"
 ROLES = {
     role: rf"{letter}{{1,2}}|{letter}[ _.-]?{PLACE}|{PLACE}[ _.:-]?[{letter}{number}]|{others}"
     for role, letter, number, others in (
@@ -28,10 +29,9 @@ def without_unit(name: str) -> tuple[str, str]:
     name = re.sub(r"^[#%]+\s*|\s*@.*$|\s*[:*]$", "", name.strip())
     if component := re.match(rf"({PLACE})\[([xyz])\]", name, re.IGNORECASE):
         name = f"{component[1]} {component[2]}{name[component.end() :]}"
-    found = re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", name) or re.fullmatch(
-        rf"(.+?)(?:\s*[_/,.]+\s*|\s+(?:in\s+)?)({UNIT})\.?", name, re.IGNORECASE
-    )
-    return (found[1], found[2].strip()) if found else (name, "")
+    bracketed = re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", name)
+    parts = bracketed or re.fullmatch(rf"(.+?)(?:\s*[_/,.]+\s*|\s+(?:in\s+)?)({UNIT})\.?", name, re.IGNORECASE)
+    return (parts[1], parts[2].strip()) if parts else (name, "")
 
 
 def role_of(name: str) -> str | None:

@@ -1,6 +1,5 @@
 """Gridded files as readings. They are opened as for training, and each value that is not missing becomes a row."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -55,7 +54,7 @@ def from_images(name: str, given: Any, arrays: Arrays, vocabulary: Vocabulary) -
 
 
 def _read(source: Source, field: str, case: int) -> np.ndarray:
-    with naming_damage(Path(source.path), f" in {field} of case {case}"):
+    with naming_damage(source.path, f" in {field} of case {case}"):
         return np.asarray(source.fields[field](case), float)
 
 
@@ -66,9 +65,8 @@ def _unmasked(sources: list[Source]) -> tuple[dict[str, Any], list[str]]:
     def read(field: str, index: int) -> np.ndarray:
         return _read(cases[index][0], field, cases[index][1])
 
-    seen = first.masks and all(
-        any(np.isfinite(read(key, at)).any() for at in range(len(cases))) for key in first.fields
-    )
+    every = range(len(cases))
+    seen = first.masks and all(any(np.isfinite(read(key, at)).any() for at in every) for key in first.fields)
     masks, warnings = find_inside(first, read, len(cases)) if seen else ({}, [])
     inside = {field: masks[field].ravel() if field in masks else True for field in first.fields}
     return inside, [warning.removeprefix(f"{first.path}: ").rstrip(".") for warning in warnings]

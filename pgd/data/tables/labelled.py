@@ -19,27 +19,21 @@ from pgd.data.tables.table import Table, check_size, labels
 from pgd.domain.times import from_cf, to_labels
 from pgd.errors import listed, require
 
-FEATURES = ("timeseries_id", "trajectory_id", "profile_id")
-"""The values of `cf_role` that name a station, the most lasting first."""
+FEATURES = ("timeseries_id", "trajectory_id", "profile_id")  # the `cf_role` of a station's name, the most lasting first
 NOT_A_TIME = np.iinfo(np.int64).min  # as xarray writes it
-Places = dict[str, np.ndarray]
-"""For each dimension, the index along it of each row."""
+Places = dict[str, np.ndarray]  # for each dimension, the index along it of each row
 
 
 def role_of_array(name: str, array: Array) -> str | None:
     if text(array.attrs, "cf_role") in FEATURES:
         return "station"
-    return "time" if _holds_dates(array) else declared_role(array.attrs) or role_in_table(name)
-
-
-def _holds_dates(array: Array) -> bool:
-    return " since " in text(array.attrs, "units")
+    return "time" if array.dated else declared_role(array.attrs) or role_in_table(name)
 
 
 def value_keys(source: str, arrays: Arrays, vocabulary: Vocabulary) -> dict[str, str]:
     """The variables that hold readings, with their headings. A lone variable is a lone field's, whatever its name."""
     given = {name.lower() for key, name in vocabulary.given.items() if key in (*vocabulary.fields, "value")}
-    found = {
+    headings = {
         key: leaf(key)
         for key in arrays
         if leaf(key).lower() in {*given, "value"}
@@ -48,14 +42,14 @@ def value_keys(source: str, arrays: Arrays, vocabulary: Vocabulary) -> dict[str,
     }
     bounds = {text(array.attrs, "bounds") for array in arrays.values()}
     measured = [key for key, array in arrays.items() if _may_be_measured(leaf(key), array) and key not in bounds]
-    if not found and len(measured) == 1 and len(vocabulary.fields) == 1 and not given:
+    if not headings and len(measured) == 1 and len(vocabulary.fields) == 1 and not given:
         return {measured[0]: vocabulary.fields[0]}
     require(
-        found or not measured,
+        headings or not measured,
         f"{source} has no variable named after a field ({', '.join(vocabulary.fields)}). It has {listed(measured)}. "
         f"Name one, as in --columns {vocabulary.fields[-1]}={leaf(measured[0]) if measured else 'NAME'}.",
     )
-    return found
+    return headings
 
 
 def _may_be_measured(name: str, array: Array) -> bool:
@@ -65,8 +59,9 @@ def _may_be_measured(name: str, array: Array) -> bool:
 
 
 def warn_of_guess(table: Table, values: dict[str, str]) -> None:
-    for key in (key for key, heading in values.items() if heading != leaf(key)):
-        table.warn(f"its one variable, {key}, was taken for {values[key]}")
+    for key, heading in values.items():
+        if heading != leaf(key):
+            table.warn(f"its one variable, {key}, was taken for {heading}")
 
 
 def from_arrays(source: str, arrays: Arrays, vocabulary: Vocabulary) -> Table:
@@ -83,16 +78,11 @@ def from_arrays(source: str, arrays: Arrays, vocabulary: Vocabulary) -> Table:
         held |= _along(pd.notna(read[key]), arrays[key].dims or (), list(sizes))
     image = is_image(arrays)
     if image:  # a row with no value stands for each image that is all cloud
-        in_time = {
-            dim
-            for key, array in arrays.items()
-            if role_of_array(leaf(key), array) in ("time", "case")
-            for dim in array.dims or ()
-        }
+        clocks = [array for key, array in arrays.items() if role_of_array(leaf(key), array) in ("time", "case")]
+        in_time = {dim for array in clocks for dim in array.dims or ()}
         across = tuple(axis for axis, dim in enumerate(sizes) if dim not in in_time)
-        held[tuple(slice(1 if axis in across else None) for axis in range(len(sizes)))] |= ~held.any(
-            across, keepdims=True
-        )
+        corner = tuple(slice(1 if axis in across else None) for axis in range(len(sizes)))
+        held[corner] |= ~held.any(across, keepdims=True)
     places = _with_instances(source, dict(zip(sizes, np.nonzero(held), strict=False)), arrays)
     count = int(held.sum())
     columns = {key: array for key, array in arrays.items() if _fits(array, places)}
@@ -172,7 +162,7 @@ def _roles(columns: Arrays, vocabulary: Vocabulary) -> dict[str, str | None]:
 
     for role in ("time", "station"):
         rivals = [key for key in roles if roles[key] == role]
-        if any(_holds_dates(columns[key]) or role == "station" for key in rivals):
+        if role == "station" or any(columns[key].dated for key in rivals):
             roles |= {key: "" for key in rivals if key != max(rivals, key=rank)}
     lone = [key for key, role in roles.items() if role == "case" and math.prod(columns[key].shape) == 1]
     return roles | dict.fromkeys(lone, "")
@@ -181,13 +171,11 @@ def _roles(columns: Arrays, vocabulary: Vocabulary) -> dict[str, str | None]:
 def _column(values: np.ndarray, array: Array, places: Places, count: int) -> np.ndarray | pd.Categorical:
     """Times and other labels are made once for each distinct value."""
     index = tuple(places.get(dim, 0) for dim in array.dims or ())
-    units = text(array.attrs, "units")
-    if array.real and " since " not in units:
+    if array.real and not array.dated:
         return np.broadcast_to(np.asarray(values)[index], count)
     values = np.ravel(values)
     if array.real:
         codes, distinct = pd.factorize(pd.Series(values).convert_dtypes().mask(values == NOT_A_TIME))
-        values = np.array([*to_labels(from_cf(distinct.to_numpy(), units, text(array.attrs, "calendar"))), ""], object)[
-            codes
-        ]
+        times = from_cf(distinct.to_numpy(), text(array.attrs, "units"), text(array.attrs, "calendar"))
+        values = np.array([*to_labels(times), ""], object)[codes]
     return labels(values)[np.broadcast_to(np.arange(len(values)).reshape(array.shape)[index], count)]

@@ -69,18 +69,16 @@ def _moments(rows: Rows, reckoning: Reckoning) -> Naming:
     headings = {at: rows.table.headings[at] for at in rows.columns.time}
     number, first = combinations(*(rows.column(at).codes for at in headings))
     columns = {at: rows.column(at)[first].tolist() for at in headings}
-    naming = [
-        column for at, column in columns.items() if not ZONE_COLUMN.fullmatch(headings[at]) or len(set(column)) > 1
-    ]
+    naming = [cells for at, cells in columns.items() if not ZONE_COLUMN.fullmatch(headings[at]) or len(set(cells)) > 1]
     names = [tidy(" ".join(parts)) for parts in zip(*naming, strict=True)]
     stated = [index for index, name in enumerate(names) if name]
-    found = _times(rows, {at: [column[index] for index in stated] for at, column in columns.items()}, reckoning)
-    if not found:
+    parsed = _times(rows, {at: [column[index] for index in stated] for at, column in columns.items()}, reckoning)
+    if not parsed:
         return Naming(number, names, [None] * len(names))
-    if calendar_of(found[0]) and any(role_in_table(headings[at]) != "time" for at in date_parts(headings)):
-        for index, label in zip(stated, to_labels(found), strict=True):  # YYYY MM DD hh mm reads better joined
+    if calendar_of(parsed[0]) and any(role_in_table(headings[at]) != "time" for at in date_parts(headings)):
+        for index, label in zip(stated, to_labels(parsed), strict=True):  # YYYY MM DD hh mm reads better joined
             names[index] = label
-    times = dict(zip(stated, found, strict=True))
+    times = dict(zip(stated, parsed, strict=True))
     merged, kept = combinations(np.array([times.get(index) for index in range(len(first))], object))
     return Naming(merged[number], [names[index] for index in kept], [times.get(index) for index in kept])
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pgd.data.tables.table import Table
-from pgd.errors import PgdError, require
+from pgd.errors import PgdError
 
 MISSING = frozenset(
     ["", "nan", "-nan", "na", "n/a", "<na>", "null", "none", "missing", "-", "--", "---", "–", "—", "?"]
@@ -35,9 +35,8 @@ def read_numbers(
     for column, name in names.items():
         if column in unread:
             where = f"{table.source}, row {{}}: {name.replace('{', '{{').replace('}', '}}')}"
-            numbers[column] = np.array(
-                [_read(row, cell, mark, words, where) for row, cell in cells[column].items()], float
-            )
+            values = [_read(row, cell, mark, words, where) for row, cell in cells[column].items()]
+            numbers[column] = np.array(values, float)
         else:
             numbers[column] = cells[column].to_numpy(float, na_value=np.nan)
         for at in np.flatnonzero(np.isinf(numbers[column]))[:1]:
@@ -48,9 +47,8 @@ def read_numbers(
 
 def _decimal_mark(source: str, cells: Iterable[tuple[int, object]], decimal: str | None) -> str:
     texts = ((row, _plain(cell.strip())) for row, cell in cells if isinstance(cell, str))
-    marked = [
-        (row, text, max(",.", key=text.rfind)) for row, text in texts if re.fullmatch(r"[-+\deE]*[.,][-+\d.,eE]+", text)
-    ]
+    numeric = re.compile(r"[-+\deE]*[.,][-+\d.,eE]+")
+    marked = [(row, text, max(",.", key=text.rfind)) for row, text in texts if numeric.fullmatch(text)]
     clear = {mark: (row, text) for row, text, mark in sorted(marked, reverse=True) if not _grouped(text, mark)}
     if decimal is None and len(clear) == 2:
         (row, text), (other_row, other) = sorted(clear.values())
@@ -77,7 +75,7 @@ def _read(row: int, cell: object, mark: str, words: Collection[str], where: str)
         text = text.replace(other, "")
     plain = text.replace(mark, ".")
     if other in text or not NUMBER.fullmatch(plain):
-        require(False, f"{where.format(row)} is {str(cell).strip()[:40]!r}, which is not a finite number.")
+        raise PgdError(f"{where.format(row)} is {str(cell).strip()[:40]!r}, which is not a finite number.")
     return float(plain)
 
 

@@ -14,8 +14,10 @@ from pgd.data.tables.table import check_size
 from pgd.errors import PgdError, listed, require
 
 STREAMS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
-ZIP, ZSTD = b"PK\x03\x04", b"\x28\xb5\x2f\xfd"
-LAYERS, PIECE = 3, 1 << 24
+ZIP = b"PK\x03\x04"
+ZSTD = b"\x28\xb5\x2f\xfd"
+LAYERS = 3  # enough for a .tar.gz in a zip file; the bound stops an archive that holds itself
+PIECE = 1 << 24  # bytes unpacked between two checks of the size
 DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 
 

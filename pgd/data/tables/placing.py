@@ -18,8 +18,7 @@ from pgd.domain.base import System
 from pgd.errors import PgdError, counted, listed, require
 
 Footprint = str | float | Sequence[float] | None
-ENOUGH_INSIDE = 20
-"""Wrong coordinates put fewer places inside by chance. A real network may reach far beyond the domain."""
+ENOUGH_INSIDE = 20  # wrong coordinates put fewer places inside by chance; a real network may reach far beyond
 
 
 class Coordinates(NamedTuple):

@@ -16,7 +16,7 @@ PROBE = re.compile(r"#\s*Probe\s+\d+\s*\(\s*(\S+)\s+(\S+)\s+([^\s)]+)\s*\)")
 def read(text: Text) -> Table | None:
     if not any(map(PROBE.match, text.head[:5])):
         return None
-    places = np.array([found.groups() for found in map(PROBE.match, text.lines) if found], object)
+    places = np.array([probe.groups() for probe in map(PROBE.match, text.lines) if probe], object)
     lines = ["" if line.startswith("#") else re.sub("[()]", " ", line) for line in text.lines]
     width = len(next((line for line in lines if line.strip()), "").split())
     components, rest = divmod(width - 1, len(places))

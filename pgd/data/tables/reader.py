@@ -40,10 +40,8 @@ def read_stations(source: Any, vocabulary: Vocabulary, encoding: str | None, dec
     )
     rows = Rows(table, Columns(roles), vocabulary, Gaps([], []), decimal)
     frame = rows.build(None)
-    kept = frame.columns.intersection(
-        [*AXES, "sigma", *FOOTPRINT, *["field"] * bool((frame["field"] != ANY_FIELD).all())]
-    )
-    frame = frame[kept].set_axis(np.asarray(frame["station"]))
+    kept = [*AXES, "sigma", *FOOTPRINT, *(["field"] if (frame["field"] != ANY_FIELD).all() else [])]
+    frame = frame[frame.columns.intersection(kept)].set_axis(np.asarray(frame["station"]))
     for name in frame.index[frame.index.duplicated()][:1]:
         raise PgdError(f"{table.source}: the station {name} appears twice. Keep one.")
     table.warnings.clear()
@@ -64,11 +62,11 @@ class Reader:
     sites: bool
 
     def read(self, table: Table, noise: float | None, decimal: str | None) -> SensorTable:
-        found = self.vocabulary.assign(table)
-        has_places = set(self.vocabulary.axes) <= set(found.roles)
+        columns = self.vocabulary.assign(table)
+        has_places = set(self.vocabulary.axes) <= set(columns.roles)
         stations = None if has_places and self.vocabulary.optional else self.stations
-        self._check_columns(table, found, stations)
-        rows = Rows(table, found, self.vocabulary, self.gaps, decimal)
+        self._check_columns(table, columns, stations)
+        rows = Rows(table, columns, self.vocabulary, self.gaps, decimal)
         rows.refuse_upright_plane()
         naming = name_cases(rows, self.reckoning)
         rows.apply_flags(self.good)
@@ -92,28 +90,22 @@ class Reader:
         if ignored:
             table.warn(f"ignored {counted(len(ignored), 'column')}: {listed(ignored)}")
         warnings = [f"{table.source}: {warning}." for warning in table.warnings]
+        empty_times = [time for time in empty.values() if time is not None]
+        meanings, has_values = _meanings(rows), bool(rows.values)
         return SensorTable(
-            cases,
-            absent,
-            repeated,
-            ignored,
-            _meanings(rows),
-            warnings,
-            bool(rows.values),
-            [table.source],
-            [time for time in empty.values() if time is not None],
+            cases, absent, repeated, ignored, meanings, warnings, has_values, [table.source], empty_times
         )
 
-    def _check_columns(self, table: Table, found: Columns, stations: Stations | None) -> None:
-        roles, headings = found.roles, listed(table.headings, 10)
+    def _check_columns(self, table: Table, columns: Columns, stations: Stations | None) -> None:
+        roles, headings = columns.roles, listed(table.headings, 10)
         fields, axes = self.vocabulary.fields, self.vocabulary.axes
         if stations is not None:
             require(
-                found.stations or "station" in roles,
+                columns.stations or "station" in roles,
                 f"{table.source} has no column named after a station of --stations. It has {headings}.",
             )
             require(
-                "field" in stations.places or "field" in roles or found.fields or len(fields) == 1,
+                "field" in stations.places or "field" in roles or columns.fields or len(fields) == 1,
                 f"The table of --stations needs a field for each station: {' or '.join(fields)}.",
             )
         elif not set(axes) <= set(roles):
@@ -124,9 +116,9 @@ class Reader:
                 "station, pass --stations FILE."
             )
         long = "value" in roles and ("field" in roles or len(fields) == 1 or stations is not None)
-        wide = found.fields and not {"field", "value"} & set(roles)
+        wide = columns.fields and not {"field", "value"} & set(roles)
         require(
-            (long and not found.fields) or wide or found.stations or (self.sites and not found.values),
+            (long and not columns.fields) or wide or columns.stations or (self.sites and not columns.values),
             f"{table.source}, row {table.header_row}: expected the columns field and value, or columns named after "
             f"fields ({', '.join(fields)}), and found {headings}. Name one, as in --columns {fields[-1]}=HEADING.",
         )
@@ -136,10 +128,11 @@ class Reader:
         table, gaps, domain = rows.table, self.gaps, self.vocabulary.domain
         absent = np.isnan(sum(frame[key].to_numpy() for key in (*rows.axes, "value")))
         # A mark of a gap may be a coordinate, as 0 is. It is taken for one unless it lies far from the domain.
-        for axis, low, high in zip(rows.axes, *domain.bounds(), strict=True) if gaps.numbers else ():
-            given = frame[axis].to_numpy()
-            far = (np.abs(given - (low + high) / 2) > high - low) & (np.abs(given) > 360 * domain.spherical)
-            absent |= gaps.among(given) & far
+        if gaps.numbers:
+            for axis, low, high in zip(rows.axes, *domain.bounds(), strict=True):
+                given = frame[axis].to_numpy()
+                far = (np.abs(given - (low + high) / 2) > high - low) & (np.abs(given) > 360 * domain.spherical)
+                absent |= gaps.among(given) & far
         count, case = int(absent.sum()), naming.number[frame["at"].to_numpy()]
         kept = ~absent & ~frame["flagged"].to_numpy()
         require(
@@ -149,12 +142,11 @@ class Reader:
         )
         if count and not table.image:
             table.warn(f"{counted(count, 'missing value')} skipped (row {listed(frame['row'][absent].unique(), 5)})")
-            for empty in set(case[absent]) - set(case[~absent]) if "case" in rows.columns.roles else ():
-                require(
-                    not naming.names[empty] or naming.times[empty] is not None,
-                    f"{table.source}: case {naming.names[empty]!r} has no readings, only missing values. "
-                    "Remove its rows.",
-                )
+            for empty in set(case[absent]) - set(case[~absent]):
+                if "case" in rows.columns.roles and (name := naming.names[empty]) and naming.times[empty] is None:
+                    raise PgdError(
+                        f"{table.source}: case {name!r} has no readings, only missing values. Remove its rows."
+                    )
         unnamed = np.array([not name for name in naming.names], bool)[case]
         for row in frame["row"][kept & unnamed][:1]:
             raise PgdError(f"{table.source}, row {row}: the case is empty. Name it, or its time, or remove the row.")
@@ -166,12 +158,11 @@ class Reader:
 
 
 def _meanings(rows: Rows) -> str:
-    headings, found, ignored = rows.table.headings, rows.columns, rows.ignored()
-    named = [(role, at) for role, at in {**found.roles, **found.fields}.items() if at not in [*ignored, *found.flags]]
-    named += [("time", at) for at in found.time] + [("flag", at) for at in found.flags]
-    parts = [
-        role if headings[at] == role else f"{headings[at] or at + 1} as {role}"
-        for role, at in sorted(named, key=lambda pair: pair[1])
-    ]
-    parts += [counted(len(found.stations), "station")] * bool(found.stations)
+    headings, columns, ignored = rows.table.headings, rows.columns, rows.ignored()
+    named = [(role, at) for role, at in (columns.roles | columns.fields).items() if at not in ignored + columns.flags]
+    named += [("time", at) for at in columns.time] + [("flag", at) for at in columns.flags]
+    named.sort(key=lambda pair: pair[1])
+    parts = [role if headings[at] == role else f"{headings[at] or at + 1} as {role}" for role, at in named]
+    if columns.stations:
+        parts.append(counted(len(columns.stations), "station"))
     return ("an image of " if rows.table.image else "columns ") + ", ".join(parts)

@@ -17,7 +17,7 @@ from pgd.errors import PgdError, counted, listed, require
 
 LABELS = ("case", "field", "station", "unit")
 REPLICATE = re.compile(r"(?i)rep(eat|licate|etition)?s?|trial|run|sample|dup(licate)?")
-ANY_FIELD = -1
+ANY_FIELD = -1  # in place of a field's index, where a row names none
 
 
 class Rows:
@@ -55,8 +55,9 @@ class Rows:
         """Dates under an unusual heading are the time if they tell a sensor's readings apart, or are all one."""
         time, headings = self.columns.time, self.table.headings
         free = [at for at in range(len(headings)) if at not in self.columns.used()]
-        for at in () if time or "time" in self.vocabulary.given else free:
-            if self._holds_dates(at):
+        search = not time and "time" not in self.vocabulary.given
+        for at in free:
+            if search and self._holds_dates(at):
                 clock = headings[at].lower().replace("date", "time")  # as UTC_TIME stands beside UTC_DATE
                 parts = [at, *(other for other in free if other != at and headings[other].lower() == clock)]
                 codes = combinations(*(self.column(part).codes for part in parts))[0]
@@ -82,12 +83,12 @@ class Rows:
 
     def apply_flags(self, good: set[str] | None) -> None:
         search = "flag" not in self.vocabulary.given
-        found = find_flags(self.table, self.cells, self.columns, search) if self.values else {}
+        flags = find_flags(self.table, self.cells, self.columns, search) if self.values else {}
         require(
-            found or not good or self.vocabulary.optional,
+            flags or not good or self.vocabulary.optional,
             f"--good is given, and {self.table.source} has no column of flags. Name it, as in --columns flag=HEADING.",
         )
-        for at, spoken_of in found.items():
+        for at, spoken_of in flags.items():
             values = np.column_stack([np.where(self._bad[other], np.nan, self.numbers[other]) for other in spoken_of])
             bad = flagged(self.table, at, self.column(at), values, good)
             for other in spoken_of:
@@ -98,7 +99,7 @@ class Rows:
                     f"the column {self.table.headings[at]} marks {counted(bad.sum(), 'row')} as bad ({kinds}), left "
                     f"out: {listed(self.cells.index[bad], 5)}. --good names the flags to keep"
                 )
-        self.columns.flags = list(found)
+        self.columns.flags = list(flags)
 
     def build(self, sites: pd.DataFrame | None) -> pd.DataFrame:
         """One row a reading: its `row`, its position `at` among the rows, `field` (an index), the coordinates, `value`,
@@ -120,9 +121,8 @@ class Rows:
         for name, at in self.values.items():
             given = {"value": self.numbers[at], "unit": units[at], "flagged": self._bad[at]}
             if sites is not None and name in self.columns.stations:
-                given |= sites.loc[name].dropna().to_dict() | {
-                    "station": pd.Categorical([name], dtype=stations).repeat(count)
-                }
+                given |= sites.loc[name].dropna().to_dict()
+                given["station"] = pd.Categorical([name], dtype=stations).repeat(count)
             elif name in self.columns.fields:
                 given["field"] = fields.index(name)
             parts.append(base.assign(**given))
@@ -148,23 +148,20 @@ class Rows:
 
     def _field_indices(self, fields: Sequence[str]) -> np.ndarray:
         written = self.column(self.columns.roles["field"])
-        known = [
-            match_field(name, fields) or match_field(name.removeprefix("'"), fields) for name in written.categories
-        ]
+        known = [match_field(one, fields) or match_field(one.removeprefix("'"), fields) for one in written.categories]
         indices = np.array([fields.index(name) if name else ANY_FIELD for name in known])[written.codes]
         read = np.isfinite(self.numbers[self.values["value"]]) if "value" in self.values else written != ""
         for at in np.flatnonzero(read & (indices == ANY_FIELD))[:1]:
-            raise PgdError(
-                f"{self._where(at)}: unknown field {written[at]!r}. The prior's fields are {', '.join(fields)}."
-            )
+            known_fields = f"The prior's fields are {', '.join(fields)}."
+            raise PgdError(f"{self._where(at)}: unknown field {written[at]!r}. {known_fields}")
         return indices
 
     def _at_stations(self, base: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:
         names = self.column(self.columns.roles["station"])
-        found = sites.index.get_indexer(names.categories)[names.codes]
-        for at in np.flatnonzero(found < 0)[:1]:
+        site = sites.index.get_indexer(names.categories)[names.codes]
+        for at in np.flatnonzero(site < 0)[:1]:
             raise PgdError(f"{self._where(at)}: the station {names[at]!r} is not in the table of --stations.")
-        return base.assign(**{key: sites[key].to_numpy()[found] for key in sites if key not in self.columns.roles})
+        return base.assign(**{key: sites[key].to_numpy()[site] for key in sites if key not in self.columns.roles})
 
     def _refuse_sentinels(self) -> None:
         roles, pooled = self.columns.roles, list(self.columns.stations.values())
@@ -183,7 +180,9 @@ class Rows:
         """Readings at one `place` are averaged only if no other column makes them different times or depths."""
         differing, roles = frame["value"].groupby(place).transform("nunique").to_numpy() > 1, self.columns.roles
         named = [roles["station"]] if {"station", "x"} <= set(roles) else []
-        for at in self.ignored() + named if differing.any() else ():
+        if not differing.any():
+            return
+        for at in self.ignored() + named:
             name, codes = self.table.headings[at], self.column(at).codes[frame["at"]]
             split = pd.DataFrame({"place": place, "code": codes})[differing].drop_duplicates()["place"].duplicated()
             layers = at in (roles.get("y"), roles.get("z")) and split.any()

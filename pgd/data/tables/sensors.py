@@ -16,8 +16,6 @@ from pgd.domain import Domain
 from pgd.domain.times import ORDERS, Steps
 from pgd.errors import require, warn
 
-__all__ = ["SensorTable", "read_sensors"]
-
 
 def read_sensors(
     source: Any,
@@ -57,7 +55,8 @@ def read_sensors(
     tables = []
     for number, (one, sigma) in enumerate(zip(sources, noises, strict=True), 1):
         table = read_table(one, vocabulary, encoding, decimal)
-        table.source += f" {number}" * (table.source == "readings" and len(sources) > 1)
+        if table.source == "readings" and len(sources) > 1:
+            table.source += f" {number}"
         tables.append(reader.read(table, sigma, decimal))
     merged = merge(tables)
     for warning in merged.warnings:

@@ -15,11 +15,10 @@ from pgd.data.tables.headings import without_unit
 from pgd.data.units import is_stated
 from pgd.errors import require
 
-MAX_BYTES, MAX_ROWS = 400_000_000, 20_000_000
-"""A table is read whole. Ten years of six-hourly readings from 200 stations are 3 million rows, and 200 MB of text."""
-HEAD_LINES = 2000
-Rating = Callable[[list[str]], int]
-"""How much a row's cells look like the header: zero for not at all."""
+MAX_BYTES = 400_000_000  # a table is read whole; ten years of six-hourly readings from 200 stations are 200 MB of text
+MAX_ROWS = 20_000_000  # those ten years are 3 million rows
+HEAD_LINES = 2000  # trades the time to find a header against the length of the preamble above it
+Rating = Callable[[list[str]], int]  # how much a row's cells look like the header: zero for not at all
 
 
 @dataclass

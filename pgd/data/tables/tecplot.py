@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,12 +54,9 @@ def _zone(text: Text, record: str, rows: list[int], width: int, number: int) -> 
         packed and (len(values) >= count * width if elements else len(values) == count * width),
         f"{where}: the zone is truncated or states no packing: {len(values)} numbers for {width} variables.",
     )
-    values, lines = (
-        part[: count * width].reshape(count, width, order="F" if block else "C") for part in (values, lines)
-    )
+    order: Any = "F" if block else "C"
+    values, lines = (part[: count * width].reshape(count, width, order=order) for part in (values, lines))
     label = re.search(r"(?i)solutiontime\s*=\s*([^\s,]+)", record)
-    return (
-        pd.DataFrame(values, lines[:, 0])
-        .assign(label=label[1] if label else str(number))
-        .rename(columns={"label": width})
-    )
+    zone = pd.DataFrame(values, lines[:, 0])
+    zone[width] = label[1] if label else str(number)
+    return zone

@@ -8,21 +8,16 @@ from pathlib import Path
 from pgd.data.tables.table import check_size
 from pgd.errors import PgdError, require, warn
 
-MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-HEAD_BYTES, CONTROL = 2000, re.compile(r"[\x00-\x08\x0e-\x1f]")
-"""One random byte in ten is a control character, and text has next to none."""
+MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
+HEAD_BYTES = 2000  # enough to tell text from binary by its share of control characters
+CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")  # one random byte in ten is such, and text has next to none
 WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 """For bytes that are not UTF-8. Windows code pages share digits and separators, so only a label can be misspelt."""
 
 
 def decode(path: Path, content: bytes, encoding: str | None) -> str:
     """With every line ending in a line feed."""
-    marked = [name for mark, name in MARKS if content.startswith(mark)]
+    marked = [name for name, marks in MARKS.items() if content.startswith(marks)]
     head = content[:HEAD_BYTES]
     if not marked and 4 * head.count(0) > len(head):
         marked = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]

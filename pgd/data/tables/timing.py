@@ -28,8 +28,7 @@ WHOLE_DATE = re.compile(r"(?i)date|yyyy.?mm.?dd")
 ZONE_COLUMN = re.compile(r"(?i)tz(_cd)?|time[ _]?zone|utc[ _]?offset")
 SAYS_DATE = re.compile(r"(?i)dat[eu]|yyyy|valid|stamp|epoch|unix")
 SAYS_TIME = re.compile(rf"{SAYS_DATE.pattern}|time|zeit|utc|fecha|month|observed|_at$|^ts$|^dt$|^when$")
-YEARS = range(1500, 2501)
-"""Bare digits are a date only in these years."""
+YEARS = range(1500, 2501)  # bare digits are a date only in these years: trades old records against plain numbers
 COUNTS = {
     "seconds since 1970-01-01": (1e8, 4.1e9),
     "milliseconds since 1970-01-01": (1e11, 4.1e12),
@@ -49,18 +48,17 @@ class Reckoning:
 
 def date_parts(headings: Mapping[int, str]) -> dict[int, str]:
     """The columns that hold a part of a date. `mm` may be a month, a minute or rain, and the others show which."""
-    names = {
-        at: without_unit(re.sub(r"(?i)^(obs|time|date|utc|valid)[ _]", "", name))[0] for at, name in headings.items()
-    }
-    found: dict[str, int] = {}
+    prefix = re.compile(r"(?i)^(obs|time|date|utc|valid)[ _]")
+    names = {at: without_unit(prefix.sub("", name))[0] for at, name in headings.items()}
+    columns: dict[str, int] = {}
 
     def take(part: str, *needed: object) -> bool:
         """A short name counts only beside the larger parts that it `needed`."""
         spellings = [part, *(PARTS[part].split() if all(needed) else ())]
-        free = {at: name for at, name in names.items() if at not in found.values()}
+        free = {at: name for at, name in names.items() if at not in columns.values()}
         fitting = [at for spelling in spellings for at, name in free.items() if spelling in (name, name.lower())]
         if fitting:
-            found[part] = fitting[0]
+            columns[part] = fitting[0]
         return bool(fitting)
 
     lower = {name.lower() for name in names.values()}
@@ -71,7 +69,7 @@ def date_parts(headings: Mapping[int, str]) -> dict[int, str]:
     hour = take("hour", day or any(map(WHOLE_DATE.search, lower)))
     if take("minute", hour):
         take("second", hour)
-    return {at: part for part, at in found.items()}
+    return {at: part for part, at in columns.items()}
 
 
 def holds_dates(labels: list[str], digits: bool) -> bool:
@@ -147,8 +145,7 @@ def _spelt_out(
 
 def _days(parts: dict[str, list[str]]) -> list[str]:
     years = [
-        f"{(split_date(f'1.1.{year}') or Written(0)).year}" if len(year) == 2 else year.zfill(4)
-        for year in parts["year"]
+        str((split_date(f"1.1.{one}") or Written(0)).year) if len(one) == 2 else one.zfill(4) for one in parts["year"]
     ]
     if "day of the year" in parts and not {"month", "day"} <= set(parts):
         return [f"{year}-{day.zfill(3)}" for year, day in zip(years, parts["day of the year"], strict=True)]
@@ -162,14 +159,15 @@ def _from_numbers(
     table: Table, headings: dict[int, str], columns: dict[int, list[str]], calendar: str | None
 ) -> list[Time]:
     at = next(iter(headings))
-    for label in (label for label in columns[at] if len(headings) > 1 or not is_number(label)):
-        raise NoTimes(f"{label!r} is neither a date nor a number. Write it as in 2021-03-01T06:00.")
+    for label in columns[at]:
+        if len(headings) > 1 or not is_number(label):
+            raise NoTimes(f"{label!r} is neither a date nor a number. Write it as in 2021-03-01T06:00.")
     try:
         numbers = np.array([label.replace(",", ".") for label in columns[at]], float)
     except ValueError as error:
         raise NoTimes("The times are not plain numbers. Write them with a decimal point alone.") from error
-    for units, (low, high) in COUNTS.items() if calendar and " since " not in table.unit(at) else ():
-        if low < numbers.min() <= numbers.max() < high:
+    for units, (low, high) in COUNTS.items():
+        if calendar and " since " not in table.unit(at) and low < numbers.min() <= numbers.max() < high:
             table.warn(f"{headings[at]} holds numbers, which were taken for {units}")
             seconds = np.round(86400 * to_days(from_cf(numbers, units)))  # a spreadsheet rounds its days
             return [as_time(time, calendar) for time in from_cf(seconds, "seconds since 1970-01-01")]

@@ -26,7 +26,7 @@ from pgd.errors import PgdError, require
 
 CONTAINERS = (zarr_stores, matlab, netcdf, plain_hdf5, numpy_files, torch_files, grib, geotiff, mesh_files)
 SUFFIXES = tuple(suffix for container in CONTAINERS for suffix in container.SUFFIXES)
-HEAD_BYTES = 512
+HEAD_BYTES = 512  # room for a format's mark behind an XML prologue or a GRIB bulletin's heading
 
 
 def container_of(path: Path) -> Any:

@@ -29,10 +29,10 @@ def from_groups(open_groups: Callable[[], Mapping[str, Any]]) -> Arrays:
     def variables(process: int) -> dict[str, Any]:
         with warnings.catch_warnings(action="ignore"):  # of unconsolidated metadata, and of a file closed at exit
             groups = open_groups()
-        found = {
+        stored = {
             f"{name}/{key}".lstrip("/"): one for name, group in groups.items() for key, one in group.variables.items()
         }
-        return _stated_time(groups["/"].attrs, found) | found
+        return _stated_time(groups["/"].attrs, stored) | stored
 
     def read(key: str, index: Index) -> np.ndarray:
         return variables(os.getpid())[key][index].values
@@ -71,9 +71,8 @@ def in_memory(data: Any) -> Arrays:
     variables = {}
     for key, given in data.variables.items():
         variable = given.to_base_variable().copy(deep=False)
-        links = {
-            name: given.encoding[name] for name in ("grid_mapping", "coordinates", "bounds") if given.encoding.get(name)
-        }
+        linking = ("grid_mapping", "coordinates", "bounds")
+        links = {name: given.encoding[name] for name in linking if given.encoding.get(name)}
         packed = set(PACKING) & set(given.encoding)
         variable.attrs = links | {name: value for name, value in given.attrs.items() if not (packed and name in LIMITS)}
         variable.encoding = {name: given.encoding[name] for name in ("calendar",) if name in given.encoding}

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import scipy
 
 from pgd.data.archives.arrays import Array, Arrays, Index
 from pgd.data.archives.containers.plain_hdf5 import datasets
@@ -23,19 +24,15 @@ def opens(path: Path, head: bytes) -> bool:
 def arrays(path: Path) -> Arrays:
     if h5py.is_hdf5(path):
         return {key: _reversed(stored) for key, stored in datasets(path).items() if not key.startswith("#")}
-    from scipy.io import whosmat
-
     return {
         name: Array(tuple(shape), np.dtype(float), partial(_load, path, name), whole=True)
-        for name, shape, kind in whosmat(path)
+        for name, shape, kind in scipy.io.whosmat(path)
         if kind in NUMERIC
     }
 
 
 def _load(path: Path, name: str, index: Index) -> np.ndarray:
-    from scipy.io import loadmat
-
-    values = loadmat(path, variable_names=[name])[name]
+    values = scipy.io.loadmat(path, variable_names=[name])[name]
     require(values.dtype.kind != "c", f"{name} in {path} is complex. Choose real arrays with --fields.")
     return values[index]
 

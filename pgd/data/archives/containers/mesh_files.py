@@ -6,16 +6,18 @@ import re
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
 from pgd.data.archives.arrays import Array, Arrays, Index
+from pgd.domain.simplices import FOUR_TRIANGLES
 from pgd.errors import PgdError, require
 
 SUFFIXES = (".vtu", ".vtk", ".xdmf", ".xmf", ".msh")
 MARKS = {b"<VTKFile": "vtu", b"# vtk DataFile": "vtk", b"<Xdmf": "xdmf", b"$MeshFormat": "gmsh"}
 PIECES = {
-    "triangle6": [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]],
+    "triangle6": FOUR_TRIANGLES,
     "quad8": [[0, 4, 7], [1, 5, 4], [2, 6, 5], [3, 7, 6], [4, 5, 6], [4, 6, 7]],
     "quad9": [[0, 4, 8, 7], [4, 1, 5, 8], [8, 5, 2, 6], [7, 8, 6, 3]],
     "tetra10": [list(range(10))],
@@ -34,15 +36,15 @@ def arrays(path: Path) -> Arrays:
     """Nothing is kept of the file but its shapes, as a folder may have one for each case."""
     stamp, times = path.stat().st_mtime_ns, _times(path)
     first, solid = _step(path, stamp, 0 if times else None)
-    found, flat = {}, not np.ptp(first["points"][1][:, 2:], axis=0).any()
+    by_key, flat = {}, not np.ptp(first["points"][1][:, 2:], axis=0).any()
     for key, (dims, values) in first.items():
         cases = () if key in STATIC else (len(times) or 1,)
         read = partial(_read, path, stamp, key, len(times))
         attrs: dict[str, Any] = {"solid": solid} if key == "cells" else {"invented_dims": True}
         if dims[-1].endswith(" component") and values.shape[1] == 3 and flat and not values[:, 2].any():
             attrs["used_components"] = 2  # the formats pad a plane's vectors
-        found[key] = Array((*cases, *values.shape), values.dtype, read, ("case",) * len(cases) + dims, attrs)
-    return found | ({"time": Array.of(times, ("case",))} if times else {})
+        by_key[key] = Array((*cases, *values.shape), values.dtype, read, ("case",) * len(cases) + dims, attrs)
+    return by_key | ({"time": Array.of(times, ("case",))} if times else {})
 
 
 def _format(head: bytes) -> str | None:
@@ -54,12 +56,8 @@ def _times(path: Path) -> list[float]:
     with path.open("rb") as file:
         if _format(file.read(512)) != "xdmf":
             return []
-    from xml.etree import ElementTree
-
-    return [
-        float(time.attrib["Value"])
-        for time in ElementTree.parse(path).iterfind(".//Grid[@CollectionType='Temporal']/Grid/Time")
-    ]
+    steps = ElementTree.parse(path).iterfind(".//Grid[@CollectionType='Temporal']/Grid/Time")
+    return [float(step.attrib["Value"]) for step in steps]
 
 
 def _read(path: Path, stamp: int, key: str, steps: int, index: Index) -> np.ndarray:
@@ -85,22 +83,21 @@ def _step(path: Path, stamp: int, step: int | None) -> tuple[dict[str, tuple[tup
         for key, parts in mesh.cell_data.items()
         if kept and not key.startswith(BOOKKEEPING)
     }
-    found: dict[str, tuple[tuple[str, ...], np.ndarray]] = {"points": (("node", "coordinate"), mesh.points)}
+    by_key: dict[str, tuple[tuple[str, ...], np.ndarray]] = {"points": (("node", "coordinate"), mesh.points)}
     if kept:
         blocks = [_linear(path, mesh.cells[number], bool(on_points)) for number in kept]
         widest = max(block.shape[1] for block in blocks)
-        cells = np.concatenate(
-            [np.pad(block, ((0, 0), (0, widest - block.shape[1])), constant_values=-1) for block in blocks]
-        )
-        found["cells"] = (("cell", "corner"), cells)
+        padded = [np.pad(block, ((0, 0), (0, widest - block.shape[1])), constant_values=-1) for block in blocks]
+        cells = np.concatenate(padded)
+        by_key["cells"] = (("cell", "corner"), cells)
         on_cells = {key: values for key, values in on_cells.items() if len(values) == len(cells)}
     for dim, group in (("cell", on_cells), ("node", on_points)):
         for key, values in ((key, values) for key, values in group.items() if key not in STATIC):
             key, values = re.sub(r"\s*/\s*", "_", key), values.reshape(len(values), -1)  # a slash would mean a group
-            found[key] = ((dim,), values[:, 0]) if values.shape[1] == 1 else ((dim, f"{key} component"), values)
+            by_key[key] = ((dim,), values[:, 0]) if values.shape[1] == 1 else ((dim, f"{key} component"), values)
     if "TimeValue" in mesh.field_data:
-        found["time"] = (("case",), np.ravel(mesh.field_data["TimeValue"])[:1])
-    return found, rank == 3
+        by_key["time"] = (("case",), np.ravel(mesh.field_data["TimeValue"])[:1])
+    return by_key, rank == 3
 
 
 def _linear(path: Path, block: Any, split: bool) -> np.ndarray:

@@ -27,20 +27,16 @@ def arrays(path: Path) -> Arrays:
     from h5netcdf.legacyapi import default_fillvals
 
     if h5py.is_hdf5(path):
-        found = from_groups(lambda: xarray.open_groups(path, engine="h5netcdf", phony_dims="sort", **UNDECODED))
+        stored = from_groups(lambda: xarray.open_groups(path, engine="h5netcdf", phony_dims="sort", **UNDECODED))
     else:
         _check_whole(path)
-        found = from_groups(lambda: {"/": xarray.open_dataset(path, engine="netcdf4", **UNDECODED)})
+        stored = from_groups(lambda: {"/": xarray.open_dataset(path, engine="netcdf4", **UNDECODED)})
     # What was never written holds its type's default. Bytes and unsigned values may use that number.
-    for array in found.values():
-        if (
-            array.dtype.kind in "iuf"
-            and array.dtype.str[1:] in default_fillvals
-            and array.dtype.itemsize > 1
-            and "_Unsigned" not in array.attrs
-        ):
-            array.attrs.setdefault("_FillValue", array.dtype.type(default_fillvals[array.dtype.str[1:]]))
-    return found
+    for array in stored.values():
+        kind, code = array.dtype.kind, array.dtype.str[1:]
+        if kind in "iuf" and code in default_fillvals and array.dtype.itemsize > 1 and "_Unsigned" not in array.attrs:
+            array.attrs.setdefault("_FillValue", array.dtype.type(default_fillvals[code]))
+    return stored
 
 
 def _check_whole(path: Path) -> None:

@@ -4,7 +4,6 @@ import math
 import shutil
 import tempfile
 import zipfile
-from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -26,14 +25,10 @@ def arrays(path: Path) -> Arrays:
         zipped = file.read(2) == b"PK"
     if not zipped:
         stored = np.load(path, mmap_mode="r")
-        return {"data": Array(stored.shape, stored.dtype, partial(_read_npy, path))}
+        return {"data": Array(stored.shape, stored.dtype, lambda index: np.array(np.load(path, mmap_mode="r")[index]))}
     with zipfile.ZipFile(path) as archive:
         members = [_Member(path, archive, name) for name in archive.namelist() if name.endswith(".npy")]
     return {member.name[:-4]: Array(member.shape, member.dtype, member.read) for member in members}
-
-
-def _read_npy(path: Path, index: Index) -> np.ndarray:
-    return np.array(np.load(path, mmap_mode="r")[index])
 
 
 class _Member:

@@ -22,17 +22,14 @@ def arrays(path: Path) -> Arrays:
 
 
 def datasets(path: Path) -> dict[str, h5py.Dataset]:
-    found: dict[str, h5py.Dataset] = {}
-    open_to_read(path).visititems(lambda key, item: found.update({key: item} if getattr(item, "shape", ()) else {}))
-    return found
+    stored: dict[str, h5py.Dataset] = {}
+    open_to_read(path).visititems(lambda key, item: stored.update({key: item} if getattr(item, "shape", ()) else {}))
+    return stored
 
 
 def _attrs(stored: h5py.Dataset) -> dict[str, object]:
-    return {
-        key: stored.attrs[key]
-        for key in stored.attrs
-        if key not in ("CLASS", "NAME", "REFERENCE_LIST", "DIMENSION_LIST")
-    }
+    of_scales = ("CLASS", "NAME", "REFERENCE_LIST", "DIMENSION_LIST")
+    return {key: stored.attrs[key] for key in stored.attrs if key not in of_scales}
 
 
 def _labels(stored: h5py.Dataset) -> tuple[str, ...] | None:

@@ -14,9 +14,8 @@ SUFFIXES = (".pt", ".pth")
 
 def opens(path: Path, head: bytes) -> bool:
     """Before version 1.6, torch wrote a bare pickle."""
-    return (head.startswith(b"PK") and b"/data.pkl" in head) or (
-        head[:1] == b"\x80" and path.suffix.lower() in SUFFIXES
-    )
+    pickled = head[:1] == b"\x80" and path.suffix.lower() in SUFFIXES
+    return pickled or (head.startswith(b"PK") and b"/data.pkl" in head)
 
 
 def arrays(path: Path) -> Arrays:
@@ -26,9 +25,8 @@ def arrays(path: Path) -> Arrays:
         raise PgdError(
             f"{path} is damaged or holds more than tensors, and is not safe to load. Save a dict of tensors."
         ) from error
-    found = {
-        str(name): (value.float() if value.dtype == torch.bfloat16 else value).detach().numpy()
+    return {
+        str(name): Array.of((value.float() if value.dtype == torch.bfloat16 else value).detach().numpy())
         for name, value in (content if isinstance(content, dict) else {"data": content}).items()
         if isinstance(value, torch.Tensor) and value.ndim
     }
-    return {name: Array.of(values) for name, values in found.items()}

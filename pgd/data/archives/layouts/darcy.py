@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import scipy
 
 from pgd.data.archives.arrays import Arrays
 from pgd.data.archives.layouts.base import Layout, holds
@@ -23,11 +24,10 @@ def _adjust(source: Source) -> None:
 
 def _at_nodes(reader: Reader) -> Reader:
     """Bilinear interpolation from `(i + 1/2) / n` to `i / (n - 1)`, of a field that is zero on the walls."""
-    from scipy.ndimage import map_coordinates
 
     def read(case: int) -> np.ndarray:
         centres = np.asarray(reader(case), np.float64)
         inner = np.meshgrid(*(np.linspace(0, 1, n)[1:-1] * n - 0.5 for n in centres.shape), indexing="ij")
-        return np.pad(map_coordinates(centres, inner, order=1), 1)
+        return np.pad(scipy.ndimage.map_coordinates(centres, inner, order=1), 1)
 
     return read

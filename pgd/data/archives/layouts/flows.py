@@ -12,8 +12,7 @@ from pgd.data.archives.source import Source
 from pgd.domain import Grid
 
 DIMS = ("case", "x", "y", "time")
-BOUNDED_TIMES = {"speed0": 4, "speed": 8}
-"""The two snapshots that DiffusionPDE's sampler reads from its bounded flow."""
+BOUNDED_TIMES = {"speed0": 4, "speed": 8}  # the two snapshots that DiffusionPDE's sampler reads from its bounded flow
 
 
 def recognise(path: Path, arrays: Arrays) -> Layout | None:

@@ -18,8 +18,7 @@ def recognise(path: Path, arrays: Arrays) -> Layout | None:
         if holds(arrays, given, solved):
             return Layout({"a": given, "u": solved}, problem)
     # NeuralOperator's x and y are fields. Beside other fields they are more likely a grid's positions.
-    if holds(arrays, "x", "y") and len(find_coordinates({key: arrays[key] for key in "xy"})) < 2:
-        others = [key for key in arrays if key not in ("x", "y") and holds(arrays, key)]
-        if not others:
-            return Layout({"a": "x", "u": "y"})
+    alone = not any(holds(arrays, key) for key in arrays if key not in ("x", "y"))
+    if holds(arrays, "x", "y") and alone and len(find_coordinates({key: arrays[key] for key in "xy"})) < 2:
+        return Layout({"a": "x", "u": "y"})
     return None

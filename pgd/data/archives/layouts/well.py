@@ -11,7 +11,8 @@ def recognise(path: Path, arrays: Arrays) -> None:
     for key, array in arrays.items():
         if key.startswith(("t0_fields/", "t1_fields/", "t2_fields/")) and "time_varying" in array.attrs:
             require(1 <= len(space) <= 3, f"{path} has {len(space)} dimensions of space, and pgd reads up to three.")
-            leading = ["case"] * bool(array.attrs.get("sample_varying")) + ["time"] * bool(array.attrs["time_varying"])
+            varying = {"case": "sample_varying", "time": "time_varying"}
+            leading = [dim for dim, attribute in varying.items() if array.attrs.get(attribute)]
             array.dims = (*leading, *"xyz"[: len(space)], *["component"] * (len(array.shape) - len(leading + space)))
     for key in [key for key in arrays if key.startswith(("boundary_conditions/", "scalars/"))]:
         del arrays[key]
