@@ -21,7 +21,7 @@ import jsonargparse
 from pgd.errors import PgdError, PgdWarning, warn
 from pgd.storage.presets import locate
 
-MOST_CASE_WARNINGS = 10
+MOST_CASE_WARNINGS = 10  # more would bury the rest of the terminal; the report lists them all
 
 
 class Parser(jsonargparse.ArgumentParser):
@@ -48,7 +48,9 @@ def run(command: Callable[[], Any], resumable: bool = True) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal that lacks a character must not end the run
     keep_freed_memory()
-    _spare_full_collections()
+    # A full collection walks every object of torch and W&B. As they are imported, and at the exit, that takes a second.
+    gc.set_threshold(*gc.get_threshold()[:2], 100)
+    atexit.register(gc.freeze)
     for number in stop_signals():
         signal.signal(number, lambda number, _: stop(number, resumable=resumable))
     try:
@@ -56,13 +58,10 @@ def run(command: Callable[[], Any], resumable: bool = True) -> None:
     except PgdError as error:
         _fail(str(error))
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        _fail(
-            f"The disk is full ({error.strerror}). Earlier results are whole: free some space and "
-            + ("pass --resume." if resumable else "run it again.")
-            if full
-            else str(error)
-        )
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            _fail(str(error))
+        remedy = "pass --resume" if resumable else "run it again"
+        _fail(f"The disk is full ({error.strerror}). Earlier results are whole: free some space and {remedy}.")
     except KeyboardInterrupt:
         stop(signal.SIGINT, resumable=resumable)
 
@@ -74,12 +73,6 @@ def keep_freed_memory() -> None:
         with suppress(AttributeError, OSError):
             for option, megabytes in ((mmap_threshold, 32), (trim_threshold, 512), (top_pad, 64)):
                 ctypes.CDLL(None).mallopt(option, megabytes << 20)
-
-
-def _spare_full_collections() -> None:
-    """Each walks every object of torch and W&B. As they are imported, and at the exit, that adds up to a second."""
-    gc.set_threshold(*gc.get_threshold()[:2], 100)
-    atexit.register(gc.freeze)
 
 
 def _fail(message: str) -> NoReturn:
@@ -100,7 +93,7 @@ def ignore_stop_signals(worker: int) -> None:
 
 def stop(number: int, frame: Any = None, resumable: bool = True) -> NoReturn:
     if number in (signal.SIGINT, signal.SIGTERM) or not resumable:
-        print("\nStopped." + " Run the same command with --resume to go on." * resumable, file=sys.stderr)
+        print("\nStopped." + (" Run the same command with --resume to go on." if resumable else ""), file=sys.stderr)
         raise SystemExit(128 + number)
     if all(os.environ.get(name, "0") == "0" for name in ("SLURM_PROCID", "RANK", "LOCAL_RANK")):
         _requeue()
@@ -126,11 +119,8 @@ def _quiet_frameworks() -> None:
 
 def _show_warning(shown: list[str], message: Warning | str, *_: Any, **__: Any) -> None:
     """Each once, on a line of its own above any progress bar. Those of further cases are left to the report."""
-    text = f"warning: {message}"
-    if (
-        text.startswith("warning: Case ")
-        and sum(old.startswith("warning: Case ") for old in shown) >= MOST_CASE_WARNINGS
-    ):
+    text, of_a_case = f"warning: {message}", "warning: Case "
+    if text.startswith(of_a_case) and sum(old.startswith(of_a_case) for old in shown) >= MOST_CASE_WARNINGS:
         text = "warning: More cases have warnings. The report and summary.json list them."
     if text not in shown:
         from tqdm import tqdm

@@ -14,21 +14,9 @@ from pgd.data.marginal import marginal
 from pgd.domain import Grid
 from pgd.errors import PgdError, warn
 from pgd.inference.cases import CaseResult, Time
-from pgd.metrics.scores import (
-    CRPS,
-    Brier,
-    CaseMean,
-    Coverage,
-    EffectiveSampleSize,
-    ErrorRate,
-    IntervalCoverage,
-    RelativeL2,
-    RootMeanSquare,
-)
+from pgd.metrics import scores
 
-UNREAD = "Lower --observed, to leave some values to check against."
-Score = tuple[str, Callable[..., CaseMean], list[Any]]
-"""A key, the class of its metric, and one case's arguments to `update`."""
+Score = tuple[str, Callable[..., scores.CaseMean], list[Any]]  # a key, its metric's class, and one case's arguments
 
 
 @dataclass
@@ -75,27 +63,28 @@ class Scoreboard(MetricCollection):
         return [entry for entry in self.every_case if not entry.filled] or self.every_case
 
     def update(self, result: CaseResult) -> CaseResult:  # type: ignore[override]
-        scores, warnings = {}, list(result.warnings)
+        of_case, warnings = {}, list(result.warnings)
 
-        def score(key: str, kind: Callable[..., CaseMean], *arguments: Any, areas: Tensor | None = None) -> None:
+        def score(key: str, kind: Callable[..., scores.CaseMean], *arguments: Any, areas: Tensor | None = None) -> None:
             metric = self._metric(key, kind)
             metric.update(*arguments, **({} if areas is None else {"areas": areas}))
-            scores[key] = metric.latest.item()
+            of_case[key] = metric.latest.item()
 
         for name, truth in (result.truth or {}).items():
             if not (nodes := _scored_nodes(result, name, truth)).any():
-                warnings.append(f"The data has no value of {name} that was not read, so {name} has no score. {UNREAD}")
+                remedy = "Lower --observed, to leave some values to check against."
+                warnings.append(f"The data has no value of {name} that was not read, so {name} has no score. {remedy}")
                 warn(f"Case {result.name}: {warnings[-1]}")
                 continue
             areas = None if isinstance(result.grid, Grid) else result.grid.areas()[torch.from_numpy(nodes).flatten()]
             for key, kind, arguments in self._field_scores(result, name, truth, nodes):
                 score(f"{key}/{name}", kind, *arguments, areas=areas)
-        score("ess_mean", EffectiveSampleSize, torch.from_numpy(result.ess)[None])
+        score("ess_mean", scores.EffectiveSampleSize, torch.from_numpy(result.ess)[None])
         for key, value in result.diagnostics.items():
-            score(key, CaseMean, torch.tensor([value], dtype=torch.float64))
+            score(key, scores.CaseMean, torch.tensor([value], dtype=torch.float64))
         draws, curve = len(result.samples[result.fields[0]]), result.ess.mean(0, np.float64)
         filled = result.truth is None and not len(result.readings)
-        self.every_case.append(Entry(result.index, result.name, scores, draws, curve, warnings, result.time, filled))
+        self.every_case.append(Entry(result.index, result.name, of_case, draws, curve, warnings, result.time, filled))
         return result
 
     def sync(self, group: Any = None) -> None:
@@ -139,7 +128,7 @@ class Scoreboard(MetricCollection):
         steps = range(max(map(len, curves)))
         return [float(np.mean([curve[step] for curve in curves if step < len(curve)])) for step in steps]
 
-    def _metric(self, key: str, kind: Callable[..., CaseMean] = CaseMean) -> Any:
+    def _metric(self, key: str, kind: Callable[..., scores.CaseMean] = scores.CaseMean) -> Any:
         name = key.replace("%", "%25").replace(".", "%2E")  # torch allows no dot in a module's name
         if name not in self:
             self[name] = kind(sync_on_compute=False)
@@ -150,19 +139,21 @@ class Scoreboard(MetricCollection):
             return [torch.from_numpy(array[..., nodes])[None] for array in (estimate, truth)]
 
         draws, means = beside_truth(result.samples[name]), {"": beside_truth(result.mean[name])}
-        means |= {"baseline_": beside_truth(self.baseline[name])} if name in self.baseline else {}
-        yield from (("rel_l2_draw", RelativeL2, draws), ("crps", CRPS, draws))
+        if name in self.baseline:
+            means["baseline_"] = beside_truth(self.baseline[name])
+        yield from (("rel_l2_draw", scores.RelativeL2, draws), ("crps", scores.CRPS, draws))
         for prefix, mean in means.items():
-            yield from ((f"{prefix}rel_l2", RelativeL2, mean), (f"{prefix}rmse", RootMeanSquare, mean))
+            yield from ((f"{prefix}rel_l2", scores.RelativeL2, mean), (f"{prefix}rmse", scores.RootMeanSquare, mean))
         if name in result.levels:
-            error_rate, brier = (partial(kind, sum(result.levels[name]) / 2) for kind in (ErrorRate, Brier))
+            threshold = sum(result.levels[name]) / 2
+            error_rate, brier = partial(scores.ErrorRate, threshold), partial(scores.Brier, threshold)
             yield from ((f"{prefix}error_rate", error_rate, mean) for prefix, mean in means.items())
             yield from (("error_rate_draw", error_rate, draws), ("brier", brier, draws))
         elif len(result.samples[name]) > 1 and name in result.bounds:
             interval = np.stack([*map(marginal(result, name).quantile, (0.05, 0.95))])
-            yield "coverage90", IntervalCoverage, beside_truth(interval)
+            yield "coverage90", scores.IntervalCoverage, beside_truth(interval)
         elif len(result.samples[name]) > 1:
-            yield "coverage90", Coverage, [*draws, result.exact_moments]
+            yield "coverage90", scores.Coverage, [*draws, result.exact_moments]
 
 
 def _scored_nodes(result: CaseResult, name: str, truth: np.ndarray) -> np.ndarray:

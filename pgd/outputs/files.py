@@ -19,7 +19,7 @@ Rows = Iterator[list[Any]]
 
 def file_names(request: Request, cases: int) -> list[str]:
     meshes = vtu_files(request.domain, cases)
-    further = ["points.csv"] * bool(request.points) + [COLLECTION] * bool(meshes)
+    further = (["points.csv"] if request.points else []) + ([COLLECTION] if meshes else [])
     return ["predictions.nc", "quantities.csv", *further, *meshes]
 
 

@@ -30,7 +30,7 @@ class Maps:
         self.dataset = dataset = self._coordinates(sequence)
         self.names: dict[tuple[str, str], str] = {}
         for field in request.fields:
-            for kind in (*COLUMNS, *["exceedance"] * (field in request.thresholds)):
+            for kind in (*COLUMNS, "exceedance") if field in request.thresholds else COLUMNS:
                 name = self.names[field, kind] = self.free_name(variable_name(field, kind))
                 one = self.layout.variable(np.broadcast_to(np.float32("nan"), request.domain.shape), field)
                 values = np.broadcast_to(np.float32("nan"), (len(sequence), *one.shape))
@@ -39,7 +39,7 @@ class Maps:
             dataset[self.names[field, "mean"]].attrs["ancillary_variables"] = " ".join(others)
         conform(dataset)
         dataset.attrs = {
-            "Conventions": "CF-1.8" + " UGRID-1.0" * ("mesh" in self.layout.shared),
+            "Conventions": "CF-1.8 UGRID-1.0" if "mesh" in self.layout.shared else "CF-1.8",
             "title": f"{', '.join(request.fields)}, recovered from sparse readings",
             "source": f"pgd, with the prior of SHA-256 {request.prior}" if request.prior else "pgd",
             "history": "Written by pgd",
@@ -57,9 +57,8 @@ class Maps:
         return {name: self.layout.variable(case[field].maps[kind]).values for (field, kind), name in self.names.items()}
 
     def allocated(self) -> xarray.Dataset:
-        return self.dataset.assign(
-            {name: self.dataset[name].copy(data=self.dataset[name].values.copy()) for name in self.names.values()}
-        )
+        maps = {name: self.dataset[name].copy(data=self.dataset[name].values.copy()) for name in self.names.values()}
+        return self.dataset.assign(maps)
 
     @contextmanager
     def writing(self, path: Path) -> Iterator[Callable[[int, Case], None]]:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from pgd.domain import Domain
-from pgd.errors import counted, listed, require
+from pgd.errors import PgdError, counted, listed, require
 from pgd.inference.cases import CaseResult, Readings
 from pgd.observation.observation import observe
 
@@ -72,7 +72,7 @@ def read_points(
     frame, shown = rows.build(None), [key for key in wanted[:-1] if key in roles]
     require(len(frame), f"{table.source} holds no points. Give --at a table with one in each row.")
     for row in frame["row"][frame[axes].isna().any(axis=1)][:1]:
-        require(False, f"{table.source}, row {row}: a coordinate is missing. Fill it in, or remove the row.")
+        raise PgdError(f"{table.source}, row {row}: a coordinate is missing. Fill it in, or remove the row.")
     frame["field"] = [range(len(fields)) if channel == ANY_FIELD else channel for channel in frame["field"]]
     frame = frame.explode("field").drop_duplicates([*shown, "field"], ignore_index=True)
 
@@ -85,14 +85,7 @@ def read_points(
     shape = len(frame), seen.nodes.shape[1]
     nodes, weights = np.zeros(shape, int), np.zeros(shape)
     nodes[placed.index], weights[placed.index] = seen.nodes.numpy() % domain.nodes, seen.weights.numpy()
-    return Points(
-        [table.headings[roles[key]] for key in shown],
-        frame[shown].astype(object).to_numpy().tolist(),
-        np.array(fields)[frame["field"].to_numpy(int)],
-        nodes,
-        weights,
-        [
-            f"{table.source}: {warning.replace('reading', 'point').replace('skipped', 'no value at')}."
-            for warning in table.warnings
-        ],
-    )
+    headings, labels = [table.headings[roles[key]] for key in shown], frame[shown].astype(object).to_numpy().tolist()
+    reworded = [warning.replace("reading", "point").replace("skipped", "no value at") for warning in table.warnings]
+    warnings = [f"{table.source}: {warning}." for warning in reworded]
+    return Points(headings, labels, np.array(fields)[frame["field"].to_numpy(int)], nodes, weights, warnings)

@@ -21,7 +21,7 @@ from pgd.inference.cases import CaseResult, Readings
 from pgd.storage import hdf5
 from pgd.storage.files import atomic, check_version, write_whole
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 3  # rises with each change that an earlier release would misread
 
 
 class CaseWriter:
@@ -80,12 +80,7 @@ def write_predictions(
             texts.append((result.name, result.method, result.reason))
             if position == 0:
                 file.attrs.update({"format_version": FORMAT_VERSION, "fields": list(result.fields), **attributes})
-                sizes = {
-                    "case": cases,
-                    "draw": len(result.ess),
-                    "step": result.ess.shape[1],
-                    "reading": readings,
-                } | most
+                sizes = dict(case=cases, draw=len(result.ess), step=result.ess.shape[1], reading=readings) | most
                 axes = _axes(result.grid)
                 coordinates = {name: np.arange(size) for name, size in sizes.items()} | axes
             for name, (dimensions, values) in _arrays(result, tuple(axes), readings).items():

@@ -19,7 +19,7 @@ from pgd.pdes import Problem
 
 COLUMNS = ("mean", "std", "p05", "p95")
 SHARES = {"p05": 0.05, "p95": 0.95}
-MOST_FOLLOWED = 6
+MOST_FOLLOWED = 6  # points of a field whose curves a page shows: trades detail against the page's length
 
 
 @dataclass
@@ -59,8 +59,9 @@ class Request:
         domain, fields = problem.grid, problem.fields
         reading = {key: options[key] for key in ("columns", "encoding", "decimal")}
         points = None if at is None else read_points(at, fields, domain, prior.fit.inside.cpu(), **reading)
-        for warning in points.warnings if points else ():
-            warn(warning)
+        if points:
+            for warning in points.warnings:
+                warn(warning)
         layout = prior.file_layout or layout or plain_layout(domain)
         units = problem.units or prior.units
         return Request(domain, fields, units, layout, parse_exceed(exceed, fields), points, prior.sha256)

@@ -12,13 +12,13 @@ from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import Statistics, variable_name
 from pgd.storage.files import atomic, write_whole
 
-FOLDER, COLLECTION = "vtu", "predictions.pvd"
+COLLECTION = "predictions.pvd"
 
 
 def vtu_files(domain: Domain, cases: int) -> list[str]:
     """One for each case, or none if the domain is a grid."""
     base = domain.base if isinstance(domain, Layered) else domain
-    return [f"{FOLDER}/{position:07d}.vtu" for position in range(cases)] if isinstance(base, Mesh | PointCloud) else []
+    return [f"vtu/{position:07d}.vtu" for position in range(cases)] if isinstance(base, Mesh | PointCloud) else []
 
 
 def write_vtu(path: Path, domain: Domain, case: Mapping[str, Statistics]) -> None:
@@ -47,11 +47,8 @@ def write_collection(folder: Path, files: list[str], sequence: CaseSequence) -> 
     """Dates are in days since 1970."""
     steps = to_days(sequence.times) if sequence.times else range(len(files))
     entries = "".join(f'<DataSet timestep="{step}" file="{name}"/>\n' for step, name in zip(steps, files, strict=True))
-    write_whole(
-        folder / COLLECTION,
-        f'<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n{entries}'
-        "</Collection>\n</VTKFile>\n",
-    )
+    head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n'
+    write_whole(folder / COLLECTION, f"{head}<Collection>\n{entries}</Collection>\n</VTKFile>\n")
 
 
 def _as_attribute(name: str) -> str:

@@ -7,11 +7,11 @@ import numpy as np
 
 from pgd.domain import Domain
 
-DETAIL = {"c": 60.0, "l": 12.0, "i": 1.5}
-"""Each resolution (25, 5 and 1 km), and the least width of a map, in degrees, on which it looks smooth."""
-SMALLEST = 1 / 150
-"""Islands and lakes that are less than this share of the map across are left out."""
-KM_A_DEGREE, LAKE, ANTARCTICA = 111.0, 2, 5
+DETAIL = {"c": 60.0, "l": 12.0, "i": 1.5}  # for 25, 5 and 1 km: the least width in degrees of a map that looks smooth
+SMALLEST = 1 / 150  # share of the map below which an island or a lake is left out: trades detail against specks
+KM_A_DEGREE = 111.0  # along a meridian
+LAKE = 2  # GSHHG's levels, of which land is 1
+ANTARCTICA = 5  # its ice front
 
 
 def coastlines(domain: Domain, extent: tuple[float, ...]) -> np.ndarray | None:

@@ -24,6 +24,10 @@ class Cell:
     def method(self) -> str:
         return f"{self.summary.config['sampler']} {self.variant}".strip()
 
+    @property
+    def label(self) -> str:
+        return cell_label(self.summary.config, self.variant)
+
 
 def case_label(config: dict[str, Any]) -> str:
     """What the methods that are compared have in common."""
@@ -54,11 +58,8 @@ def write_comparison(
         timing[label] = to_bytes(error_against_time(series, f"{label}: one draw"))
         if curves := {cell.method: cell.summary.ess_curve for cell in group if cell.summary.weighted}:
             ess.append(to_bytes(ess_curves(curves, label)))
-    notes = [
-        f"{counted(len(cells), 'cell')}. Within a problem, task and noise level, "
-        "all get the same cases, readings and noise.",
-        "Scores are means over cases, ± standard error.",
-    ]
+    same = "Within a problem, task and noise level, all get the same cases, readings and noise."
+    notes = [f"{counted(len(cells), 'cell')}. {same}", "Scores are means over cases, ± standard error."]
     best = {label: min(group, key=lambda cell: time_point(cell.summary)[1]) for label, group in _groups(cells).items()}
     verdict = "The lowest error of the mean: " + "; ".join(
         f"{cell.method} on {label} ({100 * time_point(cell.summary)[1]:.3g} %)" for label, cell in best.items()
@@ -66,27 +67,17 @@ def write_comparison(
     priors = {f"prior {cell.summary.config['prior']}": cell.summary.config["prior_sha256"] for cell in cells}
     plots = {"Error against time": list(timing.values()), "Effective sample size": ess}
     title, settings = f"Comparison: {name}", {**config, **priors}
-    Page(
-        title,
-        failures + _warnings(cells),
-        _panels(cells),
-        f"{verdict}.",
-        tables,
-        plots,
-        notes,
-        settings,
-        caption=CAPTION,
-        tables_first=True,
-    ).save(folder / "report.html")
+    page = Page(title, failures + _warnings(cells), _panels(cells), f"{verdict}.", tables, plots, notes, settings)
+    page.caption, page.tables_first = CAPTION, True
+    page.save(folder / "report.html")
     return timing
 
 
 def log_comparison(cells: list[Cell], charts: dict[str, bytes], wandb: Any, run: Any) -> None:
     media = {"results": wandb_table(wandb, run, "results", results_table(cells))}
     for label, group in _groups(cells).items():
-        bars = wandb.Table(
-            ["method", "error"], [[cell.method, time_point(cell.summary, draw=True)[1]] for cell in group]
-        )
+        errors = [[cell.method, time_point(cell.summary, draw=True)[1]] for cell in group]
+        bars = wandb.Table(["method", "error"], errors)
         chart = media[f"bars/{label}"] = wandb.plot.bar(bars, "method", "error", title=f"{label}: error of one draw")
         chart.table = inside_the_run(run, chart.table, f"bars/{label}_table")
     for key, pictures in (("panels", _panels(cells)), ("error_against_time", charts)):
@@ -103,16 +94,11 @@ def _groups(cells: list[Cell]) -> dict[str, list[Cell]]:
 
 def _warnings(cells: list[Cell]) -> list[str]:
     """What all cells warn of, once, and then each cell's first warning of its own."""
-    shared = [
-        own for cell in cells[:1] for own in cell.summary.warnings if all(own in c.summary.warnings for c in cells)
-    ]
+    warnings = [cell.summary.warnings for cell in cells]
+    shared = [own for first in warnings[:1] for own in first if all(own in others for others in warnings)]
     firsts = ((cell, next((own for own in cell.summary.warnings if own not in shared), None)) for cell in cells)
-    return shared[:5] + [f"{cell_label(cell.summary.config, cell.variant)}: {own}" for cell, own in firsts if own]
+    return shared[:5] + [f"{cell.label}: {own}" for cell, own in firsts if own]
 
 
 def _panels(cells: list[Cell]) -> dict[str, bytes]:
-    return {
-        f"{cell_label(cell.summary.config, cell.variant)}, {case}": png
-        for cell in cells
-        for case, png in cell.panels.items()
-    }
+    return {f"{cell.label}, {case}": png for cell in cells for case, png in cell.panels.items()}

@@ -15,11 +15,12 @@ from pgd.reporting.coast import coastlines
 from pgd.reporting.figures import BAND, LINE, NotebookFigure, plain
 from pgd.reporting.views import View, aspect_ratio, shown_in, views_of
 
-LEFT, RIGHT, BELOW, ABOVE = 0.68, 0.78, 0.48, 0.3
-"""A tile's margins, in inches."""
+LEFT = 0.68  # a tile's margins in inches; here, room for the ticks and the label of y
+RIGHT = 0.78  # for the colour bar and its numbers
+BELOW = 0.48  # for the ticks and the label of x
+ABOVE = 0.3  # for one line of title
 LAND = "#c9c2b4"
-MOST_EDGES = 5000
-"""A mesh with more triangles would be drawn as a grey smear."""
+MOST_EDGES = 5000  # a mesh with more triangles would be drawn as a grey smear
 
 
 class Tiles:
@@ -42,9 +43,7 @@ class Tiles:
         """A map of the field in one of the `views`. NaN shows as land."""
         shown = self.views[view]
         axes, picture = self._framed(row, column, f"{title}\n{plain(shown.label)}".strip()), shown.picture(field)
-        image = axes.imshow(
-            picture, origin="lower", extent=shown.extent, aspect="auto", interpolation="nearest", **scale
-        )
+        axes.imshow(picture, origin="lower", extent=shown.extent, aspect="auto", interpolation="nearest", **scale)
         self._outline(axes, shown, np.isnan(picture))
         across, up = map(self._label, shown.axes)
         axes.set(facecolor=LAND, xlim=shown.extent[:2], ylim=shown.extent[2:], xlabel=across, ylabel=up)
@@ -54,7 +53,7 @@ class Tiles:
             axes.tick_params("y", labelrotation=90)
         if bar:
             colours = self._axes(row, column, LEFT + self.width + 0.06, 0.1)
-            self.figure.colorbar(image, cax=colours, format="%.4g")
+            self.figure.colorbar(axes.images[0], cax=colours, format="%.4g")
             colours.locator_params(nbins=4)
             colours.tick_params(labelsize=8)
         return axes

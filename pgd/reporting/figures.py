@@ -7,14 +7,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-LINE, BAND = "#1f5c9e", "#c3d8ee"
+LINE = "#1f5c9e"
+BAND = "#c3d8ee"
 
 
 class NotebookFigure(Figure):
     """Shows itself in a notebook even where pyplot was never imported."""
 
-    tiles = (1, 1)
-    """Its rows and columns, if it is made of tiles."""
+    tiles = (1, 1)  # its rows and columns, if it is made of tiles
 
     def _repr_png_(self) -> bytes:
         return to_bytes(self)

@@ -34,9 +34,8 @@ class Page:
     series: dict[str, Any] | None = None
 
     def save(self, path: Path) -> None:
-        environment = jinja2.Environment(
-            loader=jinja2.PackageLoader("pgd.reporting", ""), autoescape=True, trim_blocks=True
-        )
+        loader = jinja2.PackageLoader("pgd.reporting", "")
+        environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
         environment.filters["embed"] = lambda png: f"data:image/png;base64,{base64.b64encode(png).decode()}"
         environment.filters["tiles"] = _tiles
         environment.tests["sets_aside"] = lambda warning: "set aside" in warning.lower()

@@ -15,7 +15,8 @@ from pgd.reporting.page import Page
 from pgd.reporting.tables import Table
 from pgd.reporting.views import shown_in, views_of
 
-NUMBERED, LISTED = 30, 200
+NUMBERED = 30  # sites that get their number on the map: more would hide it
+LISTED = 200  # sites in the page's table; the CSV file has them all
 CAPTION = "Numbers give the order. White squares are the sensors that were there, and grey lies outside the domain."
 
 
@@ -32,31 +33,23 @@ def verdict(placement: Any) -> str:
 def site_table(placement: Any) -> Table:
     columns = [f"expected error of {name}" for name in placement.expected_error]
     after = zip(*(errors[1:].tolist() for errors in placement.expected_error.values()), strict=True)
-    rows = [
-        [rank, *site, *errors]
-        for rank, (site, errors) in enumerate(zip(placement.sites.values.tolist(), after, strict=True), 1)
-    ]
-    return Table(
-        "The sites, and the RMS error to expect once each is added",
-        ["sensor", *placement.grid.names, "field", *columns],
-        rows,
-    )
+    sites = zip(placement.sites.values.tolist(), after, strict=True)
+    rows = [[rank, *site, *errors] for rank, (site, errors) in enumerate(sites, 1)]
+    title = "The sites, and the RMS error to expect once each is added"
+    return Table(title, ["sensor", *placement.grid.names, "field", *columns], rows)
 
 
 def write_placement(folder: Path, placement: Any, config: dict[str, Any]) -> None:
     table = site_table(placement)
     table.save(folder / "expected_error")
+    curves = [to_bytes(_curve(placement, name)) for name in placement.spread]
     Page(
         f"Where to put {counted(len(placement.sites), 'sensor')}",
         placement.warnings,
         {"sites": to_bytes(_maps(placement))},
         verdict(placement),
         [],
-        {
-            "Expected error against the number of sensors": [
-                to_bytes(_curve(placement, name)) for name in placement.spread
-            ]
-        },
+        {"Expected error against the number of sensors": curves},
         placement.notes,
         config,
         [Table(table.title, table.columns, table.rows[:LISTED])],
@@ -78,11 +71,9 @@ def _maps(placement: Any) -> Figure:
         present, here = present[shown_in(views, placement.present.points) == row], shown_in(views, sites) == row
         axes.scatter(*present.T, c="white", marker="s", s=14, edgecolors="black", linewidths=0.5, zorder=3)
         axes.scatter(*new[here].T, c="cyan", s=22, edgecolors="black", linewidths=0.6, zorder=3)
+        style = {"color": "black", "fontsize": 8, "path_effects": [withStroke(linewidth=2, foreground="white")]}
         for at in np.flatnonzero(here[:NUMBERED]):
-            outline = [withStroke(linewidth=2, foreground="white")]
-            axes.annotate(
-                at + 1, new[at], (3, 3), textcoords="offset points", color="black", fontsize=8, path_effects=outline
-            )
+            axes.annotate(at + 1, new[at], (3, 3), textcoords="offset points", **style)
     return tiles.figure
 
 
@@ -91,9 +82,8 @@ def _curve(placement: Any, name: str) -> Figure:
     axes = figure.subplots()
     axes.plot(placement.expected_error[name], label="these sites")
     axes.plot(placement.random_error[name], label="random sites", color="grey")
-    axes.set(
-        xlabel="sensors added", ylabel=f"RMS error of {with_unit(name, placement.units.get(name))}", ylim=0, xlim=0
-    )
+    label = with_unit(name, placement.units.get(name))
+    axes.set(xlabel="sensors added", ylabel=f"RMS error of {label}", ylim=0, xlim=0)
     axes.locator_params("x", integer=True)
     axes.legend(frameon=False)
     return figure

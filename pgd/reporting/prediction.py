@@ -13,7 +13,7 @@ from pgd.reporting.summary import LEAVE_ONE_OUT, SCORE_COLUMNS, Summary, mean_of
 from pgd.reporting.tables import Table
 from pgd.reporting.tracking import inside_the_run
 
-CASES_LISTED = 50
+CASES_LISTED = 50  # on the page; cases.csv has them all
 CHECK_KEYS = ("misfit/", "residual", "ess", "denoiser", "seconds", "loo_", "noise/")
 CAPTION = (
     "The recovered field is the mean of the draws, and shares its colours with the readings and any truth. "
@@ -108,12 +108,13 @@ def log_prediction(
     scores = {**summary.metrics}
     if summary.error_table().rows:
         scores |= {"error": time_point(summary)[1], "error_draw": time_point(summary, draw=True)[1]}
-    for axis, names in (("sampling_step", ["ess"] * summary.weighted), ("result", scores)):
+    for axis, names in (("sampling_step", ["ess"] if summary.weighted else []), ("result", scores)):
         run.define_metric(axis, hidden=True)
         for name in names:
             run.define_metric(name.replace("*", "") or axis, step_metric=axis)
-    for step, share in enumerate(summary.ess_curve if summary.weighted else (), 1):
-        run.log({"ess": share, "sampling_step": step})
+    if summary.weighted:
+        for step, share in enumerate(summary.ess_curve, 1):
+            run.log({"ess": share, "sampling_step": step})
     if summary.fields_with("loo_rmse"):
         run.summary["loo_computed_from"] = LEAVE_ONE_OUT
     tables = {"results": wandb_table(wandb, run, "results", beside_table(summary, beside))} if beside else {}

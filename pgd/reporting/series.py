@@ -22,9 +22,11 @@ from pgd.reporting.fields import LAND, Tiles, colour_power, with_unit
 from pgd.reporting.figures import bands_over_time, to_bytes
 from pgd.reporting.views import View, views_of
 
-BYTES = 5_000_000
-"""For all frames. As text they take a third more, which leaves the page under 10 MB even if they do not compress."""
-FEWEST_NODES, MOST_PIXELS, MOST_ROWS, MOST_CURVES = 400, 100_000, 3, 12
+BYTES = 5_000_000  # of all frames; a third more as text, which leaves the page under 10 MB even if they do not compress
+FEWEST_NODES = 400  # rather than make a frame coarser than this, times are skipped
+MOST_PIXELS = 100_000  # a little more than a tile shows
+MOST_ROWS = 3  # of maps, which share the BYTES: trades fields shown against the detail of each
+MOST_CURVES = 12  # trades places shown against the page's length
 TITLES = {"mean": "recovered", "std": "standard deviation", "p05": "5 % quantile", "p95": "95 % quantile"}
 
 

@@ -11,9 +11,8 @@ from pgd.reporting.tables import Table, estimate, mean_of
 from pgd.storage.files import check_version, write_whole
 
 __all__ = ["SCORE_COLUMNS", "Summary", "mean_of"]
-FORMAT_VERSION = 3
-COLLAPSED = 1.5
-"""Effective particles, halfway between one that holds all the weight and two that share it."""
+FORMAT_VERSION = 3  # rises with each change that an earlier release would misread
+COLLAPSED = 1.5  # effective particles, halfway between one that holds all the weight and two that share it
 SCORE_COLUMNS = ["measure", "mean (%)", "one draw (%)", "90 % coverage (%)", "CRPS", "Brier"]
 LEAVE_ONE_OUT = "Each reading, left out and predicted from the others of its field by the prior's Gaussian fit"
 CHECKS = {
@@ -72,22 +71,23 @@ class Summary:
 
     def fields_with(self, kind: str) -> list[str]:
         """Those that have this metric, the scored ones first."""
-        found = [key.removeprefix(f"{kind}/") for key in self.metrics if key.startswith(f"{kind}/")]
-        return sorted(found, key=lambda name: name not in self.scored)
+        names = [key.removeprefix(f"{kind}/") for key in self.metrics if key.startswith(f"{kind}/")]
+        return sorted(names, key=lambda name: name not in self.scored)
 
     def error_table(self) -> Table:
         rows = []
         for name in self.fields_with("rel_l2"):
             baseline = estimate(self.metrics, f"baseline_{self.error_key(name)}", 100)
             sizes = [
-                estimate(self.metrics, f"{kind}/{name}") if self.units else None for kind in ("rmse", "baseline_rmse")
+                estimate(self.metrics, f"{key}/{name}") if self.units else None for key in ("rmse", "baseline_rmse")
             ]
             measure, mean, *others = self.scores(name)
-            rows.append(
-                [self._named(name), "yes" if name in self.scored else "no", measure, mean, baseline, *sizes, *others]
-            )
+            scored = "yes" if name in self.scored else "no"
+            rows.append([self._named(name), scored, measure, mean, baseline, *sizes, *others])
         columns = ["field", "scored", *SCORE_COLUMNS[:2], "without readings (%)", "RMS error", "RMS without readings"]
-        title = f"Errors over {counted(len(self.names), 'case')}" + ", ± standard error" * (len(self.names) > 1)
+        title = f"Errors over {counted(len(self.names), 'case')}" + (
+            ", ± standard error" if len(self.names) > 1 else ""
+        )
         return Table(title, [*columns, *SCORE_COLUMNS[2:]], rows).without_empty_columns()
 
     def sensor_table(self) -> Table:
@@ -104,11 +104,9 @@ class Summary:
             [f"RMS distance of the draws from the readings of {name}", self.metrics[f"misfit/{name}"]]
             for name in self.fields_with("misfit")
         ]
-        rows += [
-            [label, self.metrics[key]]
-            for key, label in CHECKS.items()
-            if self.metrics.get(key) and (key != "ess_mean" or self.weighted)
-        ]
+        for key, label in CHECKS.items():
+            if self.metrics.get(key) and (key != "ess_mean" or self.weighted):
+                rows.append([label, self.metrics[key]])
         return Table("Other checks", ["quantity", "mean over cases"], rows)
 
     def case_table(self) -> Table:
@@ -118,11 +116,9 @@ class Summary:
         """One sentence on how far the result can be trusted."""
         metrics, checked = self.metrics, self.fields_with("loo_rmse")
         if known := [name for name in self.scored if f"rel_l2/{name}" in metrics][:3]:
-            sizes = (
-                self._size("rmse", name) if name in self.units else f"{metrics[self.error_key(name)]:.2%}"
-                for name in known
-            )
-            errors = " and ".join(f"{size} in {name}" for name, size in zip(known, sizes, strict=True))
+            sizes = {name: f"{metrics[self.error_key(name)]:.2%}" for name in known}
+            sizes |= {name: self._size("rmse", name) for name in known if name in self.units}
+            errors = " and ".join(f"{size} in {name}" for name, size in sizes.items())
             shares = [metrics[key] for name in known if (key := f"coverage90/{name}") in metrics]
             held = f", and the 90 % intervals hold it at {min(shares):.0%} of the nodes" if shares else ""
             return f"The mean is off the truth by {errors}{held}.".replace("%", " %").replace("  %", " %")
@@ -133,7 +129,7 @@ class Summary:
         unseen = [name for name in self.scored if name not in checked]
         return (
             f"A reading that is left out is missed by about {errors}, and the 90 % intervals hold "
-            f"{100 * share:.0f} % of them{', so the spread shown is too narrow' * (share < 0.7)}"
+            f"{100 * share:.0f} % of them{', so the spread shown is too narrow' if share < 0.7 else ''}"
             + (f"; {', '.join(unseen)} had no sensors, and rests on the prior." if unseen else ".")
         )
 

@@ -56,14 +56,11 @@ class Table:
         def split(cell: Any, pair: bool) -> list[Any]:
             return [cell.value, cell.standard_error] if isinstance(cell, Estimate) else [cell, None][: 1 + pair]
 
-        columns = [
-            name
-            for column, pair in zip(self.columns, paired, strict=True)
-            for name in [column, f"{column} s.e."][: 1 + pair]
-        ]
-        return Table(
-            self.title, columns, [[part for pair in map(split, row, paired) for part in pair] for row in self.rows]
-        )
+        columns: list[str] = []
+        for column, pair in zip(self.columns, paired, strict=True):
+            columns += [column, f"{column} s.e."] if pair else [column]
+        rows = [[part for pair in map(split, row, paired) for part in pair] for row in self.rows]
+        return Table(self.title, columns, rows)
 
     def csv(self) -> str:
         table, buffer = self.numeric(), io.StringIO()

@@ -12,7 +12,8 @@ from typing import Any
 from pgd.errors import warn
 from pgd.storage.files import announce, write_whole
 
-INIT_SECONDS, FINISH_SECONDS = 8, 120
+INIT_SECONDS = 8  # trades the wait on a dead server against going offline on a slow one
+FINISH_SECONDS = 120  # trades the wait at the exit against an unfinished upload
 THEIR_NAMES = {"id": "run_id", "name": "run_name", "group": "run_group", "job_type": "run_job_type", "resume": "resume"}
 """Options of `wandb.init` that yield to the user's settings, such as WANDB_NAME, and the names of those settings."""
 
@@ -73,8 +74,9 @@ class Tracker:
 
     def _announce_files(self) -> None:
         """W&B writes them itself, and the run's folder must know them for pgd's."""
-        for path in Path(self._run.settings.sync_dir).rglob("*") if self._run else ():
-            announce(path, path)
+        if self._run:
+            for path in Path(self._run.settings.sync_dir).rglob("*"):
+                announce(path, path)
 
     def print_sync_hint(self) -> None:
         if any(self.folder.glob("wandb/offline-run-*")):
@@ -84,14 +86,10 @@ class Tracker:
         theirs = wandb.setup().settings
         if theirs.mode == "disabled":
             return None
-        given = theirs.model_fields_set
         ours = {"silent": True, "console": "off", "x_disable_stats": True, "finish_timeout_raises": True}
         ours["symlink"] = False  # or W&B replaces wandb/debug.log and others, which may be the user's
-        ours |= {
-            key: value
-            for key, value in (("init_timeout", INIT_SECONDS), ("finish_timeout", FINISH_SECONDS))
-            if key not in given
-        }
+        timeouts = {"init_timeout": INIT_SECONDS, "finish_timeout": FINISH_SECONDS}
+        ours |= {key: seconds for key, seconds in timeouts.items() if key not in theirs.model_fields_set}
         options = {"dir": self.folder, "project": theirs.project or "pgd", "reinit": "create_new", **self.options}
         options |= {key: getattr(theirs, name) for key, name in THEIR_NAMES.items() if getattr(theirs, name)}
         options["tags"] = list(dict.fromkeys([*filter(None, options.get("tags", ())), *(theirs.run_tags or ())]))
@@ -112,10 +110,8 @@ class Tracker:
                 self.unreachable.add(server)
                 for path in set(self.folder.glob("wandb/run-*")) - earlier:
                     shutil.rmtree(path, ignore_errors=True)
-                cause = " ".join(str(error).split())[:150]
-                warn(
-                    f"W&B at {theirs.base_url} refused or cannot be reached, so the run is kept offline. Cause: {cause}"
-                )
+                outcome = f"so the run is kept offline. Cause: {' '.join(str(error).split())[:150]}"
+                warn(f"W&B at {theirs.base_url} refused or cannot be reached, {outcome}")
         return wandb.init(mode="offline", settings=settings, **options)
 
 

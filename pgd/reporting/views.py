@@ -10,8 +10,8 @@ from PIL import Image, ImageDraw
 
 from pgd.domain import Domain, Grid, Layered, Mesh
 
-PIXELS, MOST_SLICES = 90_000, 3
-"""A tile has about this many pixels."""
+PIXELS = 90_000  # about as many as a tile has
+MOST_SLICES = 3  # each takes a row of tiles: trades depths shown against the page's length
 
 
 @dataclass

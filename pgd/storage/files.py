@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pgd.errors import require
+from pgd.errors import PgdError, require
 
 WATCHERS: list[Callable[[Path, Path], bool]] = []
 """The run folders that are being written. Each hears of a file before it appears, and says whether it lies there."""
@@ -45,11 +45,9 @@ def existing_file(path: str | Path, what: str) -> Path:
     return Path(path)
 
 
-def check_version(path: Path, found: int, supported: int) -> None:
-    require(
-        found <= supported,
-        f"{path} has format_version {found}, and this pgd reads up to {supported}. Upgrade pgd.",
-    )
+def check_version(path: Path, version: int, supported: int) -> None:
+    if not version <= supported:
+        raise PgdError(f"{path} has format_version {version}, and this pgd reads up to {supported}. Upgrade pgd.")
 
 
 def sha256(path: Path) -> str:

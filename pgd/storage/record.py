@@ -3,18 +3,18 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
 from pgd.storage.files import check_version, sha256, write_whole
 
-RECORD, FORMAT_VERSION = ".pgd-record", 1
-ANY = "*"
-"""The fingerprint of a working file, which is pgd's whatever a crash has left of it."""
-HASHED_BYTES, FINGERPRINT_BYTES = 2**28, 2**20
-"""So much of the inputs is read, which takes under a second, and so much of each result."""
+RECORD = ".pgd-record"
+FORMAT_VERSION = 1  # rises with each change that an earlier release would misread
+ANY = "*"  # the fingerprint of a working file, which is pgd's whatever a crash has left of it
+HASHED_BYTES = 2**28  # of all the inputs together, which takes under a second
+FINGERPRINT_BYTES = 2**20  # read of each result: trades time against missing a late edit that keeps the size
 
 _PARTS = ["parts/" + "[0-9]" * 7 + ".npz", "parts/prior.sha256"]
 _PREDICTION = ["summary.json", "metrics.json", "predictions.h5", "report.html", "panels/[0-2].png", "wandb/logged"]
@@ -87,13 +87,14 @@ def fingerprint(path: Path) -> str:
 
 def digests(inputs: Mapping[str, Path]) -> dict[str, str]:
     """Of each file or folder. The smallest files count by their contents, and the rest by size and time of change."""
-    files = [(name, file, file.stat()) for name, path in inputs.items() for file in _files(path)]
-    found, read = {name: hashlib.sha256() for name in inputs}, 0
+    paths = {name: path.rglob("*") if path.is_dir() else [path] for name, path in inputs.items()}
+    files = [(name, file, file.stat()) for name in inputs for file in paths[name] if file.is_file()]
+    hashes, read = {name: hashlib.sha256() for name in inputs}, 0
     for name, file, status in sorted(files, key=lambda entry: (entry[2].st_size, entry[:2])):
         read += status.st_size
         content = _sha256(file.resolve(), status.st_ctime_ns) if read <= HASHED_BYTES else int(status.st_mtime)
-        found[name].update(f"{file.relative_to(inputs[name])} {status.st_size} {content}".encode(errors="replace"))
-    return {name: digest.hexdigest() for name, digest in found.items()}
+        hashes[name].update(f"{file.relative_to(inputs[name])} {status.st_size} {content}".encode(errors="replace"))
+    return {name: digest.hexdigest() for name, digest in hashes.items()}
 
 
 @lru_cache(1024)
@@ -102,16 +103,11 @@ def _sha256(path: Path, changed_at: int) -> str:
     return sha256(path)
 
 
-def _files(path: Path) -> Iterable[Path]:
-    return filter(Path.is_file, path.rglob("*") if path.is_dir() else [path])
-
-
 def _known_by_their_files(folder: Path) -> list[str]:
     patterns = []
     for place, option, witness, names in UNRECORDED:
         settings = (path for path in folder.glob(place) if path.name in SETTINGS and path.is_file())
-        if (folder / witness).exists() and any(
-            f"\n{option}:".encode() in b"\n" + path.read_bytes() for path in settings
-        ):
+        mark = f"\n{option}:".encode()
+        if (folder / witness).exists() and any(mark in b"\n" + path.read_bytes() for path in settings):
             patterns += [*SETTINGS, *names]
     return [path.relative_to(folder).as_posix() for pattern in patterns for path in folder.glob(pattern)]
