@@ -11,10 +11,8 @@ from tqdm import tqdm
 from pgd.data.sentinels import Missing
 from pgd.errors import warn
 from pgd.hooks import load_part
-from pgd.inference.cases import Case, CaseResult, Readings, task_shown
-from pgd.inference.file import Prior, load_prior
+from pgd.inference import Case, CaseResult, Prior, Readings, Recovery, load_prior, task_shown
 from pgd.inference.matching import physics_note, problem_for
-from pgd.inference.recovery import Recovery
 from pgd.jobs.plan import Plan
 from pgd.modules.loop import PROGRESS, predict_cases
 from pgd.numerics.precision import plain_torch, with_float64
@@ -31,7 +29,7 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
-    from pgd.data.tables.sensors import SensorTable
+    from pgd.data.tables.merging import SensorTable
 
 __all__ = ["Placement", "Posterior", "place_sensors", "recover", "recover_series"]
 

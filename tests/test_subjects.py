@@ -122,7 +122,7 @@ def test_only_a_method_that_uses_the_dates_says_so(tmp_path, capsys):
         assert said in capsys.readouterr().out
 
 
-def test_the_checks_of_a_warp_and_of_modal_diffusion_compose(tmp_path):
+def test_the_checks_of_a_warp_and_of_modal_diffusion_compose(tmp_path, monkeypatch):
     rng, x = np.random.default_rng(0), np.linspace(0, 1, 8)
     centres = rng.uniform(0.3, 0.7, (120, 2, 1, 1))
     plumes = np.maximum(np.exp(-((x[:, None] - centres[:, 0]) ** 2 + (x - centres[:, 1]) ** 2) / 0.1) - 0.2, 0)
@@ -132,7 +132,11 @@ def test_the_checks_of_a_warp_and_of_modal_diffusion_compose(tmp_path):
     prior.parts["modal"].most_readings = 64
     i, j = np.indices((4, 4)).reshape(2, -1) * 2
     readings = {"x": x[i], "y": x[j], "c": plumes[0, i, j] + rng.normal(0, 0.02, 16).clip(0) * (plumes[0, i, j] > 0)}
-    both, alone = (pgd.recover(one, readings, quiet=True) for one in (prior, replace(prior, models=prior.models[1:])))
-    assert both.method == "modal" and both.samples["c"].min() >= 0
-    assert both.diagnostics["noise/c"] != alone.diagnostics["noise/c"]
+    monkeypatch.setattr("pgd.modal.screening._suspect", lambda *_: suspects.pop() if suspects else None)
+    monkeypatch.setattr("pgd.modal.screening._is_faulty", lambda *_: True)
+    suspects = [5]
+    both = pgd.recover(prior, readings, quiet=True)
+    assert both.method == "modal" and both.samples["c"].min() >= 0 and both.diagnostics["loo_rmse/c"] < 0.2
+    # The warp's check has the last word on what modal diffusion suspects, and the user hears of it.
+    assert not suspects and any("row 6" in line for line in both.warnings)
     assert any("unlike the prior's" in line for line in pgd.recover(prior, readings | {"c": 40.0}, noise=0.1).warnings)

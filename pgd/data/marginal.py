@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from pgd.inference.cases import CaseResult
+from pgd.inference import CaseResult
 
 MANY_DRAWS = 39  # from here on each end of the 90 % interval has a draw beyond it, so no shape needs to be assumed
 

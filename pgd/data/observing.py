@@ -12,7 +12,7 @@ from pgd.data.dataset import FieldDataset
 from pgd.data.patterns import choose_nodes, on_stride
 from pgd.data.sites import read_sites
 from pgd.errors import PgdError, counted, require
-from pgd.inference.cases import Case, Item, Readings
+from pgd.inference import Case, Item, Readings
 from pgd.observation import Operator, observe
 
 

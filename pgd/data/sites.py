@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pgd.errors import PgdError
-from pgd.inference.cases import Readings, task_shown
+from pgd.inference import Readings, task_shown
 from pgd.pdes import Problem
 
 

@@ -20,14 +20,11 @@ from pgd.geostat.series import Series, within_reach
 from pgd.geostat.stations.screening import check_stations
 from pgd.geostat.time.dated import as_series, describe_times, order_in_time
 from pgd.geostat.time.model import TimeModel
-from pgd.inference.cases import Case
+from pgd.inference import Background, Case, Choice, Leeway, Method, Part, Prior
 from pgd.inference.diffusion import UNMEASURED_SIZE
 from pgd.inference.direct import reads_through_solver
-from pgd.inference.method import Method
-from pgd.inference.model import Background, Choice, Leeway, Part
 from pgd.inference.options import common_options, make_method, settle
 from pgd.inference.presets import preset_for
-from pgd.inference.prior import Prior
 from pgd.numerics.batches import gathered
 from pgd.observation import Observation
 from pgd.pdes import Problem

@@ -13,9 +13,7 @@ from pgd.geostat.covariance.persistence import fit_persistence
 from pgd.geostat.covariance.tapered import TaperedCovariance
 from pgd.geostat.kriging import Kriging, Map, kriged
 from pgd.geostat.series import MOST_READINGS
-from pgd.inference.batch import Batch
-from pgd.inference.cases import Case
-from pgd.inference.prior import Prior
+from pgd.inference import Batch, Case, Prior
 from pgd.numerics.randomness import CaseNoise
 from pgd.observation import Observation
 

@@ -9,10 +9,7 @@ from torch import Tensor
 
 from pgd.gaussian import Conditioned, Covariance, condition
 from pgd.geostat.reach import std_scale
-from pgd.inference.batch import Batch
-from pgd.inference.cases import Case
-from pgd.inference.method import Ensemble, Method
-from pgd.inference.prior import Prior
+from pgd.inference import Batch, Case, Ensemble, Method, Prior
 from pgd.numerics.randomness import CaseNoise, generator
 
 if TYPE_CHECKING:

@@ -4,8 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgd.inference.cases import Case
-from pgd.inference.prior import Prior
+from pgd.inference import Case, Prior
 from pgd.screening.space import in_space
 
 SCATTERED_SHARE = 0.85  # readings at random places have at least this share of the domain within one spacing

@@ -15,9 +15,7 @@ from pgd.geostat.covariance.lagged import SNIPPETS
 from pgd.geostat.covariance.space_time import PATTERNS, AtTime, joined
 from pgd.geostat.kriging import Kriging, Map
 from pgd.geostat.time.model import TimeModel
-from pgd.inference.batch import Batch
-from pgd.inference.cases import Case
-from pgd.inference.prior import Prior
+from pgd.inference import Batch, Case, Prior
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.observation import Observation
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pgd.gaussian import Gaussian, condition
-from pgd.inference.prior import Prior
+from pgd.inference import Prior
 from pgd.observation import Readings
 from pgd.screening.outliers import FAULTY, robust_std
 

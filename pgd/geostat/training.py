@@ -19,10 +19,8 @@ from pgd.geostat.gaps.unseen import with_unknown_mean
 from pgd.geostat.residual.training import fit_residual
 from pgd.geostat.tails import measure_tails
 from pgd.geostat.time.training import fit_time
-from pgd.inference.cases import Readings
+from pgd.inference import Outcome, Prior, Readings
 from pgd.inference.contest import Verdict, contest
-from pgd.inference.model import Outcome
-from pgd.inference.prior import Prior
 from pgd.modules.data import FieldDataModule
 from pgd.modules.loop import posterior_means
 from pgd.modules.small_networks import Allowance

@@ -15,7 +15,7 @@ from lightning.fabric.strategies import DDPStrategy
 from pgd.commands.common import build
 from pgd.commands.prediction import prediction_parser
 from pgd.errors import DivergenceError, PgdError, require, warn
-from pgd.inference.file import load_prior
+from pgd.inference import load_prior
 from pgd.jobs.cluster import with_ranks
 from pgd.jobs.folder import RunFolder
 from pgd.jobs.grid import expand, folder_name, prediction_options, variants

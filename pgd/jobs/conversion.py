@@ -16,9 +16,8 @@ from pgd.diffusion.converted.song import SnapshotDenoiser
 from pgd.errors import require, warn
 from pgd.gaussian.fit import GaussianFit, fit_gaussian
 from pgd.gaussian.spectral import SpectralCovariance
+from pgd.inference import FieldSpace, Prior, load_prior
 from pgd.inference.diffusion import Diffusion
-from pgd.inference.file import Prior, load_prior
-from pgd.inference.prior import FieldSpace
 from pgd.jobs.folder import RunFolder, named_files
 from pgd.pdes import Grid, NoEquation, Problem, built_in
 from pgd.storage.presets import CONF, read_yaml

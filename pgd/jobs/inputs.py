@@ -13,8 +13,8 @@ from pgd.data.observing import ObservedCases
 from pgd.data.sites import read_sites
 from pgd.data.units import same_unit
 from pgd.errors import PgdError, counted, require, warn
-from pgd.inference.cases import Item, Readings, task_shown
-from pgd.inference.file import PRETRAINED, Prior, load_prior, shipped_priors
+from pgd.inference import Item, Prior, Readings, load_prior, task_shown
+from pgd.inference.file import PRETRAINED, shipped_priors
 from pgd.inference.matching import mismatch, physics_note, problem_for
 from pgd.pdes import Problem
 from pgd.screening.findings import describe_noise

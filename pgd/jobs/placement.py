@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from pgd.inference.file import load_prior
+from pgd.inference import load_prior
 from pgd.inference.matching import problem_for
 from pgd.jobs.folder import RunFolder, named_files
 from pgd.placement.request import place_sensors

@@ -4,8 +4,7 @@ from collections import Counter
 from typing import Any
 
 from pgd.errors import counted, require
-from pgd.inference.cases import Case
-from pgd.inference.recovery import Choice, Recovery
+from pgd.inference import Case, Choice, Recovery
 
 MOST_NOTES = 5
 

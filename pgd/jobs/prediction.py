@@ -11,8 +11,7 @@ from tqdm import tqdm
 
 from pgd.commands.sampler import SETTING_NAMES
 from pgd.errors import DivergenceError, counted, require, warn
-from pgd.inference.cases import CaseResult
-from pgd.inference.recovery import Recovery
+from pgd.inference import CaseResult, Recovery
 from pgd.jobs.folder import RunFolder, named_files
 from pgd.jobs.grid import beside_samplers
 from pgd.jobs.inputs import Inputs, gather_inputs

@@ -8,9 +8,8 @@ from torch.utils.data import DataLoader
 
 from pgd.commands.model import TrainOptions
 from pgd.errors import warn
+from pgd.inference import Outcome, Prior
 from pgd.inference.contest import contest
-from pgd.inference.model import Outcome
-from pgd.inference.prior import Prior
 from pgd.jobs.budget import Budget
 from pgd.jobs.untrained import field_space
 from pgd.modules.data import FieldDataModule

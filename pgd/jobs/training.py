@@ -11,7 +11,7 @@ import torch
 from pgd.commands.model import TrainOptions
 from pgd.data.dataset import FieldDataset
 from pgd.errors import counted, require, warn
-from pgd.inference.file import Prior, load_prior
+from pgd.inference import Prior, load_prior
 from pgd.jobs.budget import plan_budget, settled
 from pgd.jobs.folder import RunFolder, named_files
 from pgd.jobs.stages import run_stages

@@ -17,8 +17,8 @@ from pgd.diffusion.denoiser import Denoiser
 from pgd.diffusion.inputs import InputsDenoiser, on_scale
 from pgd.domain.times import to_days, to_json
 from pgd.gaussian.fit import fit_gaussian, fit_low_rank
+from pgd.inference import FieldSpace, Prior
 from pgd.inference.diffusion import Diffusion
-from pgd.inference.prior import FieldSpace, Prior
 from pgd.jobs.budget import is_image
 from pgd.modules.data import FieldDataModule
 from pgd.pdes.plateaus import Plateaus, find_plateaus

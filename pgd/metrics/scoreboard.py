@@ -12,8 +12,9 @@ from torchmetrics import MetricCollection
 
 from pgd.data.marginal import marginal
 from pgd.domain import Grid
+from pgd.domain.times import Time
 from pgd.errors import PgdError, warn
-from pgd.inference.cases import CaseResult, Time
+from pgd.inference import CaseResult
 from pgd.metrics import scores
 
 Score = tuple[str, Callable[..., scores.CaseMean], list[Any]]  # a key, its metric's class, and one case's arguments

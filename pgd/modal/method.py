@@ -12,12 +12,10 @@ from pgd.diffusion.smc import Populations
 from pgd.diffusion.weights import Tempered
 from pgd.errors import warn
 from pgd.gaussian import condition
+from pgd.inference import Batch, Case, Ensemble, Method, Prior
 from pgd.inference.auto import auto
-from pgd.inference.batch import Batch
-from pgd.inference.cases import Case
 from pgd.inference.direct import Direct
-from pgd.inference.method import STATE_COPIES, Ensemble, Method
-from pgd.inference.prior import Prior
+from pgd.inference.method import STATE_COPIES
 from pgd.modal.coefficients import sample_coefficients
 from pgd.numerics.randomness import CaseNoise
 

@@ -9,11 +9,9 @@ from torch.nn.functional import pad
 
 from pgd.commands.sampler import Asked
 from pgd.gaussian.low_rank import LowRankCovariance
-from pgd.inference.cases import Case
-from pgd.inference.model import Choice, Model, Part
+from pgd.inference import Case, Choice, Model, Part, Prior
 from pgd.inference.options import common_options, levels_of, resampler_of, settle
 from pgd.inference.presets import task_preset
-from pgd.inference.prior import Prior
 from pgd.modal.coefficients import JITTER, SIGMA_MAX
 from pgd.modal.denoiser import ModalDenoiser
 from pgd.modal.method import PARTICLES, STEPS, Modal

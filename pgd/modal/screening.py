@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pgd.gaussian import condition
-from pgd.inference.cases import Case
+from pgd.inference import Case
 from pgd.modal.coefficients import JITTER, quick_population
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.screening.findings import Findings

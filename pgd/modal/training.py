@@ -10,8 +10,7 @@ from pgd.data.cleaning import batches_of
 from pgd.errors import counted
 from pgd.gaussian.low_rank import LowRankCovariance
 from pgd.gaussian.modes import fit_modes, most_cases
-from pgd.inference.model import Outcome
-from pgd.inference.prior import Prior
+from pgd.inference import Outcome, Prior
 from pgd.modal.denoiser import ModalDenoiser
 from pgd.modal.model import ModalPrior
 from pgd.modal.module import ModalModule

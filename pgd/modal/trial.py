@@ -12,9 +12,8 @@ from pgd.data.cleaning import batches_of
 from pgd.errors import DivergenceError
 from pgd.gaussian import Gaussian, condition
 from pgd.gaussian.modes import most_cases
-from pgd.inference.cases import Readings
+from pgd.inference import Prior, Readings
 from pgd.inference.contest import contest
-from pgd.inference.prior import Prior
 from pgd.modal.coefficients import JITTER, quick_population
 from pgd.modal.model import ModalPrior
 from pgd.modules.data import FieldDataModule

@@ -18,9 +18,7 @@ from torch import Tensor
 
 from pgd.commands.cli import stop_signals
 from pgd.errors import DivergenceError
-from pgd.inference.cases import Case, CaseResult, Item
-from pgd.inference.prior import Prior
-from pgd.inference.recovery import Recovery
+from pgd.inference import Case, CaseResult, Item, Prior, Recovery
 from pgd.modules.posterior import PosteriorModule, case_loader
 from pgd.observation import Readings
 

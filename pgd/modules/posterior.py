@@ -8,9 +8,7 @@ import lightning
 import torch
 from torch.utils.data import DataLoader, Subset
 
-from pgd.inference.cases import CaseResult, Item
-from pgd.inference.prior import Prior
-from pgd.inference.recovery import Recovery
+from pgd.inference import CaseResult, Item, Prior, Recovery
 from pgd.inference.results import add_truth
 from pgd.metrics.scoreboard import Scoreboard
 from pgd.numerics.precision import with_float64

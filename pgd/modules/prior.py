@@ -12,7 +12,7 @@ from pgd.commands.model import Optimisation
 from pgd.diffusion.denoiser import Denoiser
 from pgd.diffusion.muon import MuonAdam
 from pgd.errors import DivergenceError
-from pgd.inference.prior import Prior
+from pgd.inference import Prior
 from pgd.modules.timed import TimedModule
 
 VALIDATION_SIGMAS = (0.05, 0.2, 1.0, 5.0, 20.0, 80.0)  # about even in log, over the levels that samplers use

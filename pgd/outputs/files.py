@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from pgd.inference.cases import CaseResult
+from pgd.inference import CaseResult
 from pgd.outputs.netcdf import Maps
 from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import COLUMNS, Request, Statistics

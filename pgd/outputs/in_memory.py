@@ -3,7 +3,7 @@
 import numpy as np
 import xarray
 
-from pgd.inference.cases import CaseResult
+from pgd.inference import CaseResult
 from pgd.outputs.netcdf import Maps
 from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import COLUMNS, Request, Statistics, variable_name

@@ -8,7 +8,7 @@ import torch
 
 from pgd.domain import Domain
 from pgd.errors import PgdError, counted, listed, require
-from pgd.inference.cases import CaseResult, Readings
+from pgd.inference import CaseResult, Readings
 from pgd.observation.observation import observe
 
 

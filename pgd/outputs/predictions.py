@@ -17,7 +17,7 @@ import numpy as np
 
 from pgd.domain import Domain, Grid
 from pgd.domain.times import PARTS
-from pgd.inference.cases import CaseResult, Readings
+from pgd.inference import CaseResult, Readings
 from pgd.storage import hdf5
 from pgd.storage.files import atomic, check_version, write_whole
 

@@ -3,8 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from pgd.domain.times import calendar_of, to_labels
-from pgd.inference.cases import Time
+from pgd.domain.times import Time, calendar_of, to_labels
 
 
 class CaseSequence:

@@ -12,8 +12,7 @@ from pgd.data.archives.foreign import parse_mapping
 from pgd.data.marginal import marginal
 from pgd.domain import Domain, FileLayout, Grid
 from pgd.errors import PgdError, listed, require, warn
-from pgd.inference.cases import CaseResult
-from pgd.inference.prior import Prior
+from pgd.inference import CaseResult, Prior
 from pgd.outputs.points import Points, read_points
 from pgd.pdes import Problem
 

@@ -6,8 +6,7 @@ from torch import Tensor
 
 from pgd.domain import Domain
 from pgd.gaussian.inverses import Cholesky
-from pgd.inference.cases import CaseResult, Readings
-from pgd.inference.prior import Prior
+from pgd.inference import CaseResult, Prior, Readings
 from pgd.placement.greedy import Belief
 
 JITTER = 1e-6  # keeps exact sensors at one place from being singular

@@ -11,10 +11,8 @@ import torch
 from pgd.data.sites import for_task, read_sites
 from pgd.domain import Domain, Grid
 from pgd.errors import counted, require, warn
-from pgd.inference.cases import Case, CaseResult, Readings, task_shown
-from pgd.inference.file import Prior, load_prior
+from pgd.inference import Case, CaseResult, Prior, Readings, Recovery, load_prior, task_shown
 from pgd.inference.matching import problem_for
-from pgd.inference.recovery import Recovery
 from pgd.modules.loop import predict_cases
 from pgd.numerics.precision import plain_torch
 from pgd.pdes import Problem

@@ -10,7 +10,7 @@ from matplotlib.colors import PowerNorm
 from pgd.data.marginal import marginal
 from pgd.domain import Domain, Mesh
 from pgd.errors import counted, listed, require
-from pgd.inference.cases import CaseResult
+from pgd.inference import CaseResult
 from pgd.reporting.coast import coastlines
 from pgd.reporting.figures import BAND, LINE, NotebookFigure, plain
 from pgd.reporting.views import View, aspect_ratio, shown_in, views_of

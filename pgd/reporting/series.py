@@ -15,9 +15,9 @@ import matplotlib
 import numpy as np
 from matplotlib.colors import PowerNorm
 
-from pgd.domain.times import to_days, to_labels
+from pgd.domain.times import Time, to_days, to_labels
 from pgd.errors import counted
-from pgd.inference.cases import CaseResult, Time
+from pgd.inference import CaseResult
 from pgd.reporting.fields import LAND, Tiles, colour_power, with_unit
 from pgd.reporting.figures import bands_over_time, to_bytes
 from pgd.reporting.views import View, views_of

@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pgd.errors import counted, listed
-from pgd.inference.cases import Case
+from pgd.inference import Case, Prior
 from pgd.inference.plausibility import rms
-from pgd.inference.prior import Prior
 from pgd.screening.peak import peaks
 
 POOR_COVERAGE = 0.7  # of 90 % intervals; the bar is lower still where few readings could miss it by chance

@@ -9,16 +9,15 @@ from tqdm import tqdm
 from pgd.commands.sampler import check_option
 from pgd.domain.times import Time
 from pgd.errors import require
-from pgd.inference.cases import Case
+from pgd.inference import Case, Prior
 from pgd.inference.limits import MAX_READINGS
 from pgd.inference.matching import checked_parameters
-from pgd.inference.prior import Prior
 from pgd.observation import Operator
 from pgd.pdes import Problem
 from pgd.screening.screen import Screen
 
 if TYPE_CHECKING:
-    from pgd.data.tables.sensors import SensorTable
+    from pgd.data.tables.merging import SensorTable
 
 __all__ = ["TABLE_OPTIONS", "cases_for", "prepare", "read_for"]
 TABLE_OPTIONS = ("encoding", "decimal", "columns", "stations", "missing", "footprint", "good", "dates")

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 
 from pgd.gaussian import condition
-from pgd.inference.cases import Case
-from pgd.inference.prior import Prior
+from pgd.inference import Case, Prior
 
 NEAREST = 150  # of many readings, those beside the outliers decide the peak
 HIGHEST = 150  # and so do the highest ones

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from pgd.domain import Domain
 from pgd.errors import counted, require
-from pgd.inference.cases import Case
-from pgd.inference.prior import Prior
+from pgd.inference import Case, Prior
 from pgd.numerics.precision import plain_torch
 from pgd.observation import Observation
 from pgd.screening.checks import check_noise, check_size

@@ -5,7 +5,7 @@ import pandas as pd
 
 from pgd.data.tables.columns import AXES, FOOTPRINT
 from pgd.data.tables.naming import Naming
-from pgd.inference.cases import Case, Readings
+from pgd.inference import Case, Readings
 
 
 def combine(frame: pd.DataFrame, naming: Naming, noise: float | None) -> tuple[list[Case], np.ndarray]:

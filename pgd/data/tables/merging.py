@@ -12,7 +12,7 @@ import pandas as pd
 from pgd.domain.dates import split_date
 from pgd.domain.times import Time, as_time, calendar_of, to_iso
 from pgd.errors import PgdError, counted, listed, require
-from pgd.inference.cases import Case, Readings
+from pgd.inference import Case, Readings
 
 
 @dataclass

@@ -11,9 +11,7 @@ from torch import Tensor
 
 from pgd.gaussian import Gaussian
 from pgd.geostat.covariance.tapered import TaperedCovariance
-from pgd.inference.cases import Case
-from pgd.inference.model import Part
-from pgd.inference.prior import Prior
+from pgd.inference import Case, Part, Prior
 from pgd.observation import observe
 
 LEAST_READINGS = 20  # fewer may fit a case by chance

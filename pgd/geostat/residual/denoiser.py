@@ -7,8 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from pgd.geostat.residual.landmarks import Landmarks
-from pgd.inference.model import Part
-from pgd.inference.prior import Prior
+from pgd.inference import Part, Prior
 
 WIDTH = 32  # hidden numbers at each value; stored priors have this and the next two
 SHARED = 8  # of them, that a value tells its surroundings

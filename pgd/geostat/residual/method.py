@@ -8,10 +8,7 @@ import torch
 
 from pgd.geostat.kriging import MATCHED_DRAWS
 from pgd.geostat.residual.denoiser import Kriged
-from pgd.inference.batch import Batch
-from pgd.inference.cases import Case
-from pgd.inference.method import Ensemble, Method
-from pgd.inference.prior import Prior
+from pgd.inference import Batch, Case, Ensemble, Method, Prior
 from pgd.numerics.randomness import CaseNoise
 
 

@@ -14,9 +14,8 @@ from pgd.geostat.residual.denoiser import ResidualDenoiser
 from pgd.geostat.residual.examples import Fold, Probes
 from pgd.geostat.residual.landmarks import Landmarks
 from pgd.geostat.residual.module import ResidualModule
-from pgd.inference.cases import Case, Readings
+from pgd.inference import Case, Prior, Readings
 from pgd.inference.contest import contest
-from pgd.inference.prior import Prior
 from pgd.modules.data import FieldDataModule
 from pgd.modules.small_networks import Allowance, fit_on_cpu
 from pgd.numerics.randomness import generator

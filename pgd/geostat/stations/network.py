@@ -13,8 +13,7 @@ from pgd.gaussian.inverses import tiles_of
 from pgd.geostat.covariance.space_time import AtTime, SpaceTime, joined
 from pgd.geostat.time.model import TimeModel
 from pgd.geostat.warps.stand_ins import stand_in_alone, warps_of, with_measured
-from pgd.inference.cases import Case
-from pgd.inference.prior import Prior
+from pgd.inference import Case, Prior
 from pgd.observation import Observation
 
 TILE = 400  # readings that are judged together, as the cost is cubic

@@ -9,8 +9,7 @@ from pgd.geostat.stations.network import Network
 from pgd.geostat.stations.noise import estimate_noise
 from pgd.geostat.stations.offsets import Offsets, find_offsets
 from pgd.geostat.stations.stuck import find_stuck
-from pgd.inference.cases import Case
-from pgd.inference.prior import Prior
+from pgd.inference import Case, Prior
 from pgd.numerics.precision import plain_torch
 
 LEAST_TIMES = 4  # a shorter series has its noise estimated at each time

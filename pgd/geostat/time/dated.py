@@ -9,7 +9,7 @@ from pgd.domain.times import Time, calendar_of, from_days, to_days, to_labels
 from pgd.errors import counted, require
 from pgd.geostat.time.clock import ON_STEP, Clock
 from pgd.geostat.time.model import TimeModel
-from pgd.inference.cases import Case
+from pgd.inference import Case
 
 SHORT_GAP = 8  # steps; such a gap is always filled, and a longer one only while the maps stay few
 

@@ -15,9 +15,7 @@ from pgd.geostat.covariance.space_time import FixedNetwork, SpaceTime
 from pgd.geostat.covariance.tapered import TaperedCovariance
 from pgd.geostat.time.calendar import Calendar
 from pgd.geostat.time.clock import Clock
-from pgd.inference.cases import Case, Readings
-from pgd.inference.model import Part
-from pgd.inference.prior import Prior
+from pgd.inference import Case, Part, Prior, Readings
 
 # The archive does not show what it lacks, so the first two cannot be fitted.
 SEASON_WIDENING_DAYS = 30.0  # each such distance from the archive's seasons adds its variance once more

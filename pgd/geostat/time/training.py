@@ -19,7 +19,7 @@ from pgd.geostat.tails import measure_tails
 from pgd.geostat.time.calendar import fit_calendar
 from pgd.geostat.time.clock import Clock
 from pgd.geostat.time.model import TimeModel
-from pgd.inference.prior import Prior
+from pgd.inference import Prior
 from pgd.modules.data import FieldDataModule
 
 LEAST_TIMES = 8  # fewer show nothing of time

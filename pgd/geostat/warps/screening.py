@@ -10,9 +10,8 @@ from torch import Tensor
 
 from pgd.geostat.warps.stand_ins import StandIns, stand_in, stand_in_alone, warps_of, with_measured
 from pgd.geostat.warps.warp import Warp
-from pgd.inference.cases import Case
+from pgd.inference import Case, Prior
 from pgd.inference.plausibility import rms
-from pgd.inference.prior import Prior
 from pgd.screening.findings import Findings, named
 from pgd.screening.noise import likeliest_noise
 from pgd.screening.outliers import robust_std

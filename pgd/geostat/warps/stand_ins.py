@@ -14,8 +14,7 @@ from pgd.errors import counted, require
 from pgd.gaussian.inverses import tiles_of
 from pgd.geostat.warps.propagation import Tile, propagate
 from pgd.geostat.warps.warp import Warp
-from pgd.inference.cases import Case, Readings
-from pgd.inference.prior import Prior
+from pgd.inference import Case, Prior, Readings
 
 WHOLE = 400  # readings that are taken together, as the cost is cubic
 TILE = 128  # neighbours that are taken together, where there are more

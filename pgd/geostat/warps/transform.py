@@ -12,9 +12,7 @@ from pgd.geostat.warps.screening import check_in_own_units, roughly_warped
 from pgd.geostat.warps.stand_ins import warp_case
 from pgd.geostat.warps.unwarping import unwarp
 from pgd.geostat.warps.warp import Warp
-from pgd.inference.cases import Case, CaseResult
-from pgd.inference.model import Part, Transform
-from pgd.inference.prior import Prior
+from pgd.inference import Case, CaseResult, Part, Prior, Transform
 
 
 class Warps(Transform):

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from pgd.geostat.warps.stand_ins import beyond_bounds
 from pgd.geostat.warps.warp import Warp
-from pgd.inference.cases import Case, CaseResult
+from pgd.inference import Case, CaseResult, Prior
 from pgd.inference.plausibility import rms
-from pgd.inference.prior import Prior
 from pgd.observation import Observation, observe
 
 ON_A_NODE = 0.999  # the weight of one node in a reading, allowing for rounded coordinates
