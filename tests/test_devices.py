@@ -28,7 +28,7 @@ def agrees_on_a_second_device(prior, dataset, task, **options):
     (near,) = recovery([case])
     with SecondDevice() as mode:
         (far,) = recovery.to(FAR)([case])
-        assert mode.far(recovery._sampled.fit.mean)
+        assert mode.far(recovery._on_device.fit.mean)
     return all(np.allclose(far.samples[name], near.samples[name], equal_nan=True) for name in near.samples)
 
 

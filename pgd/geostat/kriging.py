@@ -54,10 +54,8 @@ class Kriging(Method):
         covariance = archive.gaussian(batch.cases[0]).covariance
         means = torch.stack([archive.gaussian(case).mean for case in batch.cases])
         observation = replace(batch.observation, noise=batch.observation.noise / batch.cases[0].factor ** 0.5)
-        posterior, draws = (
-            condition(covariance, observation, self.jitter),
-            self._pooled(prior, covariance, batch, noise),
-        )
+        posterior = condition(covariance, observation, self.jitter)
+        draws = self._pooled(prior, covariance, batch, noise)
         shifts, variance, scatters = kriged(posterior, batch.values - observation.read(means), draws, noise)
         for case, mean, scatter in zip(batch.cases, means + shifts, scatters, strict=True):
             yield Map(case, mean, variance, scatter)

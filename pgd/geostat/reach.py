@@ -1,6 +1,7 @@
 """How far the size that a case's readings show may be carried from them."""
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
@@ -25,16 +26,14 @@ def std_scale(prior: Prior, case: Case) -> Tensor | float:
 
 
 def _weight(prior: Prior, points: np.ndarray) -> Tensor | float:
-    from scipy.spatial import KDTree
-
     domain, inside = prior.grid, prior.fit.inside.any(0).flatten().cpu().numpy()
     places = in_space(domain, domain.positions().numpy())
-    sites = KDTree(np.unique(in_space(domain, points), axis=0))
+    sites = scipy.spatial.KDTree(np.unique(in_space(domain, points), axis=0))
     rng, areas = np.random.default_rng(0), domain.areas().numpy() * inside
     sampled = places[rng.choice(len(places), SAMPLED_NODES, p=areas / areas.sum())]
     # The distance within which a sensor would lie of nearly every node, if as many lay at random.
     as_many = min(sites.n, SAMPLED_NODES // 4)
-    spacing = np.quantile(KDTree(sampled[:as_many]).query(sampled[as_many:])[0], 0.95)
+    spacing = np.quantile(scipy.spatial.KDTree(sampled[:as_many]).query(sampled[as_many:])[0], 0.95)
     covered = np.mean(sites.query(sampled)[0] <= spacing) / SCATTERED_SHARE
     if covered >= 1 or spacing == 0:
         return 1.0

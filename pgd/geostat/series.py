@@ -55,10 +55,8 @@ class Series(Kriging):
             yield prior.remember("series", make, (id(case.series), batch.seed, repr(self))).map(case)
 
     def memory(self, prior: Prior, cases: int, readings: int) -> float:
-        return (
-            super().memory(prior, cases, readings + 2 * WINDOW_READINGS)
-            + 3 * (SNIPPETS + PATTERNS) * prior.fit.mean.nbytes
-        )
+        paths = 3 * (SNIPPETS + PATTERNS) * prior.fit.mean.nbytes
+        return super().memory(prior, cases, readings + 2 * WINDOW_READINGS) + paths
 
 
 def within_reach(model: TimeModel, days: np.ndarray, steps: np.ndarray, time: Any, history: str) -> list[np.ndarray]:

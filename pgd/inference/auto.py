@@ -32,6 +32,6 @@ def _choose(prior: Prior | None, problem: Problem, task: str, case: Case | None,
             return Choice(Direct(), settle(preset, problem, asked), reason)
         return next(choice for model in prior.models if (choice := model.offer(prior, problem, case, asked)))
 
-    usual = first_offer(Asked(task))
+    usual = first_offer(Asked(task))  # an option at the value that it would have anyway asks for nothing
     asked = Asked.of(task, options, usual.settings)
     return first_offer(asked) if asked.options else usual

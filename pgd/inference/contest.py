@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import scipy
 from torch import Tensor
 
 CHANCE = 0.05  # of a win by luck; the usual one-sided level
@@ -32,12 +33,10 @@ def contest(
     wins if `gain - t standard_error > margin`. Student's `t` leaves luck a `CHANCE` over all the `tries` of which the
     challenger was the best. One case alone wins nothing.
     """
-    from scipy.special import stdtrit
-
     gains = (holder.double() - challenger.double()) / (unit or max(float(holder.mean()), 1e-300))
     if not gains.isfinite().all():
         return Verdict(-math.inf, math.inf, False)
     if len(gains) < 2:
         return Verdict(float(gains.mean()), math.inf, False)
     gain, error = float(gains.mean()), float(gains.std()) / math.sqrt(len(gains))
-    return Verdict(gain, error, bool(gain - stdtrit(len(gains) - 1, 1 - CHANCE / tries) * error > margin))
+    return Verdict(gain, error, bool(gain - scipy.special.stdtrit(len(gains) - 1, 1 - CHANCE / tries) * error > margin))

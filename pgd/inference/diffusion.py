@@ -27,18 +27,13 @@ UNMEASURED_SIZE = 2.0  # of a typical anomaly; about what the archives of air an
 class Diffusion(Background):
     """The `denoiser` holds the Gaussian fit and the network. Training fills in the rest."""
 
-    residual_scale = 1.0
-    """The RMS residual of inputs paired with another case's outputs."""
+    residual_scale = 1.0  # the RMS residual of inputs paired with another case's outputs
     plateaus: Plateaus = {}
-    cases: float = math.inf
-    """How many the Gaussian fit saw."""
+    cases: float = math.inf  # that the Gaussian fit saw
     data_seed: int | None = None
-    network_kept = True
-    """False if the network is missing, or lost to the Gaussian on held-out cases."""
-    fitted = True
-    """False only for a converted network that came without a Gaussian fit."""
-    published = ""
-    """A converted network's entry in `conf/snapshots.yaml`."""
+    network_kept = True  # false if it is missing, or lost to the Gaussian on held-out cases
+    fitted = True  # false only for a converted network that came without a Gaussian fit
+    published = ""  # a converted network's entry in conf/snapshots.yaml
 
     def __init__(self, denoiser: Denoiser, architecture: Architecture, **learned: Any) -> None:
         super().__init__()

@@ -11,7 +11,7 @@ from pgd.pdes import Problem
 class Engine(Recovery):
     def __init__(self, prior: Prior, problem: Problem, settings: Settings, seed: int = 0) -> None:
         super().__init__(prior, problem, problem.tasks[0], seed, **vars(settings))
-        self.settings, self.denoiser, self.moved = settings, self._sampled.denoiser, self.to
+        self.settings, self.denoiser, self.moved = settings, self._on_device.denoiser, self.to
 
     def beside_truth(self, items: list[Item]) -> list[CaseResult]:
         results = self([case for case, _ in items])

@@ -4,6 +4,7 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import torch
 
 from pgd.domain import Domain, Grid
@@ -32,8 +33,6 @@ class Interpolate(Method):
 
 def _spline(points: np.ndarray, values: np.ndarray, domain: Domain) -> np.ndarray:
     """`values (M, case)` to `(case, ...)`. Readings near a periodic edge are repeated beyond the other."""
-    from scipy.interpolate import RBFInterpolator
-
     nodes = domain.positions().numpy()
     origin, size, periodic = nodes.min(0), np.ptp(nodes, axis=0), [False] * nodes.shape[1]
     if isinstance(domain, Grid):
@@ -45,7 +44,7 @@ def _spline(points: np.ndarray, values: np.ndarray, domain: Domain) -> np.ndarra
     local = len(unit) > GLOBAL_SPLINE_LIMIT
     # A thin plate is undetermined by points on one line, as a few neighbours often are.
     plate = not local and np.linalg.matrix_rank(unit - unit.mean(0), tol=1e-6) == len(size)
-    spline = RBFInterpolator(
+    spline = scipy.interpolate.RBFInterpolator(
         unit, values, neighbors=24 if local else None, kernel="thin_plate_spline" if plate else "linear"
     )
     return spline((nodes - origin) / size).T.reshape(-1, *domain.shape)

@@ -13,7 +13,6 @@ from torch import Tensor
 from pgd.domain import Domain, FileLayout
 from pgd.domain.times import Steps, calendar_of, from_json
 from pgd.gaussian import Covariance, Gaussian
-from pgd.gaussian.fit import GaussianFit
 from pgd.inference.cases import Case
 from pgd.inference.model import Background, Model, Part, Transform
 from pgd.pdes import NoEquation, Problem, built_in
@@ -84,6 +83,7 @@ class Prior:
     calendar = _shortcut("space.calendar")
     steps = _shortcut("space.steps")
     denoiser = _shortcut("diffusion.denoiser")
+    fit = _shortcut("diffusion.denoiser.fit")
     architecture = _shortcut("diffusion.architecture")
     residual_scale = _shortcut("diffusion.residual_scale")
     plateaus = _shortcut("diffusion.plateaus")
@@ -98,11 +98,6 @@ class Prior:
     @property
     def diffusion(self) -> "Diffusion":
         return cast("Diffusion", self.models[-1])
-
-    @property
-    def fit(self) -> GaussianFit:
-        """The normalisation, and the Gaussian fit."""
-        return self.denoiser.fit
 
     @property
     def background(self) -> Background:

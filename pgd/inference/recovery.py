@@ -41,7 +41,7 @@ class Recovery:
         require(seed >= 0, f"--seed must not be negative, and is {seed}.")
         self.prior, self.problem, self.task, self.seed, self.options = prior, problem, task, seed, options
         self.on_progress: Callable[[float], object] = lambda cases: None
-        self._sampled = prior.for_sampling(choose_settings(problem, task, prior, **options).network)
+        self._on_device = prior.for_sampling(choose_settings(problem, task, prior, **options).network)
         self._latest: Observation | None = None
 
     def choose(self, case: Case) -> Choice:
@@ -63,8 +63,8 @@ class Recovery:
 
     @plain_torch()
     def to(self, device: torch.device) -> "Recovery":
-        if self._sampled.fit.mean.device != device:
-            self._sampled, self._latest = self._sampled.to(device), None
+        if self._on_device.fit.mean.device != device:
+            self._on_device, self._latest = self._on_device.to(device), None
         return self
 
     @plain_torch()
@@ -79,13 +79,13 @@ class Recovery:
         results = []
         for _, group in groupby(entries, alike):
             members, readings, choices = map(list, zip(*group, strict=True))
-            batch = Batch(members, readings, self.problem, self._sampled.fit, self.seed, self.on_progress)
+            batch = Batch(members, readings, self.problem, self._on_device.fit, self.seed, self.on_progress)
             self._latest = batch.share_work_with(self._latest)
             results += self._solve(batch, choices[0])
         return results
 
     def _solve(self, batch: Batch, choice: Choice) -> list[CaseResult]:
-        prior, method, started, count = self._sampled, choice.sampler, time.perf_counter(), len(batch.cases)
+        prior, method, started, count = self._on_device, choice.sampler, time.perf_counter(), len(batch.cases)
         # Checks look at the user's readings alone, without the nodes that the problem adds.
         measured = [Batch([case], [case.used], self.problem, batch.fit) for case in batch.cases]
         earlier = [

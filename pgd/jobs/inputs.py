@@ -95,9 +95,8 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
         not bare or Path(BARE_DATA).exists(),
         f"{BARE_DATA} does not exist. Run `make data-rd2`, or pass --data or --sensors.",
     )
-    dataset = FieldDataset(
-        args.data or BARE_DATA, args.fields, args.problem, args.constants, None, args.dims, args.missing
-    )
+    files = args.data or BARE_DATA
+    dataset = FieldDataset(files, args.fields, args.problem, args.constants, None, args.dims, args.missing)
     prior = load(args.prior) if args.prior else _default_prior(dataset.problem, load, own_first=bare)
     if reason := mismatch(prior, dataset.problem):
         raise PgdError(
@@ -119,24 +118,12 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
             (args.observed or 0) <= observed, f"--observed is {args.observed}, and {args.layout} has {observed} sites."
         )
     else:
-        task, observed = (
-            args.task or problem.tasks[0],
-            min(500, int((inside & dataset.inside).reshape(len(inside), -1).sum(1).min()) // 4),
-        )
+        nodes = int((inside & dataset.inside).reshape(len(inside), -1).sum(1).min())
+        task, observed = args.task or problem.tasks[0], min(500, nodes // 4)
     observed, noise = observed if args.observed is None else args.observed, args.noise or 0.0
     count = min(BARE_CASES, len(dataset)) if bare and args.cases is None else args.cases
-    cases = ObservedCases(
-        dataset,
-        task,
-        observed,
-        noise,
-        count,
-        args.seed,
-        layout,
-        args.cases_per_layout,
-        inside,
-        footprint=args.footprint,
-    )
+    reading = observed, noise, count, args.seed, layout, args.cases_per_layout, inside, args.footprint
+    cases = ObservedCases(dataset, task, *reading)
     require(
         args.observed in (None, cases.observed),
         f"--layout {args.layout} reads {cases.observed} nodes a field, not {args.observed}. Leave out --observed.",

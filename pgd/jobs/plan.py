@@ -6,7 +6,7 @@ from typing import Any
 from pgd.errors import counted, require
 from pgd.inference import Case, Choice, Recovery
 
-MOST_NOTES = 5
+MOST_NOTES = 5  # lines on the methods; predictions.h5 has them all
 
 
 class Plan:
@@ -28,14 +28,12 @@ class Plan:
         ]
         dated = [cases[index][0] for index in range(1 if cases[0][0].time is None else len(cases))]
         times = recovery.prior.background.describe_times(dated, recovery.choose(dated[0]).uses_time)
-        self.notes = (
-            [times] * bool(times)
-            + [
-                f"method: {choice.method} ({choice.settings.describe()}) for {counted(count, 'case')}: {choice.reason}"
-                for choice, count in counts.most_common(MOST_NOTES)
-            ]
-            + ["The other cases' methods and reasons are in predictions.h5."] * (len(counts) > MOST_NOTES)
-        )
+        self.notes = [times] if times else []
+        for choice, count in counts.most_common(MOST_NOTES):
+            method = f"{choice.method} ({choice.settings.describe()})"
+            self.notes.append(f"method: {method} for {counted(count, 'case')}: {choice.reason}")
+        if len(counts) > MOST_NOTES:
+            self.notes.append("The other cases' methods and reasons are in predictions.h5.")
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -30,7 +30,7 @@ def run_stages(
 
         prior = _after(prior, fit_archive_model(prior, data, allowance("residual")))
     elif has_network:
-        prior = _after(prior, _check_network(prior, data))
+        _check_network(prior, data)
     if budget.minutes["modal"] and varies:
         from pgd.modal.training import fit_modal
 
@@ -42,13 +42,12 @@ def run_stages(
 
 
 def _after(prior: Prior, outcome: Outcome) -> Prior:
-    if outcome.note:
-        print(outcome.note, flush=True)
+    print(outcome.note, flush=True)
     return replace(prior.led_by(outcome.model) if outcome.model else prior, record=prior.record | outcome.record)
 
 
 @torch.no_grad()
-def _check_network(prior: Prior, data: FieldDataModule) -> Outcome:
+def _check_network(prior: Prior, data: FieldDataModule) -> None:
     """A network is dropped if its own Gaussian part denoises the trial's cases better."""
     batches, denoiser = list(enumerate(DataLoader(data.shown(data.trial), data.batch_size))), prior.denoiser.learner
     gaussian, network = (
@@ -56,13 +55,8 @@ def _check_network(prior: Prior, data: FieldDataModule) -> Outcome:
         for alone in (True, False)
     )
     prior.diffusion.network_kept = not contest(gaussian, network, MARGIN).won
-    losses = (
-        f"The network's loss on held-out cases is {network.mean():.3f}, and the Gaussian fit's {gaussian.mean():.3f}"
-    )
+    losses = f"The network's held-out loss is {network.mean():.3f}, and the Gaussian fit's {gaussian.mean():.3f}"
     if not prior.network_kept:
         warn(f"{losses}, so auto will not use the network. Train for longer, or on more cases.")
-    return Outcome(
-        None,
-        {},
-        f"{losses}: it has learned nothing yet." if prior.network_kept and network.mean() > gaussian.mean() else "",
-    )
+    elif network.mean() > gaussian.mean():
+        print(f"{losses}: it has learned nothing yet.")

@@ -107,11 +107,7 @@ def _kriging(gaussian: Gaussian, probes: Observation) -> Estimate:
 
 def _network(prior: Prior, probes: Observation, observation: Observation, rows: Tensor) -> Tensor:
     fit, channel = prior.fit, observation.channel
-    values, sigma = (
-        observation.read(fit.mean[None]) + fit.scale[channel] * observation.values,
-        NOISE * fit.scale[channel],
-    )
-    readings = [
-        Readings(channel.numpy(), observation.points.numpy(), row, sigma.double().numpy()) for row in values.numpy()
-    ]
+    values = (observation.read(fit.mean[None]) + fit.scale[channel] * observation.values).numpy()
+    sigma = (NOISE * fit.scale[channel]).double().numpy()
+    readings = [Readings(channel.numpy(), observation.points.numpy(), row, sigma) for row in values]
     return probes.read(posterior_means(prior, "joint", readings, steps=16)).double()

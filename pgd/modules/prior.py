@@ -70,9 +70,8 @@ class PriorModule(TimedModule):
         settings, rate = self.optimisation, self.trainer.optimizers[0].param_groups[0]["lr"]
         # Stratified levels: every batch spans the range of noise, which steadies the gradient.
         quantiles = (torch.randperm(len(batch)) + torch.rand(len(batch))).to(batch) / len(batch)
-        sigma = (
-            settings.log_sigma_mean + settings.log_sigma_std * torch.special.ndtri(quantiles.clamp(1e-4, 1 - 1e-4))
-        ).exp()
+        normal = torch.special.ndtri(quantiles.clamp(1e-4, 1 - 1e-4))
+        sigma = (settings.log_sigma_mean + settings.log_sigma_std * normal).exp()
         clean = self.denoiser.fit.normalise(self.augment(batch))
         losses = self.denoiser.loss(clean, sigma, torch.randn_like(clean))
         self._median_loss = losses.detach().median()

@@ -52,8 +52,6 @@ class TimedModule(lightning.LightningModule):
         checkpoint["pgd"] = {"seconds": self.seconds, "best_loss": self.best_loss, "best_step": self.best_step}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stored = (
-            checkpoint.get("pgd") or checkpoint["callbacks"]["KeepProgress"]
-        )  # where format 4 has a small network's
+        stored = checkpoint.get("pgd") or checkpoint["callbacks"]["KeepProgress"]  # a small network of format 4
         vars(self).update({name: stored[name] for name in ("seconds", "best_loss", "best_step") if name in stored})
         torch.manual_seed(hash((torch.initial_seed(), checkpoint["global_step"])) % 2**32)  # or the noise would repeat

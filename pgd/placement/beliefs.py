@@ -33,15 +33,12 @@ def belief_about(
         matrix.addmm_(white, white.T, alpha=-1)
     if draws is not None:
         fields = torch.from_numpy(np.stack([draws.samples[name] for name in prior.fields], 1))
-        values, extent = (
-            observation.read(prior.fit.normalise(prior.transform.of_fields(fields)).double()),
-            np.ptp(grid.bounds(), axis=0).clip(1e-300),
-        )
+        values = observation.read(prior.fit.normalise(prior.transform.of_fields(fields)).double())
+        extent = np.ptp(grid.bounds(), axis=0).clip(1e-300)
         matrix = _reshaped(matrix, (values - values.mean(0)) / (len(values) - 1) ** 0.5, sites.points / extent)
     rows = matrix[at_candidates]
-    return Belief(
-        rows[:, at_candidates] + noise(candidates), rows[:, at_wanted], matrix.diagonal()[at_wanted].clamp(min=0)
-    )
+    variance = matrix.diagonal()[at_wanted].clamp(min=0)
+    return Belief(rows[:, at_candidates] + noise(candidates), rows[:, at_wanted], variance)
 
 
 def scale_at(prior: Prior, grid: Domain, sites: Readings) -> Tensor:

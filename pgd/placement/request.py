@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 
 from pgd.data.sites import for_task, read_sites
@@ -185,11 +186,9 @@ def _draws(prior: Prior, problem: Problem, case: Case, seed: int) -> CaseResult 
 
 def _spread_map(prior: Prior, problem: Problem, targets: Readings, variance: torch.Tensor, name: str) -> np.ndarray:
     """Each node takes the standard deviation of the nearest one at which it was worked out."""
-    from scipy.spatial import KDTree
-
     channel, domain = prior.fields.index(name), problem.grid
     known, places = targets.field == channel, torch.cat(domain.places(), 1).numpy()
     nodes, weights = domain.stencil(torch.from_numpy(targets.points[known]))
-    nearest = KDTree(places[nodes.gather(1, weights.argmax(1, keepdim=True))[:, 0]]).query(places)[1]
+    nearest = scipy.spatial.KDTree(places[nodes.gather(1, weights.argmax(1, keepdim=True))[:, 0]]).query(places)[1]
     std = (variance.sqrt() * scale_at(prior, domain, targets))[known].numpy()[nearest]
     return np.where(prior.fit.inside[channel], std.reshape(domain.shape), np.nan)

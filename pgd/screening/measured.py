@@ -19,23 +19,14 @@ from pgd.screening.screen import Screen
 if TYPE_CHECKING:
     from pgd.data.tables.merging import SensorTable
 
-__all__ = ["TABLE_OPTIONS", "cases_for", "prepare", "read_for"]
 TABLE_OPTIONS = ("encoding", "decimal", "columns", "stations", "missing", "footprint", "good", "dates")
 
 
 def read_for(prior: Prior, problem: Problem, source: Any, noise: float | None, **options: Any) -> "SensorTable":
     from pgd.data.tables.sensors import read_sensors  # and with it pandas
 
-    return read_sensors(
-        source,
-        problem.fields,
-        problem.grid,
-        noise,
-        units=prior.units,
-        calendar=prior.space.calendar,
-        steps=prior.space.steps,
-        **options,
-    )
+    own = {"units": prior.units, "calendar": prior.calendar, "steps": prior.steps}
+    return read_sensors(source, problem.fields, problem.grid, noise, **own, **options)
 
 
 def cases_for(

@@ -24,10 +24,8 @@ def peaks(prior: Prior, case: Case, channel: int, outliers: np.ndarray) -> list[
     sound = np.union1d(sound[distance.argsort()[:NEAREST]], sound[np.argsort(-readings.value[sound])[:HIGHEST]])
     observation = prior.fit.observe([readings.select(np.append(sound, outliers))], prior.grid, case.operator)
     observation = replace(observation, noise=observation.noise / case.factor**0.5)
-    misfit, weights = (
-        observation.values - observation.read(mean[None]),
-        observation.values.new_zeros(2, len(observation)),
-    )
+    misfit = observation.values - observation.read(mean[None])
+    weights = misfit.new_zeros(2, len(observation))
     for row, count in zip(weights, (len(sound), len(observation)), strict=True):
         chosen, values = observation.select(slice(count)), misfit[:, :count]
         # A case with the outliers is a larger one, against which the noise counts for less.

@@ -46,18 +46,13 @@ class Members(Part):
             return None
         rows = np.arange(0, len(case.readings), -(-len(case.readings) // COMPARED_READINGS))
         if (key := case.readings.value[rows].tobytes()) not in self._recognised:
-            archive, observation = (
-                self.archive,
-                observe(case.readings.select(rows), self.grid, self.inside, case.operator),
-            )
+            archive = self.archive
+            observation = observe(case.readings.select(rows), self.grid, self.inside, case.operator)
             values = (observation.values - observation.read(self.mean[None])) / self.scale[observation.channel]
             positions, weights = archive.stencils(observation)
-            members = archive.offset[positions] + (archive.scores @ archive.modes[:, positions].flatten(1)).view(
-                -1, *positions.shape
-            )
-            misfits = (
-                ((members * weights).sum(2) - values)[:, ~observation.blind].square().sum(1).topk(2, largest=False)
-            )
+            anomalies = archive.scores @ archive.modes[:, positions].flatten(1)
+            read = ((archive.offset[positions] + anomalies.view(-1, *positions.shape)) * weights).sum(2)
+            misfits = (read - values)[:, ~observation.blind].square().sum(1).topk(2, largest=False)
             self._recognised[key] = int(misfits.indices[0]) if misfits.values[0] < CLOSER * misfits.values[1] else None
         return self._recognised[key]
 

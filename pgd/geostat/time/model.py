@@ -48,10 +48,9 @@ class TimeModel(Part):
 
     def describe(self) -> str:
         names, steps = self.calendar.names, counted(int(self.horizon), "step")
+        memory = f"a time informs others up to {steps} away" if self.horizon else "times are unrelated"
         kept = f"kept the {', the '.join(names)}" if names else "no seasons, daily cycle or trend"
-        return (
-            f"time: {kept}; {f'a time informs others up to {steps} away' if self.horizon else 'times are unrelated'}."
-        )
+        return f"time: {kept}; {memory}."
 
     def caution(self, time: Time) -> tuple[float, str]:
         """For a time that the archive does not speak for: a factor for the variance, and a warning."""

@@ -45,11 +45,8 @@ def _pin(draws: Tensor, observation: Observation, warp: Warp) -> None:
     """A stand-in leaves a small chance of rain at a dry gauge. An exact reading at a node leaves none."""
     weights, nearest = observation.weights.max(1)
     values = warp.snap(observation.values[0])
-    pinned = (
-        (observation.noise == 0)
-        & ((weights - 1).abs() < 1 - ON_A_NODE)
-        & ((values == warp.low) | (values == warp.high))
-    )
+    exact_at_a_node = (observation.noise == 0) & ((weights - 1).abs() < 1 - ON_A_NODE)
+    pinned = exact_at_a_node & ((values == warp.low) | (values == warp.high))
     draws.flatten(1)[:, observation.nodes.gather(1, nearest[:, None])[pinned, 0]] = values[pinned]
 
 

@@ -65,9 +65,8 @@ class SensedFlow:
         state, legs, states = self.physical(x), [], {}
         for side, (start, end) in zip(sides, pairwise([time, *(self.times[side] for side in sides)]), strict=True):
             same = LinearMap(lambda change: change, lambda gradient: gradient)
-            legs.append(
-                self.problem.linearised(state, end - start) if end > start else Linearisation(state, same, same)
-            )
+            later = self.problem.linearised(state, end - start) if end > start else Linearisation(state, same, same)
+            legs.append(later)
             state = states[side] = legs[-1].value
 
         def joined(parts: dict[int, Tensor]) -> Tensor:
@@ -81,10 +80,8 @@ class SensedFlow:
                 return sensors.read(joined(parts) / fit.scale[:, None, None])
 
             def transpose(weights: Tensor) -> Tensor:
-                gradient, parts = (
-                    torch.zeros_like(x),
-                    (sensors.transpose(weights) / fit.scale[:, None, None]).chunk(2, 1),
-                )
+                gradient = torch.zeros_like(x)
+                parts = (sensors.transpose(weights) / fit.scale[:, None, None]).chunk(2, 1)
                 for side, leg in reversed(list(zip(sides, maps, strict=True))):
                     gradient = leg.transpose(gradient + parts[side])
                 return self.scale * gradient
