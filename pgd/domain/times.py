@@ -12,7 +12,8 @@ from pgd.domain.dates import Written, offset_of, split_date
 from pgd.errors import PgdError, require
 
 Time = cftime.datetime | float
-STANDARD, EPOCH = "standard", "days since 1970-01-01"
+STANDARD = "standard"  # CF's default calendar
+EPOCH = "days since 1970-01-01"  # Unix's
 SYNONYMS = {"gregorian": STANDARD, "365_day": "noleap", "366_day": "all_leap"}
 PARTS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 ORDERS = ("dmy", "mdy")
@@ -102,12 +103,13 @@ def from_cf(values: np.ndarray, units: str, calendar: str | None = None) -> list
         if months is None:
             return list(cftime.num2date(values, f"{unit} since {start}", calendar))
         first = cftime.num2date(0, f"days since {start}", calendar)
-        return [_months_after(first, months * float(value)) for value in values]
+        return [months_after(first, months * float(value)) for value in values]
     except (ValueError, OverflowError) as error:
         raise PgdError(f"Times in {units!r} on the {calendar} calendar cannot be read ({error}).") from error
 
 
-def _months_after(first: cftime.datetime, months: float) -> cftime.datetime:
+def months_after(first: cftime.datetime, months: float) -> cftime.datetime:
+    """The same day of that month, or its last. A fraction counts as a share of that month's days."""
     whole, share = divmod(round(months, 6), 1)
     years, month = divmod(first.month - 1 + int(whole), 12)
     start = first.replace(year=first.year + years, month=month + 1, day=1)

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pgd.domain.times import Time, calendar_of, from_days, to_days
+from pgd.domain.times import Time, calendar_of, from_days, months_after, to_days
 
 YEAR_DAYS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
-ON_STEP = 0.1
-"""A time within this share of a step lies on it. The ends of months differ by nearly that much."""
+ON_STEP = 0.1  # a time within this share of a step lies on it; the ends of months differ by nearly that much
 
 
 @dataclass(frozen=True)
@@ -62,9 +61,9 @@ class Clock:
         return ((months[1:] - months[0]) / self.months).round(3)
 
     def after(self, time: Any, steps: Sequence[int]) -> list[Time]:
-        """The times so many steps after this one."""
+        """The time that lies each of the `steps` after this one."""
         if self.months or not len(steps):
-            return [_months_after(time, self.months * step) for step in steps]
+            return [_same_in_month(time, self.months * step) for step in steps]
         days = to_days([time])[0] + self.step * np.asarray(steps)
         return from_days(days, calendar_of(time)) if self.calendar else [float(f"{day:.12g}") for day in days]
 
@@ -77,10 +76,9 @@ def _year(calendar: str | None) -> float:
     return YEAR_DAYS.get(calendar, 365.2425) if calendar else 0.0
 
 
-def _months_after(date: Any, months: int) -> Time:
-    """The last day of a month stays the last, its very middle the middle, and any other day the same day."""
-    years, month = divmod(date.month - 1 + int(months), 12)
-    start = date.replace(year=date.year + years, month=month + 1, day=1)
+def _same_in_month(date: Any, months: int) -> Time:
+    """`months` later. The last day of a month stays the last, its very middle the middle, and any other the same."""
+    later = months_after(date, int(months))
     if date.day - 1 + date.hour / 24 == date.daysinmonth / 2 and (date.month != 2 or date.hour):
-        return start.replace(hour=0) + timedelta(days=start.daysinmonth / 2)
-    return start.replace(day=start.daysinmonth if date.day == date.daysinmonth else min(date.day, start.daysinmonth))
+        return later.replace(day=1, hour=0) + timedelta(days=later.daysinmonth / 2)
+    return later.replace(day=later.daysinmonth) if date.day == date.daysinmonth else later
