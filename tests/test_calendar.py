@@ -9,6 +9,7 @@ from pgd.domain.times import from_cf, to_days, to_iso
 from pgd.geostat.time.calendar import fit_calendar
 from pgd.geostat.time.clock import Clock
 from pgd.geostat.time.dated import missing_times
+from pgd.inference.contest import CHANCE
 
 NODES = 60
 
@@ -43,6 +44,28 @@ def test_a_calendar_keeps_the_terms_that_the_archive_has(units, calendar, count,
     found, error = fitted(times, signal, count * 4 // 5)
     assert found.names == names
     assert error < 0.45
+
+
+def names_in(unit, step, count, nodes, signal=lambda days: 0 * days):
+    """What the calendars of 40 archives keep, each of this signal under unit noise."""
+    times = from_cf(step * np.arange(count), f"{unit} since 1950-01-15")
+    days, clock, channel = to_days(times), Clock.of(times), torch.zeros(nodes).long()
+    archives = signal(days)[:, None] + np.random.default_rng(0).standard_normal((40, count, nodes))
+    return [fit_calendar(cases, days, clock, channel)[0].names for cases in torch.from_numpy(archives).float()]
+
+
+@pytest.mark.parametrize("nodes", [1, 4])
+@pytest.mark.parametrize(
+    ("unit", "step", "count"), [("months", 1, 40), ("months", 1, 14), ("days", 7, 150), ("hours", 3, 100)]
+)
+def test_noise_seldom_passes_for_a_cycle(unit, step, count, nodes):
+    """Few nodes stand for a smooth field, in which a chance gain does not average out."""
+    assert sum(map(bool, names_in(unit, step, count, nodes))) <= 2 * CHANCE * 40
+
+
+def test_a_strong_trend_does_not_hide_the_seasons():
+    names = names_in("months", 1, 40, 4, lambda days: wave(365.2425, 1.5)(days) + days / 150)
+    assert names.count(["seasons", "trend"]) >= 38
 
 
 def test_slow_swings_are_no_trend():

@@ -8,20 +8,19 @@ from torch import Tensor, nn
 
 from pgd.geostat.covariance.fitting import Refit
 from pgd.geostat.time.clock import Clock
+from pgd.inference.contest import contest
 
 TERMS = ("mean", *["seasons"] * 6, *["daily cycle"] * 12, "trend")
+# The terms that are kept or dropped together: each harmonic of the year and of the day, their products, the trend.
 GROUPS = ([1, 2], [3, 4], [5, 6], [7, 8], [9, 10], [11, 12, 13, 14], [15, 16, 17, 18], [19])
-"""The terms that are kept or dropped together: each harmonic of the year and of the day, their products, the trend."""
-PENALTIES = (math.inf, 3.0, 1.0, 0.3, 0.1, 0.03, 1e-4)
-"""The ridge penalties that a group may take, as shares of its terms' own sum of squares. The first drops it."""
-LEAST_GAIN, LEAST_TREND_GAIN = 0.003, 0.02
-"""The share of the held-out squared error that a group must save. A trend must save more: slow swings pass for one."""
-BLOCKS, BLOCKS_OF_ONE_YEAR = 6, 16
-"""A block is held out in turn. No other year stands in for a long block of a single year, so its blocks are short."""
-SEASON_DAYS = 15.0
-"""A date is in the archive's seasons within so many days of them."""
-LEAST_YEARS, TREND_YEARS = 0.45, 3.0
-"""The shortest archives that may have seasons, and a trend."""
+PENALTIES = (math.inf, 3.0, 1.0, 0.3, 0.1, 0.03, 1e-4)  # ridges, as shares of the terms' squares; the first drops them
+LEAST_GAIN = 0.003  # the share of held-out squared error that a group must save; less is not worth storing
+LEAST_TREND_GAIN = 0.02  # a trend must save more, as slow swings pass for one
+BLOCKS = 6  # held out in turn; more would be shorter, and more like their neighbours
+BLOCKS_OF_ONE_YEAR = 16  # short, as no other year stands in for a long block of a single one
+SEASON_DAYS = 15.0  # a date this near to one of the archive's is in its seasons: half a month
+LEAST_YEARS = 0.45  # the shortest archive that may have seasons: nearly half a cycle
+TREND_YEARS = 3.0  # the shortest that may have a trend; in less, one odd year passes for one
 
 
 class Calendar(nn.Module):
@@ -103,23 +102,21 @@ def fit_calendar(cases: Tensor, days: np.ndarray, clock: Clock, channel: Tensor)
     terms, one_year = _terms(clock, days, days), _one_year(clock)
     order = torch.from_numpy(days.argsort())
     blocks = order.tensor_split(min(len(days), BLOCKS_OF_ONE_YEAR if one_year else BLOCKS))
-    fields = [
-        slice(int(where[0]), int(where[-1]) + 1) for where in map(torch.nonzero, channel == channel.unique()[:, None])
-    ]
-    penalties = [_Regression(terms, cases[:, field], blocks).choose(_supported(clock)) for field in fields]
+    fields = cases.split(channel.unique_consecutive(return_counts=True)[1].tolist(), 1)
+    penalties = [_Regression(terms, field, blocks).choose(_supported(clock)) for field in fields]
 
     def coefficients(fitted: Tensor) -> Tensor:
         used = terms * torch.isin(torch.arange(len(terms)), fitted)[:, None]
         weights = ((_inverse(used.T @ used, penalty) @ used.T).float() for penalty in penalties)
-        return torch.cat([rows @ cases[:, field] for rows, field in zip(weights, fields, strict=True)], 1)
+        return torch.cat([rows @ field for rows, field in zip(weights, fields, strict=True)], 1)
 
     def anomalies(fitted: Tensor) -> Tensor:
         if not one_year:
             return cases - terms.float() @ coefficients(fitted)
-        found = torch.empty_like(cases)
+        held_out = torch.empty_like(cases)
         for block in blocks:
-            found[block] = cases[block] - terms[block].float() @ coefficients(order[~torch.isin(order, block)])
-        return found
+            held_out[block] = cases[block] - terms[block].float() @ coefficients(order[~torch.isin(order, block)])
+        return held_out
 
     kept = torch.stack(penalties).isfinite().any(0).nonzero()[:, 0]
     seen = torch.from_numpy(np.unique(np.round(days % (clock.year or 1)))).float()
@@ -162,27 +159,34 @@ class _Regression:
         return self.squares - 2 * (inverse * self.cross).sum((1, 2)) + fitted
 
     def choose(self, groups: list[list[int]]) -> Tensor:
-        """Each term's penalty."""
+        """Each term's penalty.
+
+        All groups are fitted before any must win its contest, or a strong one that is still missing would pass for
+        chance and hide the others. The finest go first, since in a short archive they can stand in for a coarse one.
+        """
         penalties = torch.tensor([0.0] + [math.inf] * (len(TERMS) - 1)).double()
-        for group in 2 * groups:
-            trials = [penalties.index_fill(0, torch.tensor(group), penalty) for penalty in PENALTIES]
-            errors = torch.stack([self.errors(trial) for trial in trials])
-            penalties = trials[_best_trend(errors) if TERMS[group[0]] == "trend" else _best(errors, LEAST_GAIN)]
+        for group in groups:
+            penalties[group] = PENALTIES[self._trials(penalties, group).sum(1).argmin()]
+        kinds = [TERMS[group[0]] for group in groups]
+        for group in sorted(groups[::-1], key=lambda group: TERMS[group[0]] == "trend"):
+            errors, kind = self._trials(penalties, group), TERMS[group[0]]
+            chosen = _cautious_trend(errors) if kind == "trend" else int(errors.sum(1).argmin())
+            # Any one harmonic makes seasons, so each is a try. The penalties only shrink one and the same fit.
+            won = contest(errors[chosen], errors[0], LEAST_GAIN, tries=kinds.count(kind)).won
+            penalties[group] = PENALTIES[chosen] if won else math.inf
         return penalties
 
-
-def _best(errors: Tensor, least_gain: float) -> int:
-    """From `(penalty, block)`. The first penalty drops the terms."""
-    best = int(errors.sum(1).argmin())
-    return best if errors[best].sum() < (1 - least_gain) * errors[0].sum() else 0
+    def _trials(self, penalties: Tensor, group: list[int]) -> Tensor:
+        """The errors `(penalty, block)`, as the `group` takes each of `PENALTIES`."""
+        return torch.stack([self.errors(penalties.index_fill(0, torch.tensor(group), trial)) for trial in PENALTIES])
 
 
-def _best_trend(errors: Tensor) -> int:
+def _cautious_trend(errors: Tensor) -> int:
     """A trend is used beyond the archive's end. So it must gain on the last block too, and it takes the strongest
     penalty that is within a standard error of the best.
     """
-    allowed = errors[:, -1] < errors[0, -1]
-    if not (best := _best(errors.where(allowed[:, None], errors[0]), LEAST_TREND_GAIN)):
+    allowed = [index for index, trial in enumerate(errors) if trial[-1] < errors[0, -1]]
+    best = errors[min(allowed, key=lambda index: float(errors[index].sum()), default=0)]
+    if contest(best, errors[0]).gain <= LEAST_TREND_GAIN:
         return 0
-    excess = errors - errors[best]
-    return int((allowed & (excess.mean(1) <= excess.std(1) / errors.shape[1] ** 0.5)).nonzero()[0])
+    return next(index for index in allowed if (lead := contest(best, errors[index])).gain <= lead.standard_error)

@@ -8,26 +8,22 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from pgd.geostat.warps.warp import Warp
+from pgd.inference.contest import contest
 from pgd.numerics.truncated import log_density, mean_beyond
 
-POWERS = (1.0, 0.85, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03)
-NATURAL_TOPS = (1.0, 100.0)
-"""The upper bounds of a fraction and of a percentage. They, and zero, need less evidence than other values."""
-PILE_SHARE, PILE_HEIGHT, STRAY_SHARE = 0.005, 2, 0.001
-"""A pile is an extreme value that this share of all values has, and so many times more than the values next to it.
-The last share may lie beyond it."""
-ROUNDING, TOUCHING = 1e-4, 0.02
-"""How far values may pass a natural bound, as a share of their range; and how near they must come to one at which they
-neither pile up nor gain by a warp, in standard deviations."""
-CROWDED, CROWDED_SHARE = 0.85, 0.01
-"""A field that reaches 0, and has this share of its values so near to a natural top but none above, has that bound."""
-GAIN = 0.05
-"""The log-likelihood a value that a warp must gain, beyond two standard errors. Temperatures gain under 0.01."""
-CENSORED_SHARE = 0.08
-"""With less of the variance at its bounds, a field that gains by no power is only clipped."""
-LEAST_SHIFT = 0.003
-"""As a share of the mean distance from the bounds."""
-BLOCKS, MOST_NODES, GROUP, TOBIT_ITERATIONS, LARGEST_ERROR = 4, 384, 6, 40, 8.0
+POWERS = (1.0, 0.85, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03)  # from no warp to nearly the logarithm
+NATURAL_TOPS = (1.0, 100.0)  # of a fraction and a percentage; they, and zero, need less evidence than other bounds
+PILE_SHARE = 0.005  # of all values, that an extreme must have to be a pile; less would take chance repeats for one
+STRAY_SHARE = 0.001  # of all values, that may lie beyond a pile, so that a few faulty ones do not hide it
+TOUCHING = 0.02  # standard deviations: how near values must come to a bound with no pile and no gain by a warp
+CROWDED = 0.85  # a field that reaches 0 has a natural top if 1 % of its values pass this share of it, and none the top
+GAIN = 0.05  # the log-likelihood a value that a warp must gain; temperatures gain under 0.01
+CENSORED_SHARE = 0.08  # with less of the variance at its bounds, a field that gains by no power is only clipped
+LEAST_SHIFT = 0.003  # of the mean distance from the bounds; less lets the smallest values rule a low power
+BLOCKS = 4  # held out in turn; each costs a fit for every power
+MOST_NODES = 384  # that are scored, which bounds the time
+GROUP = 6  # nodes that share a Gaussian; more would need more cases
+LARGEST_ERROR = 8.0  # standard deviations; errors are cut off there, so that no single value decides
 
 
 def find_warp(cases: Tensor, given: tuple[float, float] | None = None) -> Warp | None:
@@ -41,7 +37,7 @@ def find_warp(cases: Tensor, given: tuple[float, float] | None = None) -> Warp |
         return _likeliest(cases[:, nodes].double(), *given)
 
     least, most = values.min().item(), values.max().item()
-    slack, near = ROUNDING * (most - least), TOUCHING * values.std().item()
+    slack, near = 1e-4 * (most - least), TOUCHING * values.std().item()  # rounding may pass a bound by `slack`
     if most <= slack and least < -slack:  # never positive
         mirrored = find_warp(-cases)
         return mirrored and replace(mirrored, low=0.0 - mirrored.high, high=0.0 - mirrored.low)
@@ -50,7 +46,7 @@ def find_warp(cases: Tensor, given: tuple[float, float] | None = None) -> Warp |
     if math.isinf(low) and math.isinf(high):
         return None
     top = min((top for top in NATURAL_TOPS if most <= top + slack and low == 0), default=math.inf)
-    crowded = least < near and (values > CROWDED * top).double().mean() > CROWDED_SHARE
+    crowded = least < near and (values > CROWDED * top).double().mean() > 0.01
     high = top if math.isinf(high) and (crowded or most > top - near) else high
     warp = _likeliest(cases[:, nodes].double(), low, high, top if math.isinf(high) else math.inf)
     if warp.clipped_only and math.isinf(piled_low) and least >= near:  # it merely happens to be positive
@@ -78,9 +74,9 @@ def _likeliest(cases: Tensor, low: float, high: float, top: float = math.inf) ->
     for end in (high, top) if top < high else (high,):
         scores = {warp: likelihood(cases, warp) for warp in (Warp(low, end, power, plain.shift) for power in POWERS)}
         winner = max(scores, key=lambda warp: gain(scores[warp]).mean().item())
-        gains = gain(scores[winner])
+        verdict = contest(-gain(scores[winner]), torch.zeros(BLOCKS), GAIN, unit=1.0)
         # A censored field is warped in any case, so there no power has the benefit of the doubt.
-        if (censored and end == high) or gains.mean() - 2 * gains.std() / BLOCKS**0.5 > GAIN:
+        if (censored and end == high) or verdict.won:
             best, best_scores = winner, scores[winner]
     return best
 
@@ -102,7 +98,7 @@ def _pile(values: Tensor, natural: tuple[float, ...], slack: float) -> float:
     if count < max(8, PILE_SHARE * len(values)) or not len(others):
         return -math.inf
     # Rounded values repeat everywhere, so a pile must stand out from its neighbour.
-    return float(str(candidate.numpy())) if count >= PILE_HEIGHT * (others == others.min()).sum() else -math.inf
+    return float(str(candidate.numpy())) if count >= 2 * (others == others.min()).sum() else -math.inf
 
 
 def _blocks(count: int) -> list[Tensor]:
@@ -131,7 +127,7 @@ def _censored_fit(z: Tensor, below: Tensor, above: Tensor, limits: tuple[float, 
     sums, squares = between.nansum(0), between.square().nansum(0)
     mean = z.nanmean(0)
     std = first = (z - mean).square().nanmean(0).sqrt().clamp(min=1e-12)
-    for _ in range(TOBIT_ITERATIONS):
+    for _ in range(40):
         total, total_squares = sums, squares
         for side, limit, censored in zip((-1, 1), limits, (below.sum(0), above.sum(0)), strict=True):
             if math.isfinite(limit):
