@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,22 +10,27 @@ from torch import Tensor
 
 from pgd.domain import Domain
 from pgd.gaussian.kernel import Kernel
-from pgd.geostat.covariance.fitting import Refit
+from pgd.geostat.covariance.fitting import Refit, extent_of
 from pgd.geostat.covariance.lagged import Dynamics, persistence, squared_distances, taper
+from pgd.geostat.covariance.likelihood import deviance, fit_positive
+from pgd.inference.contest import contest
 from pgd.numerics.precision import full_precision
 
-BLOCKS, ITERATIONS, SET_SIZE, LONGEST_GAP = 6, 40, 96, 8
+BLOCKS = 6  # held out in turn; more would be too short for long lags
+ITERATIONS = 40  # of L-BFGS, which bounds the time
+SET_SIZE = 96  # events whose joint likelihood is taken, at a cost that grows as its cube
+LONGEST_GAP = 8  # steps; the record shortens longer gaps to this, to save memory
+# `(count, times, stride, near)`: a set has `count` values at `times` times, `stride` steps apart; and, unless `near` is
+# zero, from among the `near * count` round one of them. They stand for sensors that are fixed or move, sparse or dense,
+# and for sums over long times.
 DESIGNS = [(12, 8, 1, 0), (96, 6, 1, 0), (48, 2, 1, 0), (96, 1, 1, 0)]
 DESIGNS += [(32, 3, 1, 3), (96, 4, 1, 2), (8, 12, 4, 0), (8, 12, 16, 0)]
-"""The sets of `SET_SIZE` events whose likelihood is taken: so many values, at so many times, so many steps apart; and,
-unless zero, from among so many times as many values round one of them. They stand for sensors that are fixed or move,
-sparse or dense, and for sums over long times."""
-LEAST_SHARE = 0.02
-"""The covariance of one time keeps at least this share, as it alone allows for what the archive never showed."""
-LEAST_GAIN, LEAST_CORRELATION, LEAST_TAPER, LEAST_HORIZON, FURTHEST = 0.005, 0.1, 0.4, 4, 200
-"""Times inform each other if that gains so much log-likelihood an event; and then while they are so correlated, or the
-taper is so high, but within these many steps."""
-JITTER = 1e-7
+LEAST_SHARE = 0.02  # that the covariance of one time keeps, as it alone allows for what the archive never showed
+LEAST_GAIN = 0.005  # in log-likelihood an event; for less, kriging from other times is not worth its cost
+LEAST_CORRELATION = 0.1  # a time informs another while they are this correlated; less widens every window
+LEAST_TAPER = 0.4  # or while the taper is this high
+LEAST_HORIZON = 4  # steps, if times inform each other at all
+FURTHEST = 200  # steps, at most
 
 
 class HeldOut(NamedTuple):
@@ -34,6 +40,11 @@ class HeldOut(NamedTuple):
     products: Tensor
     distances: Tensor
     moments: Tensor
+
+    def loss(self, fading: Tensor, weights: Tensor, lengths: Tensor, kept: Tensor | int = 1) -> Tensor:
+        """The `deviance` under `(C fading + products taper) kept`, entry by entry."""
+        matrix = (self.spatial * fading + self.products * taper(self.distances, weights, lengths)) * kept
+        return deviance(matrix + 1e-7 * torch.eye(matrix.shape[-1]), self.moments)
 
 
 @full_precision()
@@ -45,7 +56,7 @@ def fit_dynamics(
     `covariance_of` some of them gives their `C`, on the same values. Also gives the horizon: the steps over which a
     time informs another, or zero if held-out times are no likelier together than each alone.
     """
-    everyone, source, sets = torch.arange(len(steps)), torch.Generator().manual_seed(0), list[HeldOut]()
+    everyone, source, by_block = torch.arange(len(steps)), torch.Generator().manual_seed(0), list[list[HeldOut]]()
     places, varying = domain.places(), refit(everyone).any(0).nonzero()[:, 0]
     slots = torch.cat([steps[:1] * 0, steps.diff().clamp(max=LONGEST_GAP + 1).cumsum(0)])
 
@@ -58,14 +69,13 @@ def fit_dynamics(
         others = everyone[(everyone < block[0]) | (everyone > block[-1])]
         anomalies = refit(others)
         known, spatial = dynamics(anomalies, others), covariance_of(anomalies[others])
+        by_block.append(sets := [])
         for which, lags, seen in _held_out(anomalies[block], steps[block], known, varying, source):
             events = known.events(which, lags.double(), torch.float64)
-            among = spatial.entries(which, which)
-            products = events.history @ events.history.T
+            among, products = spatial.entries(which, which), events.history @ events.history.T
             sets.append(HeldOut(among, products, squared_distances(events, events), seen.T @ seen / len(seen)))
-    extent = max(float((space.amax(0) - space.amin(0)).max()) for space in places)
-    fitted = dynamics(refit(everyone), everyone, **_fit(sets, max(extent, 1), len(steps)))
-    if _gain(sets, fitted) < LEAST_GAIN:
+    fitted = dynamics(refit(everyone), everyone, **_fit(sum(by_block, []), max(extent_of(places), 1), len(steps)))
+    if not _likelier_together(by_block, fitted):
         return fitted, 0.0
     lags = torch.arange(min(len(steps), FURTHEST) + 1)
     # What travels is soon unlike itself at one place, and still known elsewhere while the taper lets it be.
@@ -74,19 +84,20 @@ def fit_dynamics(
     return fitted, float(max([LEAST_HORIZON, *lags[informed].tolist()]))
 
 
-def _gain(sets: list[HeldOut], fitted: Dynamics) -> float:
-    """The log-likelihood of an event that the covariance between times adds."""
+def _likelier_together(by_block: list[list[HeldOut]], fitted: Dynamics) -> bool:
+    """The contest of the fitted covariance with the same one between equal times only."""
 
-    def loss(matrix: Tensor, moments: Tensor) -> float:
-        matrix = matrix + JITTER * torch.eye(len(matrix))
-        return float(torch.linalg.solve(matrix, moments).trace() + matrix.logdet()) / (2 * len(matrix))
+    def losses(entry: HeldOut) -> Tensor:
+        lags = entry.distances[2].sqrt()
+        loss = partial(entry.loss, fitted.persistence(lags), fitted.weights, fitted.lengths)
+        return torch.stack([loss(), loss(lags < 0.5)]) / 2
 
-    gains = [0.0]
-    for spatial, products, distances, moments in (entry for entry in sets if entry.distances[2].any()):
-        matrix = spatial * fitted.persistence(distances[2].sqrt())
-        matrix += products * taper(distances, fitted.weights, fitted.lengths)
-        gains.append(loss(matrix * (distances[2] < 0.5), moments) - loss(matrix, moments))
-    return sum(gains) / len(gains)
+    lagged = [[losses(entry) for entry in sets if entry.distances[2].any()] for sets in by_block]
+    means = [torch.stack(block).mean(0) for block in lagged if block]
+    if not means:
+        return False
+    together, apart = torch.stack(means, 1)
+    return contest(together, apart, LEAST_GAIN, unit=1.0).won
 
 
 def _held_out(
@@ -97,9 +108,9 @@ def _held_out(
     for count, times, stride, near in DESIGNS:
         times = min(times, 1 + len(steps) // 2 // stride)
         wanted = steps[:, None] + stride * torch.arange(times)
-        found = torch.searchsorted(steps, wanted).clamp(max=len(steps) - 1)
-        found = found[(steps[found] == wanted).all(1)]
-        if not len(found) or (stride > 1 and times < 3):
+        rows = torch.searchsorted(steps, wanted).clamp(max=len(steps) - 1)
+        rows = rows[(steps[rows] == wanted).all(1)]
+        if not len(rows) or (stride > 1 and times < 3):
             continue
         chosen = torch.randperm(len(places), generator=source)
         if near:
@@ -108,7 +119,7 @@ def _held_out(
         chosen = varying[chosen[:count]]
         events = torch.randperm(len(chosen) * times, generator=source)[:SET_SIZE]
         which, time = chosen[events // times], events % times
-        yield which, stride * time, cases[found[:, time], which].double()
+        yield which, stride * time, cases[rows[:, time], which].double()
 
 
 def _fit(sets: list[HeldOut], extent: float, cases: int) -> dict[str, Tensor]:
@@ -116,43 +127,20 @@ def _fit(sets: list[HeldOut], extent: float, cases: int) -> dict[str, Tensor]:
     groups = [HeldOut(*(torch.stack(part, -3) for part in zip(*group, strict=True))) for group in by_size]
     lags = [group.distances[2].sqrt().round().long() for group in groups]
     every_lag = torch.arange(1 + max(int(lag.max()) for lag in lags)).double()
-    starts = {
-        "weights": [0.1, 0.2, 0.1],
-        "lengths": [[extent / 16] * 2 + [2], [extent / 6] * 2 + [4], [extent / 2] * 2 + [10]],
-        "shares": [0.03, 0.1, 0.1, 0.15, 0.15],
-        "durations": [0.5, 4, 30, 1.5, 4],
-    }
-    first = {name: torch.tensor(start).double().log() for name, start in starts.items()}
-    logs = {name: start.clone().requires_grad_() for name, start in first.items()}
+    weights, shares, durations = [0.1, 0.2, 0.1], [0.03, 0.1, 0.1, 0.15, 0.15], [0.5, 4, 30, 1.5, 4]
+    lengths = [[extent / 16] * 2 + [2], [extent / 6] * 2 + [4], [extent / 2] * 2 + [10]]
+    log_starts = [torch.tensor(start).double().log() for start in (weights, lengths, shares, durations)]
 
-    def current() -> dict[str, Tensor]:
-        found = {name: log.clamp(-12, 12).exp() for name, log in logs.items()}
+    def bounded(weights: Tensor, lengths: Tensor, shares: Tensor, durations: Tensor) -> dict[str, Tensor]:
         # The record wraps round, so its taper must have fallen to nothing by then.
-        limit = torch.tensor([0, 0, 4 / cases])
-        return found | {
-            "lengths": 1 / (1 / found["lengths"] + limit),
-            "shares": found["shares"] + LEAST_SHARE / len(found["shares"]),
-        }
+        lengths = 1 / (1 / lengths + torch.tensor([0, 0, 4 / cases]))
+        return dict(weights=weights, lengths=lengths, shares=shares + LEAST_SHARE / len(shares), durations=durations)
 
-    def loss() -> Tensor:
-        optimiser.zero_grad()
-        found = current()
-        total = 1e-3 * torch.stack([(logs[name] - first[name]).square().sum() for name in logs]).sum()
-        fading = persistence(every_lag, found["shares"], found["durations"])
-        for group, lag in zip(groups, lags, strict=True):
-            matrix = group.spatial * fading[lag] + group.products * taper(
-                group.distances, found["weights"], found["lengths"]
-            )
-            with torch.no_grad():  # the gradient of log det K + tr(K^-1 S) is K^-1 - K^-1 S K^-1
-                factor = torch.linalg.cholesky(matrix + JITTER * torch.eye(matrix.shape[-1]))
-                inverse = torch.cholesky_inverse(factor)
-                value = (inverse * group.moments).sum() + 2 * factor.diagonal(dim1=1, dim2=2).log().sum()
-            linear = ((inverse - inverse @ group.moments @ inverse) * matrix).sum()
-            total = total + (value + linear - linear.detach()) / (matrix.shape[-1] * BLOCKS)
-        total.backward()
-        return total
+    def loss(*parameters: Tensor) -> Tensor:
+        weights, lengths, shares, durations = bounded(*parameters).values()
+        fading = persistence(every_lag, shares, durations)
+        losses = [group.loss(fading[lag], weights, lengths) for group, lag in zip(groups, lags, strict=True)]
+        return torch.cat(losses).sum() / BLOCKS
 
-    optimiser = torch.optim.LBFGS(list(logs.values()), max_iter=ITERATIONS, line_search_fn="strong_wolfe")
-    with torch.enable_grad():
-        optimiser.step(loss)
-    return {name: part.detach().float() for name, part in current().items()}
+    fitted = fit_positive(loss, log_starts, pull=1e-3, log_range=(-12, 12), iterations=ITERATIONS)
+    return {name: part.float() for name, part in bounded(*fitted).items()}

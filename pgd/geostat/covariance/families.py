@@ -8,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-LEADING, FAMILIES = 4, 4
-FLOOR, LEAST_FLOOR, WHITE_SHARE = 0.1, 1e-6, 0.1
-"""No node's variance is below this share of the mean variance beyond the leading modes, or below the second number.
-Of what is added, the third number is uncorrelated. Chosen on held-out months of sea-surface temperature."""
+LEADING = 4  # the strongest modes, which are a family with tapers of its own
+# The next three were chosen on held-out months of sea-surface temperature.
+FLOOR = 0.1  # no node's variance is below this share of the mean variance beyond the leading modes
+LEAST_FLOOR = 1e-6  # or below this
+WHITE_SHARE = 0.1  # of what the floor adds, this is uncorrelated
 
 
 class Sites(NamedTuple):
@@ -68,8 +69,3 @@ def terms(given: Pairs, weights: Tensor, lengths: Tensor) -> Tensor:
     distance = (torch.tensordot(3 / lengths**2, given.distances, 1) + 1e-30).sqrt().clamp(max=50)
     blend = torch.tensordot(weights.T, given.products, 1)
     return torch.cat([blend[:1], blend[1:] * (1 + distance) * (-distance).exp()])
-
-
-def mix(given: Pairs, weights: Tensor, lengths: Tensor) -> Tensor:
-    """The covariance without its white part, in a form that has gradients."""
-    return terms(given, weights, lengths).sum(0)

@@ -8,34 +8,25 @@ import torch
 from torch import Tensor
 
 from pgd.domain import Domain
-from pgd.geostat.covariance.families import (
-    FAMILIES,
-    LEADING,
-    WHITE_SHARE,
-    Pairs,
-    Sites,
-    floor_std,
-    minor_std,
-    mix,
-    pairs,
-)
+from pgd.geostat.covariance.families import LEADING, WHITE_SHARE, Pairs, Sites, floor_std, minor_std, pairs, terms
+from pgd.geostat.covariance.likelihood import deviance, fit_positive
 from pgd.geostat.covariance.tapered import TaperedCovariance
 from pgd.geostat.gaps.unseen import unseen_variance
 from pgd.numerics.precision import full_precision
 
-BLOCKS, TAPERS, HELD_CASES, ITERATIONS = 6, 4, 96, 40
-MOST_MODES, MOST_MODE_VALUES = 512, 2**25
-SETS = ((12, None),) * 4 + ((40, None), (40, None), (200, None), (80, 160))
-"""The sets of nodes at which a block's likelihood is taken: so many, from anywhere or from so many round one node."""
-GAPPY_SETS, GAPPY_CASES = ((16, None), (96, None), (48, 1500), (48, 100)), 8
-"""With gaps, no two cases share their nodes. Up to so many cases of each block then have these sets each."""
-WHITE_FLOOR, NEIGHBOURS = 1e-5, 9
-ROUGH_FLOOR = 0.2
-"""The few sets of nodes seldom meet a front, so they ask for less roughness than dense readings need."""
-TRUSTED_COUNT = 8
-"""Ten cloudy images are filled as well without their modes, and a hundred far better with them."""
-MIX = ("values", "weights", "lengths", "white", "rough", "unseen")
-GRAM_VALUES = 8192
+BLOCKS = 6  # held out in turn; more would be shorter, and more like their neighbours
+TAPERS = 4  # lengths in the blend; each adds to the cost of every entry
+HELD_CASES = 96  # the most cases of a block that are scored
+ITERATIONS = 40  # of L-BFGS, which bounds the time
+MOST_MODES = 512  # each adds to the cost of every entry
+MOST_MODE_VALUES = 2**25  # 128 MB of modes
+SETS = ((12, None),) * 4 + ((40, None), (40, None), (200, None), (80, 160))  # `(count, nearest)` for `some_nodes`
+GAPPY_SETS = ((16, None), (96, None), (48, 1500), (48, 100))  # for each case, as with gaps no two share their nodes
+GAPPY_CASES = 8  # the most cases of a block that have those sets, which bounds the time
+WHITE_FLOOR = 1e-5  # keeps exact readings from making the covariance singular
+ROUGH_FLOOR = 0.2  # the few sets seldom meet a front, so they ask for less roughness than dense readings need
+TRUSTED_COUNT = 8  # ten cloudy images are filled as well without their modes, and a hundred far better with them
+GRAM_VALUES = 8192  # the most values from which each block's modes are found anew, which bounds the time
 Refit = Callable[[Tensor], Tensor]
 """From the positions of some cases, all the cases' anomalies from a mean that was fitted to those alone."""
 
@@ -50,7 +41,7 @@ class HeldOut(NamedTuple):
 
     def covariance(self, weights: Tensor, lengths: Tensor, white: Tensor, share: Tensor) -> Tensor:
         nugget = white + share * self.roughness + WHITE_SHARE * self.pairs.products[-1].diagonal(dim1=1, dim2=2)
-        return mix(self.pairs, weights, lengths) + nugget.diag_embed()
+        return terms(self.pairs, weights, lengths).sum(0) + nugget.diag_embed()
 
 
 @full_precision()
@@ -67,7 +58,7 @@ def fit_archive(
     sample = with_cases(bare, cases)
     roughness = _roughness(sample)
     sets = _held_out_sets(bare, cases, seen, roughness, refit)
-    weights, lengths, white, share = _fit_mix(sets, (bare.across, bare.along))
+    weights, lengths, white, share = _fit_mix(sets, extent_of((bare.across, bare.along)))
     if seen is None and len(cases) > 3 * LEADING:
         # Likelihood can ask for a level far freer than the archive's minor modes. It then floods a tidal bay's banks.
         weights[3, 0].clamp_(max=sample.minor.square().mean())
@@ -101,13 +92,13 @@ def with_cases(covariance: TaperedCovariance, cases: Tensor, seen: Tensor | None
     """The same mix, with the mean and the modes of these cases."""
     offset, rotation = cases.mean(0), _rotation(_gram(cases), cases.shape[1]).float()
     modes = torch.cat([rotation @ (part - part.mean(0)) for part in cases.split(4096, 1)], 1)
-    stored = {name: getattr(covariance, name) for name in covariance.STORED if name in MIX}
+    of_mix = ("values", "weights", "lengths", "white", "rough", "unseen")
+    stored = {name: getattr(covariance, name) for name in covariance.STORED if name in of_mix}
     if seen is not None:
         scores = (rotation.T - rotation.mean(1)) * max(len(cases) - 1, 1)
         stored |= {"scores": scores, "unseen": unseen_variance(modes, seen)}
-    return TaperedCovariance(
-        covariance.shape, (covariance.across, covariance.along), offset=offset, modes=modes, **stored
-    )
+    places = covariance.across, covariance.along
+    return TaperedCovariance(covariance.shape, places, offset=offset, modes=modes, **stored)
 
 
 def _roughness(sample: TaperedCovariance) -> Tensor:
@@ -116,7 +107,7 @@ def _roughness(sample: TaperedCovariance) -> Tensor:
     Fronts and ice edges move, so the modes cannot say how such values go together. Taken for smooth, dense readings
     there throw the map about.
     """
-    near, variance = sample.neighbours(NEIGHBOURS), torch.zeros_like(sample.offset)
+    near, variance = sample.neighbours(9), torch.zeros_like(sample.offset)
     for modes in sample.modes[LEADING:].split(16):
         modes = modes.T.contiguous()
         variance += (modes - torch.nn.functional.embedding_bag(near, modes)).square().sum(1)
@@ -144,7 +135,7 @@ def _held_out_sets(
     gram, source, everyone = _gram(cases), torch.Generator().manual_seed(0), torch.arange(len(cases))
     node, channel = bare.values % len(bare.across), bare.values // len(bare.across)
     places = bare.places(bare.positions)
-    found: dict[int, list[tuple[Tensor, ...]]] = {}
+    by_size: dict[int, list[tuple[Tensor, ...]]] = {}
     for block in everyone.tensor_split(min(BLOCKS, len(cases))):
         others = everyone[(everyone < block[0]) | (everyone > block[-1])]
         if refit:
@@ -169,12 +160,11 @@ def _held_out_sets(
             anomalies -= anomalies[others].mean(0)
             modes = rotation @ anomalies[others]
             floor = floor_std(minor_std(modes) ** 2, typical)
-            sites = Sites(
-                modes, channel[which], bare.across[node[which]].double(), bare.along[node[which]].double(), floor
-            )
+            across, along = bare.across[node[which]].double(), bare.along[node[which]].double()
+            sites = Sites(modes, channel[which], across, along, floor)
             moments = anomalies[members].T @ anomalies[members] / len(members)
-            found.setdefault(len(which), []).append((*pairs(sites, sites), roughness[which], moments))
-    groups = (list(zip(*group, strict=True)) for group in found.values())
+            by_size.setdefault(len(which), []).append((*pairs(sites, sites), roughness[which], moments))
+    groups = (list(zip(*group, strict=True)) for group in by_size.values())
     return [
         HeldOut(Pairs(torch.stack(products, 1), torch.stack(distances, 1)), torch.stack(rough), torch.stack(moments))
         for products, distances, rough, moments in groups
@@ -189,7 +179,7 @@ def some_nodes(
     source: torch.Generator,
     centre: Tensor | None = None,
 ) -> Tensor:
-    """`count` of the `positions` at random, or of the so many `nearest` to the `centre`, which is else one of them."""
+    """`count` of the `positions` at random, or of the `nearest` ones to the `centre`, which is else one of them."""
     if nearest and len(positions) > nearest:
         if centre is None:
             centre = places[positions[torch.randint(len(positions), (), generator=source)]]
@@ -197,34 +187,22 @@ def some_nodes(
     return positions[torch.randperm(len(positions), generator=source)[:count]]
 
 
-def _fit_mix(sets: list[HeldOut], places: tuple[Tensor, Tensor]) -> list[Tensor]:
+def extent_of(places: tuple[Tensor, Tensor]) -> float:
+    return max(float((space.amax(0) - space.amin(0)).max()) for space in places)
+
+
+def _fit_mix(sets: list[HeldOut], extent: float) -> list[Tensor]:
     """The weights, the lengths, the white variance and the share of the roughness that joins it.
 
     Lengths start on a ladder from the spacing to the extent.
     """
-    extent = max(float((space.amax(0) - space.amin(0)).max()) for space in places)
     ladder = torch.linspace(math.log(min(3, extent / 2)), math.log(extent / 2), TAPERS)[:, None].expand(-1, 2)
-    start = torch.tensor([0.2, 0.2, 0.02, 1e-3]).log()[:, None].expand(FAMILIES, 1 + TAPERS)
-    starts = [start.double(), ladder.double(), torch.tensor(-7.0).double(), torch.tensor(-1.0).double()]
-    logs = [part.clone().requires_grad_() for part in starts]
+    start = torch.tensor([0.2, 0.2, 0.02, 1e-3]).log()[:, None].expand(-1, 1 + TAPERS)
+    log_starts = [part.double() for part in (start, ladder, torch.tensor(-7.0), torch.tensor(-1.0))]
 
-    def current() -> list[Tensor]:
-        weights, lengths, white, share = (part.clamp(-20, 12).exp() for part in logs)
-        return [weights, lengths, white + WHITE_FLOOR, share + ROUGH_FLOOR]
+    def loss(weights: Tensor, lengths: Tensor, white: Tensor, share: Tensor) -> Tensor:
+        mixed = weights, lengths, white + WHITE_FLOOR, share + ROUGH_FLOOR
+        return torch.stack([deviance(group.covariance(*mixed), group.moments).mean() for group in sets]).sum()
 
-    def loss() -> Tensor:
-        optimiser.zero_grad()
-        total = (
-            1e-4 * torch.stack([(part - first).square().sum() for part, first in zip(logs, starts, strict=True)]).sum()
-        )
-        for group in sets:
-            factor = torch.linalg.cholesky(group.covariance(*current()))
-            fit = (torch.cholesky_inverse(factor) * group.moments).sum((1, 2))
-            total = total + (fit + 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1)).mean() / factor.shape[-1]
-        total.backward()
-        return total
-
-    optimiser = torch.optim.LBFGS(logs, max_iter=ITERATIONS, line_search_fn="strong_wolfe")
-    with torch.enable_grad():
-        optimiser.step(loss)
-    return [part.detach().float() for part in current()]
+    weights, lengths, white, share = fit_positive(loss, log_starts, 1e-4, (-20, 12), ITERATIONS)
+    return [part.float() for part in (weights, lengths, white + WHITE_FLOOR, share + ROUGH_FLOOR)]

@@ -113,7 +113,7 @@ class TaperedCovariance(nn.Module, Kernel):
     def shared(
         self, rows: Tensor, columns: Tensor, dtype: torch.dtype, scale: Callable[[slice, slice], Tensor] | None = None
     ) -> Tensor:
-        """`mix`, several times faster. `scale` gives a factor for each of its terms in a block, `(1 + L, n, m)`."""
+        """The sum of `families.terms`, several times faster. `scale` gives their factors, `(1 + L, n, m)`."""
         weights, rates = self._weights_of_features().to(dtype), (3 / self.lengths.double() ** 2).to(dtype)
         (minor, few, spaces), symmetric = self._factors(rows, dtype), rows is columns
         other_minor, other_few, other_spaces = (minor, few, spaces) if symmetric else self._factors(columns, dtype)
