@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from pgd.numerics.precision import fast_bfloat16
 
+# As a multiple of the recent mean. One far longer would fill the momentum, which Muon follows for dozens of steps.
 LONGEST_GRADIENT = 3.0
-"""As a multiple of the recent mean. One far longer would fill the momentum, which Muon follows for dozens of steps."""
 
 
 def orthogonalise(matrix: Tensor, iterations: int = 5) -> Tensor:
@@ -50,9 +50,8 @@ class MuonAdam(torch.optim.Adam):
                 direction = kernel.grad.lerp(velocity, momentum).permute(0, 2, 3, 1)
                 update = orthogonalise(direction.flatten(1))
                 rate = group["lr"] * 0.2 * max(update.shape) ** 0.5
-                kernel.mul_(1 - 0.02 * group["lr"]).sub_(
-                    update.reshape(direction.shape).permute(0, 3, 1, 2), alpha=rate
-                )
+                update = update.reshape(direction.shape).permute(0, 3, 1, 2)
+                kernel.mul_(1 - 0.02 * group["lr"]).sub_(update, alpha=rate)
                 kernel.grad = None  # so that Adam passes over it
         super().step()
         return loss

@@ -14,9 +14,8 @@ from pgd.diffusion.weights import Weighting
 from pgd.errors import DivergenceError, PgdError
 from pgd.numerics.randomness import CaseNoise
 
-SPIKE_NODES, SPIKE_HEIGHT = 2, 30
-"""On a two-valued field a shift of fixed length can fall on one node. The spike fades, as the denoiser is bounded.
-Weights that are far too high raise many at once."""
+SPIKE_NODES = 2  # on a two-valued field a shift of fixed length can fall on one node; far too high weights raise many
+SPIKE_HEIGHT = 30  # times the limit; such a spike fades, as the denoiser is bounded
 
 
 @dataclass
@@ -102,9 +101,8 @@ class SMC:
         if peak < limit:
             return True
         allowed = x.new_tensor([SPIKE_NODES * (channel in self.spiky) for channel in range(x.shape[1])])
-        return bool(
-            peak < SPIKE_HEIGHT * limit and ((x.abs() >= limit).reshape(*x.shape[:2], -1).sum(2) <= allowed).all()
-        )
+        spikes = (x.abs() >= limit).reshape(*x.shape[:2], -1).sum(2)
+        return bool(peak < SPIKE_HEIGHT * limit and (spikes <= allowed).all())
 
     @staticmethod
     def _check(healthy: Tensor | bool, what: str, sigma: float, model: GuidedModel) -> None:

@@ -30,9 +30,8 @@ class ChannelModes:
         (m, k), modes = self.readings.shape, len(variance)
         if m * m * modes < k * k * modes + 1.5 * m * k * k + m * m * k:
             return _symmetric_product(self._rotated * variance, self._rotated)
-        return _symmetric_product(
-            self.readings @ _symmetric_product(self.vectors * variance, self.vectors), self.readings
-        )
+        among_modes = _symmetric_product(self.vectors * variance, self.vectors)
+        return _symmetric_product(self.readings @ among_modes, self.readings)
 
     def tail(self, variance: Tensor) -> Tensor:
         """The part of the diagonal modes, whose `variance` is `(X, Y)`, for bilinear readings.
@@ -63,13 +62,13 @@ class ChannelModes:
     def _grid_rows(self) -> list["GridRow"]:
         assert self.axes
         (_, which, along_y), neighbours, shares = self._along, self.axes[0][:, 0], self.axes[1][:, 0].float()
-        found = []
+        rows = []
         for row in neighbours[shares > 0].unique().tolist():
             members, side = ((neighbours == row) & (shares > 0)).nonzero(as_tuple=True)
             first, members_y = int(members[0]), along_y[members] * shares[members, side, None]
             lowest = int(which[first:].min())
-            found.append(GridRow(self.bases[0][row], first, lowest, which[first:] - lowest, members, members_y))
-        return found
+            rows.append(GridRow(self.bases[0][row], first, lowest, which[first:] - lowest, members, members_y))
+        return rows
 
 
 class GridRow(NamedTuple):

@@ -10,20 +10,19 @@ from torch import Tensor
 from pgd.errors import warn
 from pgd.gaussian.covariance import Covariance
 from pgd.gaussian.inverses import Cholesky, Neighbourhoods, by_channel, woodbury
-from pgd.gaussian.kernel import Kernel
+from pgd.gaussian.kernel import CACHE_BYTES, Kernel
 from pgd.gaussian.local import Local
 from pgd.numerics.krylov import Operator, conjugate_gradients
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.observation import Observation
 
-FACTOR_LIMIT = 4200
-"""Up to this many readings `K` is factored. Above it, solves iterate on the same `K`, or are local."""
-LOCAL_READINGS, LOCAL_ENTRIES = 1000, 3e7
-"""A kernel is conditioned locally sooner, where that is faster: past so many readings, and entries of `C H'`."""
-FULL_SOLVE, QUICK_SOLVE = (400, 1e-4), (12, 3e-2)
-"""The most iterations, and their tolerance."""
-VARIANCE_DRAWS = 128
-VARIANCE_FLOOR, CACHE_BYTES = 1e-12, 1 << 28
+FACTOR_LIMIT = 4200  # the most readings whose `K` is factored, at a cubic cost; above it, solves iterate or are local
+LOCAL_READINGS = 1000  # a kernel is conditioned locally sooner, where that is faster: past this many readings,
+LOCAL_ENTRIES = 3e7  # and this many entries of `C H'`
+FULL_SOLVE = (400, 1e-4)  # the most iterations, and their tolerance
+QUICK_SOLVE = (12, 3e-2)  # the same, for a sampler that corrects the solve at its next step
+VARIANCE_DRAWS = 128  # for a variance that has no formula; its standard error is then an eighth
+VARIANCE_FLOOR = 1e-12  # keeps exact readings from dividing by zero
 
 
 def condition(
@@ -60,7 +59,7 @@ class Conditioned(Covariance):
         self._variance: Tensor | None = None
 
     def solve(self, values: Tensor, quick: bool = False) -> Tensor:
-        """`K^-1 y`. A `quick` solve may stop early, for a sampler that corrects it at its next step."""
+        """`K^-1 y`. A `quick` solve may stop early."""
         if self.local:
             return self._root.solve(values)
         if self.factored:

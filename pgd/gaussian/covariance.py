@@ -10,7 +10,7 @@ from torch import Tensor
 from pgd.numerics.randomness import CaseNoise
 from pgd.observation import Observation
 
-FIELDS_AT_ONCE = 16
+FIELDS_AT_ONCE = 16  # in a product with the covariance, which bounds the memory
 
 
 class Modes(NamedTuple):

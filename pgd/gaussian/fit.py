@@ -17,11 +17,13 @@ from pgd.numerics.precision import full_precision
 from pgd.observation import Observation, Operator, Readings, observe
 
 Batches = Callable[[int], Iterable[Tensor]]
-"""One pass over at most so many evenly spread cases, in batches `(B, C, ...)`."""
+"""From a `count`, one pass over at most `count` evenly spread cases, in batches `(B, C, ...)`."""
 
-FIT_CASES, BASIS_CASES, CASES_PER_DENSE_MODE = 20_000, 2_000, 3
-STD_FLOOR = 0.05
-"""So that readings can still overturn a node that the denoiser is sure of."""
+FIT_CASES = 20_000  # the most that the moments are taken from, which bounds the time
+BASIS_CASES = 2_000  # the bases need fewer, as every row and column of a case counts
+CASES_PER_DENSE_MODE = 3  # with fewer, the dense modes' covariance would be mostly chance
+STD_FLOOR = 0.05  # so that readings can still overturn a node that the denoiser is sure of
+BUFFERS = ("mean", "scale", "levels", "varying", "inside")
 
 
 class GaussianFit(nn.Module):
@@ -51,13 +53,7 @@ class GaussianFit(nn.Module):
         inside = torch.ones_like(varying) if inside is None else inside
         self.covariance: Any = covariance
         self.masked = not inside.all()
-        for name, value in {
-            "mean": mean,
-            "scale": scale,
-            "levels": levels,
-            "varying": varying,
-            "inside": inside,
-        }.items():
+        for name, value in zip(BUFFERS, (mean, scale, levels, varying, inside), strict=True):
             self.register_buffer(name, value, persistent=False)
         self.two_valued = {index: (low, high) for index, (low, high) in enumerate(levels.tolist()) if low < high}
 
@@ -96,9 +92,7 @@ class GaussianFit(nn.Module):
     @classmethod
     def unpack(cls, tensors: dict[str, Tensor]) -> "GaussianFit":
         tensors = dict(tensors)
-        buffers = {
-            name: tensors.pop(name) for name in ("mean", "scale", "levels", "varying", "inside") if name in tensors
-        }
+        buffers = {name: tensors.pop(name) for name in BUFFERS if name in tensors}
         if "modes" in tensors:
             return cls(LowRankCovariance(**tensors), **buffers)
         # Half precision loses orthogonality. The strongest modes come first, so QR changes them least.

@@ -12,9 +12,6 @@ from pgd.gaussian.covariance import Modes
 from pgd.numerics.krylov import Operator
 from pgd.numerics.randomness import generator
 
-TILE, NEAR, FAR = 256, 256, 96
-"""The readings of a neighbourhood: its own, the nearest earlier ones, and some from all over the domain."""
-
 
 class Cholesky:
     """`K = L L'`."""
@@ -45,12 +42,13 @@ class Cholesky:
 class Neighbourhoods:
     """Vecchia's approximation: each tile of readings is conditioned on a few earlier ones, not on all.
 
-    `matrix(rows)` gives `K` among some readings, in rising order, and `points (M, D)` are their places. `sizes` take
-    the place of `TILE`, `NEAR` and `FAR`.
+    `matrix(rows)` gives `K` among some readings, in rising order, and `points (M, D)` are their places. A tile has up
+    to `most` readings, and sees the `near` nearest earlier ones, and `far` from all over the domain.
     """
 
-    def __init__(self, matrix: Callable[[Tensor], Tensor], points: Tensor, *sizes: int) -> None:
-        most, near, far = sizes or (TILE, NEAR, FAR)
+    def __init__(
+        self, matrix: Callable[[Tensor], Tensor], points: Tensor, most: int = 256, near: int = 256, far: int = 96
+    ) -> None:
         order = torch.randperm(len(points), generator=generator(0)).to(points.device)
         scattered, done, self.size = order[:most], order[:0], len(points)
         tiles = [scattered, *tiles_of(order[most:], points, most)]
@@ -84,7 +82,7 @@ def distance_to_box(points: Tensor, others: Tensor) -> Tensor:
 
 
 def tiles_of(rows: Tensor, points: Tensor, most: int) -> Iterator[Tensor]:
-    """Groups of at most so many `rows` that lie together, from halving along the longest side."""
+    """Groups of `rows` that lie together, none larger than `most`, from halving along the longest side."""
     if len(rows) > most:
         low, high = points[rows].aminmax(dim=0)
         for half in rows[points[rows, (high - low).argmax()].argsort(stable=True)].tensor_split(2):

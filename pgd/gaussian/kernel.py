@@ -12,7 +12,8 @@ from pgd.gaussian.covariance import Covariance
 from pgd.numerics.batches import gathered
 from pgd.observation import Observation
 
-CHUNK_ENTRIES, CACHE_BYTES = 1 << 21, 1 << 28
+CHUNK_ENTRIES = 1 << 21  # made at once: 16 MB in float64
+CACHE_BYTES = 1 << 28  # the most that one cache keeps for later cases, which trades memory for time
 
 
 class Kernel(Covariance):
@@ -66,16 +67,21 @@ class Kernel(Covariance):
         """`H C` at some positions, `(M, rows)`."""
         touched, reader = self._reader(observation)
         parts = rows.split(max(256, CHUNK_ENTRIES // len(touched)))
-        return gathered((_read(reader, self.entries(touched, some, dtype)).T for some in parts), len(rows)).T
+        return gathered((read_rows(reader, self.entries(touched, some, dtype)).T for some in parts), len(rows)).T
 
     def columns(self, observation: Observation) -> Iterator[tuple[Tensor, Tensor]]:
         parts = self.positions.split(max(256, CHUNK_ENTRIES // observation.nodes.numel()))
         blocks: Iterable[Tensor] = (self.cross(observation, some, torch.float32).T for some in parts)
         if 4 * len(self.values) * len(observation) <= CACHE_BYTES:
             blocks = observation.remember((self, "columns"), partial(gathered, blocks, len(self.values))).split(4096)
-        done = 0
+        return self.with_indices(blocks)
+
+    def with_indices(self, blocks: Iterable[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
+        """Successive `blocks` of rows, each with its part of `values`."""
+        start = 0
         for block in blocks:
-            yield self.values[done : (done := done + len(block))], block
+            yield self.values[start : start + len(block)], block
+            start += len(block)
 
     def lift(self, observation: Observation, weights: Tensor) -> Tensor:
         blocks = (block.to(weights.dtype) @ weights.T for _, block in self.columns(observation))
@@ -85,8 +91,8 @@ class Kernel(Covariance):
         def make() -> Tensor:
             touched, reader = self._reader(observation)
             small = len(touched) ** 2 <= 8 * CHUNK_ENTRIES
-            half = _read(reader, self.entries(touched, touched)) if small else self.cross(observation, touched)
-            return _read(reader, half.T)
+            half = read_rows(reader, self.entries(touched, touched)) if small else self.cross(observation, touched)
+            return read_rows(reader, half.T)
 
         return observation.remember((self, "matrix"), make)
 
@@ -95,7 +101,7 @@ class Kernel(Covariance):
             return weights @ self.matrix(observation)
         touched, reader = self._reader(observation)
         blocks = (self.cross(observation, some).T @ weights.T for some in touched.split(256))
-        return _read(reader, gathered(blocks, len(touched))).T
+        return read_rows(reader, gathered(blocks, len(touched))).T
 
     def _reader(self, observation: Observation) -> tuple[Tensor, Observation]:
         """The positions that the readings touch, and the readings as an observation of those alone."""
@@ -113,8 +119,7 @@ def equal_pairs(rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
     return down, order[torch.arange(len(down), device=rows.device) + (last - counts.cumsum(0))[down]]
 
 
-def _read(reader: Observation, block: Tensor) -> Tensor:
+def read_rows(reader: Observation, block: Tensor) -> Tensor:
     """`H block`: `(touched, n)` to `(M, n)`."""
-    return torch.nn.functional.embedding_bag(
-        reader.nodes, block.contiguous(), mode="sum", per_sample_weights=reader.weights.to(block.dtype)
-    )
+    weights = reader.weights.to(block.dtype)
+    return torch.nn.functional.embedding_bag(reader.nodes, block.contiguous(), mode="sum", per_sample_weights=weights)

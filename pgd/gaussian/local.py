@@ -20,7 +20,7 @@ from pgd.observation import Observation
 
 @dataclass(frozen=True)
 class Effort:
-    """A tile has at most so many `nodes`, and about so many `readings` on them. It sees those, and its `neighbours`."""
+    """A tile's most `nodes`, its usual number of `readings`, and how many `neighbours` of those it also sees."""
 
     anchors: int = 384
     nodes: int = 512
@@ -28,11 +28,10 @@ class Effort:
     neighbours: int = 128
 
 
-EFFORT, ANCHORS_SPANNED = Effort(), 14
-ANCHOR_NOISE = 1e-5
-"""As a share of their variance. With none, an exact reading on an anchor would have no rest, and `S` be singular."""
-MOST_ON_A_TILE = 1024
-"""Of readings that crowd on a few nodes, a tile takes so many. The others reach it through the anchors."""
+EFFORT = Effort()
+ANCHORS_SPANNED = 14  # sparse readings are seen from as far off as this many anchors cover; more cost time
+ANCHOR_NOISE = 1e-5  # of their variance; with none, an exact reading on an anchor has no rest, and `S` is singular
+MOST_ON_A_TILE = 1024  # of readings that crowd on a few nodes; the others reach the tile through the anchors
 
 
 class Tile(NamedTuple):

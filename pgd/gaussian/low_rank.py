@@ -12,7 +12,7 @@ from pgd.numerics.precision import full_precision
 from pgd.numerics.randomness import CaseNoise
 from pgd.observation import Observation
 
-VALUES_AT_ONCE = 2**14
+VALUES_AT_ONCE = 2**14  # of each mode in a product, which bounds the memory
 
 
 class LowRankCovariance(nn.Module, Covariance):

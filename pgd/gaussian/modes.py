@@ -5,14 +5,14 @@ from torch import Tensor
 
 from pgd.gaussian.low_rank import VALUES_AT_ONCE, LowRankCovariance
 
-MOST_CASES, MOST_CASE_VALUES, MOST_MODE_VALUES = 2000, 2**28, 2**25
-"""They bound the time of the eigenvectors to seconds, the cases in memory to 1 GB, and the modes to 128 MB."""
-WEAKEST_MODE, WHITE_FLOOR = 1e-10, 1e-8
-"""A mode with less than that share of the first one's variance is the rounding of float32."""
+MOST_CASES = 2000  # bounds the time of the eigenvectors to seconds
+MOST_CASE_VALUES = 2**28  # 1 GB of cases in memory
+MOST_MODE_VALUES = 2**25  # 128 MB of modes
+WEAKEST_MODE = 1e-10  # a mode with less than this share of the first one's variance is the rounding of float32
 
 
 def most_cases(values: int) -> int:
-    """How many cases of so many values the modes are taken from."""
+    """How many cases the modes are taken from, if a case has that number of `values`."""
     return max(4, min(MOST_CASES, MOST_CASE_VALUES // values))
 
 
@@ -37,7 +37,7 @@ def fit_modes(cases: Tensor, most: int) -> LowRankCovariance:
     about_others = centre @ gram @ centre.T
     seen = _leading(about_others[:-held, :-held], most)[1] @ about_others[:-held, -held:]
     left_out = (about_others.diagonal()[-held:].sum() - seen.square().sum()) / held
-    white = (left_out / rows.shape[1]).clamp(min=WHITE_FLOOR)
+    white = (left_out / rows.shape[1]).clamp(min=1e-8)
     variance = (energy / (count - 1)).clamp(min=white)
     return LowRankCovariance(modes.view(-1, *cases.shape[1:]), variance.float(), white.float())
 

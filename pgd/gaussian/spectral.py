@@ -45,7 +45,7 @@ class SpectralCovariance(nn.Module, Covariance):
             self.register_buffer(name, value.contiguous(), persistent=False)
         self.names, self._basis = tuple(buffers), object()
         share = self.dense_vectors.new_zeros(len(self.basis_x), len(self.dense_index))
-        share.index_add_(0, self.dense_index // self.tail_variance[0].numel(), self.dense_vectors**2)
+        share.index_add_(0, self._dense_channel, self.dense_vectors**2)
         self.register_buffer("channel_share", share, persistent=False)
         place = divmod(self.dense_index.cpu().numpy() % self.tail_variance[0].numel(), self.basis_y.shape[1])
         self._dense_reach = 1 + max(int(axis.max(initial=0)) for axis in place)
@@ -114,14 +114,15 @@ class SpectralCovariance(nn.Module, Covariance):
             matrix[rows, columns], matrix[columns, rows] = shared, shared.T
         return matrix
 
-    def _dense_of(self, channel: int) -> Tensor:
-        return self.dense_index // self.tail_variance[0].numel() == channel
+    @property
+    def _dense_channel(self) -> Tensor:
+        return self.dense_index // self.tail_variance[0].numel()
 
     def _channel_modes(self, observation: Observation, channel: int) -> ChannelModes:
         def make() -> ChannelModes:
-            index = self.dense_index[self._dense_of(channel)] % self.tail_variance[0].numel()
+            own = self._dense_channel == channel
+            index, vectors = self.dense_index[own] % self.tail_variance[0].numel(), self.dense_vectors[own].double()
             readings = observation.select(observation.blocks[channel])
-            vectors = self.dense_vectors[self._dense_of(channel)].double()
             return ChannelModes(self.basis_x[channel], self.basis_y[channel], index, vectors, readings)
 
         return observation.remember((self._basis, channel), make)
@@ -136,12 +137,11 @@ class SpectralCovariance(nn.Module, Covariance):
         return self.filter(white, lambda variance: (variance + sigma**2).sqrt())
 
     def of_channels(self, channels: range, cases: float = math.inf) -> "SpectralCovariance":
-        """The covariance of some channels alone, fitted to so many `cases`.
+        """The covariance of some channels alone, where `cases` is the number that it was fitted to.
 
         The correlations of their dense modes are shrunk by the share of their squares that chance explains.
         """
-        channel = self.dense_index // self.tail_variance[0].numel()
-        chosen = (channel >= channels.start) & (channel < channels.stop)
+        chosen = (self._dense_channel >= channels.start) & (self._dense_channel < channels.stop)
         vectors = self.dense_vectors[chosen].double()
         dense = (vectors * self.dense_variance) @ vectors.T
         std = dense.diagonal().clamp(min=1e-30).sqrt()
@@ -151,13 +151,9 @@ class SpectralCovariance(nn.Module, Covariance):
 
     def scaled(self, factors: Tensor) -> "SpectralCovariance":
         """The covariance of fields whose channels are multiplied by `factors (C,)`."""
-        vectors = self.dense_vectors.double() * factors[self.dense_index // self.tail_variance[0].numel(), None]
-        return self._with(
-            (vectors * self.dense_variance) @ vectors.T,
-            self.tail_variance * factors[:, None, None] ** 2,
-            range(len(factors)),
-            slice(None),
-        )
+        vectors = self.dense_vectors.double() * factors[self._dense_channel, None]
+        dense, tail = (vectors * self.dense_variance) @ vectors.T, self.tail_variance * factors[:, None, None] ** 2
+        return self._with(dense, tail, range(len(factors)), slice(None))
 
     def _with(self, dense: Tensor, tail: Tensor, channels: range, chosen: Tensor | slice) -> "SpectralCovariance":
         """Other variances on the bases of some `channels`, whose dense modes are `chosen`."""

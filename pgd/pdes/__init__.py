@@ -9,8 +9,7 @@ from pgd.pdes.base import Fields, NoEquation, Problem
 from pgd.storage.presets import problem_names, problem_preset
 
 __all__ = ["Fields", "Grid", "NoEquation", "Problem", "built_in", "make_problem"]
-MOST_SOLVED = 512
-"""The nodes an axis up to which the built-in solvers are tested."""
+MOST_SOLVED = 512  # the nodes an axis up to which the built-in solvers are tested
 
 
 def built_in(name: str, shape: tuple[int, ...] | Domain, **constants: Any) -> Problem:

@@ -63,9 +63,8 @@ class BandedVorticity:
             stages.append(stage)
             torch.mul(self.to_velocity, stage, out=corner)
             velocity = ifft2(padded, norm="forward")
-            return _twice_real_part(self.from_square * fft2(velocity.mul_(velocity))[..., along_x, along_y]).add_(
-                forcing
-            )
+            square = fft2(velocity.mul_(velocity))[..., along_x, along_y]
+            return _twice_real_part(self.from_square * square).add_(forcing)
 
         end = march(tendency, w, self.decay, time, steps)
         return [*stages, end]
@@ -99,9 +98,8 @@ class BandedVorticity:
             return apply
 
         before, after = self.to_velocity, 2 * self.from_square
-        return LinearMap(
-            linear(velocities, before, after), linear(velocities[::-1], after.flip(0, 1), before.flip(0, 1))
-        )
+        adjoint = linear(velocities[::-1], after.flip(0, 1), before.flip(0, 1))
+        return LinearMap(linear(velocities, before, after), adjoint)
 
 
 def _twice_real_part(amplitudes: Tensor) -> Tensor:

@@ -11,9 +11,9 @@ from pgd.numerics.krylov import Operator, chebyshev, conjugate_gradients
 from pgd.pdes.base import Fields, Problem
 from pgd.pdes.laplacian import InverseLaplacian, interior, with_wall_values, with_walls
 
-MAX_ITERATIONS = 2000
-ESTIMATE_TOLERANCE, DERIVATIVE_TOLERANCE = 1e-3, 0.25
-"""Of `solve_estimate`. Tighter ones gave the inverse task the same error on validation cases."""
+MAX_ITERATIONS = 2000  # of conjugate gradients, before a solve is given up
+ESTIMATE_TOLERANCE = 1e-3  # of `solve_estimate`; a tighter one gave the inverse task the same validation error
+DERIVATIVE_TOLERANCE = 0.25  # of its derivative, likewise
 
 
 class Darcy(Problem):

@@ -9,7 +9,7 @@ from pgd.errors import require
 from pgd.numerics.linear import Linearisation, by_autograd
 from pgd.pdes.base import Fields, Problem
 
-MAX_STEPS = 100_000
+MAX_STEPS = 100_000  # more point to wrong constants or units, and would never finish
 
 
 class Evolution(Problem):

@@ -8,7 +8,7 @@ from pgd.errors import require
 from pgd.pdes.base import Fields, Problem
 from pgd.pdes.laplacian import InverseLaplacian, interior, laplacian, with_wall_values, with_walls
 
-RESONANCE_MARGIN = 2e-3
+RESONANCE_MARGIN = 2e-3  # nearer to an eigenvalue, as a share of `k^2`, one mode swamps the solution
 
 
 class Helmholtz(Problem):

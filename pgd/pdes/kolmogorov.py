@@ -8,7 +8,7 @@ from torch import Tensor
 from pgd.domain.grid import Grid
 from pgd.pdes.ns import NavierStokes
 
-FORCED_WAVES = 4
+FORCED_WAVES = 4  # the 4 of `cos 4y`
 
 
 class Kolmogorov(NavierStokes):

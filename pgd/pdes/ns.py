@@ -13,12 +13,10 @@ from pgd.pdes.evolution import Evolution, stable_steps
 from pgd.pdes.trajectory import Trajectory
 from pgd.pdes.vorticity import Vorticity
 
-SEARCH_COURANT, SPEED_MARGIN = 3.6, 1.12
-"""On `kolmogorov` a run blows up from about 4.4, so one that outruns its guessed speed by this margin is redone."""
-COARSENED_FROM = 96
-"""On a grid of so many nodes an axis, or more, a search's derivatives are approximate."""
-DEAD_AFTER = 16.0
-"""An estimate leaves out the waves that viscosity damps by `exp(-DEAD_AFTER)`, if the flow is too slow to feed them."""
+SEARCH_COURANT = 3.6  # on `kolmogorov` a run blows up from about 4.4
+SPEED_MARGIN = 1.12  # so one that outruns its guessed speed by this factor is redone
+COARSENED_FROM = 96  # nodes an axis from which a search's derivatives are approximate, for speed
+DEAD_AFTER = 16.0  # an estimate omits waves that viscosity damps by `exp(-16)`, if the flow is too slow to feed them
 
 
 class NavierStokes(Evolution):

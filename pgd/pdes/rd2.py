@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from pgd.errors import require
+from pgd.numerics.krylov import Operator
 from pgd.pdes.base import Fields
-from pgd.pdes.reaction_diffusion import Operator, ReactionDiffusion
+from pgd.pdes.reaction_diffusion import ReactionDiffusion
 
 
 class GrayScott(ReactionDiffusion):

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from pgd.errors import require
+from pgd.numerics.krylov import Operator
 from pgd.numerics.precision import full_precision
 from pgd.pdes.base import Fields
-from pgd.pdes.reaction_diffusion import Operator, ReactionDiffusion
+from pgd.pdes.reaction_diffusion import ReactionDiffusion
 
 OFF_DIAGONAL = ([0, 0, 1, 1, 2, 2], [1, 2, 0, 2, 0, 1])
 

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -10,13 +11,12 @@ from torch import Tensor
 from pgd.domain.grid import Grid
 from pgd.errors import DivergenceError, require
 from pgd.numerics.fourier import resampled
+from pgd.numerics.krylov import Operator
 from pgd.pdes.base import Fields
 from pgd.pdes.evolution import Evolution, stable_steps
 
-Operator = Callable[[Tensor], Tensor]
-SNAPSHOTS = 10
-COARSENED_FROM = 5.0
-"""The least length of the blur, in nodes, at which an estimate takes the coarser grid."""
+SNAPSHOTS = 10  # evenly spaced times of a run, of which `final_snapshot` is the output
+COARSENED_FROM = 5.0  # the least length of the blur, in nodes, at which an estimate takes the coarser grid
 
 
 class ReactionDiffusion(Evolution):
@@ -40,9 +40,8 @@ class ReactionDiffusion(Evolution):
 
     def check_constants(self) -> None:
         self.require_positive("duration", "steps_per_time")
-        require(
-            self.constants["final_snapshot"] in range(1, SNAPSHOTS + 1), f"final_snapshot must be 1 to {SNAPSHOTS}."
-        )
+        final = self.constants["final_snapshot"]
+        require(final in range(1, SNAPSHOTS + 1), f"final_snapshot must be 1 to {SNAPSHOTS}.")
 
     @property
     def duration(self) -> float:
@@ -57,10 +56,7 @@ class ReactionDiffusion(Evolution):
         return {f"{name}0": (name, length / self.grid.spacing[0]) for name, length in lengths.items()}
 
     def solve(self, fields: Fields, parameters: Fields) -> Fields:
-        for number, state in enumerate(self.snapshots(fields, parameters), 1):
-            if number == self.constants["final_snapshot"]:
-                return state
-        raise AssertionError("final_snapshot is checked at construction")
+        return next(islice(self.snapshots(fields, parameters), int(self.constants["final_snapshot"]) - 1, None))
 
     def solve_estimate(self, fields: Fields, parameters: Fields) -> Fields:
         """On every second node, in a seventh of the time, where diffusion leaves nothing finer than that."""

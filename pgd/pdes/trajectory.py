@@ -12,9 +12,9 @@ from pgd.numerics.fourier import Band
 from pgd.numerics.linear import LinearMap
 from pgd.pdes.banded_vorticity import BandedVorticity
 
+# Of a derivative's grid, for the band's top wavenumber. Three would avoid all aliasing, but the velocity has little in
+# its short waves: on `kolmogorov`, this changes the derivative by 1 % and saves a third of the time.
 NODES_PER_WAVE = 2.2
-"""A derivative's grid has so many nodes for the band's top wavenumber. Three would avoid all aliasing, but the velocity
-has little in its short waves: on `kolmogorov`, this changes the derivative by 1 % and saves a third of the time."""
 
 
 class Trajectory(NamedTuple):
@@ -29,7 +29,7 @@ class Trajectory(NamedTuple):
         return len(self.stages) // 4
 
     def top_speed(self, samples: int = 8) -> float:
-        """At about so many times along the way. It is NaN or huge after a blow-up."""
+        """At about `samples` times along the way. It is NaN or huge after a blow-up."""
         return self.terms.top_speed(torch.cat([*self.stages[:: 4 * math.ceil(self.steps / samples)], self.stages[-1]]))
 
     def derivative(self, shape: Sequence[int]) -> LinearMap:
@@ -37,7 +37,7 @@ class Trajectory(NamedTuple):
         return self.terms.derivative([self.terms.velocity(stage) for stage in self.stages[:-1]], self.time, shape)
 
     def approximate_derivative(self, shape: Sequence[int], band: Band, steps: int) -> LinearMap:
-        """With only the waves of `band`, in so many `steps`, along states that are interpolated in time."""
+        """With only the waves of `band`, in `steps` steps, along states that are interpolated in time."""
         nx, ny = (next_fast_len(math.ceil(NODES_PER_WAVE * top), real=True) for top in band.top)
         terms = self.terms.on(band, (nx, ny))
         states = [band.cropped(state) for state in self.stages[::4]]

@@ -13,8 +13,7 @@ from torch import Tensor
 from pgd.numerics.fourier import Fourier
 from pgd.numerics.linear import LinearMap
 
-BACKWARD_GROWTH = 3.0
-"""Run backwards, viscosity sharpens. No wave grows at more than this rate, so that noise stays small."""
+BACKWARD_GROWTH = 3.0  # run backwards, viscosity sharpens; no wave grows faster than this, so that noise stays small
 
 
 class Vorticity:
@@ -80,9 +79,8 @@ class Vorticity:
 
             return apply
 
-        return LinearMap(
-            linear(1, self.to_velocity, self.from_products), linear(-1, self.from_products, -self.to_velocity)
-        )
+        adjoint = linear(-1, self.from_products, -self.to_velocity)
+        return LinearMap(linear(1, self.to_velocity, self.from_products), adjoint)
 
     def _combine(self, factors: Tensor, products: Tensor) -> Tensor:
         return torch.add(*(factors * self.fourier.analyse(products)).unbind(1))

@@ -12,17 +12,16 @@ import numpy as np
 
 from pgd.screening.noise import PRIOR_READINGS, Fit, Spectrum
 
-SUSPECT, FAULTY, MOST_FAULTY = 4.0, 5.0, 0.2
-"""In standard deviations, before and after the suspects have left the fit; and the largest share that may be faulty."""
-GAP = 1.6
-"""A fault stands so many times further out than any reading that is cleared. Fronts give a long tail with no gap."""
-NEIGHBOURS, LEANING_SHARE, LEANING = 7, 0.4, 2.0
-"""A neighbour supports a suspect if it is off the same way, by that share of it and so many standard deviations."""
-BELIEVED_PAIR = 2.5
-"""Two neighbours alone are believed if they are off by less than so many standard deviations of the whole field."""
-OWN_SHARE = 0.55
-"""A fault keeps at least this share of its error whichever neighbours are left out. Otherwise it may be theirs."""
-MOST_ROUNDS = 12
+SUSPECT = 4.0  # standard deviations at which a reading leaves the fit, on trial
+FAULTY = 5.0  # and at which it stays out; chosen on splits of real thermometers
+MOST_FAULTY = 0.2  # the largest share of the readings that may be faulty; the rest must be able to judge them
+GAP = 1.6  # a fault is this many times further out than any cleared reading; fronts give a long tail with no gap
+NEIGHBOURS = 7  # that may support a suspect; every pair of them is tried
+LEANING_SHARE = 0.4  # a neighbour supports a suspect if it is off the same way, by this share of it
+LEANING = 2.0  # and by this many standard deviations
+BELIEVED_PAIR = 2.5  # two neighbours alone are believed within this many standard deviations of the whole field
+OWN_SHARE = 0.55  # of its error, a fault keeps this whichever neighbours are left out; otherwise it may be theirs
+MOST_ROUNDS = 12  # of leaving out suspects; each costs a new fit
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,9 @@ def judge(
     def refit() -> Fit:
         return whole if kept.all() else fit_of(Spectrum.of(spectrum.matrix[kept][:, kept]), readings[kept])
 
-    for _ in range(MOST_ROUNDS if len(readings) >= PRIOR_READINGS else 0):
+    if len(readings) < PRIOR_READINGS:
+        return Verdict(fit, kept, extremes)
+    for _ in range(MOST_ROUNDS):
         scores = np.abs(fit.errors) / np.sqrt(fit.variances)
         scores *= (fallible[kept] & (np.abs(fit.errors) > caution.least_error)) / max(robust_std(scores), 1e-12)
         if not scores.max() >= SUSPECT or (~kept).sum() >= MOST_FAULTY * len(readings):
@@ -80,7 +81,9 @@ def judge(
     for score in np.sort(scores):
         limit = max(limit, GAP * score) if score < limit else limit
     faulty = (scores >= limit) & (np.abs(errors) >= caution.least_error)
-    for suspect in suspects.tolist() if faulty.any() else ():
+    for suspect in suspects.tolist():
+        if not faulty.any():
+            break
         nearest = np.linalg.norm(points - points[suspect], axis=1).argsort()[: NEIGHBOURS + 1]
         near = nearest[nearest != suspect].tolist()
         faulty &= ~np.isin(suspects, _supporters(precision, readings, near, suspects.tolist(), suspect, fit.factor))

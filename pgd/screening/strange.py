@@ -8,13 +8,11 @@ import numpy as np
 from pgd.screening.noise import Spectrum, fit_noise
 from pgd.screening.outliers import robust_std
 
-LEAST_SIZE, MARGIN, SAMPLING = 1.6, 1.1, 2.0
-"""Readings are strange if their typical anomaly, in the prior's standard deviations, passes `LEAST_SIZE` and `MARGIN`
-times that of any held-out case, with `SAMPLING / sqrt(n)` more for `n` readings."""
-EVIDENCE = 8.0
-"""The log-likelihood by which other units must beat noise."""
-LEAST_SCALE = 1.25
-"""A scale nearer to 1 is no change of units, but a warm or a cold day."""
+LEAST_SIZE = 1.6  # readings are strange if their typical anomaly passes this many of the prior's standard deviations,
+MARGIN = 1.1  # and this multiple of any held-out case's,
+SAMPLING = 2.0  # with `SAMPLING / sqrt(n)` more for the chance in `n` readings
+EVIDENCE = 8.0  # the log-likelihood by which other units must beat noise, as several are tried
+LEAST_SCALE = 1.25  # a scale nearer to 1 is no change of units, but a warm or a cold day
 KINDS = (
     ("K", "degC", "degF"),
     ("Pa", "hPa", "kPa", "bar", "inHg", "psi"),
@@ -46,21 +44,22 @@ def strangeness(
         return fit_noise(spectrum, anomalies_of(trial), estimate=True).log_likelihood
 
     limit = max(LEAST_SIZE, MARGIN * usual_size) * (1 + SAMPLING / math.sqrt(len(values)))
-    if not (found := size(values)) > limit:
+    if not (typical := size(values)) > limit:
         return "", 0.0
     best, words = log_likelihood(values) + EVIDENCE, ""
     for candidates in (_known_units(unit), _offset_or_scale(values, anomalies_of)):
-        for description, slope, offset in () if words else candidates:
+        for description, slope, offset in candidates:
             trial = slope * values + offset
             likelihood = log_likelihood(trial) + len(values) * math.log(slope)
             if likelihood > best and size(trial) < limit:
                 best, words = likelihood, description
-    unlike = (
-        f"The readings of {name} are unlike the prior's archive: they lie {found:.2g} standard deviations from its mean"
-    )
+        if words:
+            break
+    distance = f"they lie {typical:.2g} standard deviations from its mean"
+    unlike = f"The readings of {name} are unlike the prior's archive: {distance}"
     if words:
-        return f"{unlike}, and {words}. Check their units, and that the prior was trained on such cases.", found
-    return f"{unlike}. Check their units, or train on cases like this one.", found
+        return f"{unlike}, and {words}. Check their units, and that the prior was trained on such cases.", typical
+    return f"{unlike}. Check their units, or train on cases like this one.", typical
 
 
 def _known_units(unit: str) -> Iterator[tuple[str, float, float]]:

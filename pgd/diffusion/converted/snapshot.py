@@ -39,12 +39,7 @@ def read_network(path: Path) -> tuple[dict[str, Any], dict[str, Tensor], int]:
         }
         embedding, features = weights["map_layer0.weight"].shape
         top = parts[""].state
-        plan = {
-            "channels": top["img_channels"],
-            "features": features,
-            "embedding": embedding,
-            "sigma_data": top["sigma_data"],
-        }
+        plan = dict(channels=top["img_channels"], features=features, embedding=embedding, sigma_data=top["sigma_data"])
         for side in ("enc", "dec"):
             layers = parts[f"model.{side}"].state["_modules"]
             plan[side] = {name: _layer(f"{side}.{name}", layer, weights) for name, layer in layers.items()}
@@ -67,14 +62,12 @@ def _walk(record: Record, name: str = "") -> Iterator[tuple[str, Record]]:
 
 def _check(path: Path, name: str, part: Record) -> None:
     def supported(condition: object, what: str) -> None:
-        require(
-            condition, f"{path} has {what}, which pgd does not support. It converts the DDPM++ networks of EDM only."
-        )
+        scope = "It converts the DDPM++ networks of EDM only."
+        require(condition, f"{path} has {what}, which pgd does not support. {scope}")
 
     supported(part.class_name in CLASSES, f"a {part.class_name[:60]}")
-    supported(
-        not name.endswith(("aux_down", "aux_skip", "aux_residual", "aux_up")), f"a skip or residual path ({name})"
-    )
+    side_path = name.endswith(("aux_down", "aux_skip", "aux_residual", "aux_up"))
+    supported(not side_path, f"a skip or residual path ({name})")
     for key in set(FIXED) & set(part.state):
         what = "class labels" if key == "label_dim" else f"{key} = {part.state[key]}"
         supported(math.isclose(part.state[key], FIXED[key], rel_tol=1e-6), what)

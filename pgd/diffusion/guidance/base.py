@@ -133,13 +133,8 @@ class GuidedModel:
 
     def draw(self, denoised: Tensor, sigma: float, noise: CaseNoise) -> Tensor:
         target = self.guidance.target
-        parts = (
-            denoised,
-            self.cases,
-            target.posterior(sigma).prior.draws(noise),
-            noise.normal(target.observation.values),
-        )
-        chunks = zip(*(part.split(self.chunk) for part in parts), strict=True)
+        prior, errors = target.posterior(sigma).prior.draws(noise), noise.normal(target.observation.values)
+        chunks = zip(*(part.split(self.chunk) for part in (denoised, self.cases, prior, errors)), strict=True)
         return _join([self.guidance.draw(rows, sigma, *others) for rows, *others in chunks])
 
     def _denoise(self, x: Tensor, sigma: float) -> Tensor:

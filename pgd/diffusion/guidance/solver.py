@@ -55,6 +55,4 @@ class Linearised:
 
     def solve(self, misfit: Tensor, iterations: int) -> Tensor:
         """`(G C G' + R)^-1 misfit`, roughly."""
-        return self.posterior.solve_nearby(
-            lambda weights: self.derivative.apply(self.lift(weights)), misfit, iterations
-        )
+        return self.posterior.solve_nearby(lambda rows: self.derivative.apply(self.lift(rows)), misfit, iterations)

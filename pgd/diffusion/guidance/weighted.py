@@ -11,8 +11,8 @@ from pgd.diffusion.guidance.base import Denoise, Evaluation, Guidance
 
 Terms = list[tuple[float, Tensor]]
 """Weights, each with its errors `(B, count)`."""
-LATE_SHARE, LATE_WEIGHT = 0.8, 0.1
-"""As in the paper's experiments: the share of the steps before the PDE's term starts, and what the others drop to."""
+LATE_SHARE = 0.8  # of the steps, before the PDE's term starts, as in the paper's experiments
+LATE_WEIGHT = 0.1  # what the other terms then drop to, likewise
 
 
 @dataclass
@@ -41,10 +41,9 @@ class MeanSquaredGuidance(Guidance):
         return [(weight, errors) for weight, errors in terms if errors.numel()]
 
     def _physics(self, denoised: Tensor, cases: Tensor) -> Terms:
-        residual = self.target.residual
-        return (
-            [(self.residual_weight, residual(denoised, cases).flatten(1))] if residual and self.residual_weight else []
-        )
+        if not (self.target.residual and self.residual_weight):
+            return []
+        return [(self.residual_weight, self.target.residual(denoised, cases).flatten(1))]
 
     @cached_property
     def _whitener(self) -> Tensor:

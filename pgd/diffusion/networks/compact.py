@@ -9,7 +9,7 @@ from torch.nn.functional import interpolate, pad, silu
 from pgd.diffusion.networks.layers import Conv, NoiseEmbedding, halve, resize_like
 from pgd.pdes import Grid
 
-EMBEDDING = 64
+EMBEDDING = 64  # the width of the noise level's embedding; stored weights fix it
 
 
 class Block(nn.Module):

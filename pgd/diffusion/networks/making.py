@@ -30,13 +30,14 @@ class Unnamed(nn.Module):
 
 def make_network(given: Any, inputs: int, outputs: int, grid: Any, widths: list[int] | None) -> nn.Module:
     """From a name, a class or a module. A class is called as `Class(inputs, outputs, grid)`, with any `widths`."""
+    options: dict[str, Any] = {"widths": widths} if widths else {}
     if isinstance(given, str) and given in BUILT_IN:
-        return BUILT_IN[given](inputs, outputs, grid, **({"widths": widths} if widths else {}))
+        return BUILT_IN[given](inputs, outputs, grid, **options)
     kind = import_class(given, "network") if isinstance(given, str) else given
     wanted = f"The network {name_of(given)} must be a torch.nn.Module, made as Class(inputs, outputs, grid), whose "
     wanted += f"forward(x, sigma) takes {inputs} channels to {outputs}"
     try:
-        made = kind(inputs, outputs, grid, **({"widths": widths} if widths else {})) if isinstance(kind, type) else kind
+        made = kind(inputs, outputs, grid, **options) if isinstance(kind, type) else kind
         require(isinstance(made, nn.Module), f"{wanted}. It is no Module.")
         with torch.no_grad(), torch.random.fork_rng([]):
             shape = copy.deepcopy(made).cpu().float().eval()(torch.zeros(2, inputs, *grid.shape), torch.ones(2)).shape

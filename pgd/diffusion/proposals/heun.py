@@ -36,6 +36,5 @@ class GuidedHeun(Proposal):
         if t > 0:
             euler = x.add(slope, alpha=t - raised)
             slope = torch.lerp(slope, (euler - model.denoise(euler, t)) / t, 0.5)
-        return Move(
-            x.add(slope, alpha=t - raised).add_(here.direction, alpha=model.guidance.step_size(raised**2 - t**2))
-        )
+        step_size = model.guidance.step_size(raised**2 - t**2)
+        return Move(x.add(slope, alpha=t - raised).add_(here.direction, alpha=step_size))

@@ -1,16 +1,17 @@
 """An archive's covariance at several times, where each of its terms fades at a rate of its own."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from pgd.gaussian.kernel import Kernel, equal_pairs
+from pgd.geostat.covariance.space_time import joined
 from pgd.geostat.covariance.tapered import TaperedCovariance
 from pgd.numerics.randomness import CaseNoise
 from pgd.observation import Observation
 
-STEP_LENGTH = 6.0
-"""In choosing the readings nearest to a node, one time apart counts as so many spacings."""
+STEP_LENGTH = 6.0  # spacings that one time apart counts for, in choosing a node's nearest readings
 
 
 class Fading(Kernel):
@@ -65,17 +66,7 @@ class Fading(Kernel):
 
 def stacked(observations: list[Observation]) -> Observation:
     """One observation of fields that are stacked time by time, from one for each time."""
-    (channels, *sizes), width = observations[0].shape, max(part.nodes.shape[1] for part in observations)
-    parts = [
-        (
-            part.channel + time * channels,
-            part.points,
-            pad(part.nodes, (0, width - part.nodes.shape[1])) + time * torch.Size(part.shape).numel(),
-            pad(part.weights, (0, width - part.nodes.shape[1])),
-            part.noise,
-        )
-        for time, part in enumerate(observations)
-    ]
-    channel, points, nodes, weights, noise = map(torch.cat, zip(*parts, strict=True))
-    values = torch.cat([part.values for part in observations], 1)
-    return Observation((len(parts) * channels, *sizes), channel, points, nodes, weights, noise, values)
+    (channels, *sizes), size = observations[0].shape, torch.Size(observations[0].shape).numel()
+    whole, times = joined(observations, range(len(observations)))
+    channel, nodes = whole.channel + channels * times.long(), whole.nodes + size * times.long()[:, None]
+    return replace(whole, shape=(len(observations) * channels, *sizes), channel=channel, nodes=nodes)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pgd.domain import Domain
+from pgd.gaussian.modes import MOST_MODE_VALUES
 from pgd.geostat.covariance.families import LEADING, WHITE_SHARE, Pairs, Sites, floor_std, minor_std, pairs, terms
 from pgd.geostat.covariance.likelihood import deviance, fit_positive
 from pgd.geostat.covariance.tapered import TaperedCovariance
@@ -19,7 +20,6 @@ TAPERS = 4  # lengths in the blend; each adds to the cost of every entry
 HELD_CASES = 96  # the most cases of a block that are scored
 ITERATIONS = 40  # of L-BFGS, which bounds the time
 MOST_MODES = 512  # each adds to the cost of every entry
-MOST_MODE_VALUES = 2**25  # 128 MB of modes
 SETS = ((12, None),) * 4 + ((40, None), (40, None), (200, None), (80, 160))  # `(count, nearest)` for `some_nodes`
 GAPPY_SETS = ((16, None), (96, None), (48, 1500), (48, 100))  # for each case, as with gaps no two share their nodes
 GAPPY_CASES = 8  # the most cases of a block that have those sets, which bounds the time
@@ -155,7 +155,9 @@ def _held_out_sets(
                 for case in held
                 for size, reach in GAPPY_SETS
             ]
-        for members, which in (entry for entry in sets if len(entry[1])):
+        for members, which in sets:
+            if not len(which):
+                continue
             anomalies = cases[:, which].double()
             anomalies -= anomalies[others].mean(0)
             modes = rotation @ anomalies[others]

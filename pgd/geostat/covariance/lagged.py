@@ -6,11 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-SNIPPETS = 192
-"""A draw mixes so many snippets of the archive."""
-ROUGH = 3
-"""So many terms of the persistence are rough in time, and the others smooth."""
-ENTRIES_AT_ONCE = 1 << 16
+SNIPPETS = 192  # of the archive, that a draw mixes; more are nearer to Gaussian, and slower
+ROUGH = 3  # the first terms of the persistence are rough in time, and the others smooth
+ENTRIES_AT_ONCE = 1 << 16  # of the taper, which bounds the memory
 
 
 class Events(NamedTuple):
@@ -92,10 +90,8 @@ class Dynamics(nn.Module):
         history = self.histories.new_empty(len(which), length, dtype=dtype)
         for step in steps.unique().tolist():
             rows = (steps == step).nonzero()[:, 0]
-            shifted, share = (
-                self.histories[which[rows]].roll(-int(step), 1).to(dtype),
-                (times[rows, None] - step).to(dtype),
-            )
+            shifted = self.histories[which[rows]].roll(-int(step), 1).to(dtype)
+            share = (times[rows, None] - step).to(dtype)
             if share.any():
                 shifted = shifted.lerp(shifted.roll(-1, 1), share) / self.shrinkage(share, which[rows, None])
             history[rows] = shifted
@@ -110,7 +106,7 @@ class Dynamics(nn.Module):
         return block
 
     def correlation(self, lags: Tensor) -> Tensor:
-        """That of a typical value with itself, so many steps later."""
+        """That of a typical value with itself, `lags` steps later."""
         lags = lags.to(self.autocorrelation).abs()
         whole = lags.long().clamp(max=len(self.autocorrelation) - 2)
         sample = self.autocorrelation[whole].lerp(self.autocorrelation[whole + 1], (lags - whole).clamp(max=1))

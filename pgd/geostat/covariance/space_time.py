@@ -4,34 +4,30 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from pgd.gaussian.covariance import Covariance
-from pgd.gaussian.kernel import CACHE_BYTES, CHUNK_ENTRIES, Kernel
+from pgd.gaussian.kernel import CACHE_BYTES, CHUNK_ENTRIES, Kernel, read_rows
 from pgd.geostat.covariance.lagged import Dynamics, Events, Paths
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.observation import Observation
 
-PATTERNS = 64
-"""The draws of one time's covariance that the draws of a series mix."""
+PATTERNS = 64  # draws of one time's covariance that a series' draws mix; each is a field in memory
 
 
 def joined(observations: Sequence[Observation], times: Sequence[float]) -> tuple[Observation, Tensor]:
     """One observation of them all, and the time of each of its readings."""
     width = max(part.nodes.shape[1] for part in observations)
 
-    def of_all(name: str) -> Tensor:
-        parts = [getattr(part, name) for part in observations]
-        if name in ("nodes", "weights"):
-            parts = [torch.nn.functional.pad(part, (0, width - part.shape[1])) for part in parts]
-        return torch.cat(parts, -1 if name == "values" else 0)
+    def padded(stencils: Tensor) -> Tensor:
+        return torch.nn.functional.pad(stencils, (0, width - stencils.shape[1]))
 
-    names = ("channel", "points", "nodes", "weights", "noise", "values")
-    parts: dict[str, Any] = {name: of_all(name) for name in names}
-    whole = Observation(observations[0].shape, **parts)
+    parts = [(part.channel, part.points, padded(part.nodes), padded(part.weights), part.noise) for part in observations]
+    channel, points, nodes, weights, noise = map(torch.cat, zip(*parts, strict=True))
+    values = torch.cat([part.values for part in observations], -1)
+    whole = Observation(observations[0].shape, channel, points, nodes, weights, noise, values)
     counts = whole.channel.new_tensor([len(part) for part in observations])
     return whole, whole.noise.new_tensor(times).repeat_interleave(counts)
 
@@ -65,16 +61,14 @@ class SpaceTime:
         fading = self.dynamics.persistence(times - time).float()
         for which in self.spatial.positions.split(max(256, CHUNK_ENTRIES // max(events.history.shape))):
             here = self.dynamics.events(which, times.new_full(which.shape, time), torch.float32)
-            lagged = _read(reader, self.dynamics.lagged(events, here))
+            lagged = read_rows(reader, self.dynamics.lagged(events, here))
             yield lagged.addcmul_(self.spatial.cross(observation, which, torch.float32), fading[:, None]).T
 
     def _between(self, observation: Observation, times: Tensor, others: Tensor) -> Tensor:
         """Between the same sensors at two sets of times."""
         left, left_reader = self._events(observation, times, torch.float64)
-        right, right_reader = (
-            (left, left_reader) if others is times else self._events(observation, others, torch.float64)
-        )
-        lagged = _read(left_reader, _read(right_reader, self.dynamics.lagged(right, left)).T)
+        right, reader = (left, left_reader) if others is times else self._events(observation, others, torch.float64)
+        lagged = read_rows(left_reader, read_rows(reader, self.dynamics.lagged(right, left)).T)
         return lagged.addcmul_(self.spatial.matrix(observation), self.dynamics.persistence(times[:, None] - others))
 
     def _events(self, observation: Observation, times: Tensor, dtype: torch.dtype) -> tuple[Events, Observation]:
@@ -104,12 +98,9 @@ class FixedNetwork(SpaceTime):
     def matrix(self, observation: Observation, times: Tensor) -> Tensor:
         moments, members = self._members(observation, times)
         rows = torch.cat([index * len(self.sensors) + some for index, some in enumerate(members)])
-        return torch.cat(
-            [
-                torch.cat([self._among(time, other)[some] for other in moments], 1)[:, rows]
-                for time, some in zip(moments, members, strict=True)
-            ]
-        )
+        reports = zip(moments, members, strict=True)
+        strips = (torch.cat([self._among(time, other)[some] for other in moments], 1) for time, some in reports)
+        return torch.cat([strip[:, rows] for strip in strips])
 
     def columns(self, observation: Observation, times: Tensor, time: float) -> Iterator[Tensor]:
         def make(read_at: Tensor, wanted: Tensor) -> Tensor:
@@ -168,20 +159,11 @@ class AtTime(Covariance):
         return observation.remember((self, "matrix"), lambda: self.model.matrix(observation, self.times))
 
     def columns(self, observation: Observation) -> Iterator[tuple[Tensor, Tensor]]:
-        values, done = self.model.spatial.values, 0
         blocks: Iterable[Tensor] = self.model.columns(observation, self.times, self.time)
-        if 4 * len(values) * len(observation) <= CACHE_BYTES / 4:
+        if 4 * len(self.model.spatial.values) * len(observation) <= CACHE_BYTES / 4:
             blocks = observation.remember((self, "columns"), lambda: list(blocks))
-        for block in blocks:
-            yield values[done : (done := done + len(block))], block
+        return self.model.spatial.with_indices(blocks)
 
     def lift(self, observation: Observation, weights: Tensor) -> Tensor:
         parts = [weights @ block.to(weights).T for _, block in self.columns(observation)]
         return self.model.spatial.as_fields(torch.cat(parts, 1))
-
-
-def _read(reader: Observation, block: Tensor) -> Tensor:
-    """`H block`: `(touched, n)` to `(M, n)`."""
-    return torch.nn.functional.embedding_bag(
-        reader.nodes, block.contiguous(), mode="sum", per_sample_weights=reader.weights.to(block.dtype)
-    )

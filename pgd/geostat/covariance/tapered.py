@@ -9,10 +9,8 @@ from pgd.gaussian.kernel import Kernel, equal_pairs
 from pgd.geostat.covariance.families import LEADING, WHITE_SHARE, Sites, floor_std, minor_std, with_floor
 from pgd.numerics.randomness import CaseNoise
 
-NEVER_SEEN = 1.0
-"""The least variance of a value that the archive never saw: that of the whole field."""
-BLOCK = 192
-"""Entries are made in squares of this side, which stay in the processor's cache."""
+NEVER_SEEN = 1.0  # the least variance of a value that the archive never saw: that of the whole field
+BLOCK = 192  # entries are made in squares of this side, which stay in the processor's cache
 
 
 class TaperedCovariance(nn.Module, Kernel):

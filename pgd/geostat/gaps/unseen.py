@@ -7,9 +7,7 @@ from torch import Tensor
 from pgd.geostat.covariance.families import minor_std
 from pgd.geostat.covariance.tapered import NEVER_SEEN, TaperedCovariance
 
-PAIRED_NODES, DISTANCE_CLASSES = 1000, 24
-FILL_ERROR = 0.5
-"""As a share of a node's variance beyond the leading modes: about what hidden sea-surface temperatures show."""
+FILL_ERROR = 0.5  # of a node's variance beyond the leading modes: about what hidden sea-surface temperatures show
 
 
 def unseen_variance(modes: Tensor, seen: Tensor) -> Tensor:
@@ -43,11 +41,11 @@ def _variogram(places: np.ndarray, values: np.ndarray, others: np.ndarray) -> Te
     from scipy.spatial import KDTree
     from scipy.spatial.distance import pdist
 
-    some = np.random.default_rng(0).permutation(len(places))[:PAIRED_NODES]
+    some = np.random.default_rng(0).permutation(len(places))[:1000]
     distances, squares = pdist(places[some]), pdist(values[some, None], "sqeuclidean")
     order = distances.argsort()
-    ends = np.unique(np.geomspace(1, len(order) + 1, DISTANCE_CLASSES).astype(int)) - 1
+    ends = np.unique(np.geomspace(1, len(order) + 1, num=24).astype(int)) - 1
     classes = [order[start:end] for start, end in zip(ends[:-1], ends[1:], strict=True) if end > 30 or end == ends[-1]]
     curve = np.array([[0, 0], *([distances[members].mean(), squares[members].mean()] for members in classes)])
-    found = np.interp(KDTree(places).query(others)[0], curve[:, 0], np.maximum.accumulate(curve[:, 1]))
-    return torch.from_numpy(found).float()
+    at_nearest = np.interp(KDTree(places).query(others)[0], curve[:, 0], np.maximum.accumulate(curve[:, 1]))
+    return torch.from_numpy(at_nearest).float()

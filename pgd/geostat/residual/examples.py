@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,12 +11,9 @@ from pgd.geostat.residual.denoiser import Kriged
 from pgd.geostat.warps.propagation import Tile, propagate
 from pgd.geostat.warps.warp import Warp
 
-PROBES, TARGETS = 1536, 512
-"""Sensors stand on so many random values, and the first few of those are to be predicted. So the cost of an example
-does not grow with the domain."""
-ITERATIONS = 4
-"""Of expectation propagation. Twice as many gain 0.3 % in CRPS."""
-AT_A_LIMIT = 1e-5
+PROBES = 1536  # random values on which sensors stand, so that an example's cost does not grow with the domain
+TARGETS = 512  # the first of those are to be predicted
+ITERATIONS = 4  # of expectation propagation; twice as many gain 0.3 % in CRPS
 
 
 class Probes:
@@ -73,14 +69,11 @@ class Fold:
         return Kriged(mean.float(), (factor[:, None] * variance).sqrt().float(), factor.float()), cases[:, :TARGETS]
 
     def _tile(self, sensors: Tensor, readings: Tensor, means: Tensor, noise: float) -> Tile:
-        matrix, (low, high) = self.covariance[sensors][:, sensors], self._limits[:, sensors]
-        below, above = readings <= low + AT_A_LIMIT, readings >= high - AT_A_LIMIT
+        matrix = self.covariance[sensors][:, sensors]
+        low, high = self.probes.all_limits[:, self.probes.which[sensors]].double()
+        below, above = readings <= low + 1e-5, readings >= high - 1e-5
         vague, anomalies = below | above, readings.clamp(low, high) - means
         starts, ends = anomalies.masked_fill(below, -math.inf), anomalies.masked_fill(above, math.inf)
         starts, ends, variance = starts[vague, None], ends[vague, None], vague * (matrix.diagonal() / 4 + 1e-6)
         nugget = torch.full_like(variance, noise**2)
         return Tile(matrix, anomalies, variance, nugget, vague, starts, ends, torch.zeros_like(starts))
-
-    @cached_property
-    def _limits(self) -> Tensor:
-        return self.probes.all_limits[:, self.probes.which].double()

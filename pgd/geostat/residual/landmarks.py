@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from pgd.domain import Domain
 
-COUNTS, WIDTH = (192, 32, 5), 0.55
-"""The landmarks of each scale; and the width of their Gaussian weights, as a share of their spacing."""
+COUNTS = (192, 32, 5)  # the landmarks of each scale; every value has a weight for each
+WIDTH = 0.55  # of their Gaussian weights, as a share of their spacing; wider is smoother
 
 
 class Landmarks(nn.Module):

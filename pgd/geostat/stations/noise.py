@@ -11,14 +11,16 @@ import pandas as pd
 from pgd.geostat.stations.network import Network
 from pgd.screening.noise import PRIOR_READINGS
 
-ROUNDS, DAMPING, FIRST_GUESS, LEAST_VARIANCE = 10, 0.8, 1e-3, 1e-7
-PATCHES, MOVING_PATCHES, PATCH_READINGS = 96, 24, 300
-"""Sensors that move get fewer patches, as each then needs its covariance worked out."""
-SPIKE = 20.0
-"""A reading whose squared error is so many times its station's usual one is left out."""
-LEAST_READINGS, EVIDENCE, MODEL_ERROR = 6, 2.0, 0.3
-"""A station with so many readings differs from the others of its kind by what passes so many standard errors. Those
-allow for an error of this share in the field's local variance, which would otherwise pass for noise."""
+ROUNDS = 10  # of Fisher scoring; each solves every patch again
+DAMPING = 0.8  # the share of a step that is taken, as all stations step at once
+LEAST_VARIANCE = 1e-7  # keeps the patches' matrices invertible
+PATCHES = 96  # stretches of the series, which bounds the time
+MOVING_PATCHES = 24  # fewer, as each then needs its covariance worked out
+PATCH_READINGS = 300  # about as many as a patch holds, at a cubic cost
+SPIKE = 20.0  # a reading is left out if its squared error is this multiple of its station's usual one
+LEAST_READINGS = 6  # for a station to differ from the others of its kind
+EVIDENCE = 2.0  # it then differs by what passes this many standard errors
+MODEL_ERROR = 0.3  # those allow for this share of error in the field's local variance, or it would pass for noise
 
 
 def estimate_noise(network: Network, end: int) -> np.ndarray:
@@ -33,19 +35,19 @@ def estimate_noise(network: Network, end: int) -> np.ndarray:
     stations = np.concatenate([patch.stations for patch in patches])
     unstated = np.concatenate([patch.observation.noise.isnan().numpy() for patch in patches])
     starts = np.cumsum([len(patch.stations) for patch in patches])[:-1]
-    variance, factors, spikes = np.full(len(network), FIRST_GUESS), np.ones(len(patches)), np.zeros(len(stations))
+    variance, factors, spikes = np.full(len(network), 1e-3), np.ones(len(patches)), np.zeros(len(stations))
     shared = variance.copy()
     for _ in range(ROUNDS):
-        found = []
+        left_out = []
         for index, (patch, extra) in enumerate(zip(patches, np.split(spikes, starts), strict=True)):
             noise = patch.noise_variance(variance) + extra
             errors, variances = patch.leave_one_out(noise, factors[index])
-            found.append([errors**2, np.maximum(variances - extra, LEAST_VARIANCE)])
+            left_out.append([errors**2, np.maximum(variances - extra, LEAST_VARIANCE)])
             weights = errors / variances
             seen = (patch.observation.values[0].numpy() - noise * weights) @ weights
             expected = (1 - noise / variances).sum()
             factors[index] = (factors[index] * max(seen, 0) + PRIOR_READINGS) / (expected + PRIOR_READINGS)
-        squares, variances = np.concatenate(found, 1)
+        squares, variances = np.concatenate(left_out, 1)
         spikes = squares * _spiky(squares / variances, stations)
         kept = unstated & (spikes == 0)
         variance, shared = _step(network.group, variance, shared, stations[kept], squares[kept], variances[kept])

@@ -8,13 +8,15 @@ import torch
 from pgd.geostat.stations.network import Network, Patch
 from pgd.screening.outliers import robust_std
 
-PATCHES, MOVING_PATCHES, LEAST_TIMES, MOST_ROUNDS = 192, 64, 6, 5
-FAULTY, SUSPECT, LASTING = 5.3, 3.0, 0.13
-"""In standard deviations of a sound station's offset: a fault is named, and a suspect's offset only counts as noise.
-That standard deviation never falls below this share of one time's, since the archive's mean has errors too."""
-MANY_STATIONS, CONFIRMED = 20, 0.85
-"""Among so many, a fault must also stand out from the others, since real stations all differ a little from a grid.
-Once all faults are left out, it must keep this share of the threshold."""
+PATCHES = 192  # the times that are examined, which bounds the cost
+MOVING_PATCHES = 64  # fewer, as each then needs its covariance worked out
+LEAST_TIMES = 6  # of a station, for a bias and a slope
+MOST_ROUNDS = 5  # of leaving out the worst; each solves every patch again
+FAULTY = 5.3  # standard deviations of a sound station's offset; set with a test year of air temperature in view
+SUSPECT = 3.0  # from here an offset counts as noise, though the station is not named
+LASTING = 0.13  # that deviation is at least this share of one time's, since the archive's mean has errors too
+MANY_STATIONS = 20  # from here a fault must also stand out from the others, as all real ones differ from a grid
+CONFIRMED = 0.85  # the share of the threshold that a fault must keep once all faults are left out
 
 
 @dataclass
@@ -34,9 +36,8 @@ class Offsets:
     def describe(self, network: Network, station: int, kept: bool) -> str:
         start, end = (network.scale[station] * self.at(np.array(station), step) for step in (self.first, self.last))
         if network.warped[station]:  # where the amounts are not in the field's units
-            finding = (
-                f"{'drifts' if self.slope[station] else 'is biased'}, and reads too {'high' if end > 0 else 'low'}"
-            )
+            fault = "drifts" if self.slope[station] else "is biased"
+            finding = f"{fault}, and reads too {'high' if end > 0 else 'low'}"
         elif self.slope[station]:
             finding = f"drifts, from {network.amount(station, start)} to {network.amount(station, end)}"
         else:
@@ -50,11 +51,11 @@ def find_offsets(network: Network, end: int, variance: np.ndarray) -> Offsets:
 
     A faulty station drags its neighbours' residuals the other way. So the worst are found first, and then left out.
     """
-    found = Offsets(*np.zeros((3, len(network))), network.steps[0], network.steps[end - 1], [])  # type: ignore[call-arg, arg-type]
+    offsets = Offsets(*np.zeros((3, len(network))), network.steps[0], network.steps[end - 1], [])  # type: ignore[call-arg, arg-type]
     regular = np.flatnonzero(np.bincount(np.concatenate(network.stations[:end])) >= LEAST_TIMES)
     patches = list(network.patches(end, 1, PATCHES if network.repeats(end) else MOVING_PATCHES)) if len(regular) else []
     if not patches:
-        return found
+        return offsets
     steps = np.unique([float(patch.covariance.times[0]) for patch in patches])
     correlation = network.model.dynamics.correlation(torch.from_numpy(steps[:, None] - steps)).numpy().clip(0)
     faulty = np.zeros(len(regular), bool)
@@ -66,9 +67,8 @@ def find_offsets(network: Network, end: int, variance: np.ndarray) -> Offsets:
         centred = seen * (steps - middle)
         contrasts = np.stack([seen / counts, centred / (centred**2).sum(1, keepdims=True).clip(1e-12)])
         sizes, weights = (contrasts * errors).sum(2), contrasts * np.sqrt(of_field)
-        sound = (weights @ correlation * weights + contrasts**2 * of_noise).sum(2) + (
-            LASTING * np.abs(weights).sum(2)
-        ) ** 2
+        lasting = LASTING * np.abs(weights).sum(2)
+        sound = (weights @ correlation * weights + contrasts**2 * of_noise).sum(2) + lasting**2
         scores = np.abs(sizes) / np.sqrt(sound + 1e-30) * (counts[:, 0] >= LEAST_TIMES)
         wobbles = errors - seen * sizes[0, :, None] - centred * sizes[1, :, None]
         worst = _worst(np.hypot(*scores) / FAULTY * ~faulty, wobbles)
@@ -77,13 +77,12 @@ def find_offsets(network: Network, end: int, variance: np.ndarray) -> Offsets:
         faulty[worst] = True
     usual = robust_std(scores, 1).clip(1)[:, None] if len(regular) >= MANY_STATIONS else 1
     faulty &= np.hypot(*(scores / usual)) > CONFIRMED * FAULTY
-    shares = np.where(
-        faulty, [np.ones_like(scores[0]), scores[1] > SUSPECT], 1 - SUSPECT**2 / scores.clip(SUSPECT) ** 2
-    )
-    found.bias[regular], found.slope[regular] = sizes * shares
-    found.middle[regular] = middle[:, 0]
-    found.faulty = regular[faulty].tolist()
-    return found
+    of_suspects = 1 - SUSPECT**2 / scores.clip(SUSPECT) ** 2
+    shares = np.where(faulty, [np.ones_like(scores[0]), scores[1] > SUSPECT], of_suspects)
+    offsets.bias[regular], offsets.slope[regular] = sizes * shares
+    offsets.middle[regular] = middle[:, 0]
+    offsets.faulty = regular[faulty].tolist()
+    return offsets
 
 
 def _residuals(
@@ -110,9 +109,7 @@ def _worst(scores: np.ndarray, wobbles: np.ndarray) -> list[int]:
     chosen: list[int] = []
     directions = wobbles / np.linalg.norm(wobbles, axis=1, keepdims=True).clip(1e-30)
     for index in np.argsort(-scores).tolist():
-        if (
-            scores[index] > max(1, 0.6 * scores.max())
-            and not (np.abs(directions[chosen] @ directions[index]) > 0.2).any()
-        ):
+        alike = (np.abs(directions[chosen] @ directions[index]) > 0.2).any()
+        if scores[index] > max(1, 0.6 * scores.max()) and not alike:
             chosen.append(index)
     return chosen

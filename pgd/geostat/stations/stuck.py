@@ -6,12 +6,10 @@ import torch
 from pgd.errors import counted
 from pgd.geostat.stations.network import Network
 
-LEAST_RUN, LEAST_ODDS = 5, 1e-8
-"""A station is stuck after so many equal readings, if a sound one would repeat itself with at most these odds."""
-CALM = 0.4
-"""In a calm spell, the field changes by this share of what it usually does."""
-AT_EXTREME = 1e-3
-"""A value within this share of the range from the archive's extremes may be a bound, as no rain or freezing water."""
+LEAST_RUN = 5  # equal readings before a station can be stuck; rounding alone makes shorter runs
+LEAST_ODDS = 1e-8  # of a sound station repeating itself so; low, as every reading of every station is a try
+CALM = 0.4  # in a calm spell, the field changes by this share of what it usually does
+AT_EXTREME = 1e-3  # a value within this share of the range from the archive's extremes may be a bound, as no rain is
 
 
 def find_stuck(network: Network, past: bool, keep: bool) -> tuple[list[np.ndarray], list[tuple[int, str]]]:
@@ -49,7 +47,7 @@ def find_stuck(network: Network, past: bool, keep: bool) -> tuple[list[np.ndarra
             stuck[index] |= rows & (not keep) & (index >= known or not past)
             times += int(rows.any())
         first[station] = earliest, times
-    return stuck, [_warning(network, station, *found, keep) for station, found in first.items()]
+    return stuck, [_warning(network, station, begun, times, keep) for station, (begun, times) in first.items()]
 
 
 def _warning(network: Network, station: int, begun: int, times: int, keep: bool) -> tuple[int, str]:

@@ -163,12 +163,13 @@ class _Regression:
 
         All groups are fitted before any must win its contest, or a strong one that is still missing would pass for
         chance and hide the others. The finest go first, since in a short archive they can stand in for a coarse one.
+        The trend goes last, as its cautious penalty leaves some of it unfitted.
         """
         penalties = torch.tensor([0.0] + [math.inf] * (len(TERMS) - 1)).double()
         for group in groups:
             penalties[group] = PENALTIES[self._trials(penalties, group).sum(1).argmin()]
         kinds = [TERMS[group[0]] for group in groups]
-        for group in sorted(groups[::-1], key=lambda group: TERMS[group[0]] == "trend"):
+        for group in sorted(groups, key=lambda group: (TERMS[group[0]] == "trend", -group[0])):
             errors, kind = self._trials(penalties, group), TERMS[group[0]]
             chosen = _cautious_trend(errors) if kind == "trend" else int(errors.sum(1).argmin())
             # Any one harmonic makes seasons, so each is a try. The penalties only shrink one and the same fit.

@@ -9,8 +9,8 @@ from torch import Tensor
 from pgd.geostat.warps.warp import ROUNDING
 from pgd.numerics.truncated import mean_beyond
 
-MODES, ITERATIONS = 6, 8
-"""Chosen on held-out days of daily rain. With 2 modes or with 16, the CRPS from 30 nodes is 1 to 2 % worse."""
+MODES = 6  # chosen on held-out days of daily rain; with 2 or with 16, the CRPS from 30 nodes is 1 to 2 % worse
+ITERATIONS = 8  # chosen with them
 
 
 @dataclass
@@ -52,9 +52,8 @@ class Beyond:
         filled = torch.where(cases.isnan(), estimate, cases)
         for side, limit in zip((-1, 1), self.limits, strict=True):
             if math.isfinite(limit):
-                at = ((side * (cases - limit) >= -ROUNDING * abs(limit)) & (self.std > 1e-6 * self.std.max())).nonzero(
-                    as_tuple=True
-                )
+                at_limit = side * (cases - limit) >= -ROUNDING * abs(limit)
+                at = (at_limit & (self.std > 1e-6 * self.std.max())).nonzero(as_tuple=True)
                 centre, std = estimate[at], self.std[at[1]]
                 filled[at] = centre + side * std * mean_beyond(side * (limit - centre) / std)
         return filled

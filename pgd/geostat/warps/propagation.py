@@ -7,13 +7,11 @@ from torch import Tensor
 
 from pgd.numerics.truncated import truncated_normal
 
-ITERATIONS, DAMPING = 8, 0.25
-PRIOR_READINGS = 3
-"""The belief that the variance factor is 1 counts for so many readings. On held-out rain, 1 is a little worse."""
-FACTORS, JITTER, WEAKEST = (0.02, 50.0), 1e-6, 1e-2
-"""The factor's range; the least variance; and the least precision of a stand-in, beside the other readings'."""
-FURTHEST = 4.0
-"""A stand-in moves the mean from no further off, in standard deviations, or it would look like a fault."""
+DAMPING = 0.25  # the share of the old stand-in that stays, as all are changed at once
+PRIOR_READINGS = 3  # what the belief in a variance factor of 1 counts for; on held-out rain, 1 is a little worse
+JITTER = 1e-6  # the least variance, which keeps the matrix invertible
+WEAKEST = 1e-2  # the least precision of a stand-in, beside the other readings'
+FURTHEST = 4.0  # standard deviations; a stand-in that moved the mean from further off would look like a fault
 
 
 @dataclass
@@ -39,10 +37,8 @@ class Tile:
 
     def left_out(self, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and variance of each reading given the others, and `K^-1 y`."""
-        noise = self.noise_variance(factor)
-        inverse = torch.cholesky_inverse(
-            torch.linalg.cholesky(factor.view(-1, 1, 1) * self.matrix + noise.diag_embed())
-        )
+        noise = self.noise_variance(factor).diag_embed()
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(factor.view(-1, 1, 1) * self.matrix + noise))
         weights, precision = (inverse @ self.values[..., None])[..., 0], inverse.diagonal(0, 1, 2)
         return self.values - weights / precision, (1 / precision - self.variance).clamp(min=JITTER**2), weights
 
@@ -57,9 +53,8 @@ class Tile:
         evidence = torch.stack([factor**2 * (weights @ self.matrix * weights).sum(1), fixed.sum(1)])
 
         mean, std = mean[self.vague], variance[self.vague].sqrt()
-        log_mass, first, second = truncated_normal(
-            *((end - mean[:, None]) / std[:, None] for end in (self.low, self.high))
-        )
+        low, high = ((end - mean[:, None]) / std[:, None] for end in (self.low, self.high))
+        log_mass, first, second = truncated_normal(low, high)
         shares = (log_mass + self.log_heights).softmax(1).nan_to_num()
         shift = (shares * first).sum(1)
         precision = (1 / ((shares * second).sum(1) - shift**2).clamp(min=JITTER) - 1).clamp(min=WEAKEST)
@@ -71,11 +66,12 @@ class Tile:
         return evidence
 
 
-def propagate(tiles: list[Tile], scaled: bool = True, iterations: int = ITERATIONS) -> Tensor:
+def propagate(tiles: list[Tile], scaled: bool = True, iterations: int = 8) -> Tensor:
     """Changes the tiles' stand-ins. Returns each case's variance factor of highest likelihood if `scaled`, or ones."""
     factor = tiles[0].values.new_ones(len(tiles[0].values))
-    for _ in range(iterations if any(tile.vague.any() or tile.nugget.any() for tile in tiles) else 1):
+    exact = not any(tile.vague.any() or tile.nugget.any() for tile in tiles)
+    for _ in range(1 if exact else iterations):
         size, fixed = torch.stack([tile.refine(factor) for tile in tiles]).sum(0)
         if scaled:
-            factor = ((PRIOR_READINGS + size) / (PRIOR_READINGS + fixed)).clamp(*FACTORS)
+            factor = ((PRIOR_READINGS + size) / (PRIOR_READINGS + fixed)).clamp(0.02, 50.0)
     return factor

@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-ROUNDING, NEGLIGIBLE = 2e-7, 0.01
-"""A value is at a bound if it is off by single precision's rounding, or by this share of the shift."""
+ROUNDING = 2e-7  # single precision's; a value that is off a bound by this share of itself is at the bound
+NEGLIGIBLE = 0.01  # as is one that is off by this share of the shift
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,7 @@ from pgd.gaussian.spectral import Gain, SpectralCovariance
 from pgd.numerics.krylov import conjugate_gradients
 from pgd.numerics.linear import Linearisation, LinearMap
 
-VARIANCE_FLOOR, BAND_EDGES = 1e-6, (-3, 3, 13)
-"""Modes are grouped into bands by the `logspace` of their prior variance."""
+BAND_EDGES = (-3, 3, 13)  # the `logspace` of prior variances that groups modes into bands: two to a decade
 
 
 class Change(NamedTuple):
@@ -41,9 +40,7 @@ class GaussNewton:
     def sensitivity(self, derivative: LinearMap, probe: Tensor) -> Tensor:
         """The mean diagonal of `G' G` in each band, `(B, bands)`, from one white `probe (B, M)`."""
         image = derivative.transpose(probe)
-        bands = [
-            lambda variance, band=band: (_band(variance) == band).to(variance) for band in range(BAND_EDGES[2] + 1)
-        ]
+        bands = [lambda lam, band=band: (_band(lam) == band).to(lam) for band in range(BAND_EDGES[2] + 1)]
         energy = torch.stack([_dot(image, self.covariance.filter(image, band)) for band in bands], 1)
         modes = torch.stack([self.covariance.mean_variance(band).mean() for band in bands]) * image[0].numel()
         return energy.clamp(min=0) / modes.clamp(min=1)
@@ -85,12 +82,12 @@ class GaussNewton:
 
         descent = whiten(pull) + colour(here.exact.transpose(misfit / noise))
         white = conjugate_gradients(curvature, precondition, descent, self.iterations, axes=3)[0]
-        found = Change(white, here.exact.apply(colour(white)))
-        size = inner(found, found).clamp(min=1e-20)
-        step = found.times(_dot(white, descent) / size)
+        direction = Change(white, here.exact.apply(colour(white)))
+        size = inner(direction, direction).clamp(min=1e-20)
+        step = direction.times(_dot(white, descent) / size)
         if momentum:
             carried = Change(whiten(momentum.state), momentum.readings)
-            conjugate = carried.plus(found.times(-inner(found, carried) / size))
+            conjugate = carried.plus(direction.times(-inner(direction, carried) / size))
             length = _dot(conjugate.state, descent) / inner(conjugate, conjugate).clamp(min=1e-20)
             step = step.plus(conjugate.times(length.clamp(-1, 0)))
         return Change(colour(step.state), step.readings)
@@ -101,7 +98,7 @@ class GaussNewton:
 
     def std(self, sigma: float) -> Gain:
         """`sqrt(C)`."""
-        return lambda variance: (1 / (variance + VARIANCE_FLOOR) + sigma**-2).rsqrt()
+        return lambda variance: (1 / (variance + 1e-6) + sigma**-2).rsqrt()
 
 
 def _band(variance: Tensor) -> Tensor:

@@ -19,10 +19,9 @@ from pgd.inference.search.gauss_newton import Change, GaussNewton
 from pgd.numerics.linear import Linearisation
 from pgd.numerics.randomness import CaseNoise
 
-MOMENTUM, REPAIR_STEPS = 0.96, 2
-"""A stage's first steps mend the backward run. They get no momentum, which would repeat the repair."""
-UNEXPLAINED_SHARE = 0.5
-"""While the misfit is beyond the noise, that share of the excess counts as noise too, which keeps steps short."""
+MOMENTUM = 0.96  # the share of a step that the next repeats; each takes back what that overshoots
+REPAIR_STEPS = 2  # a stage's first steps mend the backward run, and get no momentum, which would repeat the repair
+UNEXPLAINED_SHARE = 0.5  # of the misfit beyond the noise, this counts as noise too, which keeps steps short
 
 
 class Flow(Protocol):
