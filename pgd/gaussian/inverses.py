@@ -12,6 +12,10 @@ from pgd.gaussian.covariance import Modes
 from pgd.numerics.krylov import Operator
 from pgd.numerics.randomness import generator
 
+TILE = 256  # the readings of a neighbourhood's own; more are more exact, at a cubic cost
+NEAR = 256  # the nearest earlier ones that it sees
+FAR = 96  # and those from all over the domain
+
 
 class Cholesky:
     """`K = L L'`."""
@@ -42,13 +46,12 @@ class Cholesky:
 class Neighbourhoods:
     """Vecchia's approximation: each tile of readings is conditioned on a few earlier ones, not on all.
 
-    `matrix(rows)` gives `K` among some readings, in rising order, and `points (M, D)` are their places. A tile has up
-    to `most` readings, and sees the `near` nearest earlier ones, and `far` from all over the domain.
+    `matrix(rows)` gives `K` among some readings, in rising order, and `points (M, D)` are their places. `sizes` take
+    the place of `TILE`, `NEAR` and `FAR`.
     """
 
-    def __init__(
-        self, matrix: Callable[[Tensor], Tensor], points: Tensor, most: int = 256, near: int = 256, far: int = 96
-    ) -> None:
+    def __init__(self, matrix: Callable[[Tensor], Tensor], points: Tensor, *sizes: int) -> None:
+        most, near, far = sizes or (TILE, NEAR, FAR)
         order = torch.randperm(len(points), generator=generator(0)).to(points.device)
         scattered, done, self.size = order[:most], order[:0], len(points)
         tiles = [scattered, *tiles_of(order[most:], points, most)]
