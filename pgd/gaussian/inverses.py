@@ -12,8 +12,9 @@ from pgd.gaussian.covariance import Modes
 from pgd.numerics.krylov import Operator
 from pgd.numerics.randomness import generator
 
-TILE, NEAR, FAR = 256, 256, 96
-"""The readings of a neighbourhood: its own, the nearest earlier ones, and some from all over the domain."""
+TILE = 256  # the readings of a neighbourhood's own; more are more exact, at a cubic cost
+NEAR = 256  # the nearest earlier ones that it sees
+FAR = 96  # and those from all over the domain
 
 
 class Cholesky:
@@ -84,7 +85,7 @@ def distance_to_box(points: Tensor, others: Tensor) -> Tensor:
 
 
 def tiles_of(rows: Tensor, points: Tensor, most: int) -> Iterator[Tensor]:
-    """Groups of at most so many `rows` that lie together, from halving along the longest side."""
+    """Groups of `rows` that lie together, none larger than `most`, from halving along the longest side."""
     if len(rows) > most:
         low, high = points[rows].aminmax(dim=0)
         for half in rows[points[rows, (high - low).argmax()].argsort(stable=True)].tensor_split(2):

@@ -9,10 +9,8 @@ from pgd.gaussian.kernel import Kernel, equal_pairs
 from pgd.geostat.covariance.families import LEADING, WHITE_SHARE, Sites, floor_std, minor_std, with_floor
 from pgd.numerics.randomness import CaseNoise
 
-NEVER_SEEN = 1.0
-"""The least variance of a value that the archive never saw: that of the whole field."""
-BLOCK = 192
-"""Entries are made in squares of this side, which stay in the processor's cache."""
+NEVER_SEEN = 1.0  # the least variance of a value that the archive never saw: that of the whole field
+BLOCK = 192  # entries are made in squares of this side, which stay in the processor's cache
 
 
 class TaperedCovariance(nn.Module, Kernel):
@@ -113,7 +111,7 @@ class TaperedCovariance(nn.Module, Kernel):
     def shared(
         self, rows: Tensor, columns: Tensor, dtype: torch.dtype, scale: Callable[[slice, slice], Tensor] | None = None
     ) -> Tensor:
-        """`mix`, several times faster. `scale` gives a factor for each of its terms in a block, `(1 + L, n, m)`."""
+        """The sum of `families.terms`, several times faster. `scale` gives their factors, `(1 + L, n, m)`."""
         weights, rates = self._weights_of_features().to(dtype), (3 / self.lengths.double() ** 2).to(dtype)
         (minor, few, spaces), symmetric = self._factors(rows, dtype), rows is columns
         other_minor, other_few, other_spaces = (minor, few, spaces) if symmetric else self._factors(columns, dtype)
