@@ -22,7 +22,7 @@ from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import Request, Statistics, plain_layout
 from pgd.reporting.fields import field_panels
 from pgd.reporting.figures import to_bytes
-from pgd.reporting.series import Series
+from pgd.reporting.series import Slider
 
 DRAWS = 8
 
@@ -48,7 +48,7 @@ def measure(domain: Domain, count: int, folder: Path) -> str:
 
     request, started = Request(domain, ("u",), {}, plain_layout(domain)), time.process_time()
     page = len(to_bytes(field_panels(next(results())))) * 4 / 3
-    series = Series(next(results()), ["u"], times)
+    series = Slider(next(results()), ["u"], times)
     drawn = time.process_time()
     write_files(folder, request, CaseSequence(cases), results(), follow if count > 1 else None)
     page += len(json.dumps(series.content())) if count > 1 else 0

@@ -15,7 +15,7 @@ from pgd.inference import Case, CaseResult, Prior, Readings, Recovery, load_prio
 from pgd.inference.matching import physics_note, problem_for
 from pgd.jobs.plan import Plan
 from pgd.modules.loop import PROGRESS, predict_cases
-from pgd.numerics.precision import plain_torch, with_float64
+from pgd.numerics import plain_torch, with_float64
 from pgd.observation import Operator
 from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import Request, parse_exceed, plain_layout

@@ -112,7 +112,7 @@ def test_the_coast_passes_cape_st_vincent(west):
 def test_a_long_series_keeps_to_its_size(monkeypatch, domain):
     monkeypatch.setattr(series, "BYTES", 100_000)
     rng, first = np.random.default_rng(0), result_on(domain)
-    shown = series.Series(first, [NAME], list(np.arange(300.0)))
+    shown = series.Slider(first, [NAME], list(np.arange(300.0)))
     for _ in range(300):
         maps = dict.fromkeys(series.TITLES, rng.random(domain.shape))
         shown.add(1, {NAME: maps}, {(NAME, "area mean"): np.ones(4)})

@@ -10,11 +10,11 @@ from lightning.pytorch.loggers import CSVLogger
 from scipy.ndimage import distance_transform_edt
 
 import pgd
-from pgd.diffusion.smc import SMC
 from pgd.errors import DivergenceError
 from pgd.inference import finishing
 from pgd.inference.batch import Batch
 from pgd.inference.recovery import Recovery
+from pgd.inference.smc import GuidedDiffusion
 from pgd.pdes import two_valued
 from pgd.storage.presets import problem_names
 
@@ -71,7 +71,7 @@ def test_the_refit_meets_exact_readings_and_stays_near_the_interfaces(tmp_path, 
     far = np.maximum(distance_transform_edt(upper), distance_transform_edt(~upper)) > 12
 
     def refit():
-        fields = finishing.finish(batch, 0, displaced, SMC(final_solve=True), prior.fit.varying)
+        fields = finishing.finish(batch, 0, displaced, GuidedDiffusion(final_solve=True))
         solved = {**fields, **dataset.problem.solve(fields, {})}
         before, after = (
             (batch.observation.read(batch.state(state)) - batch.values).norm() for state in (solved, fields)

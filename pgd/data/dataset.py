@@ -20,8 +20,7 @@ from pgd.data.archives.shards import Paths, open_sources
 from pgd.data.archives.source import Reader, Source
 from pgd.data.archives.timeline import find_timeline
 from pgd.data.sentinels import Gaps, Missing
-from pgd.domain.file_layout import FileLayout
-from pgd.domain.times import Time, calendar_of
+from pgd.domain import FileLayout, Time, calendar_of
 from pgd.errors import PgdError, counted, require, warn
 from pgd.pdes import Fields
 

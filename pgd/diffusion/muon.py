@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pgd.numerics.precision import fast_bfloat16
+from pgd.numerics import fast_bfloat16
 
 # As a multiple of the recent mean. One far longer would fill the momentum, which Muon follows for dozens of steps.
 LONGEST_GRADIENT = 3.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 
 
 def effective_share(log_weights: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from pgd.diffusion.proposals import Move, Proposal
 from pgd.diffusion.resampling import Resampler, effective_share, multinomial
 from pgd.diffusion.weights import Weighting
 from pgd.errors import DivergenceError, PgdError
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 
 SPIKE_NODES = 2  # on a two-valued field a shift of fixed length can fall on one node; far too high weights raise many
 SPIKE_HEIGHT = 30  # times the limit; such a spike fades, as the denoiser is bounded

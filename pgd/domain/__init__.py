@@ -11,22 +11,8 @@ from pgd.domain.packing import pack_domain, same_domain, unpack_domain
 from pgd.domain.projected import ProjectedGrid
 from pgd.domain.projection import Projection
 from pgd.domain.rectilinear import Rectilinear
+from pgd.domain.times import Time, calendar_of, from_days, to_days, to_labels
 
-__all__ = [
-    "Curvilinear",
-    "Domain",
-    "FileLayout",
-    "Grid",
-    "Layered",
-    "Located",
-    "Mesh",
-    "PointCloud",
-    "ProjectedGrid",
-    "Projection",
-    "Rectilinear",
-    "Stencil",
-    "Triangles",
-    "pack_domain",
-    "same_domain",
-    "unpack_domain",
-]
+__all__ = ["Curvilinear", "Domain", "FileLayout", "Grid", "Layered", "Located", "Mesh", "PointCloud"]
+__all__ += ["ProjectedGrid", "Projection", "Rectilinear", "Stencil", "Time", "Triangles", "calendar_of"]
+__all__ += ["from_days", "pack_domain", "same_domain", "to_days", "to_labels", "unpack_domain"]

@@ -12,8 +12,7 @@ from pgd.gaussian.covariance import Covariance
 from pgd.gaussian.inverses import Cholesky, Neighbourhoods, by_channel, woodbury
 from pgd.gaussian.kernel import CACHE_BYTES, Kernel
 from pgd.gaussian.local import Local
-from pgd.numerics.krylov import Operator, conjugate_gradients
-from pgd.numerics.randomness import CaseNoise, generator
+from pgd.numerics import CaseNoise, TensorMap, conjugate_gradients, generator
 from pgd.observation import Observation
 
 FACTOR_LIMIT = 4200  # the most readings whose `K` is factored, at a cubic cost; above it, solves iterate or are local
@@ -73,7 +72,7 @@ class Conditioned(Covariance):
             )
         return weights
 
-    def solve_nearby(self, product: Operator, values: Tensor, iterations: int) -> Tensor:
+    def solve_nearby(self, product: TensorMap, values: Tensor, iterations: int) -> Tensor:
         """`(A + R)^-1 y`, roughly, for the `product` with an `A` that is near `H C H'`."""
         return conjugate_gradients(
             lambda weights: product(weights) + self.noise_variance * weights, self._inverse, values, iterations
@@ -153,7 +152,7 @@ class Conditioned(Covariance):
         return Neighbourhoods(lambda rows: self._matrix(observation.select(rows), variance[rows]), observation.points)
 
     @cached_property
-    def _inverse(self) -> Operator:
+    def _inverse(self) -> TensorMap:
         """`K^-1` itself up to `FACTOR_LIMIT` readings, and a preconditioner above."""
         observation = self.observation
         modes = self.prior.leading_modes(observation) if len(observation.blocks) > 1 or not self.factored else None

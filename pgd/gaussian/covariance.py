@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 from pgd.observation import Observation
 
 FIELDS_AT_ONCE = 16  # in a product with the covariance, which bounds the memory

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pgd.gaussian.modes import fit_modes
-from pgd.numerics.randomness import generator
+from pgd.numerics import generator
 
 MOST_CASES = 400  # that are compared, which bounds the time
 VALUES = 2048  # of a case, likewise

@@ -12,8 +12,7 @@ from pgd.domain import Domain
 from pgd.gaussian.low_rank import LowRankCovariance
 from pgd.gaussian.modes import fit_modes, most_cases
 from pgd.gaussian.spectral import SpectralCovariance, to_modes
-from pgd.numerics.batches import gathered
-from pgd.numerics.precision import full_precision
+from pgd.numerics import full_precision, gathered
 from pgd.observation import Observation, Operator, Readings, observe
 
 Batches = Callable[[int], Iterable[Tensor]]

@@ -9,8 +9,7 @@ from torch.linalg import solve_triangular
 
 from pgd.errors import DivergenceError
 from pgd.gaussian.covariance import Modes
-from pgd.numerics.krylov import Operator
-from pgd.numerics.randomness import generator
+from pgd.numerics import TensorMap, generator
 
 TILE = 256  # the readings of a neighbourhood's own; more are more exact, at a cubic cost
 NEAR = 256  # the nearest earlier ones that it sees
@@ -94,7 +93,7 @@ def tiles_of(rows: Tensor, points: Tensor, most: int) -> Iterator[Tensor]:
         yield rows.sort().values
 
 
-def by_channel(blocks: list[Tensor], modes: Modes) -> Operator:
+def by_channel(blocks: list[Tensor], modes: Modes) -> TensorMap:
     """The exact inverse, from each channel's diagonal block and the `coupling` of their few modes `U`.
 
     With `diag(blocks) = L L'` and `L^-1 U = Q R`, `K` is `L (I + Q R coupling R' Q') L'`. Only the blocks and
@@ -120,7 +119,7 @@ def by_channel(blocks: list[Tensor], modes: Modes) -> Operator:
     return solve
 
 
-def woodbury(modes: Modes, noise_variance: Tensor) -> Operator:
+def woodbury(modes: Modes, noise_variance: Tensor) -> TensorMap:
     """The inverse of `K` if all but its `modes` were white noise."""
     precision, sizes = 1 / (noise_variance + modes.white), [len(part) for part in modes.readings]
     parts = [(part, vectors * modes.variance.sqrt()) for part, vectors in zip(*modes[:2], strict=True)]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pgd.gaussian.covariance import Covariance
-from pgd.numerics.batches import gathered
+from pgd.numerics import gathered
 from pgd.observation import Observation
 
 CHUNK_ENTRIES = 1 << 21  # made at once: 16 MB in float64

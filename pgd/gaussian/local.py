@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pgd.gaussian.inverses import Cholesky, Neighbourhoods, distance_to_box
 from pgd.gaussian.kernel import CACHE_BYTES, Kernel
-from pgd.numerics.randomness import generator
+from pgd.numerics import generator
 from pgd.observation import Observation
 
 

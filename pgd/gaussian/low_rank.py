@@ -3,13 +3,13 @@
 import copy
 from collections.abc import Iterator
 
+import scipy
 import torch
 from torch import Tensor, nn
 
 from pgd.gaussian.covariance import Covariance
 from pgd.gaussian.spectral import Gain, posterior_variance
-from pgd.numerics.precision import full_precision
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise, full_precision
 from pgd.observation import Observation
 
 VALUES_AT_ONCE = 2**14  # of each mode in a product, which bounds the memory
@@ -92,8 +92,6 @@ class LowRankCovariance(nn.Module, Covariance):
 
 def _overlaps(observation: Observation) -> Tensor:
     """`H H'`, `(M, M)`."""
-    import scipy.sparse
-
     nodes, weights = observation.nodes.cpu().numpy(), observation.weights.cpu().numpy()
     rows = torch.arange(len(nodes)).repeat_interleave(nodes.shape[1]).numpy()
     reading = scipy.sparse.csr_array((weights.ravel(), (rows, nodes.ravel())))

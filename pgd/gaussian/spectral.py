@@ -10,12 +10,10 @@ from torch import Tensor, nn
 
 from pgd.gaussian.channel_modes import ChannelModes
 from pgd.gaussian.covariance import Covariance, Modes
-from pgd.numerics.precision import full_precision
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise, full_precision
 from pgd.observation import Observation
 
-Gain = Callable[[Tensor], Tensor]
-"""A function of the variances `lam`."""
+Gain = Callable[[Tensor], Tensor]  # a function of the variances `lam`
 
 
 def posterior_variance(sigma: float | Tensor) -> Gain:

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from pgd.gaussian.covariance import FIELDS_AT_ONCE, Covariance
 from pgd.gaussian.spectral import SpectralCovariance
-from pgd.numerics.krylov import Operator
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise, TensorMap
 from pgd.observation import Observation
 
 
@@ -19,7 +18,7 @@ class SolvedCovariance(Covariance):
     between inputs and outputs holds for its strongest modes alone, and the solver's for all.
     """
 
-    def __init__(self, inputs: SpectralCovariance, solve: Operator) -> None:
+    def __init__(self, inputs: SpectralCovariance, solve: TensorMap) -> None:
         self.inputs, self.solve = inputs, solve
         self.mean = solve(torch.zeros_like(inputs.tail_variance)[None])[0]
 
@@ -58,7 +57,7 @@ class SolvedCovariance(Covariance):
         inputs = self.inputs.from_white(white)
         return self.solve(inputs) - (self.mean if white.dtype == self.mean.dtype else self.solve(0 * inputs[:1]))
 
-    def _to_white(self, read: Operator, weights: Tensor) -> Iterator[Tensor]:
+    def _to_white(self, read: TensorMap, weights: Tensor) -> Iterator[Tensor]:
         """`C^(1/2) S' read' weights`, a few rows at a time."""
         value = torch.empty(0)
         for rows in weights.split(FIELDS_AT_ONCE):

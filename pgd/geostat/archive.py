@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from pgd.commands.sampler import Asked
-from pgd.domain.times import Time, to_days
+from pgd.domain import Time, to_days
 from pgd.gaussian import Gaussian
 from pgd.geostat.covariance.fitting import with_cases
 from pgd.geostat.covariance.tapered import TaperedCovariance
@@ -25,7 +25,7 @@ from pgd.inference.diffusion import UNMEASURED_SIZE
 from pgd.inference.direct import reads_through_solver
 from pgd.inference.options import common_options, make_method, settle
 from pgd.inference.presets import preset_for
-from pgd.numerics.batches import gathered
+from pgd.numerics import gathered
 from pgd.observation import Observation
 from pgd.pdes import Problem
 

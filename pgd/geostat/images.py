@@ -14,7 +14,7 @@ from pgd.geostat.covariance.tapered import TaperedCovariance
 from pgd.geostat.kriging import Kriging, Map, kriged
 from pgd.geostat.series import MOST_READINGS
 from pgd.inference import Batch, Case, Prior
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 from pgd.observation import Observation
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from torch import Tensor
 from pgd.gaussian import Conditioned, Covariance, condition
 from pgd.geostat.reach import std_scale
 from pgd.inference import Batch, Case, Ensemble, Method, Prior
-from pgd.numerics.randomness import CaseNoise, generator
+from pgd.numerics import CaseNoise, generator
 
 if TYPE_CHECKING:
     from pgd.geostat.archive import Archive

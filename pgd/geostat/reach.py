@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pgd.inference import Case, Prior
-from pgd.screening.space import in_space
+from pgd.screening.outliers import in_space
 
 SCATTERED_SHARE = 0.85  # readings at random places have at least this share of the domain within one spacing
 SAMPLED_NODES = 4000  # enough to know that share within a percent

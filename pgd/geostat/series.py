@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgd.domain.times import to_days
+from pgd.domain import to_days
 from pgd.gaussian import Conditioned, condition
 from pgd.geostat.covariance.lagged import SNIPPETS
 from pgd.geostat.covariance.space_time import PATTERNS, AtTime, joined
 from pgd.geostat.kriging import Kriging, Map
 from pgd.geostat.time.model import TimeModel
 from pgd.inference import Batch, Case, Prior
-from pgd.numerics.randomness import CaseNoise, generator
+from pgd.numerics import CaseNoise, generator
 from pgd.observation import Observation
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from torch import Tensor
 from pgd.errors import require
 from pgd.gaussian.fit import GaussianFit
 from pgd.inference.cases import Case
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 from pgd.observation import Observation, Readings
 from pgd.pdes import Fields, Problem
 from pgd.pdes.obstacles import obstacle_readings

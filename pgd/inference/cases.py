@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pgd.domain.times import Time
+from pgd.domain import Time
 from pgd.observation import Operator, Readings
 from pgd.pdes import Problem
 
@@ -115,8 +115,7 @@ class CaseResult:
         }
 
 
-Item = tuple[Case, dict[str, np.ndarray] | None]
-"""A case, and beside it the truth, if that is known."""
+Item = tuple[Case, dict[str, np.ndarray] | None]  # a case, and beside it the truth, if that is known
 
 
 def task_shown(sites: Readings, problem: Problem) -> str:

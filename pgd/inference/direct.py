@@ -14,7 +14,7 @@ from pgd.inference.batch import Batch
 from pgd.inference.cases import Case
 from pgd.inference.method import Ensemble, Method
 from pgd.inference.prior import Prior
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 from pgd.pdes import Problem
 
 

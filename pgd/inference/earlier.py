@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from pgd.commands.sampler import Settings
+from pgd.diffusion import SMC, Guidance
 from pgd.diffusion.denoiser import Denoiser
-from pgd.diffusion.guidance import Guidance
-from pgd.diffusion.smc import SMC
 from pgd.domain import Grid
 from pgd.gaussian import Covariance, condition
 from pgd.inference.batch import Batch
@@ -44,7 +43,7 @@ class SensorSystem:
 def make_smc(settings: Settings, batch: Batch) -> SMC:
     method: Any = make_method(settings)
     limit = DIVERGED * max(1.0, batch.values.abs().max().item())
-    spiky = tuple(batch.fit.two_valued) * method.guidance.leaves_spikes
+    spiky = tuple(batch.fit.two_valued) if method.guidance.leaves_spikes else ()
     return SMC(method.proposal, method.weighting, method.resampler, limit, spiky)
 
 

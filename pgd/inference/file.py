@@ -2,7 +2,6 @@
 
 import copy
 import json
-import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
@@ -26,7 +25,7 @@ from pgd.hooks import import_class
 from pgd.inference.diffusion import Diffusion
 from pgd.inference.integrity import check_whole, digest
 from pgd.inference.prior import FieldSpace, Prior
-from pgd.numerics.precision import plain_torch
+from pgd.numerics import plain_torch
 from pgd.storage.files import check_version, sha256, write_whole
 from pgd.storage.presets import CONF, PRETRAINED, find_prior, read_yaml, shipped_priors
 
@@ -36,6 +35,7 @@ FORMAT_VERSION = 4
 ARCHIVE = "pgd.geostat.archive.Archive"
 MODAL = "pgd.modal.model.ModalPrior"
 WARPS = "pgd.geostat.warps.transform.Warps"
+OF_DIFFUSION = {"plateaus": "plateaus", "cases": "cases", "data_seed": "data_seed", "published": "units_of"}
 PARTS = ("time", "residual", "members", "modal", "warps")
 
 
@@ -98,9 +98,8 @@ def load_prior(source: str | Path, network: Any = None) -> Prior:
         description["training"] |= recorded.get("training", {})
         prior = _prior(description, tensors, network)
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise PgdError(
-            f"{path} is truncated or is not a pgd prior. Copy it again, or train one with pgd.train."
-        ) from error
+        remedy = "Copy it again, or train one with pgd.train."
+        raise PgdError(f"{path} is truncated or is not a pgd prior. {remedy}") from error
     prior.path, prior.sha256 = path, sha256(path)
     return prior
 
@@ -108,16 +107,10 @@ def load_prior(source: str | Path, network: Any = None) -> Prior:
 def _learned(prior: Prior) -> dict[str, Any]:
     """What steers a prediction, and is stored among the record of the training."""
     diffusion = prior.diffusion
-    learned = {
-        "plateaus": diffusion.plateaus,
-        "cases": math.isfinite(diffusion.cases) and diffusion.cases,
-        "kept": not diffusion.network_kept and "gaussian",
-        "units_of": diffusion.published,
-        "times": prior.space.times,
-        "tails": getattr(prior.background, "tails", None),
-    }
-    always = {"data_seed": diffusion.data_seed, **({} if diffusion.fitted else {"fit": None})}
-    return {name: value for name, value in learned.items() if value} | always
+    learned = {key: vars(diffusion)[name] for name, key in OF_DIFFUSION.items() if name in vars(diffusion)}
+    learned |= ({} if diffusion.network_kept else {"kept": "gaussian"}) | ({} if diffusion.fitted else {"fit": None})
+    optional = {"times": prior.space.times, "tails": getattr(prior.background, "tails", None)}
+    return learned | {key: value for key, value in optional.items() if value}
 
 
 def _prior(description: dict[str, Any], tensors: dict[str, Tensor], network: Any) -> Prior:
@@ -152,17 +145,10 @@ def _diffusion(description: dict[str, Any], tensors: dict[str, Tensor], space: F
         denoiser.learner.network.load_state_dict(_under("network.", tensors))
     elif network is not None:
         denoiser.learner.use_network(network)
-    return Diffusion(
-        denoiser.eval().requires_grad_(False),
-        architecture,
-        residual_scale=description["residual_scale"],
-        plateaus=record.get("plateaus", {}),
-        cases=record.get("cases", math.inf),
-        data_seed=record.get("data_seed"),
-        network_kept=record.get("kept", "network") == "network",
-        fitted=record.get("fit", True) is not None,
-        published=record.get("units_of", ""),
-    )
+    learned = {name: record[key] for name, key in OF_DIFFUSION.items() if key in record}
+    learned |= {"network_kept": record.get("kept") != "gaussian", "fitted": record.get("fit", True) is not None}
+    denoiser.eval().requires_grad_(False)
+    return Diffusion(denoiser, architecture, residual_scale=description["residual_scale"], **learned)
 
 
 def _denoiser(tensors: dict[str, Tensor], plan: Any, grid: Any, architecture: Architecture) -> Denoiser:

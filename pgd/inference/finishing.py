@@ -14,11 +14,9 @@ from pgd.pdes.two_valued import interface_nearness, rounded
 REFIT_SIGMA = 1.0  # the level whose covariance spreads a solve's misfit; lower ones leave spikes at the sensors
 
 
-def finish(batch: Batch, position: int, x: Tensor, method: Method, free: Tensor) -> Fields:
-    """Imposes fixed nodes, two-valued fields, obstacles and the PDE on one case's draws, `x (draw, C, X, Y)`.
-
-    Values that are not `free` are fixed at the prior's mean.
-    """
+def finish(batch: Batch, position: int, x: Tensor, method: Method, frees_fixed_nodes: bool = False) -> Fields:
+    """Imposes fixed nodes, two-valued fields, obstacles and the PDE on one case's draws, `x (draw, C, X, Y)`."""
+    free = _free_values(batch, position) if frees_fixed_nodes else batch.fit.varying
     problem, fields = batch.problem, batch.fields(x * free)
     parameters = batch.parameters_of(torch.full((len(x),), position, device=x.device))
     fields = rounded(problem, batch.fit, fields)
@@ -46,3 +44,16 @@ def _refit_outputs(batch: Batch, position: int, fields: Fields, jitter: float) -
     shift = nearness * posterior.mean(misfit / replace(observation, weights=shares).read(nearness), x.dtype, quick=True)
     refitted = batch.fields(x + shift * batch.fit.varying)
     return {name: refitted[name] for name in batch.problem.outputs}
+
+
+def _free_values(batch: Batch, position: int) -> Tensor:
+    """Which of a case's values may leave the training mean, `(C, ...)`, where its choice frees the fixed nodes.
+
+    A field that never varied anywhere stays, unless a reading says otherwise.
+    """
+    free, observation = batch.fit.varying.clone(), batch.observation
+    changed = observation.channel[batch.values[position].abs() > 3 * observation.noise + 1e-5]
+    for channel, inside in enumerate(batch.fit.inside):
+        if free[channel].any() or channel in changed:
+            free[channel] = inside
+    return free

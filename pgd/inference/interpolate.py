@@ -11,7 +11,7 @@ from pgd.domain import Domain, Grid
 from pgd.inference.batch import Batch
 from pgd.inference.method import Ensemble, Method
 from pgd.inference.prior import Prior
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 
 WRAP_MARGIN = 0.1  # of the domain, that is repeated beyond a periodic edge
 GLOBAL_SPLINE_LIMIT = 3000  # readings; the cost is cubic, so more take their neighbours alone

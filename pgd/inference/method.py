@@ -11,7 +11,7 @@ from pgd.gaussian.conditioning import FACTOR_LIMIT
 from pgd.inference.batch import Batch
 from pgd.inference.cases import Case
 from pgd.inference.limits import MAX_READINGS
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 
 if TYPE_CHECKING:
     from pgd.inference.prior import Prior

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from torch import Tensor, nn
 
 from pgd.commands.sampler import Asked, Settings
-from pgd.domain.times import Time
+from pgd.domain import Time
 from pgd.errors import require
 from pgd.gaussian import Gaussian
 from pgd.inference.cases import Case, CaseResult
@@ -47,9 +47,11 @@ class Choice:
 class Part(nn.Module):
     """Something that training learned. It is stored in the prior's file, and moves with the prior to a device."""
 
+    stored_as = ""
+
     def stored(self) -> dict[str, "Part"]:
         """What the file holds of it, by name."""
-        return {}
+        return {self.stored_as: self} if self.stored_as else {}
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """A description for JSON, and finite tensors by name."""

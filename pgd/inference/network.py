@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import torch
 
+from pgd.diffusion import Denoise
 from pgd.diffusion.denoiser import Denoiser
-from pgd.diffusion.guidance import Denoise
 from pgd.inference.prior import Prior
-from pgd.numerics.precision import fast_bfloat16
+from pgd.numerics import fast_bfloat16
 
 
 @dataclass

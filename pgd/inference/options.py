@@ -5,15 +5,12 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from pgd.commands.sampler import BASELINES, OPTIONS, Asked, Settings
-from pgd.diffusion.guidance import Guidance
+from pgd.diffusion import Guidance, Resampler, Weighting, noise_levels
 from pgd.diffusion.guidance.covariance import CovarianceGuidance
 from pgd.diffusion.guidance.solver import SolverGuidance
 from pgd.diffusion.guidance.weighted import FixedStepGuidance, MeanSquaredGuidance
 from pgd.diffusion.proposals import Bridge, GuidedEuler, GuidedHeun, Proposal
 from pgd.diffusion.proposals.multistep import Multistep
-from pgd.diffusion.resampling import Resampler
-from pgd.diffusion.schedule import noise_levels
-from pgd.diffusion.weights import Weighting
 from pgd.errors import require, warn
 from pgd.hooks import load_part
 from pgd.inference.direct import Direct

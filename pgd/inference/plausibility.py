@@ -6,7 +6,7 @@ from torch import Tensor
 
 from pgd.inference.batch import Batch
 from pgd.inference.prior import Prior
-from pgd.numerics.randomness import CaseNoise, generator
+from pgd.numerics import CaseNoise, generator
 
 TOO_FAR = 5.0  # standard deviations, in RMS, which no Gaussian case comes near
 TOO_SMALL = 0.02  # of the expected size; a change of units is usually a factor of 100 or more

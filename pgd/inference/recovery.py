@@ -8,7 +8,6 @@ from itertools import groupby
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from pgd.errors import DivergenceError, PgdWarning, require, warn
 from pgd.inference.auto import auto, choose_settings
@@ -21,8 +20,7 @@ from pgd.inference.model import Choice
 from pgd.inference.plausibility import reading_warnings
 from pgd.inference.prior import Prior
 from pgd.inference.results import case_result
-from pgd.numerics.precision import plain_torch
-from pgd.numerics.randomness import CaseNoise, generator
+from pgd.numerics import CaseNoise, generator, plain_torch
 from pgd.observation import Observation
 from pgd.pdes import Problem
 
@@ -88,26 +86,15 @@ class Recovery:
         prior, method, started, count = self._on_device, choice.sampler, time.perf_counter(), len(batch.cases)
         # Checks look at the user's readings alone, without the nodes that the problem adds.
         measured = [Batch([case], [case.used], self.problem, batch.fit) for case in batch.cases]
-        earlier = [
-            case.warnings + reading_warnings(prior, one) for case, one in zip(batch.cases, measured, strict=True)
-        ]
+        earlier = [one.cases[0].warnings + reading_warnings(prior, one) for one in measured]
         _warn(batch.cases, earlier)
         generators = [generator(self.seed, case.key) for case in batch.cases]
+        noise = CaseNoise(generators, method.draws, method.particles, method.antithetic)
         with _collected_warnings() as raised:
-            ensemble = method.sample(
-                prior, batch, CaseNoise(generators, method.draws, method.particles, method.antithetic)
-            )
+            ensemble = method.sample(prior, batch, noise)
             _check(ensemble, method, batch)
-            fields = [
-                finish(
-                    batch,
-                    position,
-                    x,
-                    method,
-                    _free_values(batch, position) if choice.frees_fixed_nodes else batch.fit.varying,
-                )
-                for position, x in enumerate(ensemble.draws.chunk(count))
-            ]
+            draws = enumerate(ensemble.draws.chunk(count))
+            fields = [finish(batch, at, x, method, choice.frees_fixed_nodes) for at, x in draws]
         ess = ensemble.draws.new_ones(len(ensemble.draws), 1) if ensemble.ess is None else ensemble.ess
         batch.on_progress(count * (ensemble.ess is None))
         parts = zip(measured, fields, ess.chunk(count), earlier, strict=True)
@@ -122,19 +109,6 @@ class Recovery:
         ]
         _warn(batch.cases, [result.warnings[len(said) :] for result, said in zip(results, earlier, strict=True)])
         return results
-
-
-def _free_values(batch: Batch, position: int) -> Tensor:
-    """Which of a case's values may leave the training mean, `(C, ...)`, where its choice frees the fixed nodes.
-
-    A field that never varied anywhere stays, unless a reading says otherwise.
-    """
-    free, observation = batch.fit.varying.clone(), batch.observation
-    changed = observation.channel[batch.values[position].abs() > 3 * observation.noise + 1e-5]
-    for channel, inside in enumerate(batch.fit.inside):
-        if free[channel].any() or channel in changed:
-            free[channel] = inside
-    return free
 
 
 def _check(ensemble: Ensemble, method: Method, batch: Batch) -> None:

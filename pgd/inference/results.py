@@ -25,10 +25,8 @@ def case_result(prior: Prior, choice: Choice, batch: Batch, fields: Fields, ess:
         diagnostics["residual"] = rms(problem.residual(fields, parameters))
         diagnostics["residual_relative"] = diagnostics["residual"] / prior.residual_scale
     if not (x.isfinite().all() and np.isfinite(list(diagnostics.values())).all()):
-        raise DivergenceError(
-            f"Case {case.name}: the samples or their residual are not finite. Check the readings' units, "
-            "or raise --nugget."
-        )
+        remedy = "Check the readings' units, or raise --nugget."
+        raise DivergenceError(f"Case {case.name}: the samples or their residual are not finite. {remedy}")
     explained = len(said) > len(case.warnings) or not method.follows_readings()
     warnings = said + ([] if explained else sample_warnings(batch, x, misfit)[:1])
     if method.final_solve and not batch.solvable:

@@ -6,19 +6,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from pgd.diffusion.guidance import Guidance, GuidedModel, Target
+from pgd.diffusion import SMC, Guidance, GuidedModel, Resampler, Target, Weighting, noise_levels
 from pgd.diffusion.guidance.covariance import CovarianceGuidance
 from pgd.diffusion.proposals import Bridge, Proposal
-from pgd.diffusion.resampling import Resampler
-from pgd.diffusion.schedule import noise_levels
-from pgd.diffusion.smc import SMC
-from pgd.diffusion.weights import Weighting
 from pgd.inference.batch import Batch
 from pgd.inference.limits import MAX_READINGS, MAX_WHITENED_READINGS
 from pgd.inference.method import Ensemble, Method
 from pgd.inference.network import Network
 from pgd.inference.prior import Prior
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 from pgd.pdes.plateaus import sharpen
 
 DIVERGED = 300  # times the largest normalised reading; sound states stay far below

@@ -12,7 +12,7 @@ from pgd.errors import require
 from pgd.gaussian.curvature import CURVED, LIKELY, MOST_CASES, POSSIBLE, VALUES, nearness
 from pgd.inference.limits import check_memory
 from pgd.modules.data import FieldDataModule
-from pgd.numerics.randomness import generator
+from pgd.numerics import generator
 from pgd.pdes import Problem
 from pgd.storage.presets import problem_names
 

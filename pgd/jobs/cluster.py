@@ -5,8 +5,7 @@ from typing import Any
 
 from pgd.errors import require
 
-FIRST_SPECIAL_STEP = 2**32 - 16
-"""SLURM numbers a job's batch, extern and interactive steps from the top of the range."""
+FIRST_SPECIAL_STEP = 2**32 - 16  # sLURM numbers a job's batch, extern and interactive steps from the top of the range
 
 
 def slurm_tasks() -> int:

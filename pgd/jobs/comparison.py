@@ -53,18 +53,10 @@ def compare(config: dict[str, Any], name: str, folder: Path, overwrite: bool, pr
         results = _run(_predictions(cells, numbers, folder, overwrite and not fabric), name, folder, failures)
         require(results, f"Every cell diverged. {next(iter(failures.values()), '')}")
         charts = write_comparison(folder, name, results, list(failures.values()), config)
-    print(
-        f"\n{results_table(results).terminal()}\n\nresults: {folder / 'report.html'}, with results.csv and results.md",
-        flush=True,
-    )
-    tracker = Tracker(
-        folder,
-        group=name,
-        job_type="summary",
-        name=f"{name} summary",
-        tags=[name[:64], "summary"],
-        config={"comparison": name},
-    )
+    where = f"results: {folder / 'report.html'}, with results.csv and results.md"
+    print(f"\n{results_table(results).terminal()}\n\n{where}", flush=True)
+    labels = {"group": name, "name": f"{name} summary", "tags": [name[:64], "summary"]}
+    tracker = Tracker(folder, job_type="summary", config={"comparison": name}, **labels)
     with run.writing():
         tracker.log_once(folder / "wandb" / "logged", partial(log_comparison, results, charts))
     tracker.print_sync_hint()
@@ -114,9 +106,8 @@ def _run(predictions: Iterable[Numbered], name: str | None, folder: Path, failur
     """Adds the cells that diverge to `failures`. With the comparison's `name`, the others are logged to W&B."""
     results, notes = [], list[str]()
     for number, count, prediction, variant in predictions:
-        label = cell_label(
-            {**prediction.config, **prediction.plan.settings, "problem": prediction.problem.name}, variant
-        )
+        settings = {**prediction.config, **prediction.plan.settings, "problem": prediction.problem.name}
+        label = cell_label(settings, variant)
         if prediction.inputs.notes != notes and not prediction.finished:
             print("\n".join(notes := prediction.inputs.notes), flush=True)
         if not prediction.finished:
@@ -146,12 +137,8 @@ def _predictions(
         cell, label = cells[number], cell_label(cells[number], labels[number])
         out = folder / "cells" / folder_name(number + 1, label)
         try:
-            args, resolved = build(
-                parser,
-                parser.parse_object(
-                    {**prediction_options(cell), "out": str(out), "overwrite" if overwrite else "resume": True}
-                ),
-            )
+            options = {**prediction_options(cell), "out": str(out), "overwrite" if overwrite else "resume": True}
+            args, resolved = build(parser, parser.parse_object(options))
             require(
                 all(args.trainer.get(key, 1) == 1 for key in PLACEMENT[1:]),
                 "A cell runs on one device. To spread the cells, set `trainer` at the top of the file.",

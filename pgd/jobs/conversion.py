@@ -1,6 +1,5 @@
 """Make a prior of a snapshot's network, with a Gaussian fit in the units that the network was trained in."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -43,10 +42,8 @@ def convert(args: Any, config: dict[str, Any]) -> None:
     denoiser = SnapshotDenoiser(fit, plan, centre, shift)
     denoiser.network.load_state_dict(weights)
     widest = max(block["outputs"] for block in plan["enc"].values() if isinstance(block, dict))
-    diffusion = Diffusion(
-        denoiser, Architecture("ddpm++", "edm", [widest]), published=args.problem, fitted=bool(theirs)
-    )
-    diffusion.cases, diffusion.data_seed = training.get("cases", math.inf), training.get("data_seed")
+    learned = {key: training[key] for key in ("cases", "data_seed") if key in training} | {"fitted": bool(theirs)}
+    diffusion = Diffusion(denoiser, Architecture("ddpm++", "edm", [widest]), published=args.problem, **learned)
     diffusion.residual_scale = shipped.residual_scale if shipped else 1.0
     prior = Prior(FieldSpace.of(problem), (diffusion,), record=training | {"snapshot": Path(args.snapshot).name})
     with folder.running(config, going_on=False):

@@ -28,7 +28,7 @@ from pgd.outputs.statistics import Request, Statistics
 from pgd.reporting.fields import field_panels
 from pgd.reporting.figures import to_bytes
 from pgd.reporting.prediction import log_prediction, print_results, write_report
-from pgd.reporting.series import Series
+from pgd.reporting.series import Slider
 from pgd.reporting.summary import Summary
 from pgd.reporting.tracking import Tracker, flatten
 from pgd.reporting.views import views_of
@@ -152,17 +152,10 @@ class Prediction:
         config = {key: value for key, value in self.config.items() if key != "trainer"} | self.plan.settings | identity
         config["method"] = ", ".join(dict.fromkeys(method["method"] for method in self.plan.methods))
         metrics = board.compute()
-        Summary(
-            flatten(config),
-            metrics,
-            list(derived or scored),
-            board.names,
-            board.per_case,
-            board.ess_curve(),
-            inputs.warnings + (self.request.points.warnings if self.request.points else []) + board.warnings,
-            inputs.prior.units,
-            self.plan.methods,
-        ).save(self.folder / "summary.json")
+        warnings = inputs.warnings + (self.request.points.warnings if self.request.points else []) + board.warnings
+        scores = metrics, list(derived or scored), board.names, board.per_case, board.ess_curve()
+        summary = Summary(flatten(config), *scores, warnings, inputs.prior.units, self.plan.methods)
+        summary.save(self.folder / "summary.json")
         write_whole(self.folder / "metrics.json", json.dumps({**metrics, "format_version": METRICS_VERSION}, indent=1))
 
     def _write_files(self, shown: list[str]) -> None:
@@ -171,7 +164,7 @@ class Prediction:
         write = partial(write_files, self.folder, self.request, sequence, map(self.writer.read, sequence.indices))
         if not (shown and sequence.times and len(sequence) > 1):
             return write()
-        series = Series(self.writer.read(sequence.indices[0]), shown, sequence.times)
+        series = Slider(self.writer.read(sequence.indices[0]), shown, sequence.times)
 
         def follow(result: CaseResult, case: dict[str, Statistics]) -> None:
             maps = {name: case[name].maps for name in shown}

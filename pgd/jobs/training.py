@@ -3,6 +3,7 @@
 import os
 import uuid
 from dataclasses import asdict, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from pgd.modules.loop import quietly
 from pgd.modules.prior import PriorModule
 from pgd.modules.signals import StopOnSignal
 from pgd.modules.small_networks import Allowance
-from pgd.numerics.precision import fast_bfloat16
+from pgd.numerics import fast_bfloat16
 from pgd.reporting.tracking import Tracker, flatten
 from pgd.reporting.training import BudgetBar, SampleImages, TrackerLogger
 from pgd.storage.files import write_whole
@@ -134,13 +135,8 @@ def _with_network(
     trainer: Any, data: FieldDataModule, options: TrainOptions, minutes: float, out: Path, going_on: bool
 ) -> Prior:
     """The prior with the network's best weights, and the record of their training."""
-    module = PriorModule(
-        lambda: load_prior(out / UNTRAINED, options.model.network),
-        options.optimiser,
-        minutes,
-        options.seed,
-        augmentation(data, options),
-    )
+    untrained = partial(load_prior, out / UNTRAINED, options.model.network)
+    module = PriorModule(untrained, options.optimiser, minutes, options.seed, augmentation(data, options))
     checkpoint = out / CHECKPOINTS["network"]
     with quietly():
         trainer.fit(module, data, ckpt_path=checkpoint if going_on and checkpoint.exists() else None)
@@ -174,11 +170,6 @@ def _make_trainer(given: TrainOptions, tracker: Tracker, out: Path) -> Any:
         "Use 32, bf16-mixed or 16-mixed.",
     )
     logger, checkpoint = TrackerLogger(tracker), TimedCheckpoint(out / CHECKPOINTS["network"], given.checkpoint_seconds)
-    return make_trainer(
-        options,
-        [BudgetBar(), SampleImages(logger), StopOnSignal(checkpoint.save), checkpoint],
-        out,
-        logger=options["logger"] or logger,
-        plugins=[WholeCheckpoints()],
-        default_root_dir=out / "lightning",
-    )
+    callbacks = [BudgetBar(), SampleImages(logger), StopOnSignal(checkpoint.save), checkpoint]
+    fixed = dict(logger=options["logger"] or logger, plugins=[WholeCheckpoints()], default_root_dir=out / "lightning")
+    return make_trainer(options, callbacks, out, False, **fixed)

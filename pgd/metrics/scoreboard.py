@@ -11,8 +11,7 @@ from torch import Tensor
 from torchmetrics import MetricCollection
 
 from pgd.data.marginal import marginal
-from pgd.domain import Grid
-from pgd.domain.times import Time
+from pgd.domain import Grid, Time
 from pgd.errors import PgdError, warn
 from pgd.inference import CaseResult
 from pgd.metrics import scores

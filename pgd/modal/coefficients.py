@@ -6,16 +6,12 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from pgd.diffusion.guidance import GuidedModel, Target
+from pgd.diffusion import SMC, GuidedModel, Populations, Resampler, Target, Tempered, Weighting, noise_levels
 from pgd.diffusion.guidance.covariance import CovarianceGuidance
 from pgd.diffusion.proposals import WeightedBridge
-from pgd.diffusion.resampling import Resampler
-from pgd.diffusion.schedule import noise_levels
-from pgd.diffusion.smc import SMC, Populations
-from pgd.diffusion.weights import Tempered, Weighting
 from pgd.gaussian import condition
 from pgd.gaussian.low_rank import LowRankCovariance
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 from pgd.observation import Observation
 
 if TYPE_CHECKING:

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, cast
 import torch
 from torch import Tensor
 
+from pgd.diffusion import Populations, Tempered
 from pgd.diffusion.resampling import Resampler, multinomial
-from pgd.diffusion.smc import Populations
-from pgd.diffusion.weights import Tempered
 from pgd.errors import warn
 from pgd.gaussian import condition
 from pgd.inference import Batch, Case, Ensemble, Method, Prior
@@ -17,7 +16,7 @@ from pgd.inference.auto import auto
 from pgd.inference.direct import Direct
 from pgd.inference.method import STATE_COPIES
 from pgd.modal.coefficients import sample_coefficients
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 
 if TYPE_CHECKING:
     from pgd.modal.model import ModalPrior

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from pgd.commands.sampler import Asked
 from pgd.gaussian.low_rank import LowRankCovariance
-from pgd.inference import Case, Choice, Model, Part, Prior
+from pgd.inference import Case, Choice, Model, Prior
 from pgd.inference.options import common_options, levels_of, resampler_of, settle
 from pgd.inference.presets import task_preset
 from pgd.modal.coefficients import JITTER, SIGMA_MAX
@@ -31,6 +31,8 @@ class ModalPrior(Model):
     held-out cases, as a variance of `z`. Sampling ends at the noise level `sigma_min`, and serves up to
     `most_readings`.
     """
+
+    stored_as = "modal"
 
     def __init__(self, modes: LowRankCovariance, denoiser: ModalDenoiser, error: Tensor, sigma_min: float = 0.003):
         super().__init__()
@@ -69,9 +71,6 @@ class ModalPrior(Model):
 
     def checks(self) -> list[Callable[..., Any]]:
         return [partial(second_look, self)]
-
-    def stored(self) -> dict[str, Part]:
-        return {"modal": self}
 
     @property
     def whole(self) -> LowRankCovariance:

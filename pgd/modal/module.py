@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 
 from pgd.modal.denoiser import ModalDenoiser
 from pgd.modules.timed import TimedModule
-from pgd.numerics.randomness import generator
+from pgd.numerics import generator
 
 # These were chosen by the error and coverage on held-out hot plates and flows over a step.
 BATCH = 256

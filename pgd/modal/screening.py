@@ -10,7 +10,7 @@ from torch import Tensor
 from pgd.gaussian import condition
 from pgd.inference import Case
 from pgd.modal.coefficients import JITTER, quick_population
-from pgd.numerics.randomness import CaseNoise, generator
+from pgd.numerics import CaseNoise, generator
 from pgd.screening.findings import Findings
 from pgd.screening.outliers import robust_std
 from pgd.screening.screen import Screen

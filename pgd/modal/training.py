@@ -17,7 +17,7 @@ from pgd.modal.module import ModalModule
 from pgd.modal.trial import run_trial
 from pgd.modules.data import FieldDataModule
 from pgd.modules.small_networks import Allowance, fit_on_cpu
-from pgd.numerics.batches import gathered
+from pgd.numerics import gathered
 
 MOST_MODES = 64  # that the network takes
 LEFT_OUT = 1e-5  # the share of the variance that it may leave to the Gaussian remainder

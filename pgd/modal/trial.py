@@ -18,7 +18,7 @@ from pgd.modal.coefficients import JITTER, quick_population
 from pgd.modal.model import ModalPrior
 from pgd.modules.data import FieldDataModule
 from pgd.modules.loop import posterior_means
-from pgd.numerics.randomness import CaseNoise, generator
+from pgd.numerics import CaseNoise, generator
 from pgd.observation import Observation
 
 SENSORS = (4, 16, 64, 256)

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, Subset
 from pgd.inference import CaseResult, Item, Prior, Recovery
 from pgd.inference.results import add_truth
 from pgd.metrics.scoreboard import Scoreboard
-from pgd.numerics.precision import with_float64
+from pgd.numerics import with_float64
 from pgd.pdes import Problem
 
 LONGEST_WAIT = timedelta(days=30)

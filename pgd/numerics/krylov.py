@@ -6,11 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-Operator = Callable[[Tensor], Tensor]
+TensorMap = Callable[[Tensor], Tensor]
 
 
 def conjugate_gradients(
-    operator: Operator, precondition: Operator, target: Tensor, iterations: int, tolerance: float = 0.0, axes: int = 1
+    operator: TensorMap, precondition: TensorMap, target: Tensor, iterations: int, tolerance: float = 0.0, axes: int = 1
 ) -> tuple[Tensor, bool]:
     """Solve `operator(w) = target` over the last `axes` axes, and say whether all systems met the tolerance.
 
@@ -40,7 +40,7 @@ def conjugate_gradients(
 
 
 def chebyshev(
-    operator: Operator, precondition: Operator, target: Tensor, low: Tensor, high: Tensor, tolerance: float
+    operator: TensorMap, precondition: TensorMap, target: Tensor, low: Tensor, high: Tensor, tolerance: float
 ) -> Tensor:
     """Solve `operator(w) = target` to a loose tolerance, given each system's bounds on its preconditioned eigenvalues.
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pgd.numerics.krylov import Operator
+from pgd.numerics.krylov import TensorMap
 
 
 class LinearMap(NamedTuple):
-    apply: Operator
-    transpose: Operator
+    apply: TensorMap
+    transpose: TensorMap
 
 
 class Linearisation(NamedTuple):
@@ -22,7 +22,7 @@ class Linearisation(NamedTuple):
     rough: LinearMap
 
 
-def by_autograd(function: Operator, point: Tensor) -> Linearisation:
+def by_autograd(function: TensorMap, point: Tensor) -> Linearisation:
     with torch.inference_mode(False), torch.enable_grad():
         point = point.detach().clone().requires_grad_()
         value = function(point)

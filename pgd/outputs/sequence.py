@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from pgd.domain.times import Time, calendar_of, to_labels
+from pgd.domain import Time, calendar_of, to_labels
 
 
 class CaseSequence:

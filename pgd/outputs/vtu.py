@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pgd.domain import Domain, Layered, Mesh, PointCloud
-from pgd.domain.times import to_days
+from pgd.domain import Domain, Layered, Mesh, PointCloud, to_days
 from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import Statistics, variable_name
 from pgd.storage.files import atomic, write_whole

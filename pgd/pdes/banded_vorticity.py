@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 from torch.fft import fft2, ifft2
 
+from pgd.numerics import LinearMap, TensorMap
 from pgd.numerics.fourier import Band
-from pgd.numerics.krylov import Operator
-from pgd.numerics.linear import LinearMap
 from pgd.pdes.vorticity import march
 
 
@@ -82,7 +81,7 @@ class BandedVorticity:
         factors before and after the product exchanged.
         """
 
-        def linear(flow: Sequence[Tensor], before: Tensor, after: Tensor) -> Operator:
+        def linear(flow: Sequence[Tensor], before: Tensor, after: Tensor) -> TensorMap:
             def apply(change: Tensor) -> Tensor:
                 start, stages = self.band.amplitudes(change.detach().reshape(-1, *shape)), iter(flow)
                 padded = start.new_zeros(len(start), *self.shape)

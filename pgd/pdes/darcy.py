@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pgd.errors import DivergenceError, require
-from pgd.numerics.krylov import Operator, chebyshev, conjugate_gradients
+from pgd.numerics.krylov import TensorMap, chebyshev, conjugate_gradients
 from pgd.pdes.base import Fields, Problem
 from pgd.pdes.laplacian import InverseLaplacian, interior, with_wall_values, with_walls
 
@@ -55,7 +55,7 @@ class Darcy(Problem):
         a = fields["a"]
         return {**fields, "a": a.clamp(min=1e-2 * a.detach().abs().mean((-2, -1), keepdim=True))}
 
-    def _operator(self, a: Tensor) -> Operator:
+    def _operator(self, a: Tensor) -> TensorMap:
         """`u -> -div(a grad u)`, from all nodes to interior nodes."""
         hx, hy = self.grid.spacing
         faces_x = (a[..., 1:, 1:-1] + a[..., :-1, 1:-1]) * (-0.5 / hx**2)
@@ -74,14 +74,14 @@ class Darcy(Problem):
         solve = self._rough_inverse(a.detach(), operator) if roughly else partial(self._invert, operator, tolerance)
         return u - with_walls(_ImplicitDerivative.apply(self._operator(a)(u), solve))
 
-    def _rough_inverse(self, a: Tensor, operator: Operator) -> Operator:
+    def _rough_inverse(self, a: Tensor, operator: TensorMap) -> TensorMap:
         """Relative to the Laplacian, the operator's eigenvalues lie between the least and the largest `a`."""
         low, high = a.amin((-2, -1), keepdim=True), a.amax((-2, -1), keepdim=True)
         return lambda f: chebyshev(
             lambda v: operator(with_walls(v)), self._preconditioner.roughly, f, low, high, DERIVATIVE_TOLERANCE
         )
 
-    def _invert(self, operator: Operator, tolerance: float, f: Tensor) -> Tensor:
+    def _invert(self, operator: TensorMap, tolerance: float, f: Tensor) -> Tensor:
         scale = f.abs().amax((-2, -1), keepdim=True).clamp(min=1e-30)
         u, converged = conjugate_gradients(
             lambda v: operator(with_walls(v)), self._preconditioner, f / scale, MAX_ITERATIONS, tolerance, axes=2
@@ -97,7 +97,7 @@ class _SymmetricSolve(torch.autograd.Function):
     """A linear solve that is its own transpose."""
 
     @staticmethod
-    def forward(ctx: Any, f: Tensor, solve: Operator) -> Tensor:
+    def forward(ctx: Any, f: Tensor, solve: TensorMap) -> Tensor:
         ctx.solve = solve
         return solve(f)
 
@@ -110,7 +110,7 @@ class _ImplicitDerivative(_SymmetricSolve):
     """Zero, with the derivative of the solve."""
 
     @staticmethod
-    def forward(ctx: Any, f: Tensor, solve: Operator) -> Tensor:
+    def forward(ctx: Any, f: Tensor, solve: TensorMap) -> Tensor:
         ctx.solve = solve
         return torch.zeros_like(f)
 

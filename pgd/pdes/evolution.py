@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pgd.errors import require
-from pgd.numerics.linear import Linearisation, by_autograd
+from pgd.numerics import Linearisation, by_autograd
 from pgd.pdes.base import Fields, Problem
 
 MAX_STEPS = 100_000  # more point to wrong constants or units, and would never finish

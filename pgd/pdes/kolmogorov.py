@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from pgd.domain.grid import Grid
+from pgd.domain import Grid
 from pgd.pdes.ns import NavierStokes
 
 FORCED_WAVES = 4  # the 4 of `cos 4y`

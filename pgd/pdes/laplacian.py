@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pgd.domain.grid import Grid
-from pgd.numerics.precision import full_precision
+from pgd.domain import Grid
+from pgd.numerics import full_precision
 
 
 def interior(field: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from pgd.errors import require
-from pgd.numerics.krylov import Operator
+from pgd.numerics import TensorMap
 from pgd.pdes.base import Fields
 from pgd.pdes.reaction_diffusion import ReactionDiffusion
 
@@ -19,7 +19,7 @@ class GrayScott(ReactionDiffusion):
         super().check_constants()
         require(min(self.constants["feed"], self.constants["removal"]) >= 0, "feed and removal must not be negative.")
 
-    def diffusion(self, diffusivity: Tensor) -> Operator:
+    def diffusion(self, diffusivity: Tensor) -> TensorMap:
         """`D lap` at unit spacing. Linear elements with lumped mass give the five-point stencil."""
 
         def apply(state: Tensor) -> Tensor:

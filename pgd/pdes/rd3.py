@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from pgd.errors import require
-from pgd.numerics.krylov import Operator
-from pgd.numerics.precision import full_precision
+from pgd.numerics import TensorMap, full_precision
 from pgd.pdes.base import Fields
 from pgd.pdes.reaction_diffusion import ReactionDiffusion
 
@@ -19,7 +18,7 @@ class Competition(ReactionDiffusion):
     unobserved = ("u0", "v0", "z0")
     parameter_shapes = {"competition": (3, 3)}
 
-    def diffusion(self, diffusivity: Tensor) -> Operator:
+    def diffusion(self, diffusivity: Tensor) -> TensorMap:
         """`div(D grad)` at unit spacing, on linear elements cut from node `(i, j)` to `(i + 1, j + 1)`.
 
         An edge conducts with the mean of `D` over its two triangles.

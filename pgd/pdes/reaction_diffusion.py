@@ -8,10 +8,10 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from pgd.domain.grid import Grid
+from pgd.domain import Grid
 from pgd.errors import DivergenceError, require
+from pgd.numerics import TensorMap
 from pgd.numerics.fourier import resampled
-from pgd.numerics.krylov import Operator
 from pgd.pdes.base import Fields
 from pgd.pdes.evolution import Evolution, stable_steps
 
@@ -24,7 +24,7 @@ class ReactionDiffusion(Evolution):
 
     periodic = (True, True)
 
-    def diffusion(self, diffusivity: Tensor) -> Operator:
+    def diffusion(self, diffusivity: Tensor) -> TensorMap:
         raise NotImplementedError
 
     def reaction(self, state: Tensor, parameters: Fields) -> Tensor:
@@ -96,7 +96,7 @@ class ReactionDiffusion(Evolution):
         return state.add(self.reaction(midpoint, parameters), alpha=dt)
 
 
-def _legendre_step(operator: Operator, start: Tensor, stages: int) -> Tensor:
+def _legendre_step(operator: TensorMap, start: Tensor, stages: int) -> Tensor:
     """`exp(L) y` to second order for a linear `L`, as `(1 - b) y + b P_s(1 + w L) y` with Legendre's `P_s`."""
     w = 4 / (stages**2 + stages - 2)
     previous, current = start, start.add(operator(start), alpha=w)

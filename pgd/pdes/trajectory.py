@@ -8,8 +8,8 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from pgd.numerics import LinearMap
 from pgd.numerics.fourier import Band
-from pgd.numerics.linear import LinearMap
 from pgd.pdes.banded_vorticity import BandedVorticity
 
 # Of a derivative's grid, for the band's top wavenumber. Three would avoid all aliasing, but the velocity has little in

@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from pgd.numerics import LinearMap
 from pgd.numerics.fourier import Fourier
-from pgd.numerics.linear import LinearMap
 
 BACKWARD_GROWTH = 3.0  # run backwards, viscosity sharpens; no wave grows faster than this, so that noise stays small
 

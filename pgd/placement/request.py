@@ -15,7 +15,7 @@ from pgd.errors import counted, require, warn
 from pgd.inference import Case, CaseResult, Prior, Readings, Recovery, load_prior, task_shown
 from pgd.inference.matching import problem_for
 from pgd.modules.loop import predict_cases
-from pgd.numerics.precision import plain_torch
+from pgd.numerics import plain_torch
 from pgd.pdes import Problem
 from pgd.placement.beliefs import belief_about, scale_at
 from pgd.placement.greedy import greedy

@@ -15,7 +15,7 @@ import matplotlib
 import numpy as np
 from matplotlib.colors import PowerNorm
 
-from pgd.domain.times import Time, to_days, to_labels
+from pgd.domain import Time, to_days, to_labels
 from pgd.errors import counted
 from pgd.inference import CaseResult
 from pgd.reporting.fields import LAND, Tiles, colour_power, with_unit
@@ -45,7 +45,7 @@ class Film:
         self.ranges.append((float(f"{low:.7g}"), float(f"{high:.7g}")))
 
 
-class Series:
+class Slider:
     """Takes in each of the `times` in order. The `first` result shows the domain, its mask and its kind of fields."""
 
     def __init__(self, first: CaseResult, fields: Sequence[str], times: Sequence[Time]) -> None:

@@ -8,11 +8,9 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 from tqdm import tqdm
 
-from pgd.diffusion.guidance import Guidance, GuidedModel
+from pgd.diffusion import SMC, Guidance, GuidedModel, noise_levels
 from pgd.diffusion.proposals import GuidedEuler
-from pgd.diffusion.schedule import noise_levels
-from pgd.diffusion.smc import SMC
-from pgd.numerics.randomness import CaseNoise, generator
+from pgd.numerics import CaseNoise, generator
 from pgd.reporting.figures import sample_sheet, to_image
 from pgd.reporting.tracking import Tracker
 

@@ -10,8 +10,7 @@ import torch
 from pgd.gaussian.inverses import tiles_of
 from pgd.screening.findings import Findings
 from pgd.screening.noise import fit_noise
-from pgd.screening.outliers import Caution, judge, robust_std
-from pgd.screening.space import in_space
+from pgd.screening.outliers import Caution, in_space, judge, robust_std
 from pgd.screening.strange import strangeness
 
 if TYPE_CHECKING:
@@ -26,27 +25,18 @@ def check_size(screen: "Screen", findings: Findings) -> Findings:
     """Warns of readings that are off as a whole. Their variance factor then holds everywhere."""
     prior, case = screen.prior, findings.case
     for channel, rows in findings.by_field().items():
-        size = prior.background.leeway(prior, prior.fields[channel], case).size
-        if size is not None and (warning := _strangeness(screen, findings, channel, rows, size)):
+        name, scale = prior.fields[channel], float(prior.fit.scale[channel])
+        if (size := prior.background.leeway(prior, name, case).size) is None:
+            continue
+        rows = rows if len(rows) <= WHOLE else rows[np.linspace(0, len(rows) - 1, TILE).astype(int)]
+        values, variance = case.readings.value[rows], np.nan_to_num(case.readings.sigma[rows] / scale) ** 2
+        expected = values - scale * findings.anomalies[rows]
+        spectrum = screen.spectrum(case, rows, variance - variance.min())
+        unit = None if prior.transform.changes(channel) else prior.units.get(name, "")
+        if warning := strangeness(name, unit, values, expected, scale, spectrum, variance.min(), size):
             case.warnings.append(warning)
             case.everywhere = True
     return findings
-
-
-def _strangeness(screen: "Screen", findings: Findings, channel: int, rows: np.ndarray, size: float) -> str:
-    rows = rows if len(rows) <= WHOLE else rows[np.linspace(0, len(rows) - 1, TILE).astype(int)]
-    prior, readings = screen.prior, findings.case.readings.select(rows)
-    name, scale = prior.fields[channel], float(prior.fit.scale[channel])
-    variance = np.nan_to_num(readings.sigma / scale) ** 2
-    return strangeness(
-        name,
-        prior.units.get(name, ""),
-        readings.value,
-        lambda values: findings.anomalies[rows] + (values - readings.value) / scale,
-        screen.spectrum(findings.case, rows, variance - variance.min()),
-        variance.min(),
-        size,
-    )[0]
 
 
 def check_noise(screen: "Screen", findings: Findings) -> Findings:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from tqdm import tqdm
 
 from pgd.commands.sampler import check_option
-from pgd.domain.times import Time
+from pgd.domain import Time
 from pgd.errors import require
 from pgd.inference import Case, Prior
 from pgd.inference.limits import MAX_READINGS

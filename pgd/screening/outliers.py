@@ -10,6 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
+from pgd.domain import Domain
 from pgd.screening.noise import PRIOR_READINGS, Fit, Spectrum
 
 SUSPECT = 4.0  # standard deviations at which a reading leaves the fit, on trial
@@ -33,7 +34,7 @@ class Caution:
 
 
 @dataclass
-class Verdict:
+class Judgement:
     """The `fit` of the readings that are `kept`. The `extremes` among them lie far out, and may be sound."""
 
     fit: Fit
@@ -48,7 +49,7 @@ def judge(
     fit_of: Callable[[Spectrum, np.ndarray], Fit],
     fallible: np.ndarray,
     caution: Caution,
-) -> Verdict:
+) -> Judgement:
     """Only the `fallible` readings may be faulty.
 
     A fault inflates the noise and so hides itself and others. Suspects therefore leave first, by a robust measure,
@@ -61,7 +62,7 @@ def judge(
         return whole if kept.all() else fit_of(Spectrum.of(spectrum.matrix[kept][:, kept]), readings[kept])
 
     if len(readings) < PRIOR_READINGS:
-        return Verdict(fit, kept, extremes)
+        return Judgement(fit, kept, extremes)
     for _ in range(MOST_ROUNDS):
         scores = np.abs(fit.errors) / np.sqrt(fit.variances)
         scores *= (fallible[kept] & (np.abs(fit.errors) > caution.least_error)) / max(robust_std(scores), 1e-12)
@@ -70,7 +71,7 @@ def judge(
         kept[np.flatnonzero(kept)[_worst(scores, spectrum.matrix[kept][:, kept])]] = False
         fit = refit()
     if kept.all():
-        return Verdict(fit, kept, extremes)
+        return Judgement(fit, kept, extremes)
 
     precision = spectrum.vectors / (spectrum.values + fit.ratio) @ spectrum.vectors.T
     suspects = np.flatnonzero(~kept)
@@ -89,7 +90,7 @@ def judge(
         faulty &= ~np.isin(suspects, _supporters(precision, readings, near, suspects.tolist(), suspect, fit.factor))
     kept[suspects[~faulty]] = True
     extremes[suspects[~faulty & (errors**2 > (2 * FAULTY) ** 2 * max(fit.factor, 1) * variances)]] = True
-    return Verdict(fit if faulty.all() else refit(), kept, extremes)
+    return Judgement(fit if faulty.all() else refit(), kept, extremes)
 
 
 def robust_std(errors: np.ndarray, axis: int | None = None) -> np.ndarray:
@@ -133,3 +134,11 @@ def _worst(scores: np.ndarray, matrix: np.ndarray, most: int = 20) -> list[int]:
         if scores[index] >= max(SUSPECT, 0.7 * scores.max()) and not alike:
             chosen.append(index)
     return chosen
+
+
+def in_space(domain: Domain, points: np.ndarray) -> np.ndarray:
+    """Where distances tell neighbours: on the unit sphere, or in the unit box."""
+    if not domain.spherical:
+        return points / np.maximum(np.ptp(domain.bounds(), axis=0), 1e-300)
+    longitude, latitude = np.deg2rad(points[:, :2]).T
+    return np.stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], 1)

@@ -9,7 +9,7 @@ from torch import Tensor
 from pgd.domain import Domain
 from pgd.errors import counted, require
 from pgd.inference import Case, Prior
-from pgd.numerics.precision import plain_torch
+from pgd.numerics import plain_torch
 from pgd.observation import Observation
 from pgd.screening.checks import check_noise, check_size
 from pgd.screening.findings import Findings, conclude, named
@@ -21,21 +21,13 @@ TELLING_NOISE = 100.0  # a reading with more says nothing about the others, and 
 CACHED_TILES = 16  # enough for a fixed network of 4,800 sensors
 
 Check = Callable[["Screen", Findings], Findings]
+Matrix = Callable[[Observation], Tensor]  # a quicker way to `H C H'` than the covariance's own
 
 
 class Screen:
-    """Judges readings by the prior's Gaussian, then by its other models, and last in the fields' own units.
+    """Judges readings by the prior's Gaussian, then by its other models, and last in the fields' own units."""
 
-    `matrix` gives `H C H'`, where there is a quicker way than the covariance's own.
-    """
-
-    def __init__(
-        self,
-        prior: Prior,
-        grid: Domain,
-        keep_outliers: bool = False,
-        matrix: Callable[[Observation], Tensor] | None = None,
-    ) -> None:
+    def __init__(self, prior: Prior, grid: Domain, keep_outliers: bool = False, matrix: Matrix | None = None) -> None:
         self.prior, self.grid, self.keep_outliers, self.matrix = prior, grid, keep_outliers, matrix
         self.checks: list[Check] = [check for part in (*prior.models, prior.transform) for check in part.checks()]
         self._spectra: dict[tuple[object, ...], Spectrum] = {}

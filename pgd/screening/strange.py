@@ -1,7 +1,7 @@
 """Readings that are off as a whole: in other units, or of a case unlike the prior's."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -25,29 +25,32 @@ KINDS = (
 
 def strangeness(
     name: str,
-    unit: str,
+    unit: str | None,
     values: np.ndarray,
-    anomalies_of: Callable[[np.ndarray], np.ndarray],
+    expected: np.ndarray,
+    scale: float,
     spectrum: Spectrum,
     noise_variance: float,
     usual_size: float,
-) -> tuple[str, float]:
-    """A warning, if one is due, and then the readings' typical anomaly in the prior's standard deviations.
+) -> str:
+    """A warning, if one is due. It names other units that would fit, unless the `values` have no `unit` of their own.
 
-    `values` are in the field's units, and `anomalies_of` normalises such values about the prior's mean.
+    The prior `expected` other values, and its field has the standard deviation `scale`.
     """
 
     def size(trial: np.ndarray) -> float:
-        return float(robust_std(anomalies_of(trial) / np.sqrt(spectrum.matrix.diagonal() + noise_variance + 1e-4)))
+        return float(
+            robust_std((trial - expected) / scale / np.sqrt(spectrum.matrix.diagonal() + noise_variance + 1e-4))
+        )
 
     def log_likelihood(trial: np.ndarray) -> float:
-        return fit_noise(spectrum, anomalies_of(trial), estimate=True).log_likelihood
+        return fit_noise(spectrum, (trial - expected) / scale, estimate=True).log_likelihood
 
     limit = max(LEAST_SIZE, MARGIN * usual_size) * (1 + SAMPLING / math.sqrt(len(values)))
     if not (typical := size(values)) > limit:
-        return "", 0.0
+        return ""
     best, words = log_likelihood(values) + EVIDENCE, ""
-    for candidates in (_known_units(unit), _offset_or_scale(values, anomalies_of)):
+    for candidates in (_known_units(unit or ""), _offset_or_scale(values, expected)):
         for description, slope, offset in candidates:
             trial = slope * values + offset
             likelihood = log_likelihood(trial) + len(values) * math.log(slope)
@@ -57,9 +60,9 @@ def strangeness(
             break
     distance = f"they lie {typical:.2g} standard deviations from its mean"
     unlike = f"The readings of {name} are unlike the prior's archive: {distance}"
-    if words:
-        return f"{unlike}, and {words}. Check their units, and that the prior was trained on such cases.", typical
-    return f"{unlike}. Check their units, or train on cases like this one.", typical
+    if words and unit is not None:
+        return f"{unlike}, and {words}. Check their units, and that the prior was trained on such cases."
+    return f"{unlike}. Check their units, or train on cases like this one."
 
 
 def _known_units(unit: str) -> Iterator[tuple[str, float, float]]:
@@ -75,12 +78,7 @@ def _known_units(unit: str) -> Iterator[tuple[str, float, float]]:
                 yield f"would fit if they were in {theirs} and the prior in {ours}", one - zero, zero
 
 
-def _offset_or_scale(
-    values: np.ndarray, anomalies_of: Callable[[np.ndarray], np.ndarray]
-) -> Iterator[tuple[str, float, float]]:
-    step = np.abs(values).mean() * 1e-3 + 1e-30
-    scale = step / max(np.median(anomalies_of(values + step) - anomalies_of(values)), 1e-300)
-    expected = values - scale * anomalies_of(values)
+def _offset_or_scale(values: np.ndarray, expected: np.ndarray) -> Iterator[tuple[str, float, float]]:
     offset, ratio = float(np.median(values - expected)), float(values @ expected / max(expected @ expected, 1e-300))
     yield f"an offset of {offset:.3g} would explain them far better than noise does", 1.0, -offset
     if ratio > 0 and not 1 / LEAST_SCALE < ratio < LEAST_SCALE:

@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pgd.domain import Domain
-from pgd.domain.file_layout import FileLayout
-from pgd.domain.times import Time
+from pgd.domain import Domain, FileLayout, Time
 
 Reader = Callable[[int], np.ndarray]  # the values of one case, read on demand
 

@@ -14,9 +14,8 @@ from pgd.data.tables.columns import AXES, Vocabulary, role_in_table
 from pgd.data.tables.flags import FLAG
 from pgd.data.tables.labelled import value_keys, warn_of_guess
 from pgd.data.tables.table import Table, check_size, labels
-from pgd.domain import Domain, Grid, same_domain
+from pgd.domain import Domain, Grid, calendar_of, same_domain, to_labels
 from pgd.domain.base import ON_THE_GLOBE
-from pgd.domain.times import calendar_of, to_labels
 
 
 def from_images(name: str, given: Any, arrays: Arrays, vocabulary: Vocabulary) -> Table:

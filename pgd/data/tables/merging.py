@@ -33,11 +33,6 @@ class SensorTable:
     sources: list[str] = field(default_factory=list)
     empty_times: list[Time] = field(default_factory=list)
 
-    @property
-    def doubts(self) -> list[str]:
-        """The earlier name of `warnings`."""
-        return self.warnings
-
     def describe(self) -> str:
         readings = counted(sum(len(case.readings) for case in self.cases), "reading" if self.has_values else "site")
         return f"{counted(len(self.cases), 'case')}, {readings}; {self.meanings}"

@@ -22,7 +22,7 @@ from pgd.errors import PgdError, counted, listed, require
 
 
 @dataclass
-class Stations:
+class StationTable:
     """`places` has the coordinates, `sigma`, and perhaps `field` and a footprint, by station."""
 
     places: pd.DataFrame
@@ -30,7 +30,7 @@ class Stations:
     converted: list[str]
 
 
-def read_stations(source: Any, vocabulary: Vocabulary, encoding: str | None, decimal: str | None) -> Stations:
+def read_stations(source: Any, vocabulary: Vocabulary, encoding: str | None, decimal: str | None) -> StationTable:
     table = read_table(source, vocabulary, encoding, decimal)
     roles = {key: at for key, at in vocabulary.assign(table).roles.items() if key != "value"}
     require(
@@ -45,7 +45,7 @@ def read_stations(source: Any, vocabulary: Vocabulary, encoding: str | None, dec
     for name in frame.index[frame.index.duplicated()][:1]:
         raise PgdError(f"{table.source}: the station {name} appears twice. Keep one.")
     table.warnings.clear()
-    return Stations(frame, coordinates_of(rows), table.warnings)
+    return StationTable(frame, coordinates_of(rows), table.warnings)
 
 
 @dataclass
@@ -53,7 +53,7 @@ class Reader:
     """All that holds for every source."""
 
     vocabulary: Vocabulary
-    stations: Stations | None
+    stations: StationTable | None
     gaps: Gaps
     good: set[str] | None
     reckoning: Reckoning
@@ -96,7 +96,7 @@ class Reader:
             cases, absent, repeated, ignored, meanings, warnings, has_values, [table.source], empty_times
         )
 
-    def _check_columns(self, table: Table, columns: Columns, stations: Stations | None) -> None:
+    def _check_columns(self, table: Table, columns: Columns, stations: StationTable | None) -> None:
         roles, headings = columns.roles, listed(table.headings, 10)
         fields, axes = self.vocabulary.fields, self.vocabulary.axes
         if stations is not None:

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from pgd.errors import PgdError, require
 from pgd.gaussian import Conditioned, Covariance, condition
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 from pgd.observation import Observation
 
-Denoise = Callable[[Tensor, float], Tensor]
-"""`D(x, s)` on `(B, C, ...)`."""
+Denoise = Callable[[Tensor, float], Tensor]  # `D(x, s)` on `(B, C, ...)`
 
 Physics = Callable[[Tensor, Tensor], Tensor]
 """A differentiable function of fields `(B, C, ...)` and the position `(B,)` of each row's case in the batch."""

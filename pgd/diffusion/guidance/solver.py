@@ -7,7 +7,7 @@ from torch import Tensor
 from pgd.diffusion.guidance.base import Denoise, Evaluation, Guidance, Target
 from pgd.diffusion.guidance.covariance import CovarianceGuidance
 from pgd.errors import PgdError
-from pgd.numerics.linear import by_autograd
+from pgd.numerics import by_autograd
 
 
 @dataclass

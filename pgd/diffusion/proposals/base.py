@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from pgd.diffusion.guidance import Evaluation, GuidedModel
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 
 
 @dataclass

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pgd.diffusion.guidance import Evaluation, GuidedModel
 from pgd.diffusion.proposals.base import Move, Proposal
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 
 
 @dataclass

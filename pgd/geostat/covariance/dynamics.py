@@ -14,7 +14,7 @@ from pgd.geostat.covariance.fitting import Refit, extent_of
 from pgd.geostat.covariance.lagged import Dynamics, persistence, squared_distances, taper
 from pgd.geostat.covariance.likelihood import deviance, fit_positive
 from pgd.inference.contest import contest
-from pgd.numerics.precision import full_precision
+from pgd.numerics import full_precision
 
 BLOCKS = 6  # held out in turn; more would be too short for long lags
 ITERATIONS = 40  # of L-BFGS, which bounds the time

@@ -8,7 +8,7 @@ from torch import Tensor
 from pgd.gaussian.kernel import Kernel, equal_pairs
 from pgd.geostat.covariance.space_time import joined
 from pgd.geostat.covariance.tapered import TaperedCovariance
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 from pgd.observation import Observation
 
 STEP_LENGTH = 6.0  # spacings that one time apart counts for, in choosing a node's nearest readings

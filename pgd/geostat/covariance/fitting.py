@@ -13,7 +13,7 @@ from pgd.geostat.covariance.families import LEADING, WHITE_SHARE, Pairs, Sites, 
 from pgd.geostat.covariance.likelihood import deviance, fit_positive
 from pgd.geostat.covariance.tapered import TaperedCovariance
 from pgd.geostat.gaps.unseen import unseen_variance
-from pgd.numerics.precision import full_precision
+from pgd.numerics import full_precision
 
 BLOCKS = 6  # held out in turn; more would be shorter, and more like their neighbours
 TAPERS = 4  # lengths in the blend; each adds to the cost of every entry

@@ -7,7 +7,7 @@ from pgd.geostat.covariance.families import pairs, terms
 from pgd.geostat.covariance.fitting import some_nodes
 from pgd.geostat.covariance.likelihood import fit_positive
 from pgd.geostat.covariance.tapered import TaperedCovariance
-from pgd.numerics.randomness import generator
+from pgd.numerics import generator
 from pgd.observation import Observation
 
 SETS = 18  # of readings whose joint likelihood is taken; they are fitted anew for each image, so they are few

@@ -11,7 +11,7 @@ from torch import Tensor
 from pgd.gaussian.covariance import Covariance
 from pgd.gaussian.kernel import CACHE_BYTES, CHUNK_ENTRIES, Kernel, read_rows
 from pgd.geostat.covariance.lagged import Dynamics, Events, Paths
-from pgd.numerics.randomness import CaseNoise, generator
+from pgd.numerics import CaseNoise, generator
 from pgd.observation import Observation
 
 PATTERNS = 64  # draws of one time's covariance that a series' draws mix; each is a field in memory

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 
+import scipy
 import torch
 from torch import Tensor, nn
 
 from pgd.gaussian.kernel import Kernel, equal_pairs
 from pgd.geostat.covariance.families import LEADING, WHITE_SHARE, Sites, floor_std, minor_std, with_floor
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 
 NEVER_SEEN = 1.0  # the least variance of a value that the archive never saw: that of the whole field
 BLOCK = 192  # entries are made in squares of this side, which stay in the processor's cache
@@ -75,11 +76,11 @@ class TaperedCovariance(nn.Module, Kernel):
 
     def neighbours(self, count: int) -> Tensor:
         """For each value, the positions of the nearest ones of its field, itself among them: `(V, count)`."""
-        from scipy.spatial import KDTree
-
         apart = 1e9 * (self.values[:, None] // len(self.across))
         places = torch.cat([self.places(self.positions), apart], 1).cpu().numpy()
-        return torch.from_numpy(KDTree(places).query(places, range(1, min(count, len(places)) + 1))[1]).to(self.values)
+        return torch.from_numpy(
+            scipy.spatial.KDTree(places).query(places, range(1, min(count, len(places)) + 1))[1]
+        ).to(self.values)
 
     def sites(self, which: Tensor | slice, dtype: torch.dtype = torch.float64) -> Sites:
         channel, node = self.values[which] // len(self.across), self.values[which] % len(self.across)

@@ -8,8 +8,7 @@ from torch import Tensor
 from pgd.gaussian.inverses import Cholesky
 from pgd.geostat.covariance.fitting import trust_in_modes, with_cases
 from pgd.geostat.covariance.tapered import TaperedCovariance
-from pgd.numerics.precision import full_precision
-from pgd.numerics.randomness import generator
+from pgd.numerics import full_precision, generator
 
 MODES = (8, 8, 12)  # for each round; with all of them the cases copy each other's fills, and held-out months get worse
 READINGS = 600  # about as many of its values as a case is kriged from, at a cubic cost
@@ -18,8 +17,7 @@ MOST_PIVOTS = 1600  # bounds the time of the shared matrix
 LEAST_PIVOTS = 200  # fewer are too sparse to better the fill
 MOST_ENTRIES = 2e7  # between the pivots and all values, which bounds the time
 WHOLE_FIELD = 99  # a blur that leaves only a level
-Smoothed = Callable[[Tensor, int], Tensor]
-"""Rows `(B, V)` with their NaNs filled, at some blur, as by `Pyramid.fill`."""
+Smoothed = Callable[[Tensor, int], Tensor]  # rows `(B, V)` with their NaNs filled, at some blur, as by `Pyramid.fill`
 
 
 @full_precision()

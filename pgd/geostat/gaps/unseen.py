@@ -1,6 +1,7 @@
 """What an archive with gaps cannot know about the nodes that it seldom or never saw."""
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
@@ -38,14 +39,16 @@ def with_unknown_mean(covariance: TaperedCovariance, mean: Tensor) -> TaperedCov
 
 def _variogram(places: np.ndarray, values: np.ndarray, others: np.ndarray) -> Tensor:
     """The mean squared difference of `values` that lie as far apart as each of the `others` does from the nearest."""
-    from scipy.spatial import KDTree
-    from scipy.spatial.distance import pdist
-
     some = np.random.default_rng(0).permutation(len(places))[:1000]
-    distances, squares = pdist(places[some]), pdist(values[some, None], "sqeuclidean")
+    distances, squares = (
+        scipy.spatial.distance.pdist(places[some]),
+        scipy.spatial.distance.pdist(values[some, None], "sqeuclidean"),
+    )
     order = distances.argsort()
     ends = np.unique(np.geomspace(1, len(order) + 1, num=24).astype(int)) - 1
     classes = [order[start:end] for start, end in zip(ends[:-1], ends[1:], strict=True) if end > 30 or end == ends[-1]]
     curve = np.array([[0, 0], *([distances[members].mean(), squares[members].mean()] for members in classes)])
-    at_nearest = np.interp(KDTree(places).query(others)[0], curve[:, 0], np.maximum.accumulate(curve[:, 1]))
+    at_nearest = np.interp(
+        scipy.spatial.KDTree(places).query(others)[0], curve[:, 0], np.maximum.accumulate(curve[:, 1])
+    )
     return torch.from_numpy(at_nearest).float()

@@ -9,7 +9,7 @@ import torch
 from pgd.geostat.kriging import MATCHED_DRAWS
 from pgd.geostat.residual.denoiser import Kriged
 from pgd.inference import Batch, Case, Ensemble, Method, Prior
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise
 
 
 @dataclass(kw_only=True)

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 from pgd.geostat.residual.denoiser import Kriged, ResidualDenoiser
 from pgd.geostat.residual.examples import TARGETS, Fold
 from pgd.modules.timed import TimedModule
-from pgd.numerics.randomness import generator
+from pgd.numerics import generator
 
 BATCH = 16
 LEARNING_RATE = 5e-3
@@ -30,10 +30,8 @@ TRIAL_LEVELS = 16
 TRIAL_SENSORS = (10, 30, 100)
 TRIAL_EXAMPLES = 256
 
-Batch = list[Tensor]
-"""The parts of `Kriged`, and the truth."""
-Trial = list[list[list[Batch]]]
-"""For each number of sensors, some rounds through the same cases."""
+Batch = list[Tensor]  # the parts of `Kriged`, and the truth
+Trial = list[list[list[Batch]]]  # for each number of sensors, some rounds through the same cases
 
 
 class ResidualModule(TimedModule):

@@ -18,7 +18,7 @@ from pgd.inference import Case, Prior, Readings
 from pgd.inference.contest import contest
 from pgd.modules.data import FieldDataModule
 from pgd.modules.small_networks import Allowance, fit_on_cpu
-from pgd.numerics.randomness import generator
+from pgd.numerics import generator
 
 BLOCKS = 4  # each is kriged under the covariance of the others
 MOST_CASES = 2000  # as for that covariance

@@ -40,7 +40,7 @@ class Patch:
         return errors[0].numpy(), factor * variances.numpy()
 
 
-class Network:
+class Stations:
     """A station is a field and an instrument, under one name or else at one place.
 
     `stations[i]` numbers those of case `i`'s readings. Each station has a `field`, a `group` of the same field and

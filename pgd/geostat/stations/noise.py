@@ -8,7 +8,7 @@ noise's variance. Each patch also has a factor for the field's variance, as stor
 import numpy as np
 import pandas as pd
 
-from pgd.geostat.stations.network import Network
+from pgd.geostat.stations.network import Stations
 from pgd.screening.noise import PRIOR_READINGS
 
 ROUNDS = 10  # of Fisher scoring; each solves every patch again
@@ -23,7 +23,7 @@ EVIDENCE = 2.0  # it then differs by what passes this many standard errors
 MODEL_ERROR = 0.3  # those allow for this share of error in the field's local variance, or it would pass for noise
 
 
-def estimate_noise(network: Network, end: int) -> np.ndarray:
+def estimate_noise(network: Stations, end: int) -> np.ndarray:
     """Each station's normalised noise variance, from the cases before `end`. NaN for a kind without readings."""
     if not any(np.isnan(case.readings.sigma).any() for case in network.cases[:end]):
         return np.full(len(network), np.nan)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from pgd.geostat.stations.network import Network, Patch
+from pgd.geostat.stations.network import Patch, Stations
 from pgd.screening.outliers import robust_std
 
 PATCHES = 192  # the times that are examined, which bounds the cost
@@ -33,7 +33,7 @@ class Offsets:
     def at(self, stations: np.ndarray, step: float) -> np.ndarray:
         return self.bias[stations] + self.slope[stations] * (step - self.middle[stations])
 
-    def describe(self, network: Network, station: int, kept: bool) -> str:
+    def describe(self, network: Stations, station: int, kept: bool) -> str:
         start, end = (network.scale[station] * self.at(np.array(station), step) for step in (self.first, self.last))
         if network.warped[station]:  # where the amounts are not in the field's units
             fault = "drifts" if self.slope[station] else "is biased"
@@ -46,7 +46,7 @@ class Offsets:
         return f"{network.name(station)} {finding} against what the others predict.{action}"
 
 
-def find_offsets(network: Network, end: int, variance: np.ndarray) -> Offsets:
+def find_offsets(network: Stations, end: int, variance: np.ndarray) -> Offsets:
     """From the cases before `end`, and the stations' noise `variance`.
 
     A faulty station drags its neighbours' residuals the other way. So the worst are found first, and then left out.

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pgd.geostat.stations.network import Network
+from pgd.geostat.stations.network import Stations
 from pgd.geostat.stations.noise import estimate_noise
 from pgd.geostat.stations.offsets import Offsets, find_offsets
 from pgd.geostat.stations.stuck import find_stuck
 from pgd.inference import Case, Prior
-from pgd.numerics.precision import plain_torch
+from pgd.numerics import plain_torch
 
 LEAST_TIMES = 4  # a shorter series has its noise estimated at each time
 MOST_READINGS = 1500  # at a usual time; more tell their own noise well enough
@@ -27,7 +27,7 @@ def check_stations(prior: Prior, cases: Sequence[Case], past: bool, keep_outlier
     sizes = [len(case.readings) for case in (cases[:LEAST_TIMES] if past else cases)]
     if model is None or len(cases) < LEAST_TIMES or np.median(sizes) > MOST_READINGS:
         return list(cases)
-    network = Network(prior, model, cases)
+    network = Stations(prior, model, cases)
     stuck, warnings = find_stuck(network, past, keep_outliers)
     network.excluded = [unfit | rows for unfit, rows in zip(network.excluded, stuck, strict=True)]
     ends = [LEAST_TIMES << power for power in range((len(cases) // LEAST_TIMES).bit_length())] if past else [len(cases)]
@@ -50,7 +50,7 @@ def check_stations(prior: Prior, cases: Sequence[Case], past: bool, keep_outlier
 
 
 def _with_noise(
-    network: Network, index: int, case: Case, variance: np.ndarray, offsets: Offsets, keep_outliers: bool
+    network: Stations, index: int, case: Case, variance: np.ndarray, offsets: Offsets, keep_outliers: bool
 ) -> Case:
     """A station's offset counts as noise: always where that is estimated, and beside a stated one if it is a fault."""
     stations, stated = network.stations[index], case.readings.sigma

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from pgd.errors import counted
-from pgd.geostat.stations.network import Network
+from pgd.geostat.stations.network import Stations
 
 LEAST_RUN = 5  # equal readings before a station can be stuck; rounding alone makes shorter runs
 LEAST_ODDS = 1e-8  # of a sound station repeating itself so; low, as every reading of every station is a try
@@ -12,7 +12,7 @@ CALM = 0.4  # in a calm spell, the field changes by this share of what it usuall
 AT_EXTREME = 1e-3  # a value within this share of the range from the archive's extremes may be a bound, as no rain is
 
 
-def find_stuck(network: Network, past: bool, keep: bool) -> tuple[list[np.ndarray], list[tuple[int, str]]]:
+def find_stuck(network: Stations, past: bool, keep: bool) -> tuple[list[np.ndarray], list[tuple[int, str]]]:
     """Which readings of each case to set aside, and a warning for each station, with the case at which it first stuck.
 
     The odds of a repeat are the readings' resolution over the field's usual change. With `past`, a run is set aside
@@ -50,7 +50,7 @@ def find_stuck(network: Network, past: bool, keep: bool) -> tuple[list[np.ndarra
     return stuck, [_warning(network, station, begun, times, keep) for station, (begun, times) in first.items()]
 
 
-def _warning(network: Network, station: int, begun: int, times: int, keep: bool) -> tuple[int, str]:
+def _warning(network: Stations, station: int, begun: int, times: int, keep: bool) -> tuple[int, str]:
     index = next(index for index in range(begun, len(network.cases)) if station in network.stations[index])
     value = network.cases[index].readings.value[network.stations[index] == station][0]
     action = "" if keep else " Those readings are set aside, unless you pass --keep_outliers."

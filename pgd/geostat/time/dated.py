@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from pgd.domain.times import Time, calendar_of, from_days, to_days, to_labels
+from pgd.domain import Time, calendar_of, from_days, to_days, to_labels
 from pgd.errors import counted, require
 from pgd.geostat.time.clock import ON_STEP, Clock
 from pgd.geostat.time.model import TimeModel

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
-from pgd.domain.times import Time, to_days
+from pgd.domain import Time, to_days
 from pgd.errors import counted
 from pgd.gaussian.kernel import CACHE_BYTES
 from pgd.geostat.covariance.lagged import Dynamics

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pgd.data.cleaning import spread
-from pgd.domain.times import calendar_of, to_days
+from pgd.domain import calendar_of, to_days
 from pgd.gaussian import Gaussian
 from pgd.geostat.cases import MOST_CASES, MOST_VALUES, TAIL_CASES, seen_of
 from pgd.geostat.covariance.dynamics import fit_dynamics

@@ -12,7 +12,7 @@ from pgd.geostat.warps.screening import check_in_own_units, roughly_warped
 from pgd.geostat.warps.stand_ins import warp_case
 from pgd.geostat.warps.unwarping import unwarp
 from pgd.geostat.warps.warp import Warp
-from pgd.inference import Case, CaseResult, Part, Prior, Transform
+from pgd.inference import Case, CaseResult, Prior, Transform
 
 
 class Warps(Transform):
@@ -20,6 +20,7 @@ class Warps(Transform):
     its least and greatest values. `slope (C, ...)` is each node's standard deviation over that of its warped values.
     """
 
+    stored_as = "warps"
     mean: Tensor
     slope: Tensor
     extremes: Tensor
@@ -54,9 +55,6 @@ class Warps(Transform):
 
     def in_units(self, scale: Tensor) -> Tensor:
         return scale * self.slope
-
-    def stored(self) -> dict[str, Part]:
-        return {"warps": self}
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         description = {

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from pgd.gaussian.spectral import Gain, SpectralCovariance
-from pgd.numerics.krylov import conjugate_gradients
-from pgd.numerics.linear import Linearisation, LinearMap
+from pgd.numerics import Linearisation, LinearMap, conjugate_gradients
 
 BAND_EDGES = (-3, 3, 13)  # the `logspace` of prior variances that groups modes into bands: two to a decade
 

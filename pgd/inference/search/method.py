@@ -11,9 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgd.diffusion import Resampler, noise_levels
 from pgd.diffusion.denoiser import Denoiser
-from pgd.diffusion.resampling import Resampler
-from pgd.diffusion.schedule import noise_levels
 from pgd.errors import require
 from pgd.inference.batch import Batch
 from pgd.inference.method import Ensemble, Method
@@ -21,8 +20,7 @@ from pgd.inference.network import Network
 from pgd.inference.prior import Prior
 from pgd.inference.search.gauss_newton import GaussNewton
 from pgd.inference.search.stages import Search, Stage
-from pgd.numerics.linear import Linearisation, LinearMap
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise, Linearisation, LinearMap
 from pgd.pdes import Fields
 from pgd.pdes.evolution import Evolution
 

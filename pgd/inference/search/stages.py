@@ -11,13 +11,11 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from pgd.diffusion.guidance import Denoise
+from pgd.diffusion import Denoise, Populations
 from pgd.diffusion.resampling import Resampler, effective_share
-from pgd.diffusion.smc import Populations
 from pgd.errors import DivergenceError
 from pgd.inference.search.gauss_newton import Change, GaussNewton
-from pgd.numerics.linear import Linearisation
-from pgd.numerics.randomness import CaseNoise
+from pgd.numerics import CaseNoise, Linearisation
 
 MOMENTUM = 0.96  # the share of a step that the next repeats; each takes back what that overshoots
 REPAIR_STEPS = 2  # a stage's first steps mend the backward run, and get no momentum, which would repeat the repair
