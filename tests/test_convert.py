@@ -150,7 +150,7 @@ def test_the_pde_term_of_a_converted_prior_is_the_papers_step(snapshot, tmp_path
     settings = choose_settings(problem, "inverse", prior, sampler="gem", guidance="step", steps=2000, **silent)
     readings = Readings(np.array([1]), np.array([[0.5, 0.5]]), np.zeros(1), np.zeros(1))
     batch = Batch([Case(0, "0", readings)], [readings], problem, prior.fit)
-    method = make_method(settings, None)
+    method = make_method(settings)
     guidance = method.guidance.towards(method.target(prior, batch))
     x = torch.randn(1, 2, 128, 128, generator=torch.Generator().manual_seed(0), requires_grad=True)
     shift = guidance.step_size(1.0) * guidance.evaluate(lambda x, _: x, x, 0.003, torch.tensor([0]), True).direction

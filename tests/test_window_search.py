@@ -107,7 +107,8 @@ def test_a_case_does_not_depend_on_its_batch_and_particles_are_weighted(flow):
 
 def test_the_prior_learns_from_every_state_of_a_case(flow):
     data = FieldDataModule(pgd.FieldDataset(flow / "train.h5"), 8, inputs_alone=True)
-    first = torch.cat([data.taught[index] for index in range(0, len(data.taught), data.training_cases)]).numpy()
+    states = data.shown(data.training)
+    first = torch.cat([states[index] for index in range(0, len(states), len(data.training))]).numpy()
     w0, w, history = (read(flow / "train.h5", name)[0] for name in ("w0", "w", "history/w0"))
     assert np.array_equal(first, [w0, w, *history])
 

@@ -31,6 +31,8 @@ COMMON = ("draws", "particles", "antithetic", "final_solve")
 def settle(preset: dict[str, Any], problem: Problem, asked: Asked, model: "Diffusion | None" = None) -> Settings:
     """The user's options over the `preset`. Refuses those that cannot work, and warns of those without effect."""
     options = asked.options
+    unoffered = options.get("guidance") == "modal" != preset.get("guidance")
+    require(not unoffered, "This prior has no modal diffusion. Train one with --model.modes 32.")
     chosen = preset | flags_of(options.get("method")) | options
     if chosen["sampler"] in BASELINES:
         chosen |= {"particles": 1, "guidance": "none", **({"draws": 1} if chosen["sampler"] == "interpolate" else {})}
@@ -93,7 +95,6 @@ def make_method(flags: Settings) -> Method:
     if not flags.stepping:
         return Direct(**common)
     common["resampler"] = resampler_of(flags)
-    require(flags.guidance != "modal", "This prior has no modal diffusion. Train one with --model.modes 32.")
     common["network"] = Network(flags.network_above if flags.network else math.inf, flags.precision, flags.chunk)
     if flags.searching:
         names = ("steps", "krylov", "windows", "lead", "window_steps", "search_sigma", "temperature", "tempering")

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 Kept = TypeVar("Kept")
 
 
-@dataclass(frozen=True)
+@dataclass
 class FieldSpace:
     """Which fields a prior is of, and where they lie.
 
@@ -56,7 +56,12 @@ class FieldSpace:
 
 
 def _shortcut(path: str) -> Any:
-    return property(attrgetter(path))
+    owner, _, name = path.rpartition(".")
+
+    def assign(prior: Any, value: Any) -> None:
+        setattr(attrgetter(owner)(prior) if owner else prior, name, value)
+
+    return property(attrgetter(path), assign)
 
 
 @dataclass

@@ -55,7 +55,7 @@ def compare(config: dict[str, Any], name: str, folder: Path, overwrite: bool, pr
         charts = write_comparison(folder, name, results, list(failures.values()), config)
     where = f"results: {folder / 'report.html'}, with results.csv and results.md"
     print(f"\n{results_table(results).terminal()}\n\n{where}", flush=True)
-    labels = {"group": name, "name": f"{name} summary", "tags": [name[:64], "summary"]}
+    labels: dict[str, Any] = {"group": name, "name": f"{name} summary", "tags": [name[:64], "summary"]}
     tracker = Tracker(folder, job_type="summary", config={"comparison": name}, **labels)
     with run.writing():
         tracker.log_once(folder / "wandb" / "logged", partial(log_comparison, results, charts))

@@ -63,8 +63,8 @@ class ModalPrior(Model):
             "draws": min(max(DRAWS[0], DRAWN_VALUES // prior.fit.mean.numel()), DRAWS[1]),
         }
         settings = settle(preset, problem, asked)
-        if not settings.stepping:
-            return None
+        if not settings.stepping:  # a baseline was named too
+            return prior.models[1].offer(prior, problem, case, asked.only(*set(options) - {"guidance"}))
         method = Modal(**common_options(settings), levels=levels_of(settings), resampler=resampler_of(settings))
         reason = "it did best on held-out cases with as many readings" if suited else "it was asked for"
         return Choice(method, settings, reason)
