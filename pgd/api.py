@@ -11,7 +11,7 @@ from tqdm import tqdm
 from pgd.data.sentinels import Missing
 from pgd.errors import warn
 from pgd.hooks import load_part
-from pgd.inference import Case, CaseResult, Prior, Readings, Recovery, load_prior, task_shown
+from pgd.inference import Case, CaseResult, Prior, Recovery, load_prior, task_posed
 from pgd.inference.matching import physics_note, problem_for
 from pgd.jobs.plan import Plan
 from pgd.modules.loop import PROGRESS, predict_cases
@@ -118,6 +118,7 @@ def recover(
     column. `case` picks one of several in the table, or one of the times of a `forecast`. Noise that is not stated is
     estimated. The other options are those of `pgd.predict`.
 
+    An `executor`, of `concurrent.futures` or Dask, runs a simulator that has no gradient.
     An `operator` says what the readings measure, if that is not the value at a point.
     Unless `quiet`, it prints how it read the table and what it chose.
     """
@@ -130,7 +131,7 @@ def recover(
         picked = chosen = replace(table, cases=prepared()).pick(case)
     else:
         picked, (chosen,) = table.pick(case), prepared(case=table.pick(case).name)
-    task = task_shown(chosen.readings if len(chosen.readings) else table.cases[-1].readings, problem)
+    task = task_posed([chosen if len(chosen.readings) or chosen.indirect else table.cases[-1]], problem)
     recovery = Recovery(prior, problem, task, seed, **options).to(with_float64(device))
     recovery.batch_size(chosen, 1)
     if not quiet:
@@ -171,7 +172,7 @@ def recover_series(
     prior, problem, table, request = _read(prior, problem, readings, noise, at, exceed, reading)
     operator = None if operator is None else load_part(operator, Operator, "stencil")
     cases = cases_for(table, prior, problem, parameters, keep_outliers, operator=operator, **options)
-    task = task_shown(Readings.join([case.readings for case in cases]), problem)
+    task = task_posed(cases, problem)
     recovery = Recovery(prior, problem, task, seed, **options)
     plan = Plan(recovery, [(case, None) for case in cases], batch_size)
     if not quiet:

@@ -9,7 +9,19 @@ from pgd.errors import counted, require
 from pgd.hooks import name_of
 
 SamplerName = Literal["auto", "diffpde", "gem", "gem-tds", "gem-pbs", "sosag", "sosag-pbs", "interpolate", "gaussian"]
-GuidanceName = Literal["covariance", "jacobian", "solver", "window", "modal", "mse", "step", "whitened", "none"]
+GuidanceName = Literal[
+    "covariance",
+    "jacobian",
+    "solver",
+    "regression",
+    "hamiltonian",
+    "window",
+    "modal",
+    "mse",
+    "step",
+    "whitened",
+    "none",
+]
 BASELINES = ("interpolate", "gaussian")
 HOOKS = ("method", "proposal", "guidance", "weighting", "network")
 """The options that also take a part of the user's: `module.Class`, or in Python an object."""
@@ -35,6 +47,7 @@ SHARES_FACTORS = Condition(
     lambda settings: settings.guidance == "covariance" and settings.proposal != "bridge",
     "--guidance covariance, with a --proposal other than bridge",
 )
+SIMULATING = _one_of("guidance", "regression", "hamiltonian")
 WEIGHTED = _one_of("guidance", "mse", "step", "whitened")
 
 
@@ -140,6 +153,22 @@ class Windows:
 
 
 @dataclass(frozen=True)
+class Simulation:
+    """Your own simulator"""
+
+    solves: int = _option(
+        0,
+        "The most solves for one case; a backward pass counts as one. More give a truer posterior.",
+        0,
+        10**9,
+        SIMULATING,
+    )
+    workers: int = _option(
+        1, "Processes that run the simulator; below 2, pgd's own does.", 0, 1024, _one_of("guidance", "regression")
+    )
+
+
+@dataclass(frozen=True)
 class Population:
     """Particles"""
 
@@ -156,11 +185,11 @@ class Population:
     ess_threshold: float = _option(0.5, "Resample when the effective sample size falls to this share.", 0, 1, SEVERAL)
 
 
-PARTS = (Draws, Schedule, Denoising, Moves, Steering, Windows, Population)
+PARTS = (Draws, Schedule, Denoising, Moves, Steering, Simulation, Windows, Population)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(Population, Windows, Steering, Moves, Denoising, Schedule, Draws):
+class Settings(Population, Windows, Simulation, Steering, Moves, Denoising, Schedule, Draws):
     """All the parts, under the flat names of the flags."""
 
     def __post_init__(self) -> None:
@@ -187,6 +216,10 @@ class Settings(Population, Windows, Steering, Moves, Denoising, Schedule, Draws)
             self.guidance != "modal"
             or (self.sampler == "auto" and self.proposal == "bridge" and self.weighting in ("none", "tds")),
             "--guidance modal takes bridge steps, with --weighting tds or none. Leave out --sampler and --proposal.",
+        )
+        require(
+            not SIMULATING.holds(self) or (self.sampler == "auto" and self.proposal == "ancestral"),
+            f"--guidance {self.guidance} takes steps of its own. Leave out --sampler and --proposal.",
         )
         require(
             self.particles == 1 or self.weighting != "none" or self.method,
@@ -229,6 +262,8 @@ class Settings(Population, Windows, Steering, Moves, Denoising, Schedule, Draws)
             return f"{self.sampler}, {draws}" + " straight from the Gaussian posterior" * (self.sampler == "auto")
         denoiser = "" if self.network else ", Gaussian part alone"
         particles = counted(self.particles, "particle")
+        if self.guidance == "hamiltonian":
+            return f"auto, Hamiltonian chains, {draws}"
         if self.guidance == "modal":
             return f"auto, modal diffusion, {self.steps} steps, {draws}" + f" from {particles}" * (self.particles > 1)
         return f"{self.sampler}, {named['guidance']} guidance{denoiser}, {self.steps} steps, {draws} of {particles}"

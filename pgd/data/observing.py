@@ -1,5 +1,6 @@
 """Simulated readings of a dataset's cases."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,6 +14,7 @@ from pgd.data.patterns import choose_nodes, on_stride
 from pgd.data.sites import read_sites
 from pgd.errors import PgdError, counted, require
 from pgd.inference import Case, Item, Readings
+from pgd.inference.indirect import Indirect
 from pgd.observation import Operator, observe
 
 
@@ -48,7 +50,7 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
             self.layout = read_sites(self.layout, problem, self.task)
         self._stride = stride_of(self.layout, problem.grid.shape, self.observed)
         self._positions, self._chosen = problem.grid.positions().numpy(), dict[tuple[int, int], np.ndarray]()
-        nodes = min(int(self._inside[channel].sum()) for channel in self.channels)
+        nodes = min((int(self._inside[channel].sum()) for channel in self.channels), default=problem.grid.nodes)
         if self._stride:
             self.observed = min(len(on_stride(self._inside[channel], self._stride)) for channel in self.channels)
             require(self.observed, f"--layout {self.layout} has no node inside the domain. Take a shorter stride.")
@@ -87,7 +89,12 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
         readings = replace(sites, value=values).select(~observation.blind.numpy())
         parameters = {name: value.numpy() for name, value in dataset.parameters(index).items()}
         case = Case(index, dataset.label(index), readings, parameters, time=dataset.time(index), operator=self.operator)
-        require(len(case.readings), f"Case {index} of the data has no values at the sensors. Remove that case.")
+        if problem.has_measure and self.task != "forward":
+            case.indirect = self._measurements(index, truth, parameters)
+        require(
+            len(case.readings) or case.indirect,
+            f"Case {index} of the data has no values at the sensors. Remove that case.",
+        )
         gaps, lost = int((np.isnan(truth) & self._inside).sum()), len(sites) - len(case.readings)
         if gaps or lost:
             case.warnings.append(
@@ -96,14 +103,28 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
             )
         return case, dict(zip(problem.fields, truth, strict=True))
 
+    def _measurements(self, index: int, truth: np.ndarray, parameters: dict[str, np.ndarray]) -> Indirect:
+        """All that the problem measures."""
+        problem, rng = self.dataset.problem, np.random.default_rng([self.seed, 3, index])
+        fields = dict(zip(problem.fields, torch.from_numpy(truth).nan_to_num()[:, None], strict=True))
+        measured = problem.measure(fields, {name: torch.from_numpy(value)[None] for name, value in parameters.items()})
+        parts = []
+        for name, given in measured.items():
+            values, count = np.ravel(np.asarray(given, float)), math.prod(given.shape)
+            entries, sigma = np.arange(count)[:, None], np.full(count, float(self.noise))
+            parts.append(Indirect(np.full(count, name), entries, 1.0 + 0 * entries, rng.normal(values, sigma), sigma))
+        return Indirect.join(parts)
+
     def sites(self, index: int) -> Readings:
         """A case's sensors, with values of zero."""
         if isinstance(self.layout, Readings):
             sites = self.layout.select(np.arange(min(self.observed, len(self.layout))))
         else:
             nodes = [self._nodes(index // self.cases_per_layout, channel) for channel in self.channels]
-            fields = np.repeat(self.channels, [len(some) for some in nodes])
-            sites = Readings(fields, self._positions[np.concatenate(nodes)], *np.zeros((2, len(fields))))
+            fields = np.repeat(np.array(self.channels, int), [len(some) for some in nodes])
+            sites = Readings(
+                fields, self._positions[np.concatenate([np.zeros(0, int), *nodes])], *np.zeros((2, len(fields)))
+            )
         boxes = sites.footprint if self.footprint is None else np.full(sites.points.shape, self.footprint, float)
         return replace(sites, sigma=np.full(len(sites), float(self.noise)), footprint=boxes)
 

@@ -1,5 +1,6 @@
 """The one SMC loop. Every sampler is a proposal, a guidance, a weighting and a resampler."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -22,13 +23,15 @@ SPIKE_HEIGHT = 30  # times the limit; such a spike fades, as the denoiser is bou
 class Populations:
     """`particles (population, particle, C, ...)`, their `log_weights`, and `ess (population, step)` as a share.
 
-    `log_evidence (population,)` sums the log of each move's mean weight.
+    `log_evidence (population,)` sums the log of each move's mean weight. With TDS weights, the particles of the last
+    noisy level stand for the prior under `log_prior_weights`: the sum of those times any likelihood is its evidence.
     """
 
     particles: Tensor
     log_weights: Tensor
     ess: Tensor
     log_evidence: Tensor = field(default_factory=lambda: torch.zeros(0))
+    log_prior_weights: Tensor = field(default_factory=lambda: torch.zeros(0))
 
     def draw(self, noise: CaseNoise) -> Tensor:
         """One particle of each population, chosen by its weight."""
@@ -65,8 +68,12 @@ class SMC:
         here, log_evidence = self._evaluate(model, x, levels[0]), log_weights.new_zeros(shape[0])
         if self.weighting and here:
             log_weights += self._by_population(self.weighting.initial(here.log_likelihood), shape)
+        log_start, of_prior = log_weights.logsumexp(1) - math.log(shape[1]), log_weights
         for s, t in pairwise(levels):
             if self.weighting and here:
+                if t == 0:
+                    of_prior = log_weights.log_softmax(1) - here.log_likelihood.view(shape)
+                    of_prior += (log_start + log_evidence)[:, None]
                 rows, log_weights = self.resampler(log_weights, noise)
                 x, here = x[rows], here[rows]
             move = self.proposal.step(model, x, here, s, t, noise)
@@ -84,7 +91,8 @@ class SMC:
             ess.append(effective_share(log_weights))
             if on_step:
                 on_step()
-        return Populations(x.unflatten(0, shape), log_weights.log_softmax(1), torch.stack(ess, 1), log_evidence)
+        particles = x.unflatten(0, shape)
+        return Populations(particles, log_weights.log_softmax(1), torch.stack(ess, 1), log_evidence, of_prior)
 
     def _evaluate(self, model: GuidedModel, x: Tensor, sigma: float) -> Evaluation | None:
         """One denoiser call weights the particles and, where it can, also serves their next move."""

@@ -3,19 +3,23 @@
 from typing import Any
 
 from pgd.commands.sampler import Asked, Settings
-from pgd.inference.cases import Case, task_shown
+from pgd.errors import PgdError
+from pgd.inference.cases import Case, task_posed
 from pgd.inference.direct import Direct
 from pgd.inference.model import Choice
 from pgd.inference.options import settle
 from pgd.inference.presets import preset_for
 from pgd.inference.prior import Prior
+from pgd.inference.simulated.offer import simulator_offer
 from pgd.observation import Readings
 from pgd.pdes import Problem
 
+SIMULATED = ("regression", "hamiltonian")
+
 
 def auto(prior: Prior, problem: Problem, case: Case, **options: Any) -> Choice:
-    """The first offer of the prior's models. The user's `options` override what would be chosen."""
-    return _choose(prior, problem, task_shown(case.used, problem), case, options)
+    """The first offer, of the simulator and then of the prior's models. The user's `options` override it."""
+    return _choose(prior, problem, task_posed([case], problem), case, options)
 
 
 def choose_settings(
@@ -27,11 +31,19 @@ def choose_settings(
 
 def _choose(prior: Prior | None, problem: Problem, task: str, case: Case | None, options: dict[str, Any]) -> Choice:
     def first_offer(asked: Asked) -> Choice:
+        if case is None and asked.options.get("guidance") in SIMULATED:  # the case decides whether these can run
+            asked = asked.only(*set(asked.options) & {"draws", "network"})
         if prior is None:
             preset, reason = preset_for(None, problem, case, asked)
             return Choice(Direct(), settle(preset, problem, asked), reason)
+        if case and (choice := simulator_offer(prior, problem, case, asked)):
+            return choice
         return next(choice for model in prior.models if (choice := model.offer(prior, problem, case, asked)))
 
     usual = first_offer(Asked(task))  # an option at the value that it would have anyway asks for nothing
     asked = Asked.of(task, options, usual.settings)
-    return first_offer(asked) if asked.options else usual
+    choice = first_offer(asked) if asked.options else usual
+    if case and case.indirect and not choice.sampler.reads_indirectly():
+        names = ", ".join(dict.fromkeys(case.indirect.name))
+        raise PgdError(f"Readings of {names} need auto, or --guidance regression or solver. Leave out the sampler.")
+    return choice

@@ -1,6 +1,7 @@
 """Cases that share their sensors, in the sampler's terms: normalised values, node indices and tensors."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
@@ -34,9 +35,10 @@ class Batch:
         fit: GaussianFit,
         seed: int = 0,
         on_progress: Callable[[float], object] = lambda cases: None,
+        executor: Executor | None = None,
     ) -> None:
         self.cases, self.readings, self.problem, self.fit = cases, readings, problem, fit
-        self.seed, self.on_progress, device = seed, on_progress, fit.mean.device
+        self.seed, self.on_progress, self.executor, device = seed, on_progress, executor, fit.mean.device
         self.observation = fit.observe(readings, problem.grid, cases[0].operator)
         self.values, self.scale = self.observation.values, fit.scale[self.observation.channel].double()
         self.parameters = {

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pgd.domain import Time
+from pgd.inference.indirect import Indirect
 from pgd.observation import Operator, Readings
 from pgd.pdes import Problem
 
@@ -27,7 +28,7 @@ class Case:
     `stations` names each reading's station, and `instruments` numbers the files that they came from, where known.
     A user's `operator` says what the readings see. `series` holds all the cases that have times, in their order,
     and `noise` what that series says of each `sigma` that is not stated. Under a prior's transform, the `readings`
-    stand in for those that were `measured`.
+    stand in for those that were `measured`. `indirect` readings are of derived fields and measurements.
     """
 
     index: int
@@ -47,6 +48,7 @@ class Case:
     series: Sequence["Case"] = field(default=(), repr=False, compare=False)
     noise: np.ndarray | None = None
     measured: Readings | None = None
+    indirect: Indirect | None = None
 
     @property
     def key(self) -> int:
@@ -94,6 +96,11 @@ class CaseResult:
     bounds: dict[str, tuple[float | None, float | None]] = field(default_factory=dict)
     time: Time | None = None
 
+    @property
+    def log_evidence(self) -> float | None:
+        """The log of the readings' density under the prior, where the particles' weights estimate it."""
+        return self.diagnostics.get("log_evidence")
+
     @cached_property
     def mean(self) -> dict[str, np.ndarray]:
         return {name: draws.mean(0) for name, draws in self.samples.items()}
@@ -122,3 +129,12 @@ def task_shown(sites: Readings, problem: Problem) -> str:
     """The task that the fields of these sites pose."""
     named = {problem.fields[channel] for channel in np.unique(sites.field) if channel >= 0}
     return problem.task_of(named) if named else problem.tasks[0]
+
+
+def task_posed(cases: Sequence[Case], problem: Problem) -> str:
+    """By all their readings, indirect ones too."""
+    placed = Readings.join([case.used for case in cases])
+    if not any(case.indirect for case in cases):
+        return task_shown(placed, problem)
+    measured = problem.has_measure and placed.field.min(initial=len(problem.inputs)) >= len(problem.inputs)
+    return "inverse" if measured and "inverse" in problem.tasks else "joint"

@@ -12,7 +12,7 @@ from pgd.diffusion.denoiser import Denoiser
 from pgd.errors import require
 from pgd.gaussian import Gaussian
 from pgd.inference.cases import Case
-from pgd.inference.direct import Direct, DirectThroughSolver, reads_through_solver
+from pgd.inference.direct import SOLVER_JITTER, Direct, DirectThroughSolver, reads_through_solver
 from pgd.inference.model import Background, Choice, Leeway
 from pgd.inference.options import common_options, make_method, settle
 from pgd.inference.presets import preset_for
@@ -20,7 +20,6 @@ from pgd.inference.prior import Prior
 from pgd.pdes import Problem
 from pgd.pdes.plateaus import Plateaus
 
-SOLVER_JITTER = 1e-3  # as a share of --nugget: a draw through the solver forms K from its root, in float64
 UNMEASURED_SIZE = 2.0  # of a typical anomaly; about what the archives of air and sea temperature show
 
 
@@ -31,6 +30,7 @@ class Diffusion(Background):
     plateaus: Plateaus = {}
     cases: float = math.inf  # that the Gaussian fit saw
     data_seed: int | None = None
+    gaussian_inputs = False  # whether the training cases' inputs passed for Gaussian
     network_kept = True  # false if it is missing, or lost to the Gaussian on held-out cases
     fitted = True  # false only for a converted network that came without a Gaussian fit
     published = ""  # a converted network's entry in conf/snapshots.yaml

@@ -17,6 +17,8 @@ from pgd.inference.prior import Prior
 from pgd.numerics import CaseNoise
 from pgd.pdes import Problem
 
+SOLVER_JITTER = 1e-3  # as a share of --nugget: a draw through the solver forms K from its root, in float64
+
 
 @dataclass(kw_only=True)
 class Direct(Method):

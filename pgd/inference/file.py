@@ -35,7 +35,10 @@ FORMAT_VERSION = 4
 ARCHIVE = "pgd.geostat.archive.Archive"
 MODAL = "pgd.modal.model.ModalPrior"
 WARPS = "pgd.geostat.warps.transform.Warps"
-OF_DIFFUSION = {"plateaus": "plateaus", "cases": "cases", "data_seed": "data_seed", "published": "units_of"}
+OF_DIFFUSION = {
+    "published": "units_of",
+    **{name: name for name in ("plateaus", "cases", "data_seed", "gaussian_inputs")},
+}
 PARTS = ("time", "residual", "members", "modal", "warps")
 
 

@@ -14,18 +14,23 @@ from pgd.pdes.two_valued import interface_nearness, rounded
 REFIT_SIGMA = 1.0  # the level whose covariance spreads a solve's misfit; lower ones leave spikes at the sensors
 
 
-def finish(batch: Batch, position: int, x: Tensor, method: Method, frees_fixed_nodes: bool = False) -> Fields:
+def finish(
+    batch: Batch, position: int, x: Tensor, method: Method, frees_fixed_nodes: bool = False, solved: bool = False
+) -> Fields:
     """Imposes fixed nodes, two-valued fields, obstacles and the PDE on one case's draws, `x (draw, C, X, Y)`."""
     free = _free_values(batch, position) if frees_fixed_nodes else batch.fit.varying
-    problem, fields = batch.problem, batch.fields(x * free)
+    problem, fields = batch.problem, batch.fields(x if solved else x * free)
     parameters = batch.parameters_of(torch.full((len(x),), position, device=x.device))
     fields = rounded(problem, batch.fit, fields)
     if (zeros := problem.known_zeros(parameters)) is not None:
         fields = {name: field * ~zeros for name, field in fields.items()}
     if method.final_solve and batch.solvable:
-        fields = problem.admissible(fields, parameters)
-        fields = {**fields, **problem.solve(fields, parameters)}
-        if batch.cases[position].used.field.max() >= len(problem.inputs):
+        if not solved:
+            fields = problem.admissible(fields, parameters)
+            fields = fields | {
+                name: torch.as_tensor(value).to(x) for name, value in problem.solve(fields, parameters).items()
+            }
+        if batch.cases[position].used.field.max(initial=-1) >= len(problem.inputs):
             fields |= _refit_outputs(batch, position, fields, method.jitter)
     return fields
 

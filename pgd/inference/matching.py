@@ -46,7 +46,7 @@ def mismatch(prior: Prior, data: Problem) -> str:
 
 
 def physics_note(prior: Prior, problem: Problem) -> str:
-    if problem.has_residual or problem.has_solver:
+    if problem.has_physics:
         return ""
     hint = f" To use the prior's equation, pass --problem {prior.problem_name}." if prior.problem_name else ""
     return f"No equation is known, so no physics was used: only the prior and the readings.{hint}"

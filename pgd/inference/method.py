@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from torch import Tensor
@@ -21,12 +21,17 @@ STATE_COPIES = 12  # about how many arrays of the particles' size are alive at o
 
 @dataclass
 class Ensemble:
-    """Normalised draws `(case x draw, C, ...)`, with any `ess (case x draw, step)` and the denoiser calls made."""
+    """Normalised draws `(case x draw, C, ...)`, with any `ess (case x draw, step)` and the denoiser calls made.
+
+    If they are `solved`, their outputs are the simulator's already. `diagnostics` join each case's.
+    """
 
     draws: Tensor
     ess: Tensor | None = None
     denoiser_calls: int = 0
     exact_moments: bool = False
+    solved: bool = False
+    diagnostics: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(kw_only=True)
@@ -58,6 +63,9 @@ class Method(ABC):
 
     def reading_limit(self) -> int:
         return MAX_READINGS
+
+    def reads_indirectly(self) -> bool:
+        return False
 
     def follows_readings(self) -> bool:
         return True

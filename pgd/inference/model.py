@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from torch import Tensor, nn
 
 from pgd.commands.sampler import Asked, Settings
+from pgd.diffusion import Denoise
 from pgd.domain import Time
 from pgd.errors import require
 from pgd.gaussian import Gaussian
@@ -68,6 +69,10 @@ class Model(Part):
     def offer(self, prior: "Prior", problem: Problem, case: Case | None, asked: Asked) -> Choice | None:
         """Its method for this case, or None if a later model should take it. With no `case`, for the task alone."""
         raise NotImplementedError
+
+    def denoise(self) -> Denoise | None:
+        """A denoiser of the normalised fields that is better than the diffusion's own, if it has one."""
+        return None
 
     def for_sampling(self, network: Any) -> Self:
         """A copy that a run may move and cast. `network` is the option of that name."""

@@ -39,7 +39,9 @@ def settle(preset: dict[str, Any], problem: Problem, asked: Asked, model: "Diffu
     if not problem.has_solver:
         remedy = "needs a problem with a solver. Name one with --problem."
         require(not options.get("final_solve"), f"--final_solve {remedy}")
-        require(options.get("guidance") != "solver", f"--guidance solver {remedy}")
+        require(
+            options.get("guidance") != "solver" or preset.get("guidance") == "solver", f"--guidance solver {remedy}"
+        )
         chosen["final_solve"] = False
     settings = Settings(**chosen)
     if settings.searching:

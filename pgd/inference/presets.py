@@ -30,6 +30,11 @@ def weight_scale(steps: int) -> float:
     return (steps / TUNED_STEPS) ** 0.5
 
 
+def is_tuned(problem: Problem) -> bool:
+    """Whether its steps were tuned by hand, as those of the shipped problems were."""
+    return "auto" in _of_problem(problem.name)
+
+
 def task_preset(task: str) -> Flags:
     return {"sampler": "auto", **_read(CONF / "samplers.yaml")["auto"][task]}
 

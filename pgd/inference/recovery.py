@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from itertools import groupby
 from typing import Any
@@ -20,6 +21,7 @@ from pgd.inference.model import Choice
 from pgd.inference.plausibility import reading_warnings
 from pgd.inference.prior import Prior
 from pgd.inference.results import case_result
+from pgd.inference.simulated.method import check_by_solving
 from pgd.numerics import CaseNoise, generator, plain_torch
 from pgd.observation import Observation
 from pgd.pdes import Problem
@@ -37,6 +39,8 @@ class Recovery:
     @plain_torch()
     def __init__(self, prior: Prior, problem: Problem, task: str, seed: int = 0, **options: Any) -> None:
         require(seed >= 0, f"--seed must not be negative, and is {seed}.")
+        self.executor = options.pop("executor", None)
+        require(hasattr(self.executor or Executor, "submit"), "executor= takes a concurrent.futures.Executor.")
         self.prior, self.problem, self.task, self.seed, self.options = prior, problem, task, seed, options
         self.on_progress: Callable[[float], object] = lambda cases: None
         self._on_device = prior.for_sampling(choose_settings(problem, task, prior, **options).network)
@@ -49,7 +53,7 @@ class Recovery:
     def batch_size(self, case: Case, wanted: int | None = None) -> int:
         """How many cases like this one to take at once. Refuses what is past a limit."""
         method, readings = self.choose(case).sampler, len(case.readings)
-        most = method.reading_limit()
+        readings, most = readings + len(case.indirect or ()), method.reading_limit()
         require(
             readings <= most, f"A case has {readings} readings, and the limit for this sampler is {most}. Use fewer."
         )
@@ -70,14 +74,22 @@ class Recovery:
         def alike(entry: tuple[Case, Any, Choice]) -> tuple[object, ...]:
             case, readings, choice = entry
             sensors = readings.layout().tobytes(), readings.sigma.tobytes(), case.operator
-            return sensors, choice.settings, type(choice.sampler), choice.sampler.batch_key(case)
+            return (
+                sensors,
+                case.indirect and id(case),
+                choice.settings,
+                type(choice.sampler),
+                choice.sampler.batch_key(case),
+            )
 
         cases = [self.prior.transform(self.prior, case) for case in cases]
         entries = ((case, conditioning_readings(case, self.problem), self.choose(case)) for case in cases)
         results = []
         for _, group in groupby(entries, alike):
             members, readings, choices = map(list, zip(*group, strict=True))
-            batch = Batch(members, readings, self.problem, self._on_device.fit, self.seed, self.on_progress)
+            batch = Batch(
+                members, readings, self.problem, self._on_device.fit, self.seed, self.on_progress, self.executor
+            )
             self._latest = batch.share_work_with(self._latest)
             results += self._solve(batch, choices[0])
         return results
@@ -94,14 +106,19 @@ class Recovery:
             ensemble = method.sample(prior, batch, noise)
             _check(ensemble, method, batch)
             draws = enumerate(ensemble.draws.chunk(count))
-            fields = [finish(batch, at, x, method, choice.frees_fixed_nodes) for at, x in draws]
+            fields = [finish(batch, at, x, method, choice.frees_fixed_nodes, ensemble.solved) for at, x in draws]
         ess = ensemble.draws.new_ones(len(ensemble.draws), 1) if ensemble.ess is None else ensemble.ess
         batch.on_progress(count * (ensemble.ess is None))
         parts = zip(measured, fields, ess.chunk(count), earlier, strict=True)
         results = [case_result(prior, choice, *part) for part in parts]
-        for result in results:
+        for result, one, own in zip(results, measured, fields, strict=True):
+            if not ensemble.solved:
+                checks, doubts = check_by_solving(one, own)
+                result.diagnostics |= checks
+                result.warnings += doubts if method.follows_readings() else []
             result.warnings += raised
             result.exact_moments = ensemble.exact_moments and not method.final_solve
+            result.diagnostics |= ensemble.diagnostics
             result.diagnostics["denoiser_calls"] = ensemble.denoiser_calls / count
             result.diagnostics["seconds_per_case"] = (time.perf_counter() - started) / count
         results = [

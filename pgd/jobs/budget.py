@@ -14,10 +14,11 @@ from pgd.inference.limits import check_memory
 from pgd.modules.data import FieldDataModule
 from pgd.numerics import generator
 from pgd.pdes import Problem
-from pgd.storage.presets import problem_names
 
 MOST_NODES_AN_AXIS = 512  # beyond it, the U-Net sees too little of the grid, and the separable basis costs too much
 MOST_CASE_VALUES = 2**22  # of all fields, where only modes serve; beyond it, fewer than eight fit in memory
+SMALL_GRID = 40 * 40  # nodes, up to which the U-Net is narrow
+NARROW = (32, 48, 64)  # on 32 x 32 nodes, such widths take half the time for nearly the same loss
 MOST_GAPS = 0.1  # with a larger share, a network would learn how they were filled
 MODAL_WEIGHTS = ((CURVED, 20.0), (LIKELY, 4.0), (POSSIBLE, 0.5))  # below each `nearness`, that weight
 MOST_MODAL_MINUTES = 4.0  # its network is small, and leaves the rest of a long budget to any other
@@ -65,6 +66,8 @@ def settled(model: Architecture, problem: Problem, batch_size: int) -> Architect
     if has_network:
         needed = batch_size * model.bytes_per_case(problem.grid, len(problem.fields))
         check_memory(needed, "A training batch", "Lower --optimiser.batch_size")
+    if model.network == "compact" and not model.widths and problem.grid.nodes <= SMALL_GRID:
+        model = replace(model, widths=list(NARROW))
     return replace(model, denoises="inputs" if inputs_alone else "all")
 
 
@@ -73,12 +76,16 @@ def network_weight(data: FieldDataModule, model: Architecture) -> float:
 
 
 def modal_weight(data: FieldDataModule, model: Architecture) -> float:
-    """The built-in problems have too many dimensions for it, and a network that the user chose keeps its minutes."""
+    """The U-Net keeps its minutes if a simulator will guide it, or if the user chose it."""
     if model.modes is not None:
         return 4.0 * (model.modes > 0)
-    if data.dataset.problem.name in problem_names() or model.network not in ("compact", "none"):
+    problem = data.dataset.problem
+    if ((problem.has_solver or problem.has_measure) and is_image(problem.grid)) or model.network not in (
+        "compact",
+        "none",
+    ):
         return 0.0
-    nodes = torch.randperm(data.dataset.problem.grid.nodes, generator=generator(0))[:VALUES]
+    nodes = torch.randperm(problem.grid.nodes, generator=generator(0))[:VALUES]
     cases = torch.cat([batch.flatten(2)[..., nodes] for batch in batches_of(data.cases, MOST_CASES)])
     near = nearness(cases, data.dataset.sources[0].in_time)
     return next((weight for limit, weight in MODAL_WEIGHTS if near < limit), 0.0)

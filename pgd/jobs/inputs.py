@@ -13,7 +13,7 @@ from pgd.data.observing import ObservedCases
 from pgd.data.sites import read_sites
 from pgd.data.units import same_unit
 from pgd.errors import PgdError, counted, require, warn
-from pgd.inference import Item, Prior, Readings, load_prior, task_shown
+from pgd.inference import Item, Prior, Readings, load_prior, task_posed, task_shown
 from pgd.inference.file import PRETRAINED, shipped_priors
 from pgd.inference.matching import mismatch, physics_note, problem_for
 from pgd.pdes import Problem
@@ -76,7 +76,7 @@ def _from_sensors(args: Any, load: Loader) -> Inputs:
     table = read_for(prior, problem, args.sensors, args.noise, **{key: args[key] for key in TABLE_OPTIONS})
     require(args.cases is None or 1 <= args.cases <= len(table.cases), f"--cases must be from 1 to {len(table.cases)}.")
     chosen = table.cases[: args.cases] if args.case is None else [table.pick(args.case)]
-    task = task_shown(Readings.join([case.readings for case in chosen]), problem)
+    task = task_posed(chosen, problem)
     require(args.task in (None, task), f"The table's fields pose the {task} task, not {args.task}. Drop --task.")
     taken = replace(table, cases=chosen, empty_times=[]) if args.cases and args.case is None else table
     in_time = {"case": args.case, "history": args.get("history"), "forecast": args.get("forecast")}

@@ -42,7 +42,7 @@ SERIES = "panels/series.json"
 OPTIONAL = ["panels", "report.html", "points.csv", "vtu", "predictions.pvd", *TABLES]
 """What an earlier run may have left, and this one may not write."""
 RESULTS = ("metrics.json", "predictions.h5", "report.html", f"parts/{'[0-9]' * 7}.npz")
-MAY_CHANGE = ("trainer", "batch_size", "chunk")
+MAY_CHANGE = ("trainer", "batch_size", "chunk", "workers")
 MOST_PICTURED_ROWS = 12
 
 

@@ -121,7 +121,7 @@ def _announce(data: FieldDataModule, tracker: Tracker, out: Path) -> None:
     tracker.options["id"] = (out / RUN_ID).read_text()
     for warning in data.warnings:
         warn(warning)
-    if not data.dataset.problem.has_residual:
+    if not data.dataset.problem.has_physics:
         print("The data has no known equation: no physics will be used with this prior.")
 
 

@@ -16,6 +16,7 @@ from pgd.data.dataset import FieldDataset
 from pgd.diffusion.denoiser import Denoiser
 from pgd.diffusion.inputs import InputsDenoiser, on_scale
 from pgd.domain.times import to_days, to_json
+from pgd.gaussian import normality
 from pgd.gaussian.fit import fit_gaussian, fit_low_rank
 from pgd.inference import FieldSpace, Prior
 from pgd.inference.diffusion import Diffusion
@@ -34,6 +35,12 @@ def untrained_prior(data: FieldDataModule, options: TrainOptions) -> Prior:
     cases = data.fitted if options.model.network == "none" else data.training
     learned = {"plateaus": plateaus, "cases": len(cases), "data_seed": dataset.sources[0].seed}
     diffusion = Diffusion(_denoiser(data, cases, options), options.model, residual_scale=residual_scale, **learned)
+    if (problem := dataset.problem).inputs and (problem.has_solver or problem.has_measure):
+        count = normality.most_cases(len(problem.inputs) * problem.grid.nodes)
+        inputs = (
+            diffusion.denoiser.fit.normalise(batch)[:, : len(problem.inputs)] for batch in batches_of(cases, count)
+        )
+        diffusion.gaussian_inputs = normality.is_gaussian(torch.cat(list(inputs)))
     diffusion.network_kept = diffusion.denoiser.has_network
     record = {"data": [source.path.name for source in dataset.sources], "seed": options.seed}
     return Prior(field_space(dataset), (diffusion,), record=record)

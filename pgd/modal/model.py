@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pgd.commands.sampler import Asked
+from pgd.diffusion import Denoise
 from pgd.gaussian.low_rank import LowRankCovariance
 from pgd.inference import Case, Choice, Model, Prior
 from pgd.inference.options import common_options, levels_of, resampler_of, settle
@@ -68,6 +69,15 @@ class ModalPrior(Model):
         method = Modal(**common_options(settings), levels=levels_of(settings), resampler=resampler_of(settings))
         reason = "it did best on held-out cases with as many readings" if suited else "it was asked for"
         return Choice(method, settings, reason)
+
+    def denoise(self) -> Denoise | None:
+        return self._denoise_fields if self.most_readings else None
+
+    def _denoise_fields(self, x: Tensor, sigma: float) -> Tensor:
+        """The network on the leading modes, and the Gaussian's denoiser on the others."""
+        linear = self.modes.filter(x, lambda variance: variance / (variance + sigma**2))
+        noisy, gaussian = (self.modes.coefficients(one)[:, : self.count] / self.unit for one in (x, linear))
+        return linear + self.fields(self.denoiser(noisy, sigma / self.unit) - gaussian)
 
     def checks(self) -> list[Callable[..., Any]]:
         return [partial(second_look, self)]

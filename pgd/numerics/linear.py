@@ -1,12 +1,16 @@
 """Functions that come with their own derivatives."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from pgd.errors import require
 from pgd.numerics.krylov import TensorMap
+
+DIFFERENCE = 1e-2  # the largest step of a central difference; about the cube root of float32's rounding
 
 
 class LinearMap(NamedTuple):
@@ -28,12 +32,29 @@ def by_autograd(function: TensorMap, point: Tensor) -> Linearisation:
         value = function(point)
         # The transpose is linear in its probe, so differentiating it once more gives the derivative itself.
         probe = torch.zeros_like(value, requires_grad=True)
-        (transposed,) = torch.autograd.grad(value, point, probe, create_graph=True)
-    derivative = LinearMap(
-        lambda change: torch.autograd.grad(transposed, probe, change, retain_graph=True)[0],
-        lambda gradient: torch.autograd.grad(value, point, gradient, retain_graph=True)[0],
-    )
+        transposed = _differentiable_transpose(value, point, probe)
+
+    def apply(change: Tensor) -> Tensor:
+        nonlocal transposed
+        if transposed is not None:
+            with suppress(RuntimeError):
+                return torch.autograd.grad(transposed, probe, change, retain_graph=True)[0]
+        transposed = None  # the function has only a first derivative
+        step = DIFFERENCE / change.flatten(1).abs().amax(1).clamp(min=1e-30)
+        with torch.no_grad():
+            ahead, behind = (function(point + (side * step * change.movedim(0, -1)).movedim(-1, 0)) for side in (1, -1))
+        return ((ahead - behind).movedim(0, -1) / (2 * step)).movedim(-1, 0)
+
+    derivative = LinearMap(apply, lambda gradient: torch.autograd.grad(value, point, gradient, retain_graph=True)[0])
     return Linearisation(value.detach(), derivative, derivative)
+
+
+def _differentiable_transpose(value: Tensor, point: Tensor, probe: Tensor) -> Tensor | None:
+    try:
+        return torch.autograd.grad(value, point, probe, create_graph=True)[0]
+    except RuntimeError:
+        require(value.requires_grad, "This guidance needs a gradient, and the simulator has none. Leave it out.")
+        return None
 
 
 def for_autograd(linearise: Callable[[Tensor], tuple[Tensor, LinearMap]], point: Tensor) -> Tensor:

@@ -15,8 +15,9 @@ Fields = dict[str, Tensor]
 class Problem:
     """A PDE on a grid, or on any other domain.
 
-    A subclass sets `inputs` and `outputs` and defines `residual`; `solve` is optional. Both take the
-    fields and the per-case parameters (empty for most problems), and must be differentiable.
+    A subclass sets `inputs` and `outputs`, and defines any of `residual`, `solve` and `measure`. Each takes the fields
+    and the per-case parameters (empty for most problems), as tensors with the cases first. `residual` must be
+    differentiable. The other two may call any program, and pgd finds out whether they have a gradient.
     """
 
     name: str | None = None
@@ -65,6 +66,10 @@ class Problem:
         """The outputs that belong to the inputs."""
         raise NotImplementedError
 
+    def measure(self, fields: Fields, parameters: Fields) -> Fields:
+        """`{name: (case, M)}` from the inputs: what lies on no grid, such as receivers' traces or a well's rates."""
+        raise NotImplementedError
+
     def solve_estimate(self, fields: Fields, parameters: Fields) -> Fields:
         """`solve` for guidance: the inputs are a blurred estimate, and speed counts for more than digits."""
         return self.solve(self.admissible(fields, parameters), parameters)
@@ -100,6 +105,8 @@ class Problem:
     @property
     def tasks(self) -> tuple[str, ...]:
         """One side alone poses a task only if there are two and all of both can be observed."""
+        if self.has_measure and not self.outputs:
+            return "inverse", "joint"
         return ("forward", "inverse", "joint") if self.inputs and self.outputs and not self.unobserved else ("joint",)
 
     @property
@@ -109,6 +116,14 @@ class Problem:
     @property
     def has_solver(self) -> bool:
         return type(self).solve is not Problem.solve
+
+    @property
+    def has_measure(self) -> bool:
+        return type(self).measure is not Problem.measure
+
+    @property
+    def has_physics(self) -> bool:
+        return self.has_residual or self.has_solver or self.has_measure
 
     @property
     def has_windows(self) -> bool:

@@ -20,6 +20,12 @@ CHECKS = {
     "residual_relative": "the same, over that of cases mixed at random",
     "ess_mean": "effective share of the particles",
     "denoiser_calls": "denoiser calls a case",
+    "misfit_over_noise": "misfit of the solved draws, over the noise's variance",
+    "solves": "solves a case",
+    "solves_for_prior": "solves made once, for the prior",
+    "failed_solves": "failed solves a case",
+    "acceptance": "share of Hamiltonian moves accepted",
+    "log_evidence": "log-evidence",
     "seconds_per_case": "seconds a case",
 }
 

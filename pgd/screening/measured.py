@@ -23,10 +23,13 @@ TABLE_OPTIONS = ("encoding", "decimal", "columns", "stations", "missing", "footp
 
 
 def read_for(prior: Prior, problem: Problem, source: Any, noise: float | None, **options: Any) -> "SensorTable":
-    from pgd.data.tables.sensors import read_sensors  # and with it pandas
+    from pgd.data.tables.measurements import read_with_indirect  # and with it pandas
+    from pgd.data.tables.sensors import read_sensors
 
     own = {"units": prior.units, "calendar": prior.calendar, "steps": prior.steps}
-    return read_sensors(source, problem.fields, problem.grid, noise, **own, **options)
+    if options.get("sites") or not (problem.has_measure or type(problem).derived is not Problem.derived):
+        return read_sensors(source, problem.fields, problem.grid, noise, **own, **options)
+    return read_with_indirect(source, problem, noise, **own, **options)
 
 
 def cases_for(

@@ -34,7 +34,10 @@ class SensorTable:
     empty_times: list[Time] = field(default_factory=list)
 
     def describe(self) -> str:
-        readings = counted(sum(len(case.readings) for case in self.cases), "reading" if self.has_values else "site")
+        readings = counted(
+            sum(len(case.readings) + len(case.indirect or ()) for case in self.cases),
+            "reading" if self.has_values else "site",
+        )
         return f"{counted(len(self.cases), 'case')}, {readings}; {self.meanings}"
 
     def pick(self, name: object) -> Case:

@@ -17,6 +17,7 @@ Denoise = Callable[[Tensor, float], Tensor]  # `D(x, s)` on `(B, C, ...)`
 
 Physics = Callable[[Tensor, Tensor], Tensor]
 """A differentiable function of fields `(B, C, ...)` and the position `(B,)` of each row's case in the batch."""
+NO_GRADIENT = "has no gradient. Write it in torch, or let auto guide by a simulator that has none."
 
 
 @dataclass
@@ -42,7 +43,8 @@ class Target:
 
     `covariance` is the prior's Gaussian fit, whose first `inputs` channels are the PDE's inputs. `residual` is the
     PDE's, and `solver` replaces the outputs by the solution for the inputs; either may be missing. `local_std` gives
-    each node's uncertainty in an estimate, relative to the covariance's.
+    each node's uncertainty in an estimate, relative to the covariance's. `predict` gives all readings of the solved
+    fields: the observation's, and then any `indirect` ones, whose values and noise's variance are `(M,)`.
     """
 
     observation: Observation
@@ -53,6 +55,8 @@ class Target:
     residual: Physics | None = None
     solver: Physics | None = None
     local_std: Callable[[Tensor], Tensor] = torch.ones_like
+    predict: Physics | None = None
+    indirect: tuple[Tensor, Tensor] | None = None
 
     def misfit(self, fields: Tensor, cases: Tensor) -> Tensor:
         """`y - H fields`, `(B, M)`."""
@@ -94,8 +98,13 @@ class Guidance:
         with torch.set_grad_enabled(backward):
             x = x.detach().requires_grad_(backward)
             denoised = denoise(x, sigma)
-            value = self.log_likelihood(denoised, sigma, cases)
+            try:
+                value = self.log_likelihood(denoised, sigma, cases)
+            except RuntimeError as error:
+                require("requires grad" not in str(error), f"{type(self).__name__}.log_likelihood {NO_GRADIENT}")
+                raise
             require(value.shape == (len(x),), f"{type(self).__name__}.log_likelihood must give one value a particle.")
+            require(value.requires_grad or not backward, f"{type(self).__name__}.log_likelihood {NO_GRADIENT}")
             direction = torch.autograd.grad(value.sum(), x)[0] if backward else torch.zeros_like(x)
         return Evaluation(denoised.detach(), value.detach().double(), direction)
 

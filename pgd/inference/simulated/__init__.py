@@ -1,0 +1,1 @@
+"""Posteriors that are guided by the problem's own simulator, with or without a gradient."""

@@ -1,0 +1,75 @@
+"""The exact posterior of Gaussian inputs, by Hamiltonian chains through a simulator that has a gradient."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgd.diffusion import SMC, GuidedModel
+from pgd.diffusion.proposals.hamiltonian import Annealed, Hamiltonian
+from pgd.errors import require
+from pgd.inference.method import Ensemble
+from pgd.inference.prior import Prior
+from pgd.inference.simulated.method import Simulated
+from pgd.inference.simulated.sensing import Sensing
+from pgd.numerics import CaseNoise
+
+LEAPS = 20  # of a move; at the usual length, they turn the prior's coordinates about half a circle
+ADAPTING = 0.7  # of the moves; the rest leave the posterior exactly as it is
+COOLING = 0.85  # of those, in which the likelihood reaches its full power
+MOVE = 2 * (LEAPS + 1)  # solves of a move, with its backward passes
+ENDS = 2  # solves of a chain's first and last states
+LEAST_MOVES = 12  # with fewer, the lengths of the leaps have no time to adapt
+
+
+@dataclass(kw_only=True)
+class Chains(Simulated):
+    """Each draw is the end of its own chain, which is annealed from the prior and then goes on at the posterior."""
+
+    name = "hamiltonian"
+    solves: int
+
+    @staticmethod
+    def least_solves(draws: int) -> int:
+        return draws * (LEAST_MOVES * MOVE + ENDS)
+
+    def run(self, prior: Prior, sensing: Sensing, noise: CaseNoise) -> Ensemble:
+        fit, inputs = sensing.batch.fit, len(sensing.problem.inputs)
+        covariance = prior.remember("inputs", lambda: fit.covariance.of_channels(range(inputs), prior.diffusion.cases))
+
+        def state(z: Tensor) -> Tensor:
+            return torch.cat([covariance.from_white(z), z.new_zeros(len(z), *fit.mean[inputs:].shape)], 1)
+
+        def log_density(z: Tensor) -> Tensor:
+            misfit = sensing.read(sensing.solved(state(z), differentiable=True)) - sensing.values
+            return -0.5 * (misfit / sensing.noise).square().sum(1)
+
+        chains = CaseNoise(noise.generators, self.draws)
+        z = chains.normal(fit.mean[:inputs].reshape(1, -1))
+        first = sensing.read(sensing.solved(state(z)))
+        sensing.set_least_noise(first)
+        levels = self._levels(float(((first - sensing.values) / sensing.noise).square().sum(1).nanmedian()))
+        proposal = Hamiltonian(LEAPS)
+        model = GuidedModel(lambda x, _: x, Annealed(log_density), chains.cases, self.draws)
+        on_step = partial(sensing.batch.on_progress, 1 / (len(levels) - 1))
+        ends = SMC(proposal, limit=math.inf).run(model, z, levels, chains, on_step).draw(chains)
+        ensemble = sensing.ensemble(sensing.solved(state(ends)))
+        ensemble.ess = z.new_ones(self.draws, 1)
+        ensemble.diagnostics["solves"] = sensing.simulator.solves
+        ensemble.diagnostics["acceptance"] = float(np.mean(proposal.accepted))
+        return ensemble
+
+    def _levels(self, squares: float) -> list[float]:
+        """One for each move. At the first, the prior's draws, with these `squares` of misfit, are all likely."""
+        needed = self.least_solves(self.draws)
+        require(self.solves >= needed, f"Chains for {self.draws} draws need --solves {needed}. Or lower --draws.")
+        moves = (self.solves // self.draws - ENDS) // MOVE
+        adapting = int(ADAPTING * moves)
+        powers = np.geomspace(min(4 / squares, 0.5), 1, int(COOLING * adapting))[:-1]
+        cooling = np.sqrt(1 / powers - 1).tolist()
+        # The proposal adapts while the level falls, however little; near zero, the power is 1.
+        settling = np.linspace(2e-4, 1e-4, adapting - len(cooling) + 1)[:-1].tolist()
+        return [*cooling, *settling, *[1e-4] * (moves - adapting), 0.0]

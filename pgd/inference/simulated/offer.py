@@ -1,0 +1,145 @@
+"""Which method a problem's simulator gets, by what is known of the inputs, the simulator and the readings."""
+
+import math
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from pgd.commands.sampler import Asked, Settings
+from pgd.diffusion.guidance.gauss_newton import GaussNewtonGuidance
+from pgd.errors import require
+from pgd.gaussian.spectral import SpectralCovariance
+from pgd.inference.cases import Case
+from pgd.inference.direct import SOLVER_JITTER, DirectThroughSolver
+from pgd.inference.method import Method
+from pgd.inference.model import Choice
+from pgd.inference.options import common_options, make_method, settle
+from pgd.inference.presets import is_tuned, task_preset
+from pgd.inference.prior import Prior
+from pgd.inference.simulated.chains import Chains
+from pgd.inference.simulated.particles import Particles
+from pgd.inference.simulated.sensing import has_gradient
+from pgd.inference.smc import GuidedDiffusion
+from pgd.pdes import Problem
+
+DRAWS = 8
+STEPS = 20  # on validation cases, particles gain more than further steps do
+PARTICLES = 16  # for each draw, which keeps a case under 3,000 solves
+RESERVE = 3  # times the particles, for a second run if the first misses the readings and --solves is not given
+CHAIN_SOLVES = 2000  # for each draw; on validation cases, the chains then meet the readings
+SIGMA_MIN = 0.1  # of the fields' standard deviation; a small network knows little below it
+MANY_READINGS = 100  # a third of the regression's draws; with more, the solver's own derivative is better
+SOLVER = {"steps": 10, "sigma_min": 0.3, "spread": 0.0, "krylov": 30, "nugget": 1e-4}
+DIRECT = {"direct": True, "draws": 16, "nugget": 1e-7}  # as for the shipped linear problems
+WARPED = "This prior has warped fields, which the simulator cannot take. Train it with --problem, or --bounds none."
+OTHER_METHODS = {"sampler", "method", "proposal", "direct"}
+
+
+def simulator_offer(prior: Prior, problem: Problem, case: Case, asked: Asked) -> Choice | None:
+    """None if the simulator says nothing of the readings, or if the user or a tuned preset has chosen otherwise."""
+    named = asked.options.get("guidance") if "guidance" in asked.differ else None
+    reads_outputs = problem.has_solver and case.used.field.max(initial=-1) >= len(problem.inputs)
+    solvable = (problem.has_solver or problem.has_measure) and set(problem.parameter_shapes) <= set(case.parameters)
+    if named in ("regression", "hamiltonian"):
+        require(solvable, f"--guidance {named} needs a problem with `solve` or `measure`, and all its --parameters.")
+        require(reads_outputs or case.indirect, f"--guidance {named} needs readings of what the simulator gives.")
+    else:
+        free = prior.fitted and named in (None, "solver") and not asked.differ & OTHER_METHODS
+        if not (free and (case.indirect or (reads_outputs and solvable and not is_tuned(problem)))):
+            return None
+    require(
+        solvable or not problem.has_measure,
+        f"The measurements need --parameters: {', '.join(problem.parameter_shapes)}.",
+    )
+    if any(map(prior.transform.changes, range(len(prior.fields)))):
+        require(not (named or case.indirect), WARPED)
+        return None
+    # A tuned problem's joint network is trusted with the outputs, so a derived field needs no solve.
+    simulated = solvable and bool(named or not is_tuned(problem))
+    gradient = not simulated or has_gradient(prior, problem, case)
+    budget = asked.options.get("solves") or math.inf
+    affordable = budget >= Chains.least_solves(asked.options.get("draws", DRAWS))
+    guidance, reason = (
+        (named, "it was asked for") if named else _best(prior, problem, case, simulated, gradient, affordable)
+    )
+    if not named and guidance == "solver" and simulated and budget < math.inf:
+        guidance, reason = "regression", "it can be held to --solves"
+    require(
+        gradient or guidance == "regression",
+        f"--guidance {guidance} needs a gradient, and the simulator has none. Leave it out.",
+    )
+    if guidance == "direct":
+        settings = settle(task_preset(asked.task) | DIRECT, problem, asked)
+        if not settings.drawing_directly:
+            return None
+        options = common_options(settings)
+        options["jitter"] *= SOLVER_JITTER
+        return Choice(DirectThroughSolver(**options), settings, reason)
+    preset = task_preset(asked.task) | _preset(prior, problem, guidance, asked.options)
+    settings = settle(preset, problem, asked, prior.diffusion if guidance == "solver" else None)
+    return Choice(_method(prior, settings, simulated), settings, reason)
+
+
+def _best(
+    prior: Prior, problem: Problem, case: Case, simulated: bool, gradient: bool, affordable: bool
+) -> tuple[str, str]:
+    if not simulated:
+        return "solver", "the readings are of derived fields"
+    if not gradient:
+        return "regression", "the simulator has no gradient"
+    noise = np.concatenate([case.used.sigma, case.indirect.sigma if case.indirect else []])
+    if prior.diffusion.gaussian_inputs and isinstance(prior.fit.covariance, SpectralCovariance):
+        if problem.linear and not case.indirect:
+            return "direct", "the inputs are Gaussian, and the linear solver ties the readings to them"
+        if noise.all() and affordable:
+            return "hamiltonian", "the inputs are Gaussian and the simulator has a gradient, so the moves are exact"
+    if len(noise) > MANY_READINGS or not noise.all():
+        return "solver", "the simulator has a gradient, and the readings are too many or too exact for particles"
+    return "regression", "the inputs are not Gaussian, and weights can choose among the fields that few readings leave"
+
+
+def _preset(prior: Prior, problem: Problem, guidance: str, options: dict[str, Any]) -> dict[str, Any]:
+    preset = {"guidance": guidance, "antithetic": False, "final_solve": problem.has_solver, "draws": DRAWS}
+    if guidance == "hamiltonian":
+        return preset
+    learned = prior.network_kept or any(model.denoise() for model in prior.models)
+    preset |= {"network": learned and not prior.diffusion.gaussian_inputs, "sigma_max": _highest_level(prior)}
+    if guidance == "solver":
+        return preset | SOLVER | {"final_solve": problem.has_solver and not is_tuned(problem)}
+    each = options["solves"] // options.get("draws", DRAWS) if options.get("solves") else PARTICLES * (STEPS + 1)
+    steps = options.get("steps", min(STEPS, max(each // options.get("particles", 1) - 1, 2)))
+    particles = options.get("particles", max(each // (steps + 1), 1))
+    needed = options.get("draws", DRAWS) * particles * (steps + 1)
+    require(needed <= (options.get("solves") or needed), f"These draws, particles and steps need --solves {needed}.")
+    weighting = "tds" if particles > 1 else "none"
+    return preset | {
+        "steps": steps,
+        "particles": particles,
+        "weighting": weighting,
+        "sigma_min": SIGMA_MIN,
+        "chunk": 64,
+    }
+
+
+def _highest_level(prior: Prior) -> float:
+    """Twice the standard deviation of the strongest mode, which the noise must drown."""
+    covariance = prior.fit.covariance
+    variance = covariance.dense_variance if isinstance(covariance, SpectralCovariance) else covariance.variance
+    return float(f"{max(2 * variance.max().sqrt().item(), 2.0):.2g}")
+
+
+def _method(prior: Prior, settings: Settings, simulated: bool) -> Method:
+    if settings.guidance == "solver":
+        method = cast(GuidedDiffusion, make_method(settings))
+        return replace(method, guidance=GaussNewtonGuidance(settings.krylov), simulated=simulated)
+    options: dict[str, Any] = common_options(settings) | {"workers": settings.workers}
+    if settings.guidance == "hamiltonian":
+        require(
+            prior.diffusion.gaussian_inputs and isinstance(prior.fit.covariance, SpectralCovariance),
+            "--guidance hamiltonian needs inputs on a regular grid that training found to be Gaussian.",
+        )
+        return Chains(**options, solves=settings.solves or CHAIN_SOLVES * settings.draws)
+    steps = cast(GuidedDiffusion, make_method(replace(settings, guidance="none")))
+    parts = {name: getattr(steps, name) for name in ("levels", "weighting", "resampler", "network")}
+    return Particles(**options, **parts, spread=settings.spread, reserve=0 if settings.solves else RESERVE)
