@@ -64,6 +64,18 @@ def listing(arrays: Arrays) -> str:
     return listed([f"{key} {array.shape}" for key, array in arrays.items() if array.shape])
 
 
+def stacked(cases: list[Array]) -> Array:
+    """Arrays of one shape as one, with a first axis of cases."""
+
+    def read(index: Index) -> np.ndarray:
+        if isinstance(which := index[0], slice):
+            return np.stack([case.values(index[1:]) for case in cases[which]])
+        return cases[which].values(index[1:])
+
+    first = cases[0]
+    return Array((len(cases), *first.shape), first.dtype, read, ("case", *first.dims) if first.dims else None)
+
+
 def case_reader(array: Array, index: Index, case_axis: int | None) -> Reader:
     """Reads `array[index]`, whose other axes stay in their stored order, at one place on `case_axis`."""
     if case_axis is None:

@@ -47,6 +47,10 @@ class Axes:
         """The axes along which a field may be chosen."""
         return [axis for axis, role in enumerate(self.roles) if role not in MAIN and self.array.shape[axis] > 1]
 
+    def as_cases(self, axis: int) -> str:
+        """The option that makes an axis hold more cases."""
+        return "--dims " + ",".join("case" if at == axis else role for at, role in enumerate(self.roles))
+
     def describe_further(self) -> str:
         words = {"time": "times", "z": "levels"}
         return " and ".join(
@@ -176,6 +180,12 @@ def _by_sizes(
     orders = [order for order in orders if min(shape[order.index(role)] for role in "xy") >= MIN_NODES] or orders
     if len(shape) == 3 and not told and orders[:1] == usual[1:2]:
         return usual[2]  # a last axis too short for a grid holds the channels of one case
+    if len(shape) == 4 and not told and not any(declared) and shape[2] < MIN_NODES <= shape[3]:
+        require(
+            path.suffix.lower() == ".mat" or shape[0] == shape[1] >= MIN_NODES,  # stacks of images, as MATLAB has them
+            f"Cannot tell which axis of {key} {shape} in {path} holds the cases. "
+            "Pass --dims case,case,channel,x for runs on a line, or --dims x,y,channel,case.",
+        )
     times = {one.size for one in coordinates if one.role == "time"}
     if len(shape) == 4 and orders[:2] == usual[:2]:
         orders = [usual[_channels_last(path, key, shape, times)]]
@@ -186,7 +196,8 @@ def _by_sizes(
 
 
 def _agrees(order: Roles, shape: tuple[int, ...], x: Coordinate, y: Coordinate) -> bool:
-    meshes_agree = not (x.is_mesh and y.is_mesh) or (x.axis < y.axis) == (order.index("x") < order.index("y"))
+    crossed = x.is_mesh and y.is_mesh and x.axis != y.axis  # vectors that are saved for each run tell no order
+    meshes_agree = not crossed or (x.axis < y.axis) == (order.index("x") < order.index("y"))
     return meshes_agree and all(
         shape[order.index(role)] == one.size and (one.array.shape != shape or order.index(role) == one.axis)
         for role, one in (("x", x), ("y", y))

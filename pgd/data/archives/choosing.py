@@ -45,6 +45,7 @@ def choose(path: Path, arrays: Arrays, candidates: AxesByKey, everything: Arrays
         lambda axes: len(axes.roles) > len(axes.across) or "node" in axes.roles,
         lambda axes: "case" in axes.roles,
         lambda axes: "node" not in axes.roles or axes.array.dtype.kind == "f",
+        lambda axes: not axes.array.attrs.get("on_cells"),
     ):
         stacks = {key: axes for key, axes in stacks.items() if preferred(axes)} or stacks
     placed = {key: axes for key, axes in stacks.items() if {"x", "y"} <= set(axes.coordinates)}
@@ -70,7 +71,10 @@ def _fields_in(path: Path, key: str, stacks: AxesByKey, arrays: Arrays) -> list[
     if not open_axes:
         return [("u" if key == "data" and len(stacks) == 1 else leaf(key), key)]
     count, channels = axes.array.shape[open_axes[0]], [axes.roles[axis] for axis in open_axes] == ["channel"]
-    vector = "node" in axes.roles or (len(stacks) > 1 and re.match("comp|vec|dim$|xyz?$", axes.dim(open_axes[0])))
+    dim = axes.dim(open_axes[0])
+    unnamed = dim.startswith("axis_") and count in (2, 3) and "case" in axes.coordinates  # amid axes that have scales
+    among_others = len(stacks) > 1 and (unnamed or re.match("comp|vec|dim$|xyz?$", dim))
+    vector = "node" in axes.roles or dim.endswith(" component") or among_others
     count = axes.array.attrs.get("used_components", count)
     if channels and vector and count <= MOST_COMPONENTS:
         names = [f"{leaf(key)}_{'xyz'[index] if count <= 3 else index}" for index in range(count)]
@@ -80,7 +84,10 @@ def _fields_in(path: Path, key: str, stacks: AxesByKey, arrays: Arrays) -> list[
         described = [f"{name} has {other.describe_further()}" for name, other in stacks.items() if other.further]
         first, last = (",".join([end] + ["0"] * (len(axes.further) - 1)) for end in ("0", "-1"))
         choice = f"a={key}[{first}],u={key}[{last}]"
-        raise PgdError(f"In {path}, {'; '.join(described[:6])}. Choose fields, as in --fields {choice}.")
+        raise PgdError(
+            f"In {path}, {'; '.join(described[:6])}. Choose fields, as in --fields {choice}, "
+            f"or make each time a case with {axes.as_cases(open_axes[0])}."
+        )
     return [(name, f"{key}[{index}]") for index, name in enumerate(names)]
 
 
@@ -90,10 +97,9 @@ def unsure_channels(path: Path, axes: Axes, arrays: Arrays) -> list[str]:
     count, name = axes.array.shape[axis], axes.dim(axis)
     if count <= FEW_CHANNELS and (re.search(CHANNELS, name.lower()) or "node" in axes.roles):
         return []
-    dims = ",".join("case" if at == axis else role for at, role in enumerate(axes.roles))
     return [
-        f"{path}: an axis of {count} ({name}) was taken for as many fields. If it holds more cases, pass --dims {dims}"
-        "; if it holds times, choose some with --fields."
+        f"{path}: an axis of {count} ({name}) was taken for as many fields. If it holds more cases, pass "
+        f"{axes.as_cases(axis)}; if it holds times, choose some with --fields."
     ]
 
 

@@ -15,8 +15,9 @@ MODEL_AXES = {
     "x": r"rlon|west_east(_stag)?|xi_(rho|u|v|psi)",
     "y": r"rlat|south_north(_stag)?|eta_(rho|u|v|psi)",
     "z": r"bottom_top(_stag)?|s_(rho|w)|depth[tuvw]|z_?[tl]|(.*_n?)?layers?|levels|isobaric.*",
+    "time": r"sim(ulation)?_?times?|t_?(star|eval)",
 }
-"""As COSMO, WRF, ROMS, NEMO, MOM, Delft3D and GRIB name them."""
+"""As COSMO, WRF, ROMS, NEMO, MOM, Delft3D, GRIB, Dedalus and scripts name them."""
 MODEL_POSITIONS = {
     "x": r"(geo|grid_?|[tuc])?lon(g|gitude)?s?(_\w+|2d|cell)?|glam[tuvf]",
     "y": r"(geo|grid_?|[tuc])?lat(itude)?s?(_\w+|2d|cell)?|gphi[tuvf]",

@@ -11,7 +11,9 @@ from pgd.data.archives.choosing import AxesByKey, choose, find_masks, left_out, 
 from pgd.data.archives.contents import Contents
 from pgd.data.archives.conventions import text
 from pgd.data.archives.describing import describe_layout
+from pgd.data.archives.hints import unused_numbers
 from pgd.data.archives.layouts import recognise
+from pgd.data.archives.layouts.named_times import stack_named_times
 from pgd.data.archives.selection import select, undecided
 from pgd.data.archives.source import Source
 from pgd.data.archives.timing import name_cases
@@ -33,6 +35,8 @@ def parse_mapping(given: str | dict[str, Any] | None, option: str = "--fields") 
 
 
 def read_foreign(path: Path, arrays: Arrays, mapping: dict[str, str] | None, dims: Roles | None = None) -> Source:
+    if not any("@" in key for key in (mapping or {}).values()):
+        stack_named_times(arrays)
     layout = recognise(path, arrays)
     layout = layout if layout and mapping in (None, layout.fields) else None
     chosen = mapping or (layout.fields if layout else None)
@@ -51,6 +55,8 @@ def read_foreign(path: Path, arrays: Arrays, mapping: dict[str, str] | None, dim
     placed = file.nodes or file.positions or any({"x", "y"} & set(file.axes[key].coordinates) for key in used)
     if unused and not placed:
         source.warnings.append(f"{path}: {', '.join(unused)} fit no axis of the fields, which span the unit square.")
+    elif not (file.nodes or file.positions or layout):
+        source.warnings += unused_numbers(path, file.axes[min(used)], arrays, used)
     if layout:
         source.problem = layout.problem
         layout.adjust(source)

@@ -15,11 +15,15 @@ from pgd.data.archives.grid_mapping import find_mapping, read_mapping
 from pgd.data.archives.grids import Space
 from pgd.domain import Domain, Mesh, PointCloud, Projection
 from pgd.domain.base import ON_THE_GLOBE
+from pgd.domain.grid import MIN_NODES
 from pgd.domain.simplices import FOUR_TRIANGLES
 from pgd.domain.sphere import in_one_piece
 from pgd.errors import require
 
 POINTS = r"points|nodes|vertices|coord(inate)?s|pos(itions)?|xyz?"
+LOOSE_POINTS = rf"(\w+_)?({POINTS}|x|locations?|grid)(_\w+)?"  # such as X_star
+UNCUT = "uncut cells"  # the file's own cells, where `cells` has them in pieces
+CENTRES = "cell centres"  # where values on cells lie, if some cells have no table of corners
 CELLS = (
     r"(?P<flat>tri(angles|s)?|quad(rilateral)?s?|faces|nv)|(?P<solid>tet(ra|rahedra|s)?|hex(ahedra|es)?)"
     r"|cells|elements?|connectivity"
@@ -44,6 +48,7 @@ class Nodes:
             return array.real and self.dim in array.dims and leaf(key) != self.dim
         # Without cells, the points may be the sensors of a grid's cases, or one position for each case.
         gridded = len(array.shape) > 2 and (array.shape[0] == self.size or array.shape.count(self.size) > 1)
+        gridded = gridded and not (array.shape[0] == self.size and array.shape[1] in (2, 3) and len(array.shape) == 3)
         return array.real and self.size in array.shape and not (gridded and self.cells is None)
 
     def axes_of(self, array: Array, coordinates: list[Coordinate], dims: Roles | None) -> Axes | None:
@@ -58,6 +63,9 @@ class Nodes:
         roles = ["channel" if role in ("x", "y") else role for role in roles]
         roles[fitting[-1]] = "node"
         free = [axis for kind in ("case", "time", "channel") for axis, role in enumerate(roles) if role == kind]
+        if len(free) == 2 and roles[free[0]] == "channel" and array.shape[free[0]] <= 3 < array.shape[-1]:
+            timed = any(one.role == "time" and one.size == array.shape[-1] for one in coordinates)
+            free = free[::-1] if fitting[-1] < free[1] and (free[0] or timed) else free  # (node, component, time)
         if free and not (len(free) == 1 and roles[free[0]] == "channel" and free[0] and array.shape[free[0]] <= 3):
             roles[free[0]] = "case"
         return with_coordinates(array, tuple(roles), coordinates)
@@ -118,7 +126,8 @@ def _by_names(arrays: Arrays) -> list[Nodes]:
         for key, array in arrays.items()
         if re.fullmatch(POINTS, leaf(key).lower()) and array.real and len(array.shape) in (2, 3)
         if min(array.shape[-2:]) in (2, 3)
-    ][:1] or _lists(arrays)
+    ][:1]
+    positions = positions or _lists(arrays) or _loosely_named(arrays)
     if not positions:
         return []
     first = arrays[positions[0]]
@@ -133,12 +142,25 @@ def _by_names(arrays: Arrays) -> list[Nodes]:
             solid = {"flat": False, "solid": True}.get(match.lastgroup or "", table.attrs.get("solid"))
             quadratic = cells.shape[1] == 6 and leaf(key).lower().startswith("tri")
             fine, coarse = (cells[:, FOUR_TRIANGLES].reshape(-1, 3), cells[:, :3]) if quadratic else (cells, cells)
-            keys = [*positions, key]
-            return [
-                Nodes(size, dim, positions, keys, fine, False, solid),
-                Nodes(len(cells), table.dims and table.dims[axis], positions, keys, coarse, True, solid),  # type: ignore[arg-type]
-            ]
+            coarse = arrays[UNCUT].values() if UNCUT in arrays else coarse
+            keys = [*positions, key, *(name for name in (UNCUT, CENTRES) if name in arrays)]
+            places, uncut = ([CENTRES], None) if CENTRES in arrays else (positions, coarse)
+            on_cells = Nodes(len(coarse), table.dims[axis] if table.dims else None, places, keys, uncut, True, solid)
+            return [Nodes(size, dim, positions, keys, fine, False, solid), on_cells]
     return [Nodes(size, dim, positions, positions)]
+
+
+def _loosely_named(arrays: Arrays) -> list[str]:
+    """A `(node, 2 or 3)` array beside values for each node, where no stack of grids and no y speaks against it."""
+    long = {key: [size for size in array.shape if size >= MIN_NODES] for key, array in arrays.items()}
+    if any(len(long[key]) > 2 or arrays[key].dims or re.match(r"(?i)y(_|$)", leaf(key)) for key in arrays):
+        return []
+    return [
+        key
+        for key, array in arrays.items()
+        if re.fullmatch(LOOSE_POINTS, leaf(key).lower()) and array.real and array.shape[1:] in ((2,), (3,))
+        if any(len(sizes) == 2 and array.shape[0] in sizes for sizes in long.values())
+    ][:1]
 
 
 def _lists(arrays: Arrays) -> list[str]:

@@ -11,7 +11,7 @@ from pgd.data.archives.axes import MAIN, Axes
 from pgd.data.archives.grids import Space
 from pgd.data.archives.source import Reader
 from pgd.data.archives.timing import holds_cases, in_order, kind_of
-from pgd.errors import require
+from pgd.errors import PgdError, require
 
 
 @dataclass
@@ -79,13 +79,13 @@ def select(path: Path, key: str, axes: Axes, indices: list[int], arrays: Arrays)
     extra = [axis for axis, role in enumerate(axes.roles) if role not in MAIN]
     chosen = next((some for some in (extra, axes.further, needed) if len(some) == len(indices)), None)
     require(axes.further or chosen is not None, f"{key} in {path} is {shape} and takes no index. Correct --fields.")
-    require(
-        chosen is not None,
-        f"{key} in {path} has {axes.describe_further()}. Choose one, as in "
-        f"--fields u={key}[{','.join(['-1'] * len(axes.further))}].",
-    )
+    if chosen is None:
+        raise PgdError(
+            f"{key} in {path} has {axes.describe_further()}. Choose one, as in --fields "
+            f"u={key}[{','.join(['-1'] * len(axes.further))}], or pass {axes.as_cases(axes.further[0])}."
+        )
     index: list[int | slice] = [0 if axis in extra and size == 1 else slice(None) for axis, size in enumerate(shape)]
-    for axis, place in zip(chosen or (), indices, strict=True):
+    for axis, place in zip(chosen, indices, strict=True):
         require(-shape[axis] <= place < shape[axis], f"{key} in {path} is {shape}, so it has no index {place}.")
         index[axis] = place % shape[axis]
     left = [axis for axis in axes.further if isinstance(index[axis], slice) and axes.roles[axis] != "z"]

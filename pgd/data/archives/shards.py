@@ -8,17 +8,21 @@ from statistics import mode
 from typing import Any
 
 from pgd.data.archives.axes import Roles
-from pgd.data.archives.containers import SUFFIXES, is_dataset, naming_damage, open_arrays
+from pgd.data.archives.containers import SUFFIXES, container_of, is_dataset, mesh_files, naming_damage, open_arrays
+from pgd.data.archives.containers.indexes import PARTS, SERIES, by_index
 from pgd.data.archives.containers.labelled import is_xarray
+from pgd.data.archives.containers.sheets import is_sheet
 from pgd.data.archives.containers.zarr_stores import is_store
 from pgd.data.archives.foreign import read_foreign
 from pgd.data.archives.native import is_native, read_native
+from pgd.data.archives.planes import flatten
 from pgd.data.archives.source import Source
 from pgd.data.units import same_unit
 from pgd.domain import same_domain
 from pgd.errors import listed, require, warn
 from pgd.storage.files import existing_file, natural_order
 
+YIELDING = {".vti", ".vtr", ".vts", ".vtp", ".arrow", *SERIES, *PARTS}  # in a folder, to any other format
 Paths = str | Path | Sequence[str | Path]
 
 
@@ -42,6 +46,9 @@ def open_sources(paths: Any, mapping: dict[str, str] | None, dims: Roles | None)
             _check_alike(sources[0], source)
             source.grid, source.layout = sources[0].grid, None
     _check_seeds(sources)
+    if not is_xarray(paths) and container_of(sources[0].path) is mesh_files:
+        with naming_damage(sources[0].path):
+            flatten(sources)
     return sources
 
 
@@ -66,9 +73,13 @@ def _in_order(files: Iterable[Path]) -> list[Path]:
 def _in_folder(folder: Path) -> list[Path]:
     """Files of one format. pgd's shards outrank others."""
     visible = [path for path in folder.iterdir() if not path.name.startswith(".")]
-    files = [path for path in visible if path.suffix.lower() in SUFFIXES]
+    files = [path for path in visible if path.suffix.lower() in set(SUFFIXES) - YIELDING]
     suffixes = sorted({path.suffix.lower() for path in files})
     files = files or [path for path in visible if is_dataset(path)]  # WRF's have no suffix
+    if set(suffixes) <= {".vtu", ".vtk"}:
+        with naming_damage(folder):
+            files = by_index(folder, visible, files)
+    files = files or [path for path in visible if path.is_file() and is_sheet(path)]
     require(
         files,
         f"The folder {folder} holds no dataset that pgd reads: {', '.join(SUFFIXES)}. "

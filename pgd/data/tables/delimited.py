@@ -12,6 +12,8 @@ from pgd.errors import require
 
 SEPARATORS = "\t;,| "
 COMMENT = re.compile(r"\s*(#+|%+|//|!)")
+WORD = re.compile(r"\S+(?:\s+[(\[][^)\]]*[)\]](?!\S))?(?: @ (?:\d+: )?\S+=\S+(?: \S+=\S+)*)?")
+"""A heading between spaces, with its unit in brackets and COMSOL's `@ t=0.5`."""
 SAMPLED_ROWS = 20  # the rows that a header is tried on: trades time against being misled by a few odd ones
 
 
@@ -101,9 +103,9 @@ def _headers(text: Text, index: int, rated: bool) -> list[Header]:
 def _splittings(line: str, separator: str, commented: bool) -> list[list[str]]:
     if separator != " ":
         return [split(text, separator) for text in (line, line.lstrip())[: 1 + commented] if separator in line]
-    # A unit in brackets belongs to the word before it, and so may other words where the gaps are wider.
+    # Where the gaps are wider, several words may be one heading.
     quoted = '"' in line
-    words = split(line, " ") if quoted else re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]](?!\S))?", line)
+    words = split(line, " ") if quoted else WORD.findall(line)
     return [[tidy(word) for word in words], [tidy(part) for part in re.split(r"\s{2,}", line.strip())]]
 
 

@@ -24,6 +24,18 @@ ROLES = {
 }
 
 
+def split_case(name: str) -> tuple[str, str] | None:
+    """COMSOL's `T (K) @ t=0.5` and `T_@_t=0.5` give the quantity, and the time or the parameters of its case."""
+    parts = re.fullmatch(r"(.+?)[ _]*@[ _]*(.+=.+)", name)
+    return (parts[1], parts[2]) if parts else None
+
+
+def time_in(case: str) -> str | None:
+    """The number of `t=0.5` or `Time=0.5 s`, perhaps among other parameters."""
+    stated = re.search(r"(?<![^\W_])(?:t|[Tt]ime) ?= ?([-+]?[\d.]+(?:[eE][-+]?\d+)?)", case)
+    return stated[1] if stated else None
+
+
 def without_unit(name: str) -> tuple[str, str]:
     """`x (m)`, `x [m]`, `x/m` and `x_m` all give `x` and `m`. Comment signs and trailing colons go too."""
     name = re.sub(r"^[#%]+\s*|\s*@.*$|\s*[:*]$", "", name.strip())

@@ -15,6 +15,7 @@ from pgd.data.tables.memory import from_memory
 from pgd.data.tables.packed import ZIP, unpack
 from pgd.data.tables.table import Table, Text, check_size
 from pgd.data.tables.text import decode
+from pgd.data.tables.unpivoting import unpivot
 from pgd.data.tables.workbook import read_workbook
 from pgd.errors import require
 from pgd.storage.files import existing_file
@@ -35,6 +36,10 @@ UNREAD = {
 
 def read_table(source: Any, vocabulary: Vocabulary, encoding: str | None = None, decimal: str | None = None) -> Table:
     """`source` is a path, an xarray object, a DataFrame or a mapping of columns."""
+    return unpivot(_as_stored(source, vocabulary, encoding, decimal), vocabulary.given.values())
+
+
+def _as_stored(source: Any, vocabulary: Vocabulary, encoding: str | None, decimal: str | None) -> Table:
     if holds_datasets(source):
         return read_dataset(source, vocabulary)
     if not isinstance(source, str | Path):

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from pgd.data.archives.arrays import Arrays
-from pgd.data.archives.layouts import burgers, darcy, flows, pairs, pdebench, well
+from pgd.data.archives.layouts import bounds, burgers, darcy, flows, pairs, pdebench, well
 from pgd.data.archives.layouts.base import Layout
 
-LAYOUTS = (pdebench, well, darcy, flows, burgers, pairs)
+LAYOUTS = (pdebench, well, bounds, darcy, flows, burgers, pairs)
 
 
 def recognise(path: Path, arrays: Arrays) -> Layout | None:

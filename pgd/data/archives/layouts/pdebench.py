@@ -1,12 +1,9 @@
 """HDF5 files with one group a case, as PDEBench writes them. The groups' arrays are stacked by name."""
 
 import re
-from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from pgd.data.archives.arrays import Array, Arrays, Index
+from pgd.data.archives.arrays import Arrays, stacked
 from pgd.data.archives.coordinates import find_coordinates
 from pgd.storage.files import natural_order
 
@@ -29,13 +26,4 @@ def recognise(path: Path, arrays: Arrays) -> None:
             del arrays[f"{name}/{member}"]
     shared = {coordinate.key for coordinate in find_coordinates(cases[0])}
     for member, first in cases[0].items():
-        dims = ("case", *first.dims) if first.dims else None
-        read = partial(_read, [case[member] for case in cases])
-        arrays[member] = first if member in shared else Array((len(cases), *first.shape), first.dtype, read, dims)
-
-
-def _read(cases: list[Array], index: Index) -> np.ndarray:
-    which = index[0]
-    if isinstance(which, slice):
-        return np.stack([case.values(index[1:]) for case in cases[which]])
-    return cases[which].values(index[1:])
+        arrays[member] = first if member in shared else stacked([case[member] for case in cases])
