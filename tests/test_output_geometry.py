@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 import meshio
 import numpy as np
 import pytest
+import pyvista
 import xarray as xr
 
 from pgd.domain import Curvilinear, Grid, Layered, Mesh, PointCloud, Rectilinear
@@ -67,6 +68,9 @@ def test_files_on_any_domain(tmp_path, kind):
         mesh = meshio.read(tmp_path / last)
         values = mesh.cell_data[NAME][0] if kind == "cells" else mesh.point_data[NAME]
         assert np.array_equal(values, results[1].mean[NAME])
+        series = pyvista.PVDReader(tmp_path / "predictions.pvd")
+        series.set_active_time_point(1)
+        assert series.number_time_points == 2 and np.array_equal(series.read()[0][NAME], values)
 
 
 @pytest.mark.parametrize("kind", ["stretched", "curved", "mesh", "levels", "solid", "surface"])
