@@ -242,13 +242,24 @@ def test_a_flag_speaks_only_of_its_own_column():
         ("in", "kg m-2", 2, 50.8),
         ("%", "1", 35, 0.35),
         ("PSU", "1e-3", 35, 35),
+        ("kN", "N", 2, 2000),
+        ("Mm", "km", 2, 2000),
+        ("MM", "m", 2, 0.002),
+        ("Mbar", "bar", 2, 2e6),
+        ("METERS", "100 km", 2e5, 2),
+        ("kg.m-2.s-1", "mm/(3h)", 1e-4, 1.08),
+        ("℃", "K", 20, 293.15),
+        ("ppbv", "10^-6", 400, 0.4),
+        ("degW", "degrees_east", 20, -20),
     ],
 )
 def test_units_as_people_type_them(stated, wanted, given, expected):
     assert units.conversion(stated, wanted).of_values(np.array([given])) == pytest.approx(expected, rel=1e-12)
 
 
-@pytest.mark.parametrize(("stated", "wanted"), [("s", "Hz"), ("dBZ", "mm"), ("ug/m3", "ppb"), ("mm", "mm/day")])
+@pytest.mark.parametrize(
+    ("stated", "wanted"), [("s", "Hz"), ("kN", "m/s"), ("dB", "1"), ("dBZ", "mm"), ("ug/m3", "ppb"), ("mm", "mm/day")]
+)
 def test_units_of_different_things_do_not_convert(stated, wanted):
     assert units.conversion(stated, wanted) is None
 

@@ -1,4 +1,4 @@
-"""Units as people type them, converted by UDUNITS."""
+"""Units as people type them, converted by pint, with the CF conventions' names from cf_xarray."""
 
 import re
 from functools import cache
@@ -11,7 +11,7 @@ SPELLINGS = {
     rf"{DEGREES}(c|celsius|centigrade)": "degC",
     rf"{DEGREES}(f|fahrenheit)": "degF",
     rf"{DEGREES}(k|kelvins?)": "K",
-    rf"{DEGREES}(w|west)(?<!^w)": "degrees_west",
+    rf"{DEGREES}(w|west)(?<!^w)": "-1 degrees",
     r"deg|dd|°": "degrees",
     r"mb|mbar": "mbar",
     r"hpa": "hPa",
@@ -27,12 +27,22 @@ SPELLINGS = {
     r"mm": "mm",
     r"psu|pss(-?78)?": "1",
     r"pct|percent": "%",
+    r"ppmv": "1e-6",
+    r"ppbv?": "1e-9",
+    r"pptv?": "1e-12",
+    r"degrees?_?t(rue)?": "degrees",
+    r"us_survey_f(oo|ee)t": "survey_foot",
     r"fraction|\(?0 ?- ?1\)?": "1",
 }
-"""What UDUNITS does not know, or takes for something else: to it, C is a coulomb and mb a millibarn."""
+"""What pint does not know, or takes for something else: to it, F is a farad and mb a millibarn."""
+PREFIXED = re.compile(r"[GMkmp](m|N|A|M|T|S|bar)")  # SI symbols whose letter case matters: kN is no knot, Mm no mm
+FACTOR = re.compile(r"(-?[\d.]*\d(?:e[-+]?\d+)?)?[ *]*(.*?)(?:/\(?(\d+) ?([a-z]+)\)?)?", re.IGNORECASE)
+PLAIN_SIGNS = str.maketrans("¹²³⁻−", "123--") | str.maketrans({"℃": "°C", "℉": "°F"})
 UNSTATED = ("", "-", "--", "none", "n/a", "na", "unknown", "?")
+NO_UNITS = ("px", "pixel", "pixels", "point", "points")  # to pint they are a printer's, with a fixed size
 SALINITY = re.compile(r"(?i)psu|pss(-?78)?")  # files state the same numbers in psu, in 1e-3 and in 1
 WATER = {"mm": "kg m-2", "mm s-1": "kg m-2 s-1"}  # rain is given as a mass on an area as often as by its depth
+WATER_DENSITY = 1000  # kg m-3, which makes 1 kg m-2 a depth of 1 mm
 DIGITS = 13  # fewer than a float has, so that 292.67 K is 19.52 degC exactly
 
 
@@ -48,6 +58,14 @@ class Conversion(NamedTuple):
 
     def of_differences(self, differences: np.ndarray) -> np.ndarray:
         return abs(self.scale) * differences
+
+
+class Unit(NamedTuple):
+    """A value in it is `scale * value + zero` in the base units of what it `measures`."""
+
+    scale: float
+    zero: float
+    measures: Any
 
 
 SAME = Conversion(1.0, 0.0)
@@ -73,32 +91,52 @@ def conversion(stated: str, wanted: str) -> Conversion | None:
     source, target = _parsed(stated), _parsed(wanted)
     if source is None or target is None:
         return SAME if re.sub(r"[\W_]", "", stated.lower()) == re.sub(r"[\W_]", "", wanted.lower()) else None
-    if (SALINITY.fullmatch(stated) or SALINITY.fullmatch(wanted)) and source.is_convertible(target):
+    if (SALINITY.fullmatch(stated) or SALINITY.fullmatch(wanted)) and source.measures == target.measures:
         return SAME
-    for depth, mass in WATER.items():
-        if source.is_convertible(mass) and target.is_convertible(depth):
-            source = source / _parsed(mass) * _parsed(depth)
-        elif source.is_convertible(depth) and target.is_convertible(mass):
-            source = source / _parsed(depth) * _parsed(mass)
-    if not source.is_convertible(target):
-        return None
-    offset, middle, far = source.convert(np.array([0.0, 1e6, 2e6]), target)
-    # UDUNITS also converts to reciprocals and logarithms, under which noise has no one size.
-    linear = np.isfinite([offset, far]).all() and np.isclose(far - middle, middle - offset, 1e-9, 0)
-    return Conversion(float(f"{(middle - offset) / 1e6:.15g}"), float(f"{offset:.15g}")) if linear else None
+    ratio = source.scale / target.scale
+    if source.measures != target.measures:
+        water = [tuple(unit.measures for unit in map(_parsed, pair) if unit) for pair in WATER.items()]
+        to_mass, to_depth = (source.measures, target.measures) in water, (target.measures, source.measures) in water
+        if not (to_mass or to_depth):
+            return None
+        ratio = ratio * WATER_DENSITY if to_mass else ratio / WATER_DENSITY
+    return Conversion(float(f"{ratio:.15g}"), float(f"{(source.zero - target.zero) / target.scale:.15g}"))
 
 
 @cache
-def _parsed(unit: str) -> Any:
-    import cf_units
+def _parsed(unit: str) -> Unit | None:
+    text = " ".join(unit.translate(PLAIN_SIGNS).split())
+    flags = re.NOFLAG if PREFIXED.fullmatch(text) and not text.isupper() else re.IGNORECASE
+    text = next((name for pattern, name in SPELLINGS.items() if re.fullmatch(pattern, text, flags)), text)
+    # Names may be in any letter case. Symbols, which are short, may not.
+    lowered = re.sub(r"[A-Za-z]{4,}", lambda word: word[0].lower(), text)
+    return next(filter(None, map(_by_pint, (text, lowered, re.sub(r"_per_|_", "/", text)))), None)
 
-    text = " ".join(unit.replace("⁻", "-").replace("−", "-").translate(str.maketrans("¹²³", "123")).split())
-    usual = (name for pattern, name in SPELLINGS.items() if re.fullmatch(pattern, text, re.IGNORECASE))
-    for spelling in (next(usual, text), re.sub(r"_per_|_", "/", text)):
-        try:
-            with cf_units.suppress_errors():
-                parsed = cf_units.Unit(spelling)
-        except ValueError:
-            continue
-        return parsed if parsed.is_udunits() and not parsed.is_time_reference() else None
-    return None
+
+def _by_pint(text: str) -> Unit | None:
+    """pint's units hold no numbers, so those of `100 Pa`, `10-3` and `mm/3h` are taken out."""
+    registry, parts = _registry(), FACTOR.fullmatch(re.sub(r"^10(?:\^|\*\*|(?=-))", "1e", text))
+    if not text or not parts or text in NO_UNITS:
+        return None
+    names = re.sub(r"(?<=\w)\.(?=[^\W\d])", " ", parts[2]) + (f"/{parts[4]}" if parts[4] else "")  # a dot multiplies
+    try:
+        with np.errstate(all="ignore"):
+            base = registry.Quantity(np.array([0.0, 1e6]), registry.Unit(re.sub("^/", "1/", names))).to_base_units()
+        zero, far = base.magnitude.tolist()
+        scale = float(parts[1] or 1) / float(parts[3] or 1) * (far - zero) / 1e6
+    except Exception:  # pint's parser raises errors of every kind on words that are no unit
+        return None
+    # A logarithm, under which noise has no one size, has overflowed.
+    return Unit(scale, zero, base.dimensionality) if np.isfinite(scale) and scale else None
+
+
+@cache
+def _registry() -> Any:
+    """Importing CF's registry makes it pint's default, which is the user's to choose."""
+    import pint
+
+    default = pint.get_application_registry().get()
+    from cf_xarray.units import units
+
+    pint.set_application_registry(default)
+    return units

@@ -67,15 +67,13 @@ def strangeness(
 
 def _known_units(unit: str) -> Iterator[tuple[str, float, float]]:
     """Each usual unit of the same kind, with the slope and the offset that convert from it."""
-    import cf_units
-
-    from pgd.data.units import same_unit
+    from pgd.data.units import conversion, same_unit
 
     for kind in KINDS if unit else KINDS[:1]:
         for ours in (known for known in kind if not unit or same_unit(known, unit)):
             for theirs in (other for other in kind if other != ours):
-                zero, one = cf_units.Unit(theirs).convert(np.array([0.0, 1.0]), ours)
-                yield f"would fit if they were in {theirs} and the prior in {ours}", one - zero, zero
+                if change := conversion(theirs, ours):
+                    yield f"would fit if they were in {theirs} and the prior in {ours}", change.scale, change.offset
 
 
 def _offset_or_scale(values: np.ndarray, expected: np.ndarray) -> Iterator[tuple[str, float, float]]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from pgd.data.archives.arrays import Array, Arrays, named_by
 from pgd.data.archives.conventions import text
+from pgd.data.units import conversion
 from pgd.domain import Projection
 from pgd.domain.file_layout import plain
 
@@ -23,7 +24,8 @@ def read_mapping(mapping: Array, unit: str) -> Projection | bool | None:
     """For coordinates in this `unit`. True if they are plain longitudes and latitudes, and None if nothing is known."""
     import pyproj
 
-    attrs, metres = plain(mapping.attrs), _metres(unit)
+    attrs, length = plain(mapping.attrs), conversion(unit, "m")
+    metres: Any = length.scale if length else None
     if unit.startswith("rad"):  # a geostationary satellite's scanning angles
         metres = attrs.get("perspective_point_height")
     for key in {"false_easting", "false_northing"} & set(attrs):
@@ -37,11 +39,3 @@ def read_mapping(mapping: Array, unit: str) -> Projection | bool | None:
     if crs.is_geographic:
         return Projection(crs.to_wkt()) if crs.is_derived else True
     return Projection(crs.to_wkt(), metres / crs.axis_info[0].unit_conversion_factor if metres else 1.0)
-
-
-def _metres(unit: str) -> float | None:
-    from cf_units import Unit
-
-    with suppress(ValueError):
-        return float(Unit(unit).convert(1.0, "m"))
-    return None
