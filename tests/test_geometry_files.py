@@ -3,10 +3,12 @@
 import json
 import sys
 
+import eccodes
 import meshio
 import numpy as np
 import pyproj
 import pytest
+import rasterio
 import scipy.io
 import skfem
 import torch
@@ -15,7 +17,7 @@ from helpers import ROOT, stacked
 
 import pgd
 from pgd import FieldDataset, ObservedCases, PgdError, PgdWarning
-from pgd.domain import Curvilinear, FileLayout, Grid, Layered, Mesh, PointCloud, ProjectedGrid, Rectilinear
+from pgd.domain import Curvilinear, FileLayout, Grid, Layered, Mesh, PointCloud, ProjectedGrid, Projection, Rectilinear
 
 PLATE = skfem.MeshTri.init_tensor(np.linspace(0, 2, 6) ** 2, np.linspace(1, 2, 5))
 POINTS, TRIANGLES = PLATE.p.T, PLATE.t.T
@@ -318,7 +320,6 @@ def test_a_users_problem_gets_the_mesh_or_the_mask(tmp_path):
 
 
 def test_geotiff_bands_are_cases_on_their_map(tmp_path):
-    rasterio = pytest.importorskip("rasterio")
     values = T.reshape(5, 5, 6).copy()
     values[:, 0, 0] = -9999
     corner = rasterio.Affine(1000, 0, 499_500, 0, -1000, 4500)
@@ -331,8 +332,52 @@ def test_geotiff_bands_are_cases_on_their_map(tmp_path):
     assert np.array_equal(written_back(dataset, tmp_path / "out.nc").band_data[:, 1:], values[:, 1:])
 
 
+@pytest.mark.parametrize("scales", [[0.5] * 5, [0.5, 1, 2, 4, 8]])
+def test_geotiff_bands_have_their_own_scales_and_a_mask(tmp_path, scales):
+    stored, valid = np.arange(150, dtype="i2").reshape(5, 5, 6), np.arange(30).reshape(5, 6) > 3
+    corner = rasterio.Affine(1000, 0, 499_500, 0, -1000, 4500)
+    with rasterio.open(tmp_path / "d.tif", "w", "GTiff", 6, 5, 5, "EPSG:32631", corner, "int16") as file:
+        file.write(stored)
+        file.write_mask(valid)
+        file.scales, file.offsets = scales, scales
+    expected = np.where(valid, (stored + 1) * np.reshape(scales, (5, 1, 1)), np.nan)
+    read = stacked(FieldDataset(tmp_path / "d.tif"))[0]
+    assert np.array_equal(read, expected[:, ::-1].swapaxes(1, 2), equal_nan=True)
+
+
+def write_grib(path, days, *kinds):
+    """The values of each kind of message are its number."""
+    with path.open("wb") as file:
+        for day, number in np.ndindex(days, len(kinds)):
+            message = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib2")
+            eccodes.codes_set_key_vals(message, {"dataDate": 20210301 + day, "dataTime": 0} | kinds[number])
+            eccodes.codes_set_values(message, np.full(16 * 31, float(number)))
+            eccodes.codes_write(message, file)
+            eccodes.codes_release(message)
+    return path
+
+
+@pytest.mark.parametrize("days", [1, 2])
+def test_grib_fields_keep_their_own_levels_and_steps(tmp_path, days):
+    levels = {"typeOfLevel": "isobaricInhPa", "level": 850}, {"typeOfLevel": "surface"}
+    dataset = FieldDataset(write_grib(tmp_path / "a.grib2", days, *({"shortName": "t"} | one for one in levels)))
+    assert dataset.problem.fields == ("t", "t_surface") and dataset[0][:, 0, 0].tolist() == [0, 1]
+    path = write_grib(tmp_path / "b.grib2", days, {"shortName": "2t", "step": 0}, {"shortName": "10u", "step": 12})
+    assert [FieldDataset(path, name).time(days - 1).hour for name in ("t2m", "u10")] == [0, 12]
+    with pytest.raises(PgdError, match="different times.*--fields"):
+        FieldDataset(path)
+
+
+def test_a_map_takes_degrees_from_greenwich_whatever_its_own_are():
+    paris, on_map = np.array([[2.3522, 48.8566]]), [[601_152, 2_428_696]]  # EPSG:27572 counts grads from Paris
+    projection = Projection(pyproj.CRS.from_epsg(27572).to_wkt())
+    assert np.allclose(projection.from_lonlat(paris), on_map, 0, 10)
+    assert np.allclose(projection.to_lonlat(np.array(on_map)), paris, 0, 1e-4)
+    mars = Projection(pyproj.CRS.from_user_input("IAU_2015:49910").to_wkt())
+    assert np.allclose(mars.from_lonlat(np.array([[1.0, 0]])), [[np.deg2rad(3_396_190), 0]])
+
+
 def test_grib_forecasts_are_cases_at_their_valid_times(tmp_path):
-    eccodes = pytest.importorskip("eccodes")
     with (tmp_path / "d.grib2").open("wb") as file:
         for case, name in np.ndindex(4, 2):
             message = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib2")

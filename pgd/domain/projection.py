@@ -8,6 +8,8 @@ import numpy as np
 
 from pgd.domain.sphere import wrapped
 
+WGS84 = "EPSG:4326"  # degrees from Greenwich, as GPS gives them
+
 
 @dataclass(frozen=True)
 class Projection:
@@ -21,11 +23,15 @@ class Projection:
 
     @cached_property
     def _transformer(self) -> Any:
+        """A map's own longitudes may have another datum, meridian or unit than those that people give."""
         import pyproj
 
         crs = pyproj.CRS.from_wkt(self.wkt)
-        true: Any = crs.geodetic_crs
-        return pyproj.Transformer.from_crs(true.source_crs if true.is_derived else true, crs, always_xy=True)
+        try:
+            return pyproj.Transformer.from_crs(WGS84, crs, always_xy=True)
+        except pyproj.exceptions.ProjError:  # a map of another planet has only its own
+            own: Any = crs.geodetic_crs
+            return pyproj.Transformer.from_crs(own.source_crs if own.is_derived else own, crs, always_xy=True)
 
     def from_lonlat(self, lonlat: np.ndarray, middle: float = 0.0) -> np.ndarray:
         """`(M, 2)`, infinite off the map. Rotated longitudes come within 180 degrees of the `middle`."""

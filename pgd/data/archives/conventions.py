@@ -9,6 +9,7 @@ import numpy as np
 PACKING = ("scale_factor", "add_offset", "_Unsigned")
 FILLS = ("_FillValue", "missing_value")
 LIMITS = ("valid_range", "valid_min", "valid_max")
+CLOCK_SET = "clock_set"  # pgd's own attribute: ties a field to its times, in a file whose fields differ in them
 AXES = {"X": "x", "Y": "y", "Z": "z", "T": "time"}
 STANDARD_NAMES = {
     **dict.fromkeys(("longitude", "grid_longitude", "projection_x_coordinate"), "x"),

@@ -1,6 +1,7 @@
 """Finds the fields in a file's arrays: by the user's mapping, by a published layout, or by their axes."""
 
 import re
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from pgd.data.archives.arrays import Arrays, listing
 from pgd.data.archives.axes import Roles
 from pgd.data.archives.choosing import AxesByKey, choose, find_masks, left_out, unsure_channels
 from pgd.data.archives.contents import Contents
-from pgd.data.archives.conventions import text
+from pgd.data.archives.conventions import CLOCK_SET, text
 from pgd.data.archives.describing import describe_layout
 from pgd.data.archives.hints import unused_numbers
 from pgd.data.archives.layouts import recognise
@@ -97,6 +98,10 @@ def _assemble(file: Contents, mapping: dict[str, str], masks: AxesByKey) -> Sour
     units = {name: text(selection.axes.array.attrs, "units") for name, selection in selections.items()}
     source.units = {name: unit for name, unit in units.items() if unit}
     clock = name_cases(source, last.axes, last.index, last.along, arrays)
+    for name, one in ((name, one) for name, one in selections.items() if CLOCK_SET in one.axes.array.attrs):
+        name_cases(alone := replace(source), one.axes, one.index, one.along, arrays)
+        cause = f"{name} and {[*mapping][-1]} in {path} are valid at different times"
+        require(alone.times == source.times, f"{cause}. Choose fields of one time with --fields.")
     source.layout = partial(describe_layout, selections, space, arrays, clock)
     for key, axes in masks.items():
         if not undecided(axes, arrays) and all(axes.size(role) == last.axes.size(role) for role in last.axes.across):

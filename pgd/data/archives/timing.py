@@ -10,7 +10,7 @@ import numpy as np
 
 from pgd.data.archives.arrays import Array, Arrays, Index, leaf
 from pgd.data.archives.axes import Axes
-from pgd.data.archives.conventions import text
+from pgd.data.archives.conventions import CLOCK_SET, text
 from pgd.data.archives.coordinates import as_written, axis_role, position_role
 from pgd.data.archives.source import Source
 from pgd.data.units import conversion
@@ -65,7 +65,8 @@ def has_one_time(arrays: Arrays) -> bool:
 
 def name_cases(source: Source, axes: Axes, index: Index, along: list[int], arrays: Arrays) -> Array | None:
     """Sets the source's times and labels, and returns the array that gave the times."""
-    coordinate, clock = axes.coordinates.get("case"), None
+    coordinate, clock, own = axes.coordinates.get("case"), None, axes.array.attrs.get(CLOCK_SET)
+    arrays = {key: array for key, array in arrays.items() if array.attrs.get(CLOCK_SET, own) == own}
     if axes.array.dims:
         clock, source.times = _labelled_times(axes, index, along, arrays)
     if clock is None and coordinate and coordinate.role == "time" and len(along) == 1:

@@ -23,7 +23,9 @@ def _open(path: Path) -> Any:
     """The bands' descriptions name the field if they are all one, and give the times if they are dates."""
     import rioxarray
 
-    raster: Any = rioxarray.open_rasterio(path, cache=False)
+    raster: Any = rioxarray.open_rasterio(path, cache=False, masked=True)
+    if {"scales", "offsets"} & set(raster.attrs):  # they differ between bands, which CF's attributes cannot say
+        raster = rioxarray.open_rasterio(path, cache=False, mask_and_scale=True)
     if "xc" in raster.coords:  # the pixels' positions in a raster that is turned
         raster.xc.attrs["axis"], raster.yc.attrs["axis"] = "X", "Y"
     elif raster.rio.crs:

@@ -5,9 +5,11 @@ from typing import Any
 
 from pgd.data.archives.arrays import Arrays
 from pgd.data.archives.containers.labelled import UNDECODED, from_groups, require_extra
+from pgd.data.archives.conventions import CLOCK_SET
 from pgd.errors import PgdError
 
 SUFFIXES = (".grib", ".grb", ".grib2", ".grb2")
+CLOCKS = ("time", "step", "valid_time")  # cfgrib's names
 
 
 def opens(path: Path, head: bytes) -> bool:
@@ -22,7 +24,7 @@ def arrays(path: Path) -> Arrays:
 
 
 def _open(path: Path) -> Any:
-    """No index file is left beside the user's. Variables at different heights are merged."""
+    """No index file is left beside the user's. Variables at other heights or steps keep their names and times apart."""
     import cfgrib
     import xarray
 
@@ -30,7 +32,16 @@ def _open(path: Path) -> Any:
     try:
         return xarray.open_dataset(path, engine="cfgrib", backend_kwargs=options, **UNDECODED)
     except cfgrib.DatasetBuildError:
-        parts = cfgrib.open_datasets(str(path), backend_kwargs={"indexpath": ""}, **UNDECODED)
+        # cfgrib would list each part once more for its coordinates, if they were left among the variables.
+        parts = cfgrib.open_datasets(str(path), backend_kwargs={"indexpath": ""}, **UNDECODED | {"decode_coords": True})
+    dated_alike = all(part.variables[key].equals(parts[0].variables[key]) for part in parts for key in CLOCKS)
+    for number, part in enumerate(parts):
+        taken = [key for key in part if any(key in earlier for earlier in parts[:number])]
+        names = {key: f"{key}_{part[key].attrs['GRIB_typeOfLevel']}" for key in taken}
+        for key in () if dated_alike else {*part, *CLOCKS} - set(part.dims):
+            part.variables[key].attrs[CLOCK_SET] = number
+            names |= {key: f"{key}_{number}"} if key in CLOCKS else {}
+        parts[number] = part.rename(names)
     try:
         return xarray.merge(parts, compat="override", join="exact")
     except ValueError as error:
