@@ -1,5 +1,6 @@
 """Readings on any domain, from images, and from several sources together."""
 
+import eccodes
 import numpy as np
 import pandas as pd
 import pytest
@@ -105,7 +106,6 @@ def test_an_images_quality_levels_are_flags():
 
 
 def test_grib_messages_are_images_at_their_valid_times(tmp_path):
-    eccodes = pytest.importorskip("eccodes")
     data, corners = images(np.random.default_rng(0))["sst"], {"First": (356, 45), "Last": (3, 40)}
     keys = {"Ni": 8, "Nj": 6, "iDirectionIncrementInDegrees": 1, "jDirectionIncrementInDegrees": 1}
     for end, (lon, lat) in corners.items():

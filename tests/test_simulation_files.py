@@ -12,6 +12,8 @@ import pyvista
 import scipy.io
 import torch
 from helpers import stacked
+from vtkmodules.vtkFiltersParallel import vtkExtractUnstructuredGridPiece
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
 from pgd import FieldDataset, PgdError
 from pgd.data.tables.sensors import read_sensors
@@ -217,6 +219,17 @@ def test_pieces_are_joined_without_their_ghosts(tmp_path, parallel):
     assert len(dataset.problem.grid.cells) == mesh.n_cells
 
 
+def test_every_piece_of_one_file_keeps_its_cells(tmp_path):
+    run = Run(0)
+    pieces, writer = vtkExtractUnstructuredGridPiece(), vtkXMLUnstructuredGridWriter()
+    pieces.SetInputData(mesh := run.filled(triangles(run), 0))
+    writer.SetInputConnection(pieces.GetOutputPort())
+    writer.SetNumberOfPieces(2)
+    writer.SetFileName(str(tmp_path / "d.vtu"))
+    writer.Write()
+    assert len(FieldDataset(tmp_path / "d.vtu").problem.grid.cells) == mesh.n_cells
+
+
 @pytest.mark.parametrize(("make", "on_cells"), [(hexahedra, False), (hexahedra, True), (polyhedra, False)])
 def test_a_case_that_is_one_cell_thick_is_a_plane(tmp_path, make, on_cells):
     run = Run(2)
@@ -415,7 +428,8 @@ def test_numbers_that_could_settle_a_guess_are_named(tmp_path, key, value):
 def test_a_folder_of_arrow_shards(tmp_path):
     values = np.random.default_rng(0).standard_normal((7, 2, 5, 6), np.float32)
     for name, rows in {"data-0-of-2": values[:4], "data-1-of-2": values[4:], "cache-3f": -values}.items():
-        table = pyarrow.table({"id": range(len(rows)), "name": ["a"] * len(rows), "data": rows.tolist()})
+        column = pyarrow.FixedShapeTensorArray.from_numpy_ndarray(rows) if len(rows) == 3 else rows.tolist()
+        table = pyarrow.table({"id": range(len(rows)), "name": ["a"] * len(rows), "data": column})
         with pyarrow.ipc.new_stream(tmp_path / f"{name}.arrow", table.schema) as writer:
             writer.write_table(table, 3)
     assert np.array_equal(stacked(FieldDataset(tmp_path)), values.swapaxes(0, 1))

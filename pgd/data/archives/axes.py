@@ -47,8 +47,9 @@ class Axes:
         """The axes along which a field may be chosen."""
         return [axis for axis, role in enumerate(self.roles) if role not in MAIN and self.array.shape[axis] > 1]
 
-    def as_cases(self, axis: int) -> str:
-        """The option that makes an axis hold more cases."""
+    def as_cases(self, axis: int | None = None) -> str:
+        """The option that makes an axis hold more cases: by default that of times, or else the first further one."""
+        axis = (self.roles.index("time") if "time" in self.roles else self.further[0]) if axis is None else axis
         return "--dims " + ",".join("case" if at == axis else role for at, role in enumerate(self.roles))
 
     def describe_further(self) -> str:
@@ -210,7 +211,7 @@ def _channels_last(path: Path, key: str, shape: tuple[int, ...], times: set[int]
     if first == last:
         raise PgdError(
             f"Cannot tell which axis of {key} {shape} in {path} holds the channels. "
-            "Pass --dims case,channel,x,y or --dims case,x,y,channel."
+            "Pass --dims case,channel,x,y or --dims case,x,y,channel; or --dims case,case,x,y for runs by times."
         )
     if (first in times) != (last in times):
         return last in times

@@ -69,7 +69,7 @@ def _fields_in(path: Path, key: str, stacks: AxesByKey, arrays: Arrays) -> list[
     axes = stacks[key]
     open_axes = undecided(axes, arrays)
     if not open_axes:
-        return [("u" if key == "data" and len(stacks) == 1 else leaf(key), key)]
+        return [("u" if key in ("data", "x") and len(stacks) == 1 else leaf(key), key)]
     count, channels = axes.array.shape[open_axes[0]], [axes.roles[axis] for axis in open_axes] == ["channel"]
     dim = axes.dim(open_axes[0])
     unnamed = dim.startswith("axis_") and count in (2, 3) and "case" in axes.coordinates  # amid axes that have scales
@@ -84,9 +84,10 @@ def _fields_in(path: Path, key: str, stacks: AxesByKey, arrays: Arrays) -> list[
         described = [f"{name} has {other.describe_further()}" for name, other in stacks.items() if other.further]
         first, last = (",".join([end] + ["0"] * (len(axes.further) - 1)) for end in ("0", "-1"))
         choice = f"a={key}[{first}],u={key}[{last}]"
+        runs = next((other for other in stacks.values() if "time" in other.roles), axes)
         raise PgdError(
             f"In {path}, {'; '.join(described[:6])}. Choose fields, as in --fields {choice}, "
-            f"or make each time a case with {axes.as_cases(open_axes[0])}."
+            f"or make each time a case with {runs.as_cases()}."
         )
     return [(name, f"{key}[{index}]") for index, name in enumerate(names)]
 

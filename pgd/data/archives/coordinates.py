@@ -12,9 +12,9 @@ from pgd.data.tables.headings import is_geographic, role_of
 from pgd.domain.packing import SINGLE_PRECISION
 
 MODEL_AXES = {
-    "x": r"rlon|west_east(_stag)?|xi_(rho|u|v|psi)",
-    "y": r"rlat|south_north(_stag)?|eta_(rho|u|v|psi)",
-    "z": r"bottom_top(_stag)?|s_(rho|w)|depth[tuvw]|z_?[tl]|(.*_n?)?layers?|levels|isobaric.*",
+    "x": r"x_star|rlon|west_east(_stag)?|xi_(rho|u|v|psi)",
+    "y": r"y_star|rlat|south_north(_stag)?|eta_(rho|u|v|psi)",
+    "z": r"z_star|bottom_top(_stag)?|s_(rho|w)|depth[tuvw]|z_?[tl]|(.*_n?)?layers?|levels|isobaric.*",
     "time": r"sim(ulation)?_?times?|t_?(star|eval)",
 }
 """As COSMO, WRF, ROMS, NEMO, MOM, Delft3D, GRIB, Dedalus and scripts name them."""

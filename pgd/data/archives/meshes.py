@@ -158,8 +158,9 @@ def _loosely_named(arrays: Arrays) -> list[str]:
     return [
         key
         for key, array in arrays.items()
-        if re.fullmatch(LOOSE_POINTS, leaf(key).lower()) and array.real and array.shape[1:] in ((2,), (3,))
-        if any(len(sizes) == 2 and array.shape[0] in sizes for sizes in long.values())
+        if re.fullmatch(LOOSE_POINTS, leaf(key).lower()) and array.real and len(array.shape) == 2
+        if array.shape[1] in (2, 3) or (array.shape[0] in (2, 3) and leaf(key) != "x")  # x may be saved for each run
+        if any(len(sizes) == 2 and max(array.shape) in sizes for sizes in long.values())
     ][:1]
 
 

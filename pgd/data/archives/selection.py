@@ -82,7 +82,7 @@ def select(path: Path, key: str, axes: Axes, indices: list[int], arrays: Arrays)
     if chosen is None:
         raise PgdError(
             f"{key} in {path} has {axes.describe_further()}. Choose one, as in --fields "
-            f"u={key}[{','.join(['-1'] * len(axes.further))}], or pass {axes.as_cases(axes.further[0])}."
+            f"u={key}[{','.join(['-1'] * len(axes.further))}], or pass {axes.as_cases()}."
         )
     index: list[int | slice] = [0 if axis in extra and size == 1 else slice(None) for axis, size in enumerate(shape)]
     for axis, place in zip(chosen, indices, strict=True):

@@ -54,7 +54,7 @@ def open_arrays(source: Any) -> Arrays:
     if labelled.is_xarray(source):
         return labelled.in_memory(source)
     path = Path(source)
-    container = container_of(path) or (sheets if path.is_file() and sheets.is_sheet(path) else None)
+    container: Any = container_of(path) or (sheets if path.is_file() and sheets.is_sheet(path) else None)
     require(
         container or path.suffix.lower() not in SUFFIXES,
         f"{path} is truncated or is not a {path.suffix} file. Copy it again.",

@@ -27,9 +27,9 @@ def arrays(path: Path) -> Arrays:
 
 
 def _rows(path: Path, values: Any) -> list[Array]:
-    """Lists within lists are the axes."""
-    shape = [len(values)]
+    """Lists within lists are the axes. A tensor is one list, and its type has the shape."""
+    shape, tensor = [len(values)], getattr(values.type, "shape", ())
     while hasattr(values := getattr(values, "storage", values), "value_lengths"):
         require(len(lengths := values.value_lengths().unique()) == 1, UNEVEN.format(path))
         values, shape = values.flatten(), [*shape, lengths[0].as_py()]
-    return [Array.of(row) for row in values.to_numpy(zero_copy_only=False).reshape(shape)]
+    return list(map(Array.of, values.to_numpy(zero_copy_only=False).reshape(shape[0], *(tensor or shape[1:]))))

@@ -91,7 +91,7 @@ def _load(step: Step) -> Arrays:
 @lru_cache(1)
 def _snapshot(files: tuple[Path, ...], grids: tuple[int, ...], stamp: int) -> Arrays:
     """meshio is tried first, so that VTK is needed only for what it alone can read."""
-    if not find_spec("pyvista"):  # an index of a single piece can do without it
+    if not find_spec("pyvista") or files[0].suffix == ".pvtp":  # nothing reads the index, so its pieces are read
         files = tuple(member for file in files for member in indexes.members(file))
     kinds = {file: _kind(file) for file in files}
     kind, vtk_type = kinds[files[0]]

@@ -28,14 +28,16 @@ def read(path: Path, kind: str) -> Arrays:
         require(len(set(views)) == len(views), f"{path} holds several time steps. Save one file for each.")
     with contextlib.redirect_stderr(io.StringIO()) as said:
         mesh = getattr(meshio, kind).read(str(path))
-    require("cannot handle" not in said.getvalue() or not find_spec("pyvista"), f"meshio skips cells of {path}.")
+    # It skips cells of some types, and those of all pieces but the last.
+    skips = "cannot handle" in said.getvalue() or (kind == "vtu" and path.read_bytes().count(b"<Piece ") > 1)
+    require(not (skips and find_spec("pyvista")), f"meshio skips cells of {path}, so VTK must read it.")
     return _snapshot(path, mesh)
 
 
 def xdmf_steps(path: Path) -> list[tuple[float, tuple[int, ...]]]:
     """Each time, with the numbers of the grids that hold its functions. One that is written once holds at all times."""
     steps: dict[tuple[float, int], list[int]] = {}
-    constant, number = [], 0
+    constant, number = list[int](), 0
     every = [series.findall("Grid/Time") for series in ElementTree.parse(path).iterfind(STEPS)]
     for series in every:
         seen = Counter[float]()

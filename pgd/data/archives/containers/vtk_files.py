@@ -37,7 +37,7 @@ def read(files: dict[Path, str]) -> Arrays:
     upright = isinstance(data, pyvista.ImageData) and np.array_equal(data.direction_matrix, np.eye(3))
     if len(blocks) == 1 and (upright or isinstance(data, pyvista.RectilinearGrid)):
         return _on_a_grid(data.cast_to_rectilinear_grid() if upright else data) | time
-    in_pieces = len(blocks) > 1 or files[first] in ("PUnstructuredGrid", "PPolyData")
+    in_pieces = len(blocks) > 1 or files[first] == "PUnstructuredGrid"
     return _on_a_mesh(pyvista.MultiBlock(blocks).combine(), rank, in_pieces) | time
 
 

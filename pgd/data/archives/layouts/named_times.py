@@ -19,11 +19,11 @@ def stack_named_times(arrays: Arrays) -> None:
     if len(cases) < 2 and not any(times):
         return
     arrays |= {key: _only_case(arrays[key]) for key in single if len(cases) > 1 or split_case(key)}
-    parts = {both: arrays.pop(key) for both, key in keys.items()}
+    taken = {both: arrays.pop(key) for both, key in keys.items()}
     for name in names:
-        first = next(part for both, part in parts.items() if both[0] == name)
+        first = next(part for both, part in taken.items() if both[0] == name)
         gap = Array.of(np.broadcast_to(np.nan, first.shape), first.dims)
-        arrays[name] = replace(stacked([parts.get((name, case), gap) for case in cases]), attrs=first.attrs)
+        arrays[name] = replace(stacked([taken.get((name, case), gap) for case in cases]), attrs=first.attrs)
     arrays["time" if all(times) else "case"] = Array.of(np.array(times, float) if all(times) else cases, ("case",))
 
 
