@@ -31,7 +31,9 @@ def choose_settings(
 
 def _choose(prior: Prior | None, problem: Problem, task: str, case: Case | None, options: dict[str, Any]) -> Choice:
     def first_offer(asked: Asked) -> Choice:
-        if case is None and asked.options.get("guidance") in SIMULATED:  # the case decides whether these can run
+        guidance = asked.options.get("guidance")
+        simulated = guidance in SIMULATED or (guidance == "solver" and problem.has_measure)
+        if case is None and simulated:  # the case decides whether these can run
             asked = asked.only(*set(asked.options) & {"draws", "network"})
         if prior is None:
             preset, reason = preset_for(None, problem, case, asked)

@@ -9,6 +9,7 @@ from typing import Any
 
 import yaml
 
+from pgd.data.archives.containers.indexes import members
 from pgd.data.archives.shards import expand
 from pgd.errors import listed, require
 from pgd.reporting.tracking import flatten
@@ -189,6 +190,8 @@ def named_files(config: dict[str, Any]) -> dict[str, Path]:
             files |= {value: find_prior(value) for value in values}
         elif values and key in ("data", "validation", "sensors"):
             paths = expand(values)
+            with suppress(OSError, ValueError, SyntaxError):  # the reader says what is wrong with an index
+                paths += [member for path in paths for member in members(path)]
             paths += [path.with_suffix(".h5") for path in paths if path.suffix.lower() in (".xdmf", ".xmf")]  # values
             files |= {str(path): path for path in paths if path.exists()}
         else:
