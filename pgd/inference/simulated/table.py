@@ -3,8 +3,10 @@
 It is found once for a prior, from its own draws, and serves any sensors. The latest is kept for later calls.
 """
 
+import math
 from collections.abc import Hashable
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -13,11 +15,14 @@ from pgd.diffusion import SMC, Denoise, Guidance, GuidedModel
 from pgd.diffusion.guidance.regression import Regression
 from pgd.diffusion.proposals import GuidedEuler
 from pgd.gaussian.fit import GaussianFit
+from pgd.inference.limits import check_memory
 from pgd.inference.simulated.sensing import Sensing
 from pgd.numerics import CaseNoise, generator
 from pgd.pdes import Fields
 
 DRAWS = (128, 320)  # the least and the most; the regression's error falls with their number
+LEVELS = 20  # at most; steps in between take the nearest one's regression
+COPIES = 3  # of each level's draws that are held: estimates, solutions and errors
 CHECKED = 2  # draws that are solved again, to see that the simulator is the same
 VALUES = 2**22  # of all draws at one level, which bounds the memory on a large grid
 
@@ -26,7 +31,11 @@ class Table:
     """`draws` of the prior `(n, C, ...)`, and the `estimates` that the denoiser gave on the way, by noise level."""
 
     def __init__(self, denoise: Denoise, fit: GaussianFit, levels: list[float], chunk: int) -> None:
-        noise = CaseNoise([generator(0, 0, 2)], min(max(DRAWS[0], VALUES // fit.mean.numel()), DRAWS[1]))
+        count, self.levels = min(max(DRAWS[0], VALUES // fit.mean.numel()), DRAWS[1]), levels[:-1]
+        kept = np.unique(np.linspace(0, len(self.levels) - 1, LEVELS).round().astype(int))
+        noise, levels = CaseNoise([generator(0, 0, 2)], count), [*(levels[index] for index in kept), 0.0]
+        needed = COPIES * len(kept) * count * fit.mean.nbytes
+        check_memory(needed, "Guidance by the simulator", "Lower --steps, or pass --guidance covariance")
         estimates: dict[float, list[Tensor]] = {level: [] for level in levels[:-1]}
 
         def recorded(x: Tensor, sigma: float) -> Tensor:
@@ -55,6 +64,7 @@ class Table:
             solved = misses.isfinite().all(1)
             errors = (self.draws - self.estimates[source])[solved]
             regressions[level] = Regression(errors, misses[solved], sensing.noise)
+        regressions = {s: regressions[min(levels, key=lambda kept: abs(math.log(kept / s)))] for s in self.levels}
         self._regressions = key, regressions
         return regressions
 
