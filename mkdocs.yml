@@ -18,19 +18,31 @@ not_in_nav: examples/*
 nav:
   - pgd: index.md
   - Tutorial: tutorial.md
-  - How to:
+  - PDEs and the paper:
+      - how-to/own-pde.md
+      - how-to/own-sampler.md
+      - how-to/compare.md
+      - how-to/meshes.md
+      - how-to/turbulence.md
+      - how-to/paper-networks.md
+      - how-to/cluster.md
+      - method.md
+      - explanation/prior.md
+      - explanation/paper.md
+      - explanation/modal.md
+      - explanation/turbulence.md
+      - architecture.md
+  - Measured fields:
       - how-to/own-readings.md
       - how-to/series.md
       - how-to/rain.md
       - how-to/clouds.md
-      - how-to/meshes.md
       - how-to/place-sensors.md
-      - how-to/own-pde.md
-      - how-to/own-sampler.md
-      - how-to/compare.md
-      - how-to/turbulence.md
-      - how-to/paper-networks.md
-      - how-to/cluster.md
+      - explanation/time.md
+      - explanation/rain.md
+      - explanation/clouds.md
+      - explanation/screening.md
+      - explanation/placement.md
   - Reference:
       - usage.md
       - reference/glossary.md
@@ -45,20 +57,9 @@ nav:
       - reference/run-folders.md
       - reference/wandb.md
       - reference/limits.md
-  - Explanation:
-      - method.md
-      - explanation/prior.md
-      - explanation/modal.md
-      - explanation/time.md
-      - explanation/rain.md
-      - explanation/clouds.md
-      - explanation/screening.md
-      - explanation/placement.md
-      - explanation/turbulence.md
-      - explanation/paper.md
-      - architecture.md
   - Results:
       - results.md
+      - results/simulators.md
       - results/pdes.md
       - results/calibration.md
       - results/particles.md

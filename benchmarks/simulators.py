@@ -23,7 +23,9 @@ from pgd.inference.simulated.simulator import simulate
 TRAINING_CASES = 3000
 STEPS = 2000  # of training; under three minutes on one core
 DRAWS = 8
-MEMBERS, ROUNDS = 336, 8  # of ES-MDA: the 2,688 solves that pgd's particles take
+SOLVES = 2688  # for a case: what the default's first run takes
+ROUNDS = 8  # of ES-MDA
+MEMBERS = SOLVES // ROUNDS
 
 
 def cases(problem: Any, count: int, seed: int) -> dict[str, np.ndarray]:
@@ -103,11 +105,11 @@ def main() -> None:
     print("| Problem | Method | CRPS | Spread over error | Misfit | ESS | Seconds |")
     for name in args.problems:
         trial = Trial(name, args.cases, args.seed)
-        trial.score("pgd", trial.recover)
-        if not trial.prior.diffusion.gaussian_inputs:
-            trial.score(
-                "one particle, 16 times the steps", trial.recover, guidance="regression", particles=1, steps=335
-            )
+        if trial.prior.diffusion.gaussian_inputs:
+            trial.score("pgd, Hamiltonian chains", trial.recover)
+        else:
+            trial.score("pgd, 16 particles", trial.recover, solves=SOLVES)
+            trial.score("pgd, one particle", trial.recover, solves=SOLVES, particles=1, steps=SOLVES // DRAWS - 1)
         if not trial.problem.has_measure:
             trial.score("without the simulator", trial.recover, physics=False)
         trial.score("ES-MDA", trial.smoother)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from helpers import predict, train
+from helpers import predict, read, train
 
 import pgd
 from examples import heat_source, traces
@@ -128,6 +128,15 @@ def test_solves_is_a_budget(prior, kind, solves):
     assert 0.8 * solves < recover(prior, kind, solves=solves).diagnostics["solves"] <= solves
 
 
+@pytest.mark.parametrize(
+    ("options", "guidance"),
+    [({"particles": 2}, "regression"), ({"solves": 200}, "regression"), ({"weighting": "tds"}, "covariance")],
+)
+@pytest.mark.filterwarnings("error:.*has no effect")
+def test_an_option_gets_a_method_that_it_acts_on(prior, options, guidance):
+    assert recover(prior, Shift, draws=2, **options).settings["guidance"] == guidance
+
+
 def test_solver_guidance_meets_the_readings(prior):
     posterior = recover(prior, Shift, noise=0.02, guidance="solver")
     assert posterior.diagnostics["misfit_over_noise"] < 2
@@ -215,11 +224,15 @@ def test_gaussian_cases_are_told_from_others():
     ("example", "kind", "readings"), [(heat_source, "Plate", "sensors.csv"), (traces, "Waves", "traces.csv")]
 )
 def test_the_examples_run_from_the_command_line(example, kind, readings, tmp_path, blank_panels):
+    field = getattr(example, kind).inputs[0]
     example.main(tmp_path, cases=300)
     problem = ["--problem", f"{example.__name__}.{kind}"]
     train(tmp_path / "train.npz", tmp_path / "run", *problem)
     given = [*problem, "--prior", tmp_path / "run", "--noise", example.NOISE, "--solves", 200, "--steps", 4]
     predict(tmp_path / "read", *given, "--sensors", tmp_path / readings)
+    predict(tmp_path / "again", "--config", tmp_path / "read/config.yaml")
+    first, again = (read(tmp_path / run / "predictions.h5", f"samples/{field}") for run in ("read", "again"))
+    assert first == pytest.approx(again)
     metrics = predict(
         tmp_path / "simulated", *given, "--data", tmp_path / "train.npz", "--cases", 1, "--task", "inverse"
     )

@@ -35,6 +35,8 @@ def _choose(prior: Prior | None, problem: Problem, task: str, case: Case | None,
         simulated = guidance in SIMULATED or (guidance == "solver" and problem.has_measure)
         if case is None and simulated:  # the case decides whether these can run
             asked = asked.only(*set(asked.options) & {"draws", "network"})
+        elif case is None and (problem.has_solver or problem.has_measure):
+            asked = asked.only(*set(asked.options) - {"solves", "workers"})
         if prior is None:
             preset, reason = preset_for(None, problem, case, asked)
             return Choice(Direct(), settle(preset, problem, asked), reason)

@@ -33,38 +33,21 @@ MANY_READINGS = 100  # a third of the regression's draws; with more, the solver'
 SOLVER = {"steps": 10, "sigma_min": 0.3, "spread": 0.0, "krylov": 30, "nugget": 1e-4}
 DIRECT = {"direct": True, "draws": 16, "nugget": 1e-7}  # as for the shipped linear problems
 WARPED = "This prior has warped fields, which the simulator cannot take. Train it with --problem, or --bounds none."
-OTHER_METHODS = {"sampler", "method", "proposal", "direct"}
+OF_ANY = {"draws", "antithetic", "final_solve", "history", "forecast", "nugget", "solves", "workers", "chunk"}
+OF_STEPS = {"steps", "sigma_max", "sigma_min", "spacing", "particles", "precision"}
+"""Options that leave the choice here; the second kind rules out the chains. Others ask for the diffusion's methods."""
 
 
 def simulator_offer(prior: Prior, problem: Problem, case: Case, asked: Asked) -> Choice | None:
     """None if the simulator says nothing of the readings, or if the user or a tuned preset has chosen otherwise."""
-    named = asked.options.get("guidance") if "guidance" in asked.differ else None
-    reads_outputs = problem.has_solver and case.used.field.max(initial=-1) >= len(problem.inputs)
+    named = asked.options.get("guidance")
     solvable = (problem.has_solver or problem.has_measure) and set(problem.parameter_shapes) <= set(case.parameters)
-    if named in ("regression", "hamiltonian"):
-        require(solvable, f"--guidance {named} needs a problem with `solve` or `measure`, and all its --parameters.")
-        require(reads_outputs or case.indirect, f"--guidance {named} needs readings of what the simulator gives.")
-    else:
-        free = prior.fitted and named in (None, "solver") and not asked.differ & OTHER_METHODS
-        if not (free and (case.indirect or (reads_outputs and solvable and not is_tuned(problem)))):
-            return None
-    require(
-        solvable or not problem.has_measure,
-        f"The measurements need --parameters: {', '.join(problem.parameter_shapes)}.",
-    )
-    if any(map(prior.transform.changes, range(len(prior.fields)))):
-        require(not (named or case.indirect), WARPED)
+    if not _applies(prior, problem, case, asked, solvable):
         return None
     # A tuned problem's joint network is trusted with the outputs, so a derived field needs no solve.
     simulated = solvable and bool(named or not is_tuned(problem))
     gradient = not simulated or has_gradient(prior, problem, case)
-    budget = asked.options.get("solves") or math.inf
-    affordable = budget >= Chains.least_solves(asked.options.get("draws", DRAWS))
-    guidance, reason = (
-        (named, "it was asked for") if named else _best(prior, problem, case, simulated, gradient, affordable)
-    )
-    if not named and guidance == "solver" and simulated and budget < math.inf:
-        guidance, reason = "regression", "it can be held to --solves"
+    guidance, reason = (named, "it was asked for") if named else _best(prior, problem, case, asked, simulated, gradient)
     require(
         gradient or guidance == "regression",
         f"--guidance {guidance} needs a gradient, and the simulator has none. Leave it out.",
@@ -81,22 +64,42 @@ def simulator_offer(prior: Prior, problem: Problem, case: Case, asked: Asked) ->
     return Choice(_method(prior, settings, simulated), settings, reason)
 
 
-def _best(
-    prior: Prior, problem: Problem, case: Case, simulated: bool, gradient: bool, affordable: bool
-) -> tuple[str, str]:
+def _applies(prior: Prior, problem: Problem, case: Case, asked: Asked, solvable: bool) -> bool:
+    named = asked.options.get("guidance")
+    reads_outputs = problem.has_solver and case.used.field.max(initial=-1) >= len(problem.inputs)
+    if named in ("regression", "hamiltonian"):
+        require(solvable, f"--guidance {named} needs a problem with `solve` or `measure`, and all its --parameters.")
+        require(reads_outputs or case.indirect, f"--guidance {named} needs readings of what the simulator gives.")
+    else:
+        others = (
+            {"sampler", "method", "proposal", "direct"} if named or case.indirect else asked.differ - OF_ANY - OF_STEPS
+        )
+        free = prior.fitted and named in (None, "solver") and not asked.differ & others
+        if not (free and (case.indirect or (reads_outputs and solvable and not is_tuned(problem)))):
+            return False
+    wanted = ", ".join(problem.parameter_shapes)
+    require(solvable or not problem.has_measure, f"The measurements need --parameters: {wanted}.")
+    warped = any(map(prior.transform.changes, range(len(prior.fields))))
+    require(not (warped and (named or case.indirect)), WARPED)
+    return not warped
+
+
+def _best(prior: Prior, problem: Problem, case: Case, asked: Asked, simulated: bool, gradient: bool) -> tuple[str, str]:
+    """The guidance, and the reason."""
     if not simulated:
         return "solver", "the readings are of derived fields"
     if not gradient:
         return "regression", "the simulator has no gradient"
     noise = np.concatenate([case.used.sigma, case.indirect.sigma if case.indirect else []])
-    if prior.diffusion.gaussian_inputs and isinstance(prior.fit.covariance, SpectralCovariance):
+    budget, gaussian = asked.options.get("solves") or math.inf, prior.diffusion.gaussian_inputs
+    if gaussian and isinstance(prior.fit.covariance, SpectralCovariance) and asked.differ <= OF_ANY:
         if problem.linear and not case.indirect:
             return "direct", "the inputs are Gaussian, and the linear solver ties the readings to them"
-        if noise.all() and affordable:
+        if noise.all() and budget >= Chains.least_solves(asked.options.get("draws", DRAWS)):
             return "hamiltonian", "the inputs are Gaussian and the simulator has a gradient, so the moves are exact"
-    if len(noise) > MANY_READINGS or not noise.all():
+    if (len(noise) > MANY_READINGS or not noise.all()) and budget == math.inf:
         return "solver", "the simulator has a gradient, and the readings are too many or too exact for particles"
-    return "regression", "the inputs are not Gaussian, and weights can choose among the fields that few readings leave"
+    return "regression", "weights can choose among the fields that the readings leave"
 
 
 def _preset(prior: Prior, problem: Problem, guidance: str, options: dict[str, Any]) -> dict[str, Any]:
@@ -106,6 +109,7 @@ def _preset(prior: Prior, problem: Problem, guidance: str, options: dict[str, An
     learned = prior.network_kept or any(model.denoise() for model in prior.models)
     preset |= {"network": learned and not prior.diffusion.gaussian_inputs, "sigma_max": _highest_level(prior)}
     if guidance == "solver":
+        preset |= {"weighting": "pbs"} if options.get("particles", 1) > 1 else {}
         return preset | SOLVER | {"final_solve": problem.has_solver and not is_tuned(problem)}
     each = options["solves"] // options.get("draws", DRAWS) if options.get("solves") else PARTICLES * (STEPS + 1)
     steps = options.get("steps", min(STEPS, max(each // options.get("particles", 1) - 1, 2)))

@@ -36,6 +36,7 @@ class Sensing:
         if indirect:
             values, noise = (torch.as_tensor(part).to(self.values) for part in (indirect.value, indirect.sigma))
             self.values, self.noise = torch.cat([self.values, values]), torch.cat([self.noise, noise])
+        self.exact = not self.noise.all()
 
     def solved(
         self, x: Tensor, estimate: bool = False, differentiable: bool = False, cases: Tensor | None = None
@@ -88,6 +89,11 @@ def misfit_warning(sensing: Sensing, misfit: float, remedy: str) -> str:
     """With the likely cause, if the draws miss the readings."""
     if not sensing.is_poor(misfit):
         return ""
+    if sensing.exact:
+        miss = f"{LEAST_NOISE * math.sqrt(misfit):.1%} of their spread under the prior"
+        return (
+            f"Solved anew, the draws miss the exact readings by about {miss}. If they have noise, state it. {remedy}."
+        )
     if misfit > 10 * POOR_MISFIT:
         cause = "The case may be unlike the training cases, or the noise, the units or the constants may be wrong"
     else:
