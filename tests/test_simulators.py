@@ -130,7 +130,7 @@ def test_solves_is_a_budget(prior, kind, solves):
 
 @pytest.mark.parametrize(
     ("options", "guidance"),
-    [({"particles": 2}, "regression"), ({"solves": 200}, "regression"), ({"weighting": "tds"}, "covariance")],
+    [({"particles": 2}, "regression"), ({"solves": 200}, "regression"), ({"spread": 0.2}, "covariance")],
 )
 @pytest.mark.filterwarnings("error:.*has no effect")
 def test_an_option_gets_a_method_that_it_acts_on(prior, options, guidance):
