@@ -130,7 +130,7 @@ def test_a_gap_and_a_forecast_are_in_the_maps_and_not_among_the_cases(run, tmp_p
 def test_a_resumed_run_writes_the_same_files(run, tmp_path, monkeypatch):
     given = [*options(run), "--at", run / "at.csv", "--exceed", "air=281"]
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("pgd.reporting.series.Series.add", lambda *_: 1 / 0)
+        patch.setattr("pgd.reporting.series.Slider.add", lambda *_: 1 / 0)
         predict(tmp_path, *given)
     assert not [*tmp_path.glob("*.nc"), *tmp_path.glob("*.csv"), *tmp_path.glob("*-tmp")]
     predict(tmp_path, *given, "--resume")

@@ -47,10 +47,9 @@ class RunFolder:
     ) -> bool:
         """Refuse a run that would lose or mix results. True if it goes on from earlier work.
 
-        `resume` is None for a command that cannot.
+        `resume` is None for a command that cannot. With both, the same run goes on and any other is replaced.
         """
         require(not self.path.is_file(), f"--out {self.path} is a file. Name a folder.")
-        require(not (resume and overwrite), "Pass --resume or --overwrite, not both.")
         self._checked, self._overwrite = self._stamp(), overwrite
         names = [*SETTINGS, *self.writes]
         present = [name for name in names if os.path.lexists(self.path / name)]
@@ -60,30 +59,32 @@ class RunFolder:
         for folder in {self.path / parent for name in names for parent in Path(name).parents}:
             require(folder.is_dir() or not os.path.lexists(folder), f"{folder} is in the way. Choose another --out.")
         earlier = (path for pattern in self.results for path in self.path.glob(pattern))
-        if overwrite or not (self.finished or any(map(self._is_result, earlier))):
+        if not (self.finished or any(map(self._is_result, earlier))):
             return False
         stored = self.config if self.finished else self.unfinished
-        require(
-            resume and stored.exists(),
-            f"{self.path} already holds results. "
-            f"Pass --overwrite{'' if resume is None else ', --resume'} or another --out.",
-        )
+        if resume and stored.exists():
+            obstacle = self._difference(read_yaml(stored), config, may_change)
+        else:
+            flags = "--overwrite" if resume is None else "--overwrite, --resume"
+            obstacle = f"{self.path} already holds results. Pass {flags} or another --out."
+        require(overwrite or not obstacle, obstacle)
+        return not obstacle
+
+    def _difference(self, stored: dict[str, Any], config: dict[str, Any], may_change: Collection[str]) -> str:
+        """Why a run with this `config` is not the one that was begun here; empty if it is."""
         old, new = (
             flatten({key: value for key, value in side.items() if key not in may_change})
-            for side in (read_yaml(stored), yaml.safe_load(yaml.safe_dump(config)))
+            for side in (stored, yaml.safe_load(yaml.safe_dump(config)))
         )
+        remedy = "choose another --out, or pass --overwrite."
         # An option that a later release adds is no change.
-        changed = [f"{key} was {old[key]!r}" for key in old if old[key] != new.get(key)]
-        remedy = "choose another --out, or pass --overwrite and no --resume."
-        require(
-            not changed,
-            f"{self.path} was begun with other settings ({listed(changed, 3)[:200]}). Repeat them, {remedy}",
-        )
+        if changed := [f"{key} was {old[key]!r}" for key in old if old[key] != new.get(key)]:
+            return f"{self.path} was begun with other settings ({listed(changed, 3)[:200]}). Repeat them, {remedy}"
         if (before := self.record.inputs) is not None:
             now = digests(self.inputs)
-            changed = [name for name in before | now if before.get(name) != now.get(name)]
-            require(not changed, f"{listed(changed, 3)} changed since {self.path} was begun. Restore it, {remedy}")
-        return True
+            if changed := [name for name in before | now if before.get(name) != now.get(name)]:
+                return f"{listed(changed, 3)} changed since {self.path} was begun. Restore it, {remedy}"
+        return ""
 
     @contextmanager
     def running(
@@ -102,11 +103,12 @@ class RunFolder:
             if not going_on:
                 self.record.files |= {name: {ANY} for name in working}  # `check` has let this run replace them
                 self.remove(self.work)
+            self.record.add(dict.fromkeys(SETTINGS, ANY))
+            # First, or earlier results could pass for those of the new inputs.
+            write_whole(self.unfinished, text := yaml.safe_dump(config, sort_keys=False))
             self.record.inputs = digests(self.inputs)
             self.record.save()
             self.record.add(dict.fromkeys([*SETTINGS, *working], ANY))  # also for the ranks that keep no record
-            text = yaml.safe_dump(config, sort_keys=False)
-            write_whole(self.unfinished, text)
             if not self.config.exists():
                 write_whole(self.config, text)
             yield
@@ -123,11 +125,11 @@ class RunFolder:
         finally:
             WATCHERS.pop()
 
-    def remove(self, names: Iterable[str]) -> None:
+    def remove(self, names: Iterable[str], but: Collection[Path] = ()) -> None:
         """Those of pgd's files that have one of the names or lie under it, and the folders that this empties."""
         names = tuple(names)
         for name in sorted((name for name in self.record.files if _within(name, names)), reverse=True):
-            if self.record.owns(name) and not self._is_input(name):
+            if self.path / name not in but and self.record.owns(name) and not self._is_input(name):
                 (self.path / name).unlink()
             for folder in (Path(name), *Path(name).parents[:-1]):
                 with suppress(OSError):

@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,8 @@ from pgd.reporting.series import Slider
 from pgd.reporting.summary import Summary
 from pgd.reporting.tracking import Tracker, flatten
 from pgd.reporting.views import views_of
-from pgd.storage.files import write_whole
+from pgd.storage.files import together, write_whole
+from pgd.storage.presets import read_yaml
 
 METRICS_VERSION = 1
 TABLES = [f"{name}.{kind}" for name in ("errors", "checks", "cases") for kind in ("csv", "md")]
@@ -83,23 +85,29 @@ class Prediction:
         # The user's logger would get two sets of scores under the same names.
         trainer = {key: value for key, value in args.trainer.items() if key != "logger"}
         vars(args).update(changes, out=str(self.folder / sampler), trainer=trainer)
+        if args.resume and not self.finished and sampler in self._earlier_beside():
+            args.resume, args.overwrite = False, True  # that folder belongs to the results that this run replaces
         return Prediction(args, self.config | changes, self.inputs)
 
     @property
     def finished(self) -> bool:
-        return self.args.resume and (self.folder / "metrics.json").exists() and self.state.finished
+        done = self.args.resume and (self.folder / "metrics.json").exists() and self.state.finished
+        return done and (not self.args.overwrite or self.check())
 
     def check(self) -> bool:
         """Whether the run goes on from earlier work. All ranks check, or some would wait for one that refused."""
         going_on = self.state.check(self.config, self.args.resume, self.args.overwrite, MAY_CHANGE)
         if going_on and self.state.record.inputs is None:  # Earlier releases kept only the prior's digest.
-            path = self.folder / ("summary.json" if self.finished else "parts/prior.sha256")
+            path = self.folder / ("summary.json" if self.state.finished else "parts/prior.sha256")
             same = not path.exists() or str(self.inputs.prior.sha256) in path.read_text()
             require(same, f"{self.folder} was begun with another prior. Pass --overwrite.")
         return going_on
 
-    def run(self, label: str = "sampling", panels: int = 3) -> Summary | None:
-        """The summary on the first rank, and None on the others. A finished run is only read back."""
+    def run(self, label: str = "sampling", panels: int = 3, notes: list[str] | None = None) -> Summary | None:
+        """The summary on the first rank, and None on the others. A finished run is only read back.
+
+        Given its `notes`, the results include a report.
+        """
         going_on, first = self.check(), self.trainer.is_global_zero
         if self.finished:
             self.state.remove(["parts"] if first else [])  # which a kill may have left
@@ -107,7 +115,8 @@ class Prediction:
             with self.state.running(self.config, going_on, first, spent=["parts"]):
                 self._sample(label)
                 if first:
-                    self._gather(panels)
+                    with together(self._remove_outdated):
+                        self._gather(panels, notes)
         return Summary.load(self.folder / "summary.json") if first else None
 
     def panels(self, summary: Summary) -> dict[str, bytes]:
@@ -134,36 +143,51 @@ class Prediction:
             cases = PendingCases(self.inputs.cases, self.plan.batch_size, self.writer, bar)
             self.trainer.predict(self.module, datamodule=cases, return_predictions=False)
 
-    def _gather(self, panels: int) -> None:
+    def _earlier_beside(self) -> list[str]:
+        """The samplers that ran beside the results that the folder holds."""
+        known = self.state.record.owns(self.state.config.name) and (self.folder / "metrics.json").exists()
+        return beside_samplers(read_yaml(self.state.config).get("beside")) if known else []
+
+    def _remove_outdated(self, written: Collection[Path]) -> None:
+        for sampler in self._earlier_beside():
+            RunFolder(self.folder / sampler, (), (), inputs=self.state.inputs).clear()
+        self.state.remove(OPTIONAL, but=written)
+
+    def _gather(self, panels: int, notes: list[str] | None) -> None:
         inputs, problem, board = self.inputs, self.problem, self.module.scoreboard
         identity = {"problem": problem.name or "", "task": inputs.task, "prior_sha256": inputs.prior.sha256}
         sizes = {"draw": max(entry.draws for entry in board.entries), "step": max(len(e.ess) for e in board.entries)}
         given = [entry.index for entry in board.entries]
         count, results = len(given), map(self.writer.read, given)
         write_predictions(self.folder / "predictions.h5", results, count, self.plan.readings, identity, **sizes)
-        self.state.remove(OPTIONAL)
         scored = problem.scored(inputs.task)
         shown = [*scored, *(name for name in problem.fields if name not in scored)]
         rows = len(shown) * max(1, len(views_of(problem.grid)))
-        for name, index in zip(PANELS[:panels], given[: max(1, MOST_PICTURED_ROWS // rows)], strict=False):
-            write_whole(self.folder / name, to_bytes(field_panels(self.writer.read(index), shown)))
-        self._write_files(shown if panels > 1 else [])
+        pictures = {}
+        for name, entry in zip(PANELS[:panels], board.entries[: max(1, MOST_PICTURED_ROWS // rows)], strict=False):
+            pictures[f"case {entry.name}"] = picture = to_bytes(field_panels(self.writer.read(entry.index), shown))
+            write_whole(self.folder / name, picture)
+        series = self._write_files(shown if panels > 1 else [])
         derived = problem.derived({name: torch.zeros(1, *problem.grid.shape) for name in scored})
         config = {key: value for key, value in self.config.items() if key != "trainer"} | self.plan.settings | identity
         config["method"] = ", ".join(dict.fromkeys(method["method"] for method in self.plan.methods))
+        config["sampler"] = config["sampler"] or self.args.sampler or "auto"  # times without readings go to `auto`
         metrics = board.compute()
         warnings = inputs.warnings + (self.request.points.warnings if self.request.points else []) + board.warnings
         scores = metrics, list(derived or scored), board.names, board.per_case, board.ess_curve()
         summary = Summary(flatten(config), *scores, warnings, inputs.prior.units, self.plan.methods)
         summary.save(self.folder / "summary.json")
         write_whole(self.folder / "metrics.json", json.dumps({**metrics, "format_version": METRICS_VERSION}, indent=1))
+        if notes is not None:
+            write_report(self.folder, summary, pictures, notes + self.plan.notes, series=series)
 
-    def _write_files(self, shown: list[str]) -> None:
+    def _write_files(self, shown: list[str]) -> dict[str, Any] | None:
         """`predictions.nc` and the tables; and for a series, the page's maps and curves of the fields `shown`."""
         sequence = CaseSequence(self.module.scoreboard.every_case)
         write = partial(write_files, self.folder, self.request, sequence, map(self.writer.read, sequence.indices))
         if not (shown and sequence.times and len(sequence) > 1):
-            return write()
+            write()
+            return None
         series = Slider(self.writer.read(sequence.indices[0]), shown, sequence.times)
 
         def follow(result: CaseResult, case: dict[str, Statistics]) -> None:
@@ -171,7 +195,8 @@ class Prediction:
             series.add(len(result.readings), maps, self.request.curves({name: case[name] for name in shown}))
 
         write(follow)
-        write_whole(self.folder / SERIES, json.dumps(series.content()))
+        write_whole(self.folder / SERIES, json.dumps(content := series.content()))
+        return content
 
 
 def predict(args: Any, config: dict[str, Any]) -> None:
@@ -183,17 +208,16 @@ def predict(args: Any, config: dict[str, Any]) -> None:
     notes = [*inputs.notes, f"task: {inputs.task}, {counted(len(inputs.cases), 'case')}"]
     if main.trainer.is_global_zero:
         print(*notes, *(note for run in (main, *others) for note in run.plan.notes), sep="\n", flush=True)
-    reported = all(run.finished and (run.folder / "report.html").exists() for run in (main, *others))
-    summary = main.run()
-    finished = {other: own for other in others if (own := _run_beside(other))}
+    summary = main.run(notes=notes)
+    finished = {other: own for other in others if (own := _run_beside(other, notes))}
     if summary is None:
         return
     beside = list(finished.values())
     runs = {main: summary, **finished}
-    if not reported:
-        for run, own in runs.items():
+    for run, own in runs.items():
+        compared = beside if run is main else []
+        if _report_is_due(run.folder, [other.folder for other in finished] if compared else []):
             with run.state.writing():
-                compared = beside if run is main else []
                 write_report(run.folder, own, run.panels(own), notes + run.plan.notes, compared, run.series())
     print_results(folder, summary, beside)
     finished_at = time.strftime("%Y-%m-%d %H:%M:%S", time.gmtime(main.state.config.stat().st_mtime))
@@ -206,10 +230,18 @@ def predict(args: Any, config: dict[str, Any]) -> None:
     tracker.print_sync_hint()
 
 
-def _run_beside(prediction: Prediction) -> Summary | None:
+def _report_is_due(folder: Path, beside: list[Path]) -> bool:
+    """Whether there is none, or it was written before one of the samplers `beside` it had finished."""
+    report = folder / "report.html"
+    return not report.exists() or any(
+        (one / "metrics.json").stat().st_mtime >= report.stat().st_mtime for one in beside
+    )
+
+
+def _run_beside(prediction: Prediction, notes: list[str]) -> Summary | None:
     """A sampler that diverges must not cost the others their report."""
     try:
-        return prediction.run(prediction.args.sampler)
+        return prediction.run(prediction.args.sampler, notes=notes)
     except DivergenceError as error:
         if prediction.trainer.world_size > 1:  # the other ranks are waiting for this one
             raise

@@ -14,6 +14,7 @@ from pgd.data.marginal import marginal
 from pgd.domain import Grid, Time
 from pgd.errors import PgdError, warn
 from pgd.inference import CaseResult
+from pgd.inference.plausibility import rms
 from pgd.metrics import scores
 
 Score = tuple[str, Callable[..., scores.CaseMean], list[Any]]  # a key, its metric's class, and one case's arguments
@@ -79,6 +80,9 @@ class Scoreboard(MetricCollection):
             areas = None if isinstance(result.grid, Grid) else result.grid.areas()[torch.from_numpy(nodes).flatten()]
             for key, kind, arguments in self._field_scores(result, name, truth, nodes):
                 score(f"{key}/{name}", kind, *arguments, areas=areas)
+        for name in result.fields if result.truth is None else ():
+            spread = result.std[name][np.isfinite(result.std[name])]
+            score(f"spread/{name}", scores.CaseMean, torch.tensor([rms(spread)], dtype=torch.float64))
         score("ess_mean", scores.EffectiveSampleSize, torch.from_numpy(result.ess)[None])
         for key, value in result.diagnostics.items():
             score(key, scores.CaseMean, torch.tensor([value], dtype=torch.float64))

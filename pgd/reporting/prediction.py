@@ -10,7 +10,7 @@ from PIL import Image
 from pgd.reporting.figures import ess_curves, to_bytes
 from pgd.reporting.page import Page
 from pgd.reporting.summary import LEAVE_ONE_OUT, SCORE_COLUMNS, Summary, mean_of
-from pgd.reporting.tables import Table
+from pgd.reporting.tables import Table, estimate
 from pgd.reporting.tracking import inside_the_run
 
 CASES_LISTED = 50  # on the page; cases.csv has them all
@@ -48,9 +48,24 @@ def score_table(groups: list[list[tuple[Summary, str]]]) -> Table:
 
 
 def beside_table(summary: Summary, beside: Sequence[Summary]) -> Table:
-    table = score_table([[(run, "") for run in (summary, *beside)]] if beside else [])
-    first = table.columns.index("sampler") if beside else 0
-    return Table("The samplers side by side", table.columns[first:], [row[first:] for row in table.rows])
+    """Their errors; or, where there is no truth, the checks that need none."""
+    runs, title = (summary, *beside) if beside else (), "The samplers side by side"
+    if runs and summary.fields_with("rel_l2"):
+        table = score_table([[(run, "") for run in runs]])
+        first = table.columns.index("sampler")
+        return Table(title, table.columns[first:], [row[first:] for row in table.rows])
+    rows = [
+        [
+            run.config["sampler"],
+            field,
+            *(estimate(run.metrics, key) for key in (f"spread/{field}", f"misfit/{field}", "residual_relative")),
+            *(run.metrics[key] for key in ("seconds_per_case", "cases")),
+        ]
+        for field in summary.fields_with("spread") or summary.fields_with("misfit")
+        for run in runs
+    ]
+    checks = ["RMS standard deviation", "RMS distance from the readings", "relative residual"]
+    return Table(title, ["sampler", "field", *checks, "seconds a case", "cases"], rows).without_empty_columns()
 
 
 def print_results(folder: Path, summary: Summary, beside: Sequence[Summary] = ()) -> None:

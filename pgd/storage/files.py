@@ -3,7 +3,7 @@
 import hashlib
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from pgd.errors import PgdError, require
 
 WATCHERS: list[Callable[[Path, Path], bool]] = []
 """The run folders that are being written. Each hears of a file before it appears, and says whether it lies there."""
+_WAITING: list[dict[Path, Path]] = []  # for each open `together`, the scratch file of each path
 
 
 def announce(path: Path, content: Path) -> None:
@@ -22,17 +23,50 @@ def announce(path: Path, content: Path) -> None:
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` once the block has ended without error."""
+    """Yield a scratch path that replaces `path` once the block has ended without error, or once `together` has."""
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".{path.name}.pgd-tmp")
     try:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
-        announce(path, scratch)
-        scratch.replace(path)
-    finally:
+        if _WAITING:
+            _WAITING[-1][path] = scratch
+        else:
+            announce(path, scratch)
+            scratch.replace(path)
+    except BaseException:
         scratch.unlink(missing_ok=True)
+        raise
+
+
+@contextmanager
+def together(clear: Callable[[Collection[Path]], object]) -> Iterator[None]:
+    """The files of the block all appear when it ends, or none does. `clear(paths)` removes what they outdate."""
+    waiting: dict[Path, Path] = {}
+
+    def swap() -> None:
+        clear(waiting)
+        for path, scratch in waiting.items():
+            if scratch.exists():
+                scratch.replace(path)
+
+    try:
+        _WAITING.append(waiting)
+        try:
+            yield
+        finally:
+            _WAITING.pop()
+        for path, scratch in waiting.items():
+            announce(path, scratch)
+        try:
+            swap()
+        except (KeyboardInterrupt, SystemExit):  # stopping halfway would mix two runs
+            swap()
+            raise
+    finally:
+        for scratch in waiting.values():
+            scratch.unlink(missing_ok=True)
 
 
 def write_whole(path: Path, content: str | bytes) -> None:

@@ -11,6 +11,9 @@ from pgd.domain.times import Time, calendar_of, from_days, months_after, to_days
 
 YEAR_DAYS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
 ON_STEP = 0.1  # a time within this share of a step lies on it; the ends of months differ by nearly that much
+NEAR_USUAL = 0.12  # a gap within this share of the usual one is a single step, as February is
+NEARLY_ALL = 0.75  # of the steps; fewer are equal among months (7 of 12), or thirds that were rounded (2 of 3)
+ROUNDING = 1e-4  # of a step: what counting times as days in float64 can change, down to steps of 0.01 s
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,10 @@ class Clock:
         days = np.unique(to_days(times))
         gaps = np.diff(days)
         usual = np.quantile(gaps, 0.5, method="lower")
-        step = float(gaps[np.abs(gaps / usual - 1) < 0.12].mean())
+        single = gaps[np.abs(gaps / usual - 1) < NEAR_USUAL]
+        equal = single[np.abs(single / np.quantile(single, 0.5, method="lower") - 1) < ROUNDING]
+        # A few odd steps must not move the usual one. Steps that all vary, as rounded ones do, keep their mean.
+        step = float((equal if len(equal) > NEARLY_ALL * len(single) else single).mean())
         clock = cls(float(days[0]), float(days[-1]), step, calendar_of(times[0]))
         if clock.year and (months := round(12 * step / clock.year)):
             steps = (monthly := replace(clock, months=months)).steps(times)
