@@ -1,10 +1,12 @@
 """Quantiles and chances from a posterior's draws, which allow for how few the draws are.
 
 The 5 and 95 % points of eight draws hold the truth about 70 % of the time. Each kind here is instead the distribution
-of one more draw, given those at hand, so that its 90 % interval holds 90 %.
+of one more draw, given those at hand, so that its 90 % interval holds 90 %. Where the method knows the distribution,
+that is used instead.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,8 +14,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from pgd.inference import CaseResult
+from pgd.inference.moments import SCORES
 
 MANY_DRAWS = 39  # from here on each end of the 90 % interval has a draw beyond it, so no shape needs to be assumed
+
+Interpolation = Callable[[np.ndarray], np.ndarray]  # from fields `(n, ...)` to their values at points, `(n, point)`
 
 
 @dataclass
@@ -32,24 +37,38 @@ class Marginal:
 
 @dataclass
 class Symmetric(Marginal):
-    """`mean + std sqrt(1 + 1/n) t`, with Student's `t`; or normal, if the draws have the `exact` mean and variance."""
+    """`mean + scale t`, with Student's `t` of these degrees of `freedom`. With infinitely many, it is normal."""
 
-    exact: bool = False
-
-    @cached_property
-    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        widening = 1 if self.exact else math.sqrt(1 + 1 / len(self.draws))
-        return self.draws.mean(0, np.float64), widening * self.draws.std(0, np.float64, ddof=1)
+    mean: np.ndarray
+    scale: np.ndarray
+    freedom: float = math.inf
 
     def quantile(self, share: float) -> np.ndarray:
-        mean, scale = self._moments
-        return mean + scale * (ndtri(share) if self.exact else stdtrit(len(self.draws) - 1, share))
+        return self.mean + self.scale * (ndtri(share) if math.isinf(self.freedom) else stdtrit(self.freedom, share))
 
     def above(self, value: float) -> np.ndarray:
-        mean, scale = self._moments
         with np.errstate(divide="ignore", invalid="ignore"):
-            score = np.where((scale == 0) & (mean == value), -np.inf, (mean - value) / scale)
-        return ndtr(score) if self.exact else stdtr(len(self.draws) - 1, score)
+            score = np.where((self.scale == 0) & (self.mean == value), -np.inf, (self.mean - value) / self.scale)
+        return ndtr(score) if math.isinf(self.freedom) else stdtr(self.freedom, score)
+
+
+class Tabulated(Marginal):
+    """Known exactly: in place of draws, it holds the quantiles at the normal `SCORES`, and is linear between them."""
+
+    def quantile(self, share: float) -> np.ndarray:
+        row, part = divmod(float(np.interp(ndtri(share), SCORES[:-1], range(len(SCORES) - 1))), 1)
+        return self.draws[int(row)] + part * (self.draws[int(row) + 1] - self.draws[int(row)])
+
+    def above(self, value: float) -> np.ndarray:
+        below = (self.draws <= value).sum(0)
+        row = (below - 1).clip(0, len(SCORES) - 2)
+        low, high = (np.take_along_axis(self.draws, at[None], 0)[0] for at in (row, row + 1))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            part = np.where(
+                (low == value) & (self.draws[0] == value), 0.5, (value - low) / (high - low)
+            )  # a bound is left somewhere between two
+        chance = ndtr(-(SCORES[row] + part * (SCORES[1] - SCORES[0])))
+        return np.select([np.isnan(low), below == 0, below == len(SCORES)], [np.nan, 1, 0], chance)
 
 
 @dataclass
@@ -107,10 +126,20 @@ class TwoValued(Marginal):
         return np.where(np.isnan(self.draws[0]), np.nan, (self.draws > value).mean(0))
 
 
-def marginal(result: CaseResult, field: str, draws: np.ndarray | None = None, at_points: bool = False) -> Marginal:
-    """Of a field at its nodes; or of other `draws` that follow from it, as its mean, its peak or values `at_points`."""
-    pointwise = at_points or draws is None
-    draws = result.samples[field] if draws is None else draws
+def marginal(
+    result: CaseResult, field: str, draws: np.ndarray | None = None, at: Interpolation | None = None
+) -> Marginal:
+    """Of a field at its nodes, or `at` points between them; or of other `draws` that follow from it, as its peak."""
+    pointwise = draws is None
+    if draws is None:
+        draws = at(result.samples[field]).astype(float) if at else result.samples[field]
+        if field in result.quantiles and at:
+            mean, quantiles = at(result.mean[field][None]), at(result.quantiles[field])
+            return Tabulated(quantiles - (1 - _narrowing(result, field, at)) * (quantiles - mean))
+        if field in result.quantiles:
+            return Tabulated(result.quantiles[field])
+        if is_gaussian(result, field):
+            return Symmetric(draws, *moments(result, field, at))
     if len(draws) == 1:
         return Marginal(draws)
     if field in result.levels:
@@ -118,5 +147,29 @@ def marginal(result: CaseResult, field: str, draws: np.ndarray | None = None, at
     if field in result.bounds:
         low, high = result.bounds[field]
         return Ranked(draws, -math.inf if low is None else low, math.inf if high is None else high)
-    exact = result.exact_moments and pointwise
-    return Symmetric(draws, exact) if exact or len(draws) < MANY_DRAWS else Ranked(draws)
+    if (count := len(draws)) >= MANY_DRAWS:
+        return Ranked(draws)
+    scale = math.sqrt(1 + 1 / count) * draws.std(0, np.float64, ddof=1)
+    return Symmetric(draws, draws.mean(0, np.float64), scale, count - 1)
+
+
+def is_gaussian(result: CaseResult, field: str) -> bool:
+    """Whether the field's mean and standard deviation are exact, and say all about each node."""
+    shaped = field in result.levels or field in result.bounds or field in result.quantiles
+    return result.exact_moments and field in result.fields and not shaped
+
+
+def moments(result: CaseResult, field: str, at: Interpolation | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the standard deviation, at the nodes or `at` points."""
+    mean, std = both = np.stack([result.mean[field], result.std[field]]).astype(float)
+    if at:
+        mean, std = at(both)
+        std = std * _narrowing(result, field, at)
+    return mean, std
+
+
+def _narrowing(result: CaseResult, field: str, at: Interpolation) -> np.ndarray:
+    """The spread at each point over that of its nodes, by the draws: 1 on a node, and 0 at an exact reading."""
+    draws = result.samples[field].astype(float)
+    of_nodes = at(draws.std(0)[None])[0]
+    return np.divide(at(draws).std(0), of_nodes, out=np.ones_like(of_nodes), where=of_nodes > 0)

@@ -1,6 +1,7 @@
 """How particles are weighted. Each function gives float64 logs, one a particle."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -8,6 +9,9 @@ from torch import Tensor
 from pgd.diffusion.proposals import Move
 from pgd.diffusion.resampling import RESAMPLING, Resampler, effective_share
 from pgd.errors import PgdError
+
+if TYPE_CHECKING:
+    from pgd.diffusion.smc import Populations
 
 __all__ = ["RESAMPLING", "Resampler", "Weighting", "effective_share"]
 
@@ -37,22 +41,44 @@ class Weighting:
 class Tempered(Weighting):
     """Raises a step's weights to the highest power, up to 1, that leaves each population an ESS of `least`.
 
-    `powers` records them, `(population,)` for each step.
+    What that holds back is `owed (population, particle)`, and joins the next step's weights. Along a particle's path
+    the weights and the last debt so sum to the untempered ones, and `repaid` adds that debt. `powers` has a
+    `(population,)` for each step.
     """
 
     particles: int = 1
     least: float = 0.05
     powers: list[Tensor] = field(default_factory=list)
+    owed: Tensor | None = field(default=None, init=False)
+
+    def initial(self, log_likelihood: Tensor) -> Tensor:
+        self.owed = None
+        return super().initial(log_likelihood)
 
     def increment(self, before: Tensor, after: Tensor, move: Move) -> Tensor:
         change = super().increment(before, after, move).view(-1, self.particles)
+        if self.owed is not None and self.owed.any():
+            # Resampling has copied each particle's `l`, which so names the ancestor whose debt it bears.
+            earlier, order = self._latest.view_as(change).sort(1)
+            ranks = torch.searchsorted(earlier, before.view_as(change).contiguous()).clamp(max=self.particles - 1)
+            change = change + self.owed.gather(1, order.gather(1, ranks))
         ladder = 0.7 ** torch.arange(64).to(change)
         power = torch.ones_like(change[:, 0])
         if (effective_share(change) < self.least).any():
             shares = effective_share((ladder[:, None, None] * change).flatten(0, 1)).view(len(ladder), -1)
             power = ladder[(shares < self.least).sum(0).clamp(max=len(ladder) - 1)]
         self.powers.append(power)
+        self.owed, self._latest = (1 - power[:, None]) * change, after
         return (power[:, None] * change).flatten()
+
+    def repaid(self, populations: "Populations") -> "Populations":
+        """A finished run, with the last debt in its weights, its evidence and its last ESS."""
+        if self.owed is None or not self.owed.any():
+            return populations
+        log_weights = populations.log_weights + self.owed
+        ess = torch.cat([populations.ess[:, :-1], effective_share(log_weights)[:, None]], 1)
+        evidence = populations.log_evidence + log_weights.logsumexp(1)
+        return replace(populations, log_weights=log_weights.log_softmax(1), ess=ess, log_evidence=evidence)
 
 
 def log_density_ratio(move: Move) -> Tensor | float:

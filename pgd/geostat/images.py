@@ -43,7 +43,7 @@ class Images(Kriging):
     def maps(self, prior: Prior, archive: "Archive", batch: Batch, noise: CaseNoise) -> Iterator[Map]:
         for index, (case, source) in enumerate(zip(batch.cases, noise.generators, strict=True)):
             observation = replace(batch.observation, values=batch.values[index, None])
-            yield self._map(prior, archive, case, observation, CaseNoise([source], self.draws, 1, self.antithetic))
+            yield self._map(prior, archive, case, observation, CaseNoise([source], noise.draws))
 
     def memory(self, prior: Prior, cases: int, readings: int) -> float:
         return super().memory(prior, cases + 3, readings + 2 * NEIGHBOUR_READINGS)

@@ -17,11 +17,11 @@ if TYPE_CHECKING:
 
 POOL = 64  # prior draws that cases share; fewer on a large domain, but never fewer than a case takes
 POOL_VALUES = 2**20  # bounds the time to make them
-MATCHED_DRAWS = 4  # fewer have too rough a variance to be scaled by it
+LEAST_POOL = 16  # the variance of so few is a third off at a node, which costs the draws 1 % in CRPS
 
 
 class Map(NamedTuple):
-    """A case's posterior before its variance factor: `mean` and `variance (C, ...)`, and draws of the `scatter`."""
+    """A case's posterior before its variance factor: `mean` and `variance (C, ...)`, and independent `scatter`s."""
 
     case: Case
     mean: Tensor
@@ -33,22 +33,22 @@ class Map(NamedTuple):
 class Kriging(Method):
     """The covariance is the archive's, times each case's `factor`.
 
-    The posterior's mean and variance are known exactly, and from `MATCHED_DRAWS` up the draws are shifted and scaled,
-    node by node, to have them. Here a map comes from its own readings. A kind that adds those of other times, as far
-    as its `history` allows, overrides `maps`.
+    The posterior's exact mean and variance go beside the draws. Here a map comes from its own readings. A kind that
+    adds those of other times, as far as its `history` allows, overrides `maps`.
     """
 
     name = "direct"
     history: str = "both"
 
     def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
-        draws, matched = [], self.draws >= MATCHED_DRAWS
+        parts, noise = [], CaseNoise(noise.generators, self.independent)
         for case, mean, variance, scatter in self.maps(prior, cast("Archive", prior.background), batch, noise):
-            if matched:
-                scatter = scatter - scatter.mean(0)
-                scatter *= (variance / scatter.var(0).clamp(min=1e-20)).sqrt()
-            draws.append(mean + scatter * std_scale(prior, case))
-        return Ensemble(torch.cat(draws), exact_moments=matched)
+            if self.antithetic:
+                scatter = torch.stack([scatter, -scatter], 1).flatten(0, 1)[: self.draws]
+            scale = std_scale(prior, case)
+            parts.append((mean + scatter * scale, mean[None], (variance * scale**2)[None]))
+        draws, means, variances = map(torch.cat, zip(*parts, strict=True))
+        return Ensemble(draws, mean=means, variance=variances)
 
     def maps(self, prior: Prior, archive: "Archive", batch: Batch, noise: CaseNoise) -> Iterator[Map]:
         covariance = archive.gaussian(batch.cases[0]).covariance
@@ -60,12 +60,17 @@ class Kriging(Method):
         for case, mean, scatter in zip(batch.cases, means + shifts, scatters, strict=True):
             yield Map(case, mean, variance, scatter)
 
+    @property
+    def independent(self) -> int:
+        """How many of the draws are independent. Each of the others mirrors one of those."""
+        return (self.draws + 1) // 2 if self.antithetic else self.draws
+
     def batch_key(self, case: Case) -> Hashable:
         return case.factor if case.used.sigma.any() else None
 
     def _pooled(self, prior: Prior, covariance: Covariance, batch: Batch, noise: CaseNoise) -> Tensor:
         """An archive's prior draws are costly and not quite Gaussian, so each case mixes its own from a shared pool."""
-        size = max(min(POOL, POOL_VALUES // prior.fit.mean.numel()), self.draws, MATCHED_DRAWS**2)
+        size = max(min(POOL, POOL_VALUES // prior.fit.mean.numel()), self.draws, LEAST_POOL)
         source = CaseNoise([generator(batch.seed, 0, 0)], size)
         pool = prior.remember("pool", lambda: covariance.draws(source), (covariance, source.draws))
         mixing = noise.normal(pool.flatten(1).T[:1])

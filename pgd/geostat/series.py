@@ -89,7 +89,7 @@ class _Smoother:
         self.days, self.steps = to_days(times), model.clock.steps(times)
         self.sizes = np.array([len(case.used) for case in self.cases], int)
         self.covariance = model.space_time(prior, series)
-        self.paths = self.covariance.paths(method.draws, generator(seed, 0, 1))
+        self.paths = self.covariance.paths(method.independent, generator(seed, 0, 1))
         times_a_window = WINDOW_READINGS // int(np.median([*self.sizes, 1])) + 2
         self._read = lru_cache(2 * times_a_window)(self._read_anew)
         self._latest: tuple[list[Tensor], Conditioned] | None = None

@@ -70,7 +70,9 @@ class CaseResult:
     share of the population. `levels` gives the two values of each two-valued field. `diagnostics` holds the
     figures that need no truth. Nodes outside the domain are NaN. `set_aside` marks the `readings` that were not used.
     `method` names the method that made the draws, `settings` holds its options, and `reason` says why it was chosen.
-    With `exact_moments`, the draws were shifted and scaled to have the posterior's own mean and variance.
+    `mean` and `std` are the `exact_mean` and `exact_std` where the method knows those, and else the draws'. With
+    `exact_moments` they describe a Gaussian, but for the fields that have `quantiles (score, ...)`. If `paired`, draw
+    `2k + 1` mirrors draw `2k`.
     `bounds` has the ends, where there are any, of each field whose draws are not Gaussian.
     """
 
@@ -93,18 +95,22 @@ class CaseResult:
     exact_moments: bool = False
     bounds: dict[str, tuple[float | None, float | None]] = field(default_factory=dict)
     time: Time | None = None
+    exact_mean: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    exact_std: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    quantiles: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    paired: bool = False
 
     @cached_property
     def mean(self) -> dict[str, np.ndarray]:
-        return {name: draws.mean(0) for name, draws in self.samples.items()}
+        return {name: draws.mean(0) for name, draws in self.samples.items()} | self.exact_mean
 
     @cached_property
     def std(self) -> dict[str, np.ndarray]:
-        """Zero for a single draw."""
+        """That of a single draw is zero."""
         return {
             name: draws.std(0, np.float64, ddof=int(len(draws) > 1)).astype(draws.dtype)  # squares may overflow
             for name, draws in self.samples.items()
-        }
+        } | self.exact_std
 
     @cached_property
     def probability(self) -> dict[str, np.ndarray]:

@@ -21,12 +21,20 @@ STATE_COPIES = 12  # about how many arrays of the particles' size are alive at o
 
 @dataclass
 class Ensemble:
-    """Normalised draws `(case x draw, C, ...)`, with any `ess (case x draw, step)` and the denoiser calls made."""
+    """Normalised draws `(case x draw, C, ...)`, with any `ess (case x draw, step)` and the denoiser calls made.
+
+    A method that knows the posterior's `mean (case, C, ...)` gives that too, and its `variance` if it is Gaussian. For
+    another shape it may give `quantiles (case, score, C, ...)`, at `moments.SCORES`. `exact_moments` says that the
+    draws themselves have the mean and variance.
+    """
 
     draws: Tensor
     ess: Tensor | None = None
     denoiser_calls: int = 0
     exact_moments: bool = False
+    mean: Tensor | None = None
+    variance: Tensor | None = None
+    quantiles: Tensor | None = None
 
 
 @dataclass(kw_only=True)

@@ -17,6 +17,7 @@ from pgd.inference.finishing import finish
 from pgd.inference.limits import check_memory
 from pgd.inference.method import Ensemble, Method
 from pgd.inference.model import Choice
+from pgd.inference.moments import add_moments
 from pgd.inference.plausibility import reading_warnings
 from pgd.inference.prior import Prior
 from pgd.inference.results import case_result
@@ -99,9 +100,9 @@ class Recovery:
         batch.on_progress(count * (ensemble.ess is None))
         parts = zip(measured, fields, ess.chunk(count), earlier, strict=True)
         results = [case_result(prior, choice, *part) for part in parts]
-        for result in results:
+        for position, result in enumerate(results):
             result.warnings += raised
-            result.exact_moments = ensemble.exact_moments and not method.final_solve
+            add_moments(result, ensemble, batch, position, choice)
             result.diagnostics["denoiser_calls"] = ensemble.denoiser_calls / count
             result.diagnostics["seconds_per_case"] = (time.perf_counter() - started) / count
         results = [

@@ -18,7 +18,7 @@ from pgd.inference.file import PRETRAINED, shipped_priors
 from pgd.inference.matching import mismatch, physics_note, problem_for
 from pgd.pdes import Problem
 from pgd.screening.findings import describe_noise
-from pgd.screening.measured import TABLE_OPTIONS, cases_for, read_for
+from pgd.screening.measured import TABLE_OPTIONS, cases_for, prepare, read_for
 
 BARE_DATA = "data/rd2_test.h5"
 BARE_CASES = 3
@@ -35,18 +35,22 @@ class Inputs:
     prior: Prior
     problem: Problem
     task: str
-    cases: "ObservedCases | CasesInTime | list[Item]"
+    cases: "ObservedCases | ScreenedCases | list[Item]"
     notes: list[str]
     resolved: dict[str, Any]
     warnings: list[str]
 
 
-class CasesInTime:
-    """A dataset's cases as a series, and then the times that it leaves out. Readings are kept, and truths are not."""
+class ScreenedCases:
+    """A dataset's cases, prepared as a table's are, and then the times that it leaves out. Truths are not kept."""
 
-    def __init__(self, observed: ObservedCases, prior: Prior, forecast: int) -> None:
-        cases = [prior.transform(prior, observed[index][0]) for index in range(len(observed))]
-        self.observed, self.cases = observed, prior.background.as_series(cases, forecast)
+    def __init__(self, observed: ObservedCases, prior: Prior, args: Any) -> None:
+        self.observed, self.dataset = observed, observed.dataset
+        given = [observed[index][0] for index in range(len(observed))]
+        in_time = {"history": args.get("history") or "both", "forecast": args.get("forecast") or 0}
+        self.cases = prepare(given, prior, self.dataset.problem, given[0].parameters, args.keep_outliers, **in_time)
+        for case, own in zip(self.cases, given, strict=False):
+            case.parameters = own.parameters
 
     def __len__(self) -> int:
         return len(self.cases)
@@ -131,9 +135,9 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
     resolved = {"data": args.data or [BARE_DATA], "observed": cases.observed, "cases": len(cases), "noise": noise}
     sites = cases.sites(0)
     notes = [f"data: {dataset.describe()}; {counted(len(sites), 'reading')} a case"]
-    items: Any = cases
-    if (prior.space.times and cases[0][0].time is not None) or args.get("forecast"):
-        items = CasesInTime(cases, prior, args.get("forecast") or 0)
+    # Screening changes nothing in exact readings for the diffusion alone, and would take longer than some samplers.
+    plain = not noise and len(prior.models) == 1 and not prior.transform.checks() and not args.get("forecast")
+    items = cases if plain else ScreenedCases(cases, prior, args)
     return Inputs(prior, problem, task, items, notes, resolved, dataset.warnings + warnings)
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torchmetrics import MetricCollection
 
-from pgd.data.marginal import marginal
+from pgd.data.marginal import is_gaussian, marginal, moments
 from pgd.domain import Grid, Time
 from pgd.errors import PgdError, warn
 from pgd.inference import CaseResult
@@ -145,7 +145,7 @@ class Scoreboard(MetricCollection):
         draws, means = beside_truth(result.samples[name]), {"": beside_truth(result.mean[name])}
         if name in self.baseline:
             means["baseline_"] = beside_truth(self.baseline[name])
-        yield from (("rel_l2_draw", scores.RelativeL2, draws), ("crps", scores.CRPS, draws))
+        yield from (("rel_l2_draw", scores.RelativeL2, draws), ("crps", scores.CRPS, [*draws, result.paired]))
         for prefix, mean in means.items():
             yield from ((f"{prefix}rel_l2", scores.RelativeL2, mean), (f"{prefix}rmse", scores.RootMeanSquare, mean))
         if name in result.levels:
@@ -153,11 +153,16 @@ class Scoreboard(MetricCollection):
             error_rate, brier = partial(scores.ErrorRate, threshold), partial(scores.Brier, threshold)
             yield from ((f"{prefix}error_rate", error_rate, mean) for prefix, mean in means.items())
             yield from (("error_rate_draw", error_rate, draws), ("brier", brier, draws))
-        elif len(result.samples[name]) > 1 and name in result.bounds:
+        elif is_gaussian(result, name):
+            # Two values with the exact mean and standard deviation stand for the draws.
+            centre, std = moments(result, name)
+            pair = np.stack([centre - std / 2**0.5, centre + std / 2**0.5])
+            yield "coverage90", scores.Coverage, [*beside_truth(pair), True]
+        elif name in result.quantiles or (len(result.samples[name]) > 1 and name in result.bounds):
             interval = np.stack([*map(marginal(result, name).quantile, (0.05, 0.95))])
             yield "coverage90", scores.IntervalCoverage, beside_truth(interval)
         elif len(result.samples[name]) > 1:
-            yield "coverage90", scores.Coverage, [*draws, result.exact_moments]
+            yield "coverage90", scores.Coverage, draws
 
 
 def _scored_nodes(result: CaseResult, name: str, truth: np.ndarray) -> np.ndarray:

@@ -107,7 +107,7 @@ class Coverage(FieldScore):
     """The share of nodes whose truth lies in `mean +- t std sqrt(1 + 1/n)`, the 90 % interval from `n` draws.
 
     `t` is Student's quantile. Nodes that are known exactly, such as walls, are left out.
-    Draws matched to the `exact_moments` have no sampling error, so their interval is the normal one.
+    Values with the `exact_moments` have no sampling error, so their interval is the normal one.
     """
 
     def score(self, draws: Tensor, truth: Tensor, exact_moments: bool = False) -> Tensor:
@@ -127,13 +127,22 @@ class IntervalCoverage(FieldScore):
 
 
 class CRPS(FieldScore):
-    """`mean|X - truth| - mean|X - X'| / 2` over distinct draws `X`, `X'`: the fair score, in the field's units."""
+    """`mean|X - truth| - mean|X - X'| / 2` over independent draws `X`, `X'`: the fair score, in the field's units.
 
-    def score(self, draws: Tensor, truth: Tensor) -> Tensor:
+    `update(draws, truth, True)` is for draws that are paired, `2k + 1` mirroring `2k`. Those two lie further apart than
+    independent ones, and are left out of the second mean. A single pair has no others, and its distance is divided by
+    `sqrt(2)`, which is exact for a Gaussian.
+    """
+
+    def score(self, draws: Tensor, truth: Tensor, paired: bool = False) -> Tensor:
         n = draws.shape[1]
         ranks = (2 * torch.arange(1, n + 1).to(draws) - n - 1)[:, None]
-        half_spread = (ranks * draws.sort(1).values).sum(1) / max(1, n * (n - 1))
-        return self.over_nodes((draws - truth).abs().mean(1) - half_spread)
+        distances, pairs = (ranks * draws.sort(1).values).sum(1), n * (n - 1) // 2
+        if paired and n == 2:
+            distances = distances / math.sqrt(2)
+        elif paired:
+            distances, pairs = distances - (draws[:, 1::2] - draws[:, : n - 1 : 2]).abs().sum(1), pairs - n // 2
+        return self.over_nodes((draws - truth).abs().mean(1) - distances / max(1, 2 * pairs))
 
 
 class EffectiveSampleSize(CaseMean):

@@ -21,6 +21,7 @@ CHUNK = 4096  # particles at once; the network is tiny
 WEAKEST_READING = 1e-12  # of the information, as a share of the greatest; the rounding of float64
 SIGMA_MAX = 10.0  # in standard deviations of the first mode, which it drowns
 QUICK_STEPS = 24  # for trials and screening, which need only a mean and the evidence
+UNLIKE_TRAINING = 0.01  # the chance of a case outside the training range: 2 in 200, for one parameter and 200 cases
 JITTER = 1e-7  # as for direct draws
 
 
@@ -51,6 +52,8 @@ def sample_coefficients(
     model = GuidedModel(denoise, guidance, noise.cases.to(axes.device), CHUNK)
     start = covariance.colour(noise.normal(axes[:1, None]), levels[0])
     populations = SMC(WeightedBridge(), weighting, resampler, limit=torch.inf).run(model, start, levels, noise)
+    if isinstance(weighting, Tempered):
+        populations = weighting.repaid(populations)
     return replace(populations, particles=populations.particles[:, :, 0] @ axes.T)
 
 

@@ -1,5 +1,6 @@
 """Modal diffusion: particles find the leading modes' coefficients, and kriging fits what those leave at the sensors."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, cast
@@ -15,22 +16,26 @@ from pgd.inference import Batch, Case, Ensemble, Method, Prior
 from pgd.inference.auto import auto
 from pgd.inference.direct import Direct
 from pgd.inference.method import STATE_COPIES
-from pgd.modal.coefficients import sample_coefficients
+from pgd.modal.coefficients import UNLIKE_TRAINING, sample_coefficients
 from pgd.numerics import CaseNoise
 
 if TYPE_CHECKING:
     from pgd.modal.model import ModalPrior
 
-LEAST_LOG_EVIDENCE = -8.0  # against the network's Gaussian; a case that it drew falls below -t with a chance of exp(-t)
+NEGLIGIBLE = 0.01  # a share of the posterior that would seldom get one of the 64 draws
 TEMPERED_SHARE = 0.1  # of the steps' weights that may be tempered away before the user hears of it
 PARTICLES = 512  # on held-out hot plates, half as many in half the steps had up to 15 % more error
 STEPS = 64
-CENTRED_DRAWS = 4  # fewer would lose most of their scatter with their mean
 
 
 @dataclass(kw_only=True)
 class Modal(Method):
-    """The draws are resampled from one weighted population. With one particle, each is an unweighted run."""
+    """The draws are resampled from one weighted population. With one particle, each is an unweighted run.
+
+    The prior is the network's, but for a chance `e` of a case unlike the training ones, which follows the covariance.
+    With `Z` the readings' evidence for the network over its Gaussian, the covariance has the share `e / (e + Z)` of the
+    posterior. A case of the network's own gives it more than half with a chance of at most `e`, as `E[1 / Z] <= 1`.
+    """
 
     particles: int = PARTICLES
     levels: list[float]
@@ -46,20 +51,32 @@ class Modal(Method):
         noise, ess = CaseNoise(noise.generators, self.draws, 1, self.antithetic), populations.ess.expand(self.draws, -1)
         calls = population.particles * (len(self.levels) - 1)
         batch.on_progress(1)
-        if populations.log_evidence < LEAST_LOG_EVIDENCE:
+        share = float((math.log(UNLIKE_TRAINING) - populations.log_evidence).sigmoid()) if weighted else 0.0
+        if share > 0.5:
             warn(
-                "These readings are unlike those of any training case, so the covariance was used in place of modal "
-                "diffusion. Check the readings and their noise, or train on cases like this one."
+                f"These readings are unlike those of any training case, so the covariance was used for {share:.0%} of "
+                "the posterior, in place of modal diffusion. Check the readings and their noise, or train on cases "
+                "like this one."
             )
-            others, options = replace(prior, models=prior.models[1:]), {"draws": self.draws, "nugget": self.jitter}
-            gaussian = auto(others, batch.problem, batch.cases[0], sampler="gaussian", **options).sampler
-            return replace(gaussian.sample(prior, batch, noise), ess=ess, denoiser_calls=calls)
-        if weighting and (powers := torch.cat(weighting.powers)).mean() < 1 - TEMPERED_SHARE:
+        elif weighting and (torch.cat(weighting.powers).mean() < 1 - TEMPERED_SHARE or ess[0, -1] < weighting.least):
+            powers = torch.cat(weighting.powers)
             warn(
                 f"The particles' weights degenerated, and were tempered in {int((powers < 1).sum())} of {len(powers)} "
                 "steps, so the error bars are rough. Raise --particles, or give the readings a noise level."
             )
-        return Ensemble(self._fields(modal, batch, populations, noise), ess, calls)
+        if share > 1 - NEGLIGIBLE:
+            return replace(self._by_covariance(prior, batch, noise), ess=ess, denoiser_calls=calls)
+        draws, mean = self._fields(modal, batch, populations, noise)
+        if share > NEGLIGIBLE:
+            other, taken = self._by_covariance(prior, batch, noise), noise.uniform()[:, 0] < share
+            draws[taken] = other.draws[taken].to(draws)
+            mean = mean.lerp((other.draws.mean(0) if other.mean is None else other.mean).to(mean), share)
+        return Ensemble(draws, ess, calls, mean=mean if weighted else None)
+
+    def _by_covariance(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
+        others, options = replace(prior, models=prior.models[1:]), {"draws": self.draws, "nugget": self.jitter}
+        gaussian = auto(others, batch.problem, batch.cases[0], sampler="gaussian", **options).sampler
+        return replace(gaussian, antithetic=self.antithetic).sample(prior, batch, noise)
 
     def batch_key(self, case: Case) -> Hashable:
         """A case has a batch to itself, so that a warning or the fall back is its own."""
@@ -70,16 +87,16 @@ class Modal(Method):
         particles = self.particles * STATE_COPIES * 2000
         return Direct(draws=self.draws).memory(prior, cases, readings) / 2 + particles
 
-    def _fields(self, modal: "ModalPrior", batch: Batch, populations: Populations, noise: CaseNoise) -> Tensor:
-        """From `CENTRED_DRAWS` up, the draws are shifted to have the mean of the whole population."""
+    def _fields(self, modal: "ModalPrior", batch: Batch, populations: Populations, noise: CaseNoise) -> list[Tensor]:
+        """The draws, each from a particle that is chosen on its own, and the whole population's mean `(1, C, ...)`."""
         particles, log_weights = populations.particles[0], populations.log_weights
-        order = particles[:, 0].argsort()  # so that the draws spread evenly along the first mode
-        steps = (noise.uniform()[0].to(log_weights) + torch.arange(self.draws).to(log_weights)) / self.draws
-        chosen = particles[order[multinomial(log_weights[:, order], steps[None])[0]]]
+        chosen = (
+            particles[multinomial(log_weights, noise.uniform().T.to(log_weights))[0]]
+            if self.particles > 1
+            else particles
+        )
         remainder, errors = modal.remainder.draws(noise), noise.normal(batch.values)
-        if self.draws >= CENTRED_DRAWS:
-            chosen += log_weights[0].exp().float() @ particles - chosen.mean(0)
-            remainder, errors = remainder.sub_(remainder.mean(0)), errors - errors.mean(0)
+        centre = modal.fields(log_weights.exp().float() @ particles)
         posterior = condition(modal.remainder, batch.observation, self.jitter)
-        draws = posterior.update(remainder.add_(modal.fields(chosen)), batch.values, errors, torch.float32)
-        return draws[noise.uniform()[:, 0].argsort()]
+        starts = (remainder.add_(modal.fields(chosen)), errors), (centre, 0 * errors[:1])
+        return [posterior.update(fields, batch.values, error, torch.float32) for fields, error in starts]

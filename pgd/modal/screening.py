@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pgd.gaussian import condition
 from pgd.inference import Case
-from pgd.modal.coefficients import JITTER, quick_population
+from pgd.modal.coefficients import JITTER, UNLIKE_TRAINING, quick_population
 from pgd.numerics import CaseNoise, generator
 from pgd.screening.findings import Findings
 from pgd.screening.outliers import robust_std
@@ -58,7 +58,10 @@ def second_look(modal: "ModalPrior", screen: Screen, findings: Findings) -> Find
 
 
 def _with_noise(modal: "ModalPrior", screen: Screen, findings: Findings) -> Findings:
-    """The geometric mean of the levels, weighted by the readings' density. Few readings leave it near 2 %."""
+    """The geometric mean of the levels, weighted by the readings' density. Few readings leave it near 2 %.
+
+    Enough noise explains any case, so the network and its Gaussian compete, each over all the levels.
+    """
     case, unstated, used = findings.case, findings.unstated, findings.used
     fields, many = np.unique(case.readings.field[unstated]), len(used) > FEW_READINGS
     mixed = len(fields) > 1 or (case.instruments is not None and np.ptp(case.instruments) > 0)
@@ -70,7 +73,9 @@ def _with_noise(modal: "ModalPrior", screen: Screen, findings: Findings) -> Find
         return _with_sigma(case, np.where(unstated, level * scale[case.readings.field], case.readings.sigma))
 
     def among(levels: np.ndarray) -> float:
-        densities = torch.tensor([_explain(modal, screen, at(level), used).log_density for level in levels])
+        explained = torch.tensor([_explain(modal, screen, at(level), used)[:2] for level in levels])
+        by_network, by_gaussian = explained[:, 0], explained[:, 0] - explained[:, 1] + np.log(UNLIKE_TRAINING)
+        densities = max(by_network, by_gaussian, key=lambda logs: float(logs.logsumexp(0)))
         return float(np.exp(densities.softmax(0).numpy() @ np.log(levels)))
 
     level = among(among(NOISE_LEVELS) * FINER) if many else among(NOISE_LEVELS)

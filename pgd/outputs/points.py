@@ -8,7 +8,7 @@ import torch
 
 from pgd.domain import Domain
 from pgd.errors import PgdError, counted, listed, require
-from pgd.inference import CaseResult, Readings
+from pgd.inference import Readings
 from pgd.observation.observation import observe
 
 
@@ -34,10 +34,10 @@ class Points:
         cells = zip(self.headings, self.labels[entry], strict=True)
         return ", ".join(cell if isinstance(cell, str) else f"{heading} {cell:.8g}" for heading, cell in cells)
 
-    def draws(self, result: CaseResult, field: str) -> np.ndarray:
-        """`(draw, point)`, at the points `of` that field."""
-        samples, nodes, weights = result.samples[field], self.nodes[self.of(field)], self.weights[self.of(field)]
-        values = np.where(weights != 0, samples.reshape(len(samples), -1)[:, nodes], 0)
+    def read(self, field: str, maps: np.ndarray) -> np.ndarray:
+        """`maps (n, ...)` to `(n, point)`, at the points `of` that field."""
+        nodes, weights = self.nodes[self.of(field)], self.weights[self.of(field)]
+        values = np.where(weights != 0, maps.reshape(len(maps), -1)[:, nodes], 0)
         return np.where(weights.any(1), (values * weights).sum(2), np.nan)
 
 

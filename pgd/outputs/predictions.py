@@ -22,6 +22,7 @@ from pgd.storage import hdf5
 from pgd.storage.files import atomic, check_version, write_whole
 
 FORMAT_VERSION = 3  # rises with each change that an earlier release would misread
+PART_VERSION = 4  # the same, for the file of one case
 
 
 class CaseWriter:
@@ -40,7 +41,7 @@ class CaseWriter:
             entries |= {"readings": result.readings.arrays(), "grid": None if self.domain else asdict(result.grid)}
             if isinstance(time := result.time, cftime.datetime):
                 entries["time"] = {"date": [*time.timetuple()[:6], time.microsecond], "calendar": time.calendar}
-            description, arrays = {"format_version": FORMAT_VERSION}, dict[str, Any]()
+            description, arrays = {"format_version": PART_VERSION}, dict[str, Any]()
             for key, value in entries.items():
                 members = {f"{key}/{name}": value[name] for name in value} if isinstance(value, dict) else {key: value}
                 if any(isinstance(member, np.ndarray) for member in members.values()):
@@ -60,7 +61,7 @@ class CaseWriter:
     def read(self, index: int) -> CaseResult:
         with self.path(index).open("rb") as stream, np.load(stream) as file:
             entries = json.loads(str(file["description"]))
-            check_version(self.path(index), entries.pop("format_version"), FORMAT_VERSION)
+            check_version(self.path(index), entries.pop("format_version"), PART_VERSION)
             for key in (key for key in file if key != "description"):
                 group, _, name = key.partition("/")
                 entries[group] = {**entries.get(group, {}), name: file[key]} if name else file[key]

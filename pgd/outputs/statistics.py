@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from pgd.data.archives.foreign import parse_mapping
-from pgd.data.marginal import marginal
+from pgd.data.marginal import marginal, moments
 from pgd.domain import Domain, FileLayout, Grid
 from pgd.errors import PgdError, listed, require, warn
 from pgd.inference import CaseResult, Prior
@@ -88,6 +88,10 @@ class Request:
         draws, areas = result.samples[name][:, inside], self._areas[inside.ravel()]
         summaries = {"area_mean": np.einsum("dn,n", draws, areas / areas.sum()), "max": draws.max(1)}
         summaries["min"] = draws.min(1)
+        if name in result.exact_mean:  # and so is the mean over the area
+            summaries["area_mean"] += (
+                np.einsum("n,n", mean[inside], areas / areas.sum()) - summaries["area_mean"].mean()
+            )
         columns = _columns(result, name, np.column_stack(list(summaries.values())))
         quantities = dict(zip(summaries, columns, strict=True))
         if name in self.thresholds:
@@ -97,14 +101,16 @@ class Request:
             quantities["exceeded"] = _event(float(np.maximum(of_peak, maps["exceedance"][inside].max())))
         points = np.zeros((0, len(COLUMNS)))
         if self.points:
-            points = _columns(result, name, self.points.draws(result, name), at_points=True)
+            at = partial(self.points.read, name)
+            ends = map(marginal(result, name, at=at).quantile, SHARES.values())
+            points = np.column_stack([*moments(result, name, at), *ends])
         return Statistics({key: np.asarray(values, np.float32) for key, values in maps.items()}, quantities, points)
 
 
-def _columns(result: CaseResult, name: str, draws: np.ndarray, at_points: bool = False) -> np.ndarray:
+def _columns(result: CaseResult, name: str, draws: np.ndarray) -> np.ndarray:
     """`draws (draw, M)` to `(M, COLUMNS)`."""
     draws = draws.astype(np.float64)
-    ends = map(marginal(result, name, draws, at_points).quantile, SHARES.values())
+    ends = map(marginal(result, name, draws).quantile, SHARES.values())
     return np.column_stack([draws.mean(0), draws.std(0, ddof=int(len(draws) > 1)), *ends])
 
 

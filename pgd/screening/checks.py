@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 WHOLE = 600  # readings that are judged together, as the cost is cubic
 TILE = 300  # neighbours that are judged together, where there are more
 LEAST_NOISE = 3e-4  # in standard deviations of a simulated field; less is the fit's own error
+NO_SKILL = 0.8  # the typical leave-one-out error over the typical anomaly; shuffled readings give 0.9 to 1.1
+CHANCE = 5.0  # three standard errors of the log of such a ratio of medians, times the root of the number of readings
 
 
 def check_size(screen: "Screen", findings: Findings) -> Findings:
@@ -47,13 +49,17 @@ def check_noise(screen: "Screen", findings: Findings) -> Findings:
         name, scale = prior.fields[channel], float(prior.fit.scale[channel])
         groups = (rows[instruments[rows] == instrument] for instrument in np.unique(instruments[rows]))
         tiles = [tile for group in groups for tile in _check_instrument(screen, findings, channel, group)]
-        errors, anomalies, covered, covered_as_stated, factors = map(np.concatenate, zip(*tiles, strict=True))
+        errors, anomalies, covered, covered_as_stated, factors, shares = map(np.concatenate, zip(*tiles, strict=True))
         if len(unstated := rows[findings.unstated[rows]]):
             case.checks[f"noise/{name}"] = float(np.median(case.readings.sigma[unstated]))
         findings.note_errors(name, scale * errors, scale * anomalies, covered.mean())
         findings.factors[channel] = float(np.median(factors))
         if channel not in prior.fit.two_valued:
             findings.coverage[channel] = covered_as_stated.mean()
+            # The coverage cannot show this, as the noise or the factor was fitted to the same errors.
+            expected = float(np.median(shares)) * math.exp(CHANCE / math.sqrt(len(errors)))
+            if robust_std(errors) > max(NO_SKILL, expected) * robust_std(anomalies):
+                findings.unrelated.add(channel)
     np.nan_to_num(case.readings.sigma, copy=False)
     return findings
 
@@ -62,7 +68,8 @@ def _check_instrument(
     screen: "Screen", findings: Findings, channel: int, rows: np.ndarray
 ) -> list[tuple[np.ndarray, ...]]:
     """For readings that share their noise. Gives, for each tile, the kept readings' leave-one-out errors, anomalies,
-    and whether they are covered with and without the variance factor; and that factor for each reading.
+    and whether they are covered with and without the variance factor; and for each reading that factor, and the
+    share of its standard deviation that the prior expects the others to leave, with no noise but what is stated.
     """
     prior, case, readings = screen.prior, findings.case, findings.case.readings
     leeway, scale = prior.background.leeway(prior, prior.fields[channel], case), float(prior.fit.scale[channel])
@@ -76,7 +83,7 @@ def _check_instrument(
         # Only where the draws take the factor is noise that was stated kept apart from it.
         stated = sigma.min() ** 2 if leeway.vary_in_size and not estimate else 0.0
         verdict = judge(
-            screen.spectrum(case, tile, np.nan_to_num(sigma) ** 2 - stated),
+            spectrum := screen.spectrum(case, tile, np.nan_to_num(sigma) ** 2 - stated),
             findings.anomalies[tile],
             in_space(screen.grid, readings.points[tile]),
             partial(fit_noise, estimate=estimate, stated=stated),
@@ -91,7 +98,9 @@ def _check_instrument(
             fit.errors**2 <= 1.645**2 * (times * (fit.variances - fit.ratio) + factor * fit.ratio) + 1e-10
             for times in (factor, factor if estimate or case.noise is not None else 1.0)
         ]
-        tiles.append((fit.errors, findings.anomalies[tile][verdict.kept], *covered, np.full(len(tile), factor)))
+        variances, squares = spectrum.values + stated / factor, spectrum.vectors**2
+        shares = (squares @ variances * (squares @ (1 / variances))) ** -0.5
+        tiles.append((fit.errors, findings.anomalies[tile][verdict.kept], *covered, np.full(len(tile), factor), shares))
     noise = float(np.median(noises))
     readings.sigma[rows[np.isnan(readings.sigma[rows])]] = scale * noise * (leeway.vary_in_size or noise >= LEAST_NOISE)
     return tiles

@@ -22,6 +22,7 @@ class Findings:
     The arrays have an entry for each reading. `anomalies` are normalised, about the prior's mean. Of the readings that
     are `judged`, the `outliers` are to be set aside, and the `extremes` lie far out but may be sound. By channel,
     `factors` scale the prior's variance, and `coverage` is that of the 90 % intervals of readings left out in turn.
+    The `unrelated` channels have readings that should predict one another, and do not.
     """
 
     given: Case
@@ -32,6 +33,7 @@ class Findings:
     extremes: np.ndarray
     factors: dict[int, float] = field(default_factory=dict)
     coverage: dict[int, float] = field(default_factory=dict)
+    unrelated: set[int] = field(default_factory=set)
 
     @property
     def unstated(self) -> np.ndarray:
@@ -65,7 +67,13 @@ def conclude(prior: Prior, findings: Findings) -> Case:
                 f"Kept {counted(len(extremes), 'reading')} of {name} far from what the others predict, since real "
                 f"extremes look the same: {named(case, extremes)}."
             )
-        if covered < min(POOR_COVERAGE, 0.9 - 4 * math.sqrt(0.9 * 0.1 / len(rows))):
+        if channel in findings.unrelated:
+            case.warnings.append(
+                f"The readings of {name} predict one another hardly better than the prior's mean does, though sensors "
+                "so close should, so the map and its error bars cannot be trusted. Check that each value belongs to "
+                "its place and time."
+            )
+        elif covered < min(POOR_COVERAGE, 0.9 - 4 * math.sqrt(0.9 * 0.1 / len(rows))):
             stated = not findings.unstated[rows].any()
             remedy = "Leave their noise unstated, to have it estimated" if stated else "Check their units and places"
             case.warnings.append(

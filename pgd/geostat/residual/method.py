@@ -6,15 +6,17 @@ from typing import Any, cast
 
 import torch
 
-from pgd.geostat.kriging import MATCHED_DRAWS
 from pgd.geostat.residual.denoiser import Kriged
 from pgd.inference import Batch, Case, Ensemble, Method, Prior
+from pgd.inference.moments import normal_quantiles
 from pgd.numerics import CaseNoise
 
 
 @dataclass(kw_only=True)
 class WithResidual(Method):
-    """The draws of `base` must have the mean and variance of a Gaussian posterior."""
+    """`base` must give the mean and variance of a Gaussian posterior. The network keeps the order of the values at
+    each node, so it takes that Gaussian's quantiles to the new ones.
+    """
 
     base: Method
 
@@ -25,14 +27,15 @@ class WithResidual(Method):
     @torch.no_grad()
     def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
         denoiser, count = cast(Any, prior.background).residual, len(batch.cases)
-        base = replace(self.base, draws=max(self.draws, MATCHED_DRAWS))
-        ensemble = base.sample(prior, batch, CaseNoise(noise.generators, base.draws, 1, noise.antithetic))
-        draws, varying = ensemble.draws.unflatten(0, (count, -1)), prior.fit.varying
-        for case, fields in zip(batch.cases, draws, strict=True):
-            std, mean = torch.std_mean(values := fields[None, :, varying], 1)
-            errors = (values - mean) / std.clamp(min=1e-12)
-            fields[:, varying] = denoiser(errors, Kriged(mean, std, mean.new_tensor([case.factor])))[0]
-        return Ensemble(draws[:, : self.draws].flatten(0, 1), denoiser_calls=count)
+        base, varying = replace(self.base, draws=self.draws).sample(prior, batch, noise), prior.fit.varying
+        assert base.mean is not None and base.variance is not None
+        stds = base.variance.sqrt()
+        rows = torch.cat([base.draws.unflatten(0, (count, -1)), normal_quantiles(base.mean, stds).transpose(0, 1)], 1)
+        for case, fields, mean, std in zip(batch.cases, rows, base.mean[:, varying], stds[:, varying], strict=True):
+            errors = (fields[None, :, varying] - mean) / std.clamp(min=1e-12)
+            fields[:, varying] = denoiser(errors, Kriged(mean[None], std[None], mean.new_tensor([case.factor])))[0]
+        draws, quantiles = rows.tensor_split([self.draws], 1)
+        return Ensemble(draws.flatten(0, 1), denoiser_calls=count, quantiles=quantiles)
 
     def batch_key(self, case: Case) -> Hashable:
         return type(self.base), self.base.batch_key(case)

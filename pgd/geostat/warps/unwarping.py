@@ -9,6 +9,7 @@ from torch import Tensor
 from pgd.geostat.warps.stand_ins import beyond_bounds
 from pgd.geostat.warps.warp import Warp
 from pgd.inference import Case, CaseResult, Prior
+from pgd.inference.moments import normal_quantiles, set_quantiles
 from pgd.inference.plausibility import rms
 from pgd.observation import Observation, observe
 
@@ -18,17 +19,21 @@ MATCHING_ROUNDS = 20  # enough for boxes that overlap
 
 def unwarp(prior: Prior, warps: dict[int, Warp], case: Case, result: CaseResult) -> CaseResult:
     case = case.as_measured()
-    result = replace(result, readings=case.readings, exact_moments=False)
+    result = replace(result, readings=case.readings)
     for channel, warp in warps.items():
         name, readings = prior.fields[channel], case.used.of(channel)
-        draws = torch.from_numpy(result.samples[name]).double()
-        draws = draws.clamp(warp.low, warp.high) if warp.clipped_only else warp.inverse(draws)
+        # Boxes are matched draw by draw. All else is done node by node, and takes quantiles to quantiles.
+        boxes = len(readings) and not warp.clipped_only and (case.operator or readings.footprint is not None)
+        count, quantiles = len(result.samples[name]), _take_quantiles(result, name)
+        rows = torch.cat([torch.from_numpy(result.samples[name]), *([] if boxes else quantiles)]).double()
+        rows = rows.clamp(warp.low, warp.high) if warp.clipped_only else warp.inverse(rows)
+        draws = rows[:count]
         unread = prior.fit.inside[channel].cpu().clone()
         if len(readings):
             observation = observe(replace(readings, field=0 * readings.field), result.grid, unread[None], case.operator)
             unread &= observation.transpose(torch.ones_like(observation.values))[0, 0] == 0
-            _pin(draws, observation, warp)
-            if not warp.clipped_only and (case.operator or readings.footprint is not None):
+            _pin(rows, observation, warp)
+            if boxes:
                 _match_means(draws, observation, warp)
             result.diagnostics[f"misfit/{name}"] = rms(observation.read(draws.nan_to_num()) - observation.values)
             if case.operator is None and (warning := beyond_bounds(name, warp, readings, prior.units.get(name, ""))):
@@ -36,9 +41,19 @@ def unwarp(prior: Prior, warps: dict[int, Warp], case: Case, result: CaseResult)
         # What was always at the bound, as open sea is, stays there unless it is read.
         usual = warp.snap(prior.mean()[channel].cpu().double())
         idle = unread & ~prior.fit.varying[channel].cpu() & ((usual == warp.low) | (usual == warp.high))
-        draws[:, idle] = usual[idle]
+        rows[:, idle] = usual[idle]
         result.samples[name], result.bounds[name] = _single(draws, warp), warp.ends
+        if len(rows) > count:
+            set_quantiles(result, name, _single(rows[count:], warp))
     return result
+
+
+def _take_quantiles(result: CaseResult, name: str) -> list[Tensor]:
+    """Removes what is known exactly of a warped field, and gives its quantiles if it has any."""
+    mean, std, quantiles = (known.pop(name, None) for known in (result.exact_mean, result.exact_std, result.quantiles))
+    if quantiles is not None:
+        return [torch.from_numpy(quantiles)]
+    return [] if std is None else [normal_quantiles(torch.from_numpy(mean), torch.from_numpy(std))]
 
 
 def _pin(draws: Tensor, observation: Observation, warp: Warp) -> None:
