@@ -82,15 +82,15 @@ class LowRankCovariance(nn.Module, Covariance):
         return self.fields(coefficients.to(weights.dtype)).add_(observation.transpose(self.white * weights))
 
     def matrix(self, observation: Observation) -> Tensor:
-        seen, overlaps = self.read_modes(observation), observation.remember("overlaps", lambda: _overlaps(observation))
-        return seen.T * (self.variance.double() - self.white) @ seen + self.white * overlaps
+        seen, shared = self.read_modes(observation), observation.remember("overlaps", lambda: overlaps(observation))
+        return seen.T * (self.variance.double() - self.white) @ seen + self.white * shared
 
     def _blocks(self, dtype: torch.dtype) -> Iterator[Tensor]:
         """The modes, a few values at a time, so that a change of precision never copies them whole."""
         return (block.to(dtype) for block in self.modes.flatten(1).split(VALUES_AT_ONCE, 1))
 
 
-def _overlaps(observation: Observation) -> Tensor:
+def overlaps(observation: Observation) -> Tensor:
     """`H H'`, `(M, M)`."""
     nodes, weights = observation.nodes.cpu().numpy(), observation.weights.cpu().numpy()
     rows = torch.arange(len(nodes)).repeat_interleave(nodes.shape[1]).numpy()

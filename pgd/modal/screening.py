@@ -12,7 +12,7 @@ from pgd.inference import Case
 from pgd.modal.coefficients import JITTER, UNLIKE_TRAINING, quick_population
 from pgd.numerics import CaseNoise, generator
 from pgd.screening.findings import Findings
-from pgd.screening.outliers import robust_std
+from pgd.screening.outliers import in_space, robust_std
 from pgd.screening.screen import Screen
 
 if TYPE_CHECKING:
@@ -29,6 +29,8 @@ SUSPECT = 4.0  # robust standard deviations, as for the Gaussian
 FAULTY = 8.0  # standard deviations from what the others predict
 LEAST_LOG_DENSITY = -15.0  # of the suspect, given the others
 PLAUSIBLE = -3.0  # the least log evidence of the others
+NEAREST = 3  # readings that show the feature on which a suspect stands: the corners of its triangle
+SHARPER = 1.5  # times that feature's height, by which a peak may pass the modes'; held-out hot plates reached 0.9
 
 
 class Explained(NamedTuple):
@@ -51,7 +53,10 @@ def second_look(modal: "ModalPrior", screen: Screen, findings: Findings) -> Find
             break
         faults = faults | (np.arange(len(faults)) == suspect)
         without = _with_noise(modal, screen, screen.by_gaussian(replace(given, excluded=faults | unused)))
-        if not _is_faulty(modal, screen, without, suspect):
+        if (error := _error_of_fault(modal, screen, without, suspect)) is None:
+            break
+        if _tops_a_feature(screen, without, suspect, error):
+            findings.extremes[suspect] = True
             break
         findings = replace(without, judged=findings.judged, outliers=without.outliers | faults)
     return findings
@@ -97,13 +102,28 @@ def _suspect(modal: "ModalPrior", screen: Screen, findings: Findings) -> int | N
     return int(used[worst]) if misfit[worst] > SUSPECT * robust_std(misfit) else None
 
 
-def _is_faulty(modal: "ModalPrior", screen: Screen, without: Findings, suspect: int) -> bool:
+def _error_of_fault(modal: "ModalPrior", screen: Screen, without: Findings, suspect: int) -> float | None:
+    """The suspect less what the others predict, or None if the network finds no fault in it."""
     others = _explain(modal, screen, without.case, without.used)
-    error = abs(screen.observe(without.case).values[0, suspect] - others.mean[suspect])
-    if others.log_evidence < PLAUSIBLE or error < FAULTY * others.std[suspect]:
-        return False
+    error = float(screen.observe(without.case).values[0, suspect] - others.mean[suspect])
+    if others.log_evidence < PLAUSIBLE or abs(error) < FAULTY * others.std[suspect]:
+        return None
     together = _explain(modal, screen, without.case, np.union1d(without.used, [suspect]))
-    return together.log_density < others.log_density + LEAST_LOG_DENSITY
+    return error if together.log_density < others.log_density + LEAST_LOG_DENSITY else None
+
+
+def _tops_a_feature(screen: Screen, without: Findings, suspect: int, error: float) -> bool:
+    """Whether the suspect's `error` only takes it further the way that the readings round it go.
+
+    The modes round off a sharp peak, by an amount that grows with its height. The remainder has one variance for all
+    cases, so just there the network is too sure of itself.
+    """
+    readings, anomalies = without.case.readings, without.anomalies
+    others = without.used[readings.field[without.used] == readings.field[suspect]]
+    places = in_space(screen.grid, readings.points)
+    nearest = others[np.linalg.norm(places[others] - places[suspect], axis=1).argsort()[:NEAREST]]
+    height = (np.sign(error) * anomalies[nearest]).max(initial=0)
+    return bool(abs(error) < SHARPER * height)
 
 
 def _with_sigma(case: Case, sigma: np.ndarray) -> Case:

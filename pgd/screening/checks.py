@@ -11,6 +11,7 @@ from pgd.gaussian.inverses import tiles_of
 from pgd.screening.findings import Findings
 from pgd.screening.noise import fit_noise
 from pgd.screening.outliers import Caution, in_space, judge, robust_std
+from pgd.screening.skill import are_unrelated, expected_errors
 from pgd.screening.strange import strangeness
 
 if TYPE_CHECKING:
@@ -19,8 +20,6 @@ if TYPE_CHECKING:
 WHOLE = 600  # readings that are judged together, as the cost is cubic
 TILE = 300  # neighbours that are judged together, where there are more
 LEAST_NOISE = 3e-4  # in standard deviations of a simulated field; less is the fit's own error
-NO_SKILL = 0.8  # the typical leave-one-out error over the typical anomaly; shuffled readings give 0.9 to 1.1
-CHANCE = 5.0  # three standard errors of the log of such a ratio of medians, times the root of the number of readings
 
 
 def check_size(screen: "Screen", findings: Findings) -> Findings:
@@ -49,16 +48,17 @@ def check_noise(screen: "Screen", findings: Findings) -> Findings:
         name, scale = prior.fields[channel], float(prior.fit.scale[channel])
         groups = (rows[instruments[rows] == instrument] for instrument in np.unique(instruments[rows]))
         tiles = [tile for group in groups for tile in _check_instrument(screen, findings, channel, group)]
-        errors, anomalies, covered, covered_as_stated, factors, shares = map(np.concatenate, zip(*tiles, strict=True))
+        errors, anomalies, covered, covered_as_stated, factors, expected = map(np.concatenate, zip(*tiles, strict=True))
         if len(unstated := rows[findings.unstated[rows]]):
             case.checks[f"noise/{name}"] = float(np.median(case.readings.sigma[unstated]))
         findings.note_errors(name, scale * errors, scale * anomalies, covered.mean())
         findings.factors[channel] = float(np.median(factors))
         if channel not in prior.fit.two_valued:
             findings.coverage[channel] = covered_as_stated.mean()
-            # The coverage cannot show this, as the noise or the factor was fitted to the same errors.
-            expected = float(np.median(shares)) * math.exp(CHANCE / math.sqrt(len(errors)))
-            if robust_std(errors) > max(NO_SKILL, expected) * robust_std(anomalies):
+            # Shuffled readings still share the pattern that the prior's mean lacks, so their own mean is tried too.
+            values = case.readings.value[rows[~findings.outliers[rows]]] / scale
+            baselines = [anomalies] if prior.transform.changes(channel) else [anomalies, values - values.mean()]
+            if are_unrelated(errors, expected, baselines):
                 findings.unrelated.add(channel)
     np.nan_to_num(case.readings.sigma, copy=False)
     return findings
@@ -68,8 +68,8 @@ def _check_instrument(
     screen: "Screen", findings: Findings, channel: int, rows: np.ndarray
 ) -> list[tuple[np.ndarray, ...]]:
     """For readings that share their noise. Gives, for each tile, the kept readings' leave-one-out errors, anomalies,
-    and whether they are covered with and without the variance factor; and for each reading that factor, and the
-    share of its standard deviation that the prior expects the others to leave, with no noise but what is stated.
+    and whether they are covered with and without the variance factor; and for each reading that factor, and its
+    `expected_errors` with no noise but what is stated.
     """
     prior, case, readings = screen.prior, findings.case, findings.case.readings
     leeway, scale = prior.background.leeway(prior, prior.fields[channel], case), float(prior.fit.scale[channel])
@@ -98,9 +98,10 @@ def _check_instrument(
             fit.errors**2 <= 1.645**2 * (times * (fit.variances - fit.ratio) + factor * fit.ratio) + 1e-10
             for times in (factor, factor if estimate or case.noise is not None else 1.0)
         ]
-        variances, squares = spectrum.values + stated / factor, spectrum.vectors**2
-        shares = (squares @ variances * (squares @ (1 / variances))) ** -0.5
-        tiles.append((fit.errors, findings.anomalies[tile][verdict.kept], *covered, np.full(len(tile), factor), shares))
+        expected = expected_errors(spectrum, stated)
+        tiles.append(
+            (fit.errors, findings.anomalies[tile][verdict.kept], *covered, np.full(len(tile), factor), expected)
+        )
     noise = float(np.median(noises))
     readings.sigma[rows[np.isnan(readings.sigma[rows])]] = scale * noise * (leeway.vary_in_size or noise >= LEAST_NOISE)
     return tiles

@@ -22,7 +22,8 @@ class Findings:
     The arrays have an entry for each reading. `anomalies` are normalised, about the prior's mean. Of the readings that
     are `judged`, the `outliers` are to be set aside, and the `extremes` lie far out but may be sound. By channel,
     `factors` scale the prior's variance, and `coverage` is that of the 90 % intervals of readings left out in turn.
-    The `unrelated` channels have readings that should predict one another, and do not.
+    The `unrelated` channels have readings that should predict one another, and do not. `unresolved` is the noise that
+    a reading was given for what lies between the nodes.
     """
 
     given: Case
@@ -31,6 +32,7 @@ class Findings:
     judged: np.ndarray
     outliers: np.ndarray
     extremes: np.ndarray
+    unresolved: np.ndarray
     factors: dict[int, float] = field(default_factory=dict)
     coverage: dict[int, float] = field(default_factory=dict)
     unrelated: set[int] = field(default_factory=set)
@@ -69,7 +71,7 @@ def conclude(prior: Prior, findings: Findings) -> Case:
             )
         if channel in findings.unrelated:
             case.warnings.append(
-                f"The readings of {name} predict one another hardly better than the prior's mean does, though sensors "
+                f"The readings of {name} predict one another hardly better than a mean does, though sensors "
                 "so close should, so the map and its error bars cannot be trusted. Check that each value belongs to "
                 "its place and time."
             )

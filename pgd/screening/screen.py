@@ -12,6 +12,7 @@ from pgd.inference import Case, Prior
 from pgd.numerics import plain_torch
 from pgd.observation import Observation
 from pgd.screening.checks import check_noise, check_size
+from pgd.screening.crowding import check_crowding
 from pgd.screening.findings import Findings, conclude, named
 from pgd.screening.noise import Spectrum
 
@@ -45,7 +46,7 @@ class Screen:
 
     def by_gaussian(self, case: Case) -> Findings:
         """The checks that every prior runs."""
-        return check_noise(self, check_size(self, self._begin(case)))
+        return check_noise(self, check_size(self, check_crowding(self, self._begin(case))))
 
     def observe(self, case: Case, rows: np.ndarray | slice = slice(None)) -> Observation:
         return self.prior.fit.observe([case.readings.select(rows)], self.grid, case.operator)
@@ -83,4 +84,6 @@ class Screen:
         judged = ~case.excluded & ~(sigma > TELLING_NOISE * scale) & prior.fitted
         if case.noise is not None:
             np.copyto(sigma, case.noise, where=judged & np.isnan(sigma) & ~np.isin(field, list(prior.fit.two_valued)))
-        return Findings(given, case, anomalies, judged, np.zeros_like(judged), np.zeros_like(judged))
+        return Findings(
+            given, case, anomalies, judged, np.zeros_like(judged), np.zeros_like(judged), np.zeros(len(judged))
+        )

@@ -42,6 +42,7 @@ def check_in_own_units(extremes: Tensor, screen: Screen, findings: Findings) -> 
         measured.sigma[rows[unstated[rows]]] = _noise_beyond(warp, measured.value[rows])
         nugget = np.where(estimated, case.readings.sigma, level * unstated)
         nugget *= _is_noisy(prior, case, kept, warp, nugget[kept])
+        nugget = np.hypot(nugget, findings.unresolved)
         stand_ins = stand_in(prior, case, kept, nugget[kept])
         z, step = warp.forward(torch.from_numpy(measured.value[rows])), torch.from_numpy(nugget[rows])
         measured.sigma[rows] += (warp.inverse(z + step) - warp.inverse(z - step)).numpy() / 2
