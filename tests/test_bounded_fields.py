@@ -67,7 +67,7 @@ def test_zeros_are_evidence_and_the_spread_follows_the_case(prior, gauges):
 
 def test_noise_is_in_the_fields_units(prior, gauges):
     wet, noisy = gauges.rain > 2, gauges.assign(rain=gauges.rain + 0.3 * np.random.default_rng(0).normal(size=25))
-    result = recover(prior, noisy, noise=0.3, draws=64)
+    result = recover(prior, noisy, noise=0.3, draws=64, antithetic=False)
     assert at_gauges(result, gauges)[:, wet].std(0) == pytest.approx(0.3, rel=0.25)
     assert (result.readings.sigma == 0.3).all() and result.samples["rain"].min() == 0
     assert recover(prior, noisy).diagnostics["noise/rain"] == pytest.approx(0.3, rel=0.6)

@@ -88,6 +88,30 @@ def test_only_weights_that_would_degenerate_are_tempered():
     assert weighting.least <= effective_share(tempered)[1] < 3 * weighting.least
 
 
+def test_tempered_weights_are_repaid_so_that_the_evidence_is_whole():
+    centre, within = torch.tensor([0.95, 0.0]), torch.tensor([1 - 0.95**2, 0.5])
+
+    def denoise(z, sigma):
+        mean = (z / (within + sigma**2) @ centre).tanh()[:, None] * centre
+        return mean + within / (within + sigma**2) * (z - mean)
+
+    prior, found = prior_of(2), []
+    prior.denoiser.forward = denoise
+    for least in (0, 0.999):  # never tempered, and at nearly every step
+        weighting, noise = Tempered(1, True, PARTICLES, least), CaseNoise([generator(1)], 1, PARTICLES)
+        between = reading(torch.zeros(20).double(), 0.1)
+        found.append(sample_coefficients(prior, between, 0, noise, noise_levels(24, 10, 0.003), weighting, Resampler()))
+    assert found[0].log_evidence < -1 and found[1].log_evidence == pytest.approx(found[0].log_evidence, abs=0.2)
+
+
+def test_a_debt_follows_its_particle_through_resampling():
+    first, rows = 50 * torch.randn(200, generator=generator(3)).double(), torch.arange(200).flip(0) // 2
+    weighting = Tempered(particles=200)
+    paid = weighting.increment(0 * first, first, Move(first))[rows]
+    paid += weighting.increment(first[rows], first[rows], Move(first))
+    assert torch.allclose(paid + weighting.owed[0], first[rows])
+
+
 def test_a_curved_family_is_told_from_a_gaussian_of_the_same_covariance():
     source, x = generator(4), torch.linspace(0, 1, 100)
     bumps = (-((x - torch.rand(200, 1, generator=source)) ** 2) / 0.02).exp()

@@ -50,6 +50,7 @@ class Tempered(Weighting):
     least: float = 0.05
     powers: list[Tensor] = field(default_factory=list)
     owed: Tensor | None = field(default=None, init=False)
+    _latest: Tensor = field(init=False, repr=False, compare=False)
 
     def initial(self, log_likelihood: Tensor) -> Tensor:
         self.owed = None

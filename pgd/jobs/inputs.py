@@ -47,7 +47,7 @@ class ScreenedCases:
     def __init__(self, observed: ObservedCases, prior: Prior, args: Any) -> None:
         self.observed, self.dataset = observed, observed.dataset
         given = [observed[index][0] for index in range(len(observed))]
-        in_time = {"history": args.get("history") or "both", "forecast": args.get("forecast") or 0}
+        in_time: dict[str, Any] = {"history": args.get("history") or "both", "forecast": args.get("forecast") or 0}
         self.cases = prepare(given, prior, self.dataset.problem, given[0].parameters, args.keep_outliers, **in_time)
         for case, own in zip(self.cases, given, strict=False):
             case.parameters = own.parameters

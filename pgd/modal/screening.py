@@ -43,11 +43,15 @@ class Explained(NamedTuple):
 
 
 def second_look(modal: "ModalPrior", screen: Screen, findings: Findings) -> Findings:
-    """Sets aside the faults that the Gaussian let pass, and estimates unstated noise anew."""
+    """Corrects the Gaussian's verdicts on faults and peaks, and estimates unstated noise anew."""
     if not 0 < len(findings.used) <= modal.most_readings:
         return findings
     given, unused, faults = findings.given, findings.case.excluded, np.zeros_like(findings.outliers)
     findings = _with_noise(modal, screen, findings)
+    for outlier in np.flatnonzero(findings.outliers)[:MOST_FAULTS].tolist():
+        predicted = _explain(modal, screen, findings.case, findings.used).mean[outlier]
+        if _is_peak(screen, findings, outlier, float(screen.observe(findings.case).values[0, outlier] - predicted)):
+            findings.outliers[outlier], findings.extremes[outlier] = False, True
     for _ in range(0 if screen.keep_outliers else MOST_FAULTS):
         if (suspect := _suspect(modal, screen, findings)) is None:
             break
@@ -55,7 +59,7 @@ def second_look(modal: "ModalPrior", screen: Screen, findings: Findings) -> Find
         without = _with_noise(modal, screen, screen.by_gaussian(replace(given, excluded=faults | unused)))
         if (error := _error_of_fault(modal, screen, without, suspect)) is None:
             break
-        if _tops_a_feature(screen, without, suspect, error):
+        if _is_peak(screen, without, suspect, error):
             findings.extremes[suspect] = True
             break
         findings = replace(without, judged=findings.judged, outliers=without.outliers | faults)
@@ -112,8 +116,8 @@ def _error_of_fault(modal: "ModalPrior", screen: Screen, without: Findings, susp
     return error if together.log_density < others.log_density + LEAST_LOG_DENSITY else None
 
 
-def _tops_a_feature(screen: Screen, without: Findings, suspect: int, error: float) -> bool:
-    """Whether the suspect's `error` only takes it further the way that the readings round it go.
+def _is_peak(screen: Screen, without: Findings, suspect: int, error: float) -> bool:
+    """Whether the suspect is the highest or lowest reading, and its `error` goes the way that those round it go.
 
     The modes round off a sharp peak, by an amount that grows with its height. The remainder has one variance for all
     cases, so just there the network is too sure of itself.
@@ -123,7 +127,8 @@ def _tops_a_feature(screen: Screen, without: Findings, suspect: int, error: floa
     places = in_space(screen.grid, readings.points)
     nearest = others[np.linalg.norm(places[others] - places[suspect], axis=1).argsort()[:NEAREST]]
     height = (np.sign(error) * anomalies[nearest]).max(initial=0)
-    return bool(abs(error) < SHARPER * height)
+    beyond_all = (np.sign(error) * (readings.value[suspect] - readings.value[others]) > 0).all()
+    return bool(beyond_all and abs(error) < SHARPER * height)
 
 
 def _with_sigma(case: Case, sigma: np.ndarray) -> Case:
