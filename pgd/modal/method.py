@@ -57,8 +57,8 @@ class Modal(Method):
         share = float((math.log(UNLIKE_TRAINING) - populations.log_evidence).sigmoid()) if weighted else 0.0
         if share > 0.5:
             warn(
-                f"These readings are unlike those of any training case, so the covariance was used for {share:.0%} of "
-                "the posterior, in place of modal diffusion. Check the readings and their noise, or train on cases "
+                "These readings are unlike those of any training case, so the covariance was used in place of modal "
+                f"diffusion, for {share:.0%} of the posterior. Check the readings and their noise, or train on cases "
                 "like this one."
             )
         elif weighting and (torch.cat(weighting.powers).mean() < 1 - TEMPERED_SHARE or ess[0, -1] < weighting.least):

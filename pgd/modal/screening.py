@@ -1,5 +1,6 @@
 """A second look at the readings, by modal diffusion. To a Gaussian, a hot spot looks like a fault or like noise."""
 
+import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -48,10 +49,7 @@ def second_look(modal: "ModalPrior", screen: Screen, findings: Findings) -> Find
         return findings
     given, unused, faults = findings.given, findings.case.excluded, np.zeros_like(findings.outliers)
     findings = _with_noise(modal, screen, findings)
-    for outlier in np.flatnonzero(findings.outliers)[:MOST_FAULTS].tolist():
-        predicted = _explain(modal, screen, findings.case, findings.used).mean[outlier]
-        if _is_peak(screen, findings, outlier, float(screen.observe(findings.case).values[0, outlier] - predicted)):
-            findings.outliers[outlier], findings.extremes[outlier] = False, True
+    findings = _with_peaks(modal, screen, findings)
     for _ in range(0 if screen.keep_outliers else MOST_FAULTS):
         if (suspect := _suspect(modal, screen, findings)) is None:
             break
@@ -64,6 +62,22 @@ def second_look(modal: "ModalPrior", screen: Screen, findings: Findings) -> Find
             break
         findings = replace(without, judged=findings.judged, outliers=without.outliers | faults)
     return findings
+
+
+def _with_peaks(modal: "ModalPrior", screen: Screen, findings: Findings) -> Findings:
+    """Takes back the peaks among the Gaussian's outliers, and fits the case's size and noise again with them."""
+    if not findings.outliers.any():
+        return findings
+    errors = screen.observe(findings.case).values[0] - _explain(modal, screen, findings.case, findings.used).mean
+    peaks = np.array(
+        [out and _is_peak(screen, findings, row, float(errors[row])) for row, out in enumerate(findings.outliers)]
+    )
+    if not peaks.any():
+        return findings
+    lenient, faults = copy.copy(screen), findings.outliers & ~peaks
+    lenient.keep_outliers = True
+    kept = lenient.by_gaussian(replace(findings.given, excluded=faults | findings.case.excluded))
+    return _with_noise(modal, screen, replace(kept, judged=findings.judged, outliers=faults, extremes=peaks))
 
 
 def _with_noise(modal: "ModalPrior", screen: Screen, findings: Findings) -> Findings:
