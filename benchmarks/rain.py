@@ -97,7 +97,7 @@ class Rain:
 
 
 def fair_crps(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """Of each case. One run's draws share their mean and variance, so the pairs are across the two seeds."""
+    """Of each case. One run's draws mirror one another, so the pairs are across the two seeds."""
     pairs = np.mean([np.abs(draws[0] - np.roll(draws[1], turn, 1)).mean((1, 2)) for turn in range(DRAWS)], 0)
     return np.abs(draws - truth[:, None]).mean((0, 2, 3)) - pairs / 2
 

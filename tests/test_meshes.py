@@ -1,5 +1,7 @@
 """From finite elements to a posterior on their mesh, through the public calls."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import xarray
@@ -47,8 +49,10 @@ def test_the_example_recovers_the_peak_within_its_error_bar(plate):
 
 def test_particles_beat_kriging_and_their_intervals_hold(prior):
     errors, covered = [], []
-    for truth in TRUTHS:
-        ours, kriged = (pgd.recover(prior, read(truth, 8)[0], noise=NOISE, direct=direct) for direct in (None, True))
+    for truth, seed in product(TRUTHS, range(3)):  # with several answers open, one seed's error varies by a quarter
+        ours, kriged = (
+            pgd.recover(prior, read(truth, 8)[0], noise=NOISE, seed=seed, direct=direct) for direct in (None, True)
+        )
         errors.append(
             [np.linalg.norm(one.mean["T"] - truth) for one in (ours, kriged)] + [np.linalg.norm(ours.std["T"])]
         )
