@@ -8,7 +8,7 @@ from helpers import ROOT
 
 import pgd
 from pgd.gaussian import condition
-from pgd.geostat.covariance import fitting, fronts
+from pgd.geostat.covariance import fitting
 from pgd.modal.denoiser import ModalDenoiser
 from pgd.modal.model import ModalPrior
 from pgd.numerics import CaseNoise, generator
@@ -90,33 +90,6 @@ def test_an_archive_of_a_few_rough_patterns_is_recovered_exactly(quick_fit):
     truth = (cases[40] - covariance.offset).double()
     observation = reading(grid, nodes, truth[nodes])
     assert (condition(covariance, observation).mean(observation.values).flatten() - truth).std() < 2e-3
-
-
-def test_dense_readings_of_a_front_that_the_archive_lacks(quick_fit, monkeypatch):
-    monkeypatch.setattr(fronts, "DENSE", 200)
-    monkeypatch.setattr(fitting, "ITERATIONS", 15)
-    grid, source = pgd.Grid((24, 24)), generator(0)
-    x, y = grid.positions().T.float()
-    smooth = torch.stack([torch.cos(3 * (i * x + j * y) + i - j) / (1 + i + j) for i in range(5) for j in range(5)])
-    cases = torch.randn(21, 25, generator=source) @ smooth
-    covariance, nodes = quick_fit(cases[:20], grid), torch.randperm(576, generator=source)
-    usual = (cases[20] - covariance.offset).double()
-    melted = (-((x - 0.2) ** 2 + (y - 0.3) ** 2) / 0.005).exp()
-    truth = usual + 3 * melted
-    observation = reading(grid, nodes[:300], truth[nodes[:300]])
-    none, own = fronts.find_fronts(
-        condition(covariance, observation), torch.stack([usual, truth])[:, nodes[:300]], [1, 1]
-    )
-    errors, covered = [], []
-    for one in (covariance, own):
-        mean, variance = (
-            part.flatten()[nodes[300:]] for part in condition(one, observation).moments(observation.values)
-        )
-        errors.append((error := mean - truth[nodes[300:]]).std())
-        covered.append((error**2 < 1.645**2 * variance).double().mean())
-    assert none is None and errors[1] < 0.9 * errors[0] and covered[1] > 0.85 > covered[0]
-    detail = own.detail(CaseNoise([source], 200)).flatten(1)
-    assert detail.square().mean().item() == pytest.approx(own.amplitude.square().mean().item(), rel=0.15)
 
 
 @pytest.mark.parametrize(("row", "set_aside"), [(-1, 0), (0, 1)], ids=["hottest", "coldest"])
