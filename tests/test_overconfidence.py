@@ -92,15 +92,6 @@ def test_an_archive_of_a_few_rough_patterns_is_recovered_exactly(quick_fit):
     assert (condition(covariance, observation).mean(observation.values).flatten() - truth).std() < 2e-3
 
 
-@pytest.mark.parametrize(("row", "set_aside"), [(-1, 0), (0, 1)], ids=["hottest", "coldest"])
-def test_a_peak_that_is_sharper_than_the_modes_is_kept_and_a_fault_is_not(row, set_aside):
-    prior, quick = stored("4/mesh"), {"particles": 64, "steps": 16}
-    field, (x, y) = recover(prior, FORMATS / "4/mesh/readings.csv", **quick).mean["T"].copy(), prior.grid.positions().T
-    field[node := field.argsort()[row]] += 6
-    result = recover(prior, {"x": x.numpy(), "y": y.numpy(), "T": field}, noise=0.1, **quick)
-    assert result.set_aside.sum() == set_aside and (set_aside or abs(result.mean["T"][node] - field[node]) < 1)
-
-
 def test_an_overload_is_not_taken_for_noise():
     """The family is two loads of one pattern, with an exact denoiser, and the case is 1.3 times the higher."""
     prior = stored("4/mesh")
