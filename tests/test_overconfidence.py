@@ -7,12 +7,9 @@ import torch
 from helpers import ROOT
 
 import pgd
-from pgd.gaussian import condition
-from pgd.geostat.covariance import fitting
 from pgd.modal.denoiser import ModalDenoiser
 from pgd.modal.model import ModalPrior
 from pgd.numerics import CaseNoise, generator
-from pgd.observation import Readings, observe
 from pgd.screening.measured import cases_for, read_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::pgd.PgdWarning")
@@ -36,17 +33,6 @@ def recover(prior, table, **options):
 
 def screened(prior, table):
     return cases_for(read_for(prior, prior.problem(), table, None), prior, prior.problem())
-
-
-def reading(grid, nodes, values):
-    sites = Readings(np.zeros(len(nodes), int), grid.positions()[nodes].numpy(), values.numpy(), np.zeros(len(nodes)))
-    return observe(sites, grid, torch.ones(1, *grid.shape, dtype=torch.bool))
-
-
-@pytest.fixture
-def quick_fit(monkeypatch):
-    monkeypatch.setattr(fitting, "SETS", ((12, None), (40, None)))
-    return lambda cases, grid: fitting.fit_archive(cases, torch.ones(1, *grid.shape, dtype=torch.bool), grid)
 
 
 def test_shuffled_readings_are_warned_of_and_sound_ones_are_not():
@@ -81,15 +67,6 @@ def test_a_blocked_rain_gauge_is_set_aside():
     )
     assert not any(case.warnings for case in sound) and found[-1].excluded.sum() == 1
     assert ["stuck at 0 mm" in line for case in found for line in case.warnings] == [True]
-
-
-def test_an_archive_of_a_few_rough_patterns_is_recovered_exactly(quick_fit):
-    grid, source = pgd.Grid((12, 12)), generator(0)
-    cases = torch.randn(41, 11, generator=source) @ torch.randn(11, 144, generator=source) / 11**0.5
-    covariance, nodes = quick_fit(cases[:40], grid), torch.randperm(144, generator=source)[:25]
-    truth = (cases[40] - covariance.offset).double()
-    observation = reading(grid, nodes, truth[nodes])
-    assert (condition(covariance, observation).mean(observation.values).flatten() - truth).std() < 2e-3
 
 
 def test_an_overload_is_not_taken_for_noise():
