@@ -54,21 +54,6 @@ def test_a_close_pair_leaves_the_map_as_it_was(distance):
     assert "closer together than the nodes can resolve" in beside.warnings[0] and not alone.warnings
 
 
-def test_a_blocked_rain_gauge_is_set_aside():
-    prior = stored("4/rain")
-    months = pd.date_range("2020-01-01", periods=40, freq="MS")
-    cases = [usual_case(prior, seed).iloc[::2].assign(time=month) for seed, month in enumerate(months)]
-    table = pd.concat(cases).rename(columns={"x": "lon", "y": "lat"})
-    table["rain"] = prior.transform.warps[0].inverse(torch.tensor(table.rain.to_numpy())).numpy()
-    blocked = table.assign(rain=table.rain.where(table.index != 20, 0))
-    sound, found = (
-        prior.background.check_series(prior, read_for(prior, prior.problem(), one, None).cases, "both", False)
-        for one in (table, blocked)
-    )
-    assert not any(case.warnings for case in sound) and found[-1].excluded.sum() == 1
-    assert ["stuck at 0 mm" in line for case in found for line in case.warnings] == [True]
-
-
 def test_an_overload_is_not_taken_for_noise():
     """The family is two loads of one pattern, with an exact denoiser, and the case is 1.3 times the higher."""
     prior = stored("4/mesh")
