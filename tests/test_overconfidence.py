@@ -1,5 +1,7 @@
 """Readings that could give a wrong map with narrow error bars."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,14 +57,14 @@ def test_a_close_pair_leaves_the_map_as_it_was(distance):
 
 
 def test_an_overload_is_not_taken_for_noise():
-    """The family is two loads of one pattern, with an exact denoiser, and the case is 1.3 times the higher."""
+    """The family is two loads of one pattern, with an exact denoiser, and the case is 1.1 times the higher."""
     prior = stored("4/mesh")
     modes = prior.models[0].modes
     modes = modes.with_variances(modes.variance * (1e-6 + (torch.arange(len(modes.variance)) == 0)), 1e-6 * modes.white)
     modal = ModalPrior(modes, ModalDenoiser(torch.ones(1), width=4), torch.full((1,), 1e-6))
     modal.most_readings, modal.denoiser.forward = 64, lambda z, sigma: (z / (sigma**2 + 1e-6)).tanh()
-    prior, (x, y) = prior.led_by(modal), prior.grid.positions().T
-    for load in (1.0, 1.3):
+    prior, (x, y) = replace(prior, models=(modal, *prior.models[1:])), prior.grid.positions().T
+    for load in (1.0, 1.1):
         field = prior.fit.physical(modal.fields(torch.tensor([[load]])))[0, 0].numpy()
         nodes = modes.modes[0, 0].abs().argsort()[-5:]
         result = recover(

@@ -80,6 +80,6 @@ def test_samplers_are_named_and_compared_without_a_truth(tmp_path, capsys):
 
 
 def test_forecast_times_keep_the_usual_step():
-    times = np.cumsum([1800.0] * 15 + [2025.0] + [1800.0] * 20).tolist()
+    times = np.cumsum([1800.0] * 15 + [1725.0] + [1800.0] * 20).tolist()
     assert Clock.of(times).after(times[-1], [1, 48]) == [times[-1] + 1800, times[-1] + 86400]
     assert Clock.of((np.arange(100) / 3).round(2).tolist()).step == pytest.approx(1 / 3, rel=1e-3)
