@@ -18,6 +18,7 @@ from pgd.inference.finishing import finish
 from pgd.inference.limits import check_memory
 from pgd.inference.method import Ensemble, Method
 from pgd.inference.model import Choice
+from pgd.inference.moments import add_moments
 from pgd.inference.plausibility import reading_warnings
 from pgd.inference.prior import Prior
 from pgd.inference.results import case_result
@@ -111,13 +112,13 @@ class Recovery:
         batch.on_progress(count * (ensemble.ess is None))
         parts = zip(measured, fields, ess.chunk(count), earlier, strict=True)
         results = [case_result(prior, choice, *part) for part in parts]
-        for result, one, own in zip(results, measured, fields, strict=True):
+        for position, result in enumerate(results):
             if not ensemble.solved:
-                checks, doubts = check_by_solving(one, own)
+                checks, doubts = check_by_solving(measured[position], fields[position])
                 result.diagnostics |= checks
                 result.warnings += doubts if method.follows_readings() else []
             result.warnings += raised
-            result.exact_moments = ensemble.exact_moments and not method.final_solve
+            add_moments(result, ensemble, batch, position, choice)
             result.diagnostics |= ensemble.diagnostics
             result.diagnostics["denoiser_calls"] = ensemble.denoiser_calls / count
             result.diagnostics["seconds_per_case"] = (time.perf_counter() - started) / count

@@ -11,6 +11,7 @@ from pgd.gaussian.inverses import tiles_of
 from pgd.screening.findings import Findings
 from pgd.screening.noise import fit_noise
 from pgd.screening.outliers import Caution, in_space, judge, robust_std
+from pgd.screening.skill import are_unrelated, expected_errors
 from pgd.screening.strange import strangeness
 
 if TYPE_CHECKING:
@@ -47,13 +48,18 @@ def check_noise(screen: "Screen", findings: Findings) -> Findings:
         name, scale = prior.fields[channel], float(prior.fit.scale[channel])
         groups = (rows[instruments[rows] == instrument] for instrument in np.unique(instruments[rows]))
         tiles = [tile for group in groups for tile in _check_instrument(screen, findings, channel, group)]
-        errors, anomalies, covered, covered_as_stated, factors = map(np.concatenate, zip(*tiles, strict=True))
+        errors, anomalies, covered, covered_as_stated, factors, expected = map(np.concatenate, zip(*tiles, strict=True))
         if len(unstated := rows[findings.unstated[rows]]):
             case.checks[f"noise/{name}"] = float(np.median(case.readings.sigma[unstated]))
         findings.note_errors(name, scale * errors, scale * anomalies, covered.mean())
         findings.factors[channel] = float(np.median(factors))
         if channel not in prior.fit.two_valued:
             findings.coverage[channel] = covered_as_stated.mean()
+            # Shuffled readings still share the pattern that the prior's mean lacks, so their own mean is tried too.
+            values = case.readings.value[rows[~findings.outliers[rows]]] / scale
+            baselines = [anomalies] if prior.transform.changes(channel) else [anomalies, values - values.mean()]
+            if are_unrelated(errors, expected, baselines):
+                findings.unrelated.add(channel)
     np.nan_to_num(case.readings.sigma, copy=False)
     return findings
 
@@ -62,7 +68,8 @@ def _check_instrument(
     screen: "Screen", findings: Findings, channel: int, rows: np.ndarray
 ) -> list[tuple[np.ndarray, ...]]:
     """For readings that share their noise. Gives, for each tile, the kept readings' leave-one-out errors, anomalies,
-    and whether they are covered with and without the variance factor; and that factor for each reading.
+    and whether they are covered with and without the variance factor; and for each reading that factor, and its
+    `expected_errors` with no noise but what is stated.
     """
     prior, case, readings = screen.prior, findings.case, findings.case.readings
     leeway, scale = prior.background.leeway(prior, prior.fields[channel], case), float(prior.fit.scale[channel])
@@ -76,7 +83,7 @@ def _check_instrument(
         # Only where the draws take the factor is noise that was stated kept apart from it.
         stated = sigma.min() ** 2 if leeway.vary_in_size and not estimate else 0.0
         verdict = judge(
-            screen.spectrum(case, tile, np.nan_to_num(sigma) ** 2 - stated),
+            spectrum := screen.spectrum(case, tile, np.nan_to_num(sigma) ** 2 - stated),
             findings.anomalies[tile],
             in_space(screen.grid, readings.points[tile]),
             partial(fit_noise, estimate=estimate, stated=stated),
@@ -91,7 +98,10 @@ def _check_instrument(
             fit.errors**2 <= 1.645**2 * (times * (fit.variances - fit.ratio) + factor * fit.ratio) + 1e-10
             for times in (factor, factor if estimate or case.noise is not None else 1.0)
         ]
-        tiles.append((fit.errors, findings.anomalies[tile][verdict.kept], *covered, np.full(len(tile), factor)))
+        expected = expected_errors(spectrum, stated)
+        tiles.append(
+            (fit.errors, findings.anomalies[tile][verdict.kept], *covered, np.full(len(tile), factor), expected)
+        )
     noise = float(np.median(noises))
     readings.sigma[rows[np.isnan(readings.sigma[rows])]] = scale * noise * (leeway.vary_in_size or noise >= LEAST_NOISE)
     return tiles
