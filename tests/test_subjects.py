@@ -133,7 +133,7 @@ def test_the_checks_of_a_warp_and_of_modal_diffusion_compose(tmp_path, monkeypat
     i, j = np.indices((4, 4)).reshape(2, -1) * 2
     readings = {"x": x[i], "y": x[j], "c": plumes[0, i, j] + rng.normal(0, 0.02, 16).clip(0) * (plumes[0, i, j] > 0)}
     monkeypatch.setattr("pgd.modal.screening._suspect", lambda *_: suspects.pop() if suspects else None)
-    monkeypatch.setattr("pgd.modal.screening._is_faulty", lambda *_: True)
+    monkeypatch.setattr("pgd.modal.screening._error_of_fault", lambda *_: 100.0)
     suspects = [5]
     both = pgd.recover(prior, readings, quiet=True)
     assert both.method == "modal" and both.samples["c"].min() >= 0 and both.diagnostics["loo_rmse/c"] < 0.2

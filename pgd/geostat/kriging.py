@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pgd.gaussian import Conditioned, Covariance, condition
+from pgd.geostat.covariance.fronts import find_fronts
 from pgd.geostat.reach import std_scale
 from pgd.inference import Batch, Case, Ensemble, Method, Prior
 from pgd.numerics import CaseNoise, generator
@@ -56,9 +57,19 @@ class Kriging(Method):
         observation = replace(batch.observation, noise=batch.observation.noise / batch.cases[0].factor ** 0.5)
         posterior = condition(covariance, observation, self.jitter)
         draws = self._pooled(prior, covariance, batch, noise)
-        shifts, variance, scatters = kriged(posterior, batch.values - observation.read(means), draws, noise)
-        for case, mean, scatter in zip(batch.cases, means + shifts, scatters, strict=True):
-            yield Map(case, mean, variance, scatter)
+        anomalies = batch.values - observation.read(means)
+        fronts = find_fronts(posterior, anomalies, [case.factor for case in batch.cases])
+        shared = None if all(fronts) else kriged(posterior, anomalies, draws, noise)
+        for index, (case, own) in enumerate(zip(batch.cases, fronts, strict=True)):
+            if own:
+                # With a generator, and factors, of its own, as neither may depend on the other cases.
+                alone = CaseNoise([generator(batch.seed, case.key, 2)], noise.draws)
+                given = condition(own, replace(observation, memo={}, posteriors={}), self.jitter)
+                own_draws = draws.unflatten(0, (len(means), -1))[index] + own.detail(alone)
+                (shift,), variance, (scatter,) = kriged(given, anomalies[index, None], own_draws, alone)
+            elif shared:
+                shift, variance, scatter = shared[0][index], shared[1], shared[2][index]
+            yield Map(case, means[index] + shift, variance, scatter)
 
     @property
     def independent(self) -> int:

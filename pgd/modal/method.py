@@ -11,13 +11,14 @@ from torch import Tensor
 from pgd.diffusion import Populations, Tempered
 from pgd.diffusion.resampling import Resampler, multinomial
 from pgd.errors import warn
-from pgd.gaussian import condition
+from pgd.gaussian import Conditioned, condition
 from pgd.inference import Batch, Case, Ensemble, Method, Prior
 from pgd.inference.auto import auto
 from pgd.inference.direct import Direct
 from pgd.inference.method import STATE_COPIES
 from pgd.modal.coefficients import UNLIKE_TRAINING, sample_coefficients
 from pgd.numerics import CaseNoise
+from pgd.observation import Observation
 
 if TYPE_CHECKING:
     from pgd.modal.model import ModalPrior
@@ -26,6 +27,8 @@ NEGLIGIBLE = 0.01  # a share of the posterior that would seldom get one of the 6
 TEMPERED_SHARE = 0.1  # of the steps' weights that may be tempered away before the user hears of it
 PARTICLES = 512  # on held-out hot plates, half as many in half the steps had up to 15 % more error
 STEPS = 64
+UNEXPLAINED = 4.0  # standard deviations of a chi-square, past which the remainder is too small for the case
+FACTORS = [2.0**power for power in range(1, 21)]  # of its variance, that are then tried
 
 
 @dataclass(kw_only=True)
@@ -96,7 +99,22 @@ class Modal(Method):
             else particles
         )
         centre = modal.fields(log_weights.exp().float() @ particles)
-        remainder, errors = modal.remainder.draws(noise), noise.normal(batch.values)
-        posterior = condition(modal.remainder, batch.observation, self.jitter)
+        factor = self._remainder_factor(modal, batch.observation, batch.values - batch.observation.read(centre))
+        remainder, errors = modal.remainder.draws(noise).mul_(factor**0.5), noise.normal(batch.values)
+        posterior = self._remainder_given(modal, batch.observation, factor)
         starts = (remainder.add_(modal.fields(chosen)), errors), (centre, 0 * errors[:1])
         return [posterior.update(fields, batch.values, error, torch.float32) for fields, error in starts]
+
+    def _remainder_factor(self, modal: "ModalPrior", observation: Observation, misfit: Tensor) -> float:
+        """The likeliest factor of the remainder's variance, where the `misfit (1, M)` that the modes leave is too large
+        for it. The remainder is that of a usual case, and a sharper peak than usual would be smoothed away.
+        """
+        count, squares = len(observation), (misfit * self._remainder_given(modal, observation, 1).solve(misfit)).sum()
+        if squares < count + UNEXPLAINED * math.sqrt(2 * count):
+            return 1.0
+        return max(FACTORS, key=lambda f: float(self._remainder_given(modal, observation, f).log_likelihood(misfit)))
+
+    def _remainder_given(self, modal: "ModalPrior", observation: Observation, factor: float) -> Conditioned:
+        usual = modal.remainder
+        scaled = usual if factor == 1 else usual.with_variances(factor * usual.variance, factor * usual.white)
+        return condition(scaled, observation, self.jitter)

@@ -1,5 +1,6 @@
 """A second look at the readings, by modal diffusion. To a Gaussian, a hot spot looks like a fault or like noise."""
 
+import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,7 +13,7 @@ from pgd.inference import Case
 from pgd.modal.coefficients import JITTER, UNLIKE_TRAINING, quick_population
 from pgd.numerics import CaseNoise, generator
 from pgd.screening.findings import Findings
-from pgd.screening.outliers import robust_std
+from pgd.screening.outliers import in_space, robust_std
 from pgd.screening.screen import Screen
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ SUSPECT = 4.0  # robust standard deviations, as for the Gaussian
 FAULTY = 8.0  # standard deviations from what the others predict
 LEAST_LOG_DENSITY = -15.0  # of the suspect, given the others
 PLAUSIBLE = -3.0  # the least log evidence of the others
+NEAREST = 3  # readings that show the feature on which a suspect stands: the corners of its triangle
+SHARPER = 1.5  # times that feature's height, by which a peak may pass the modes'; held-out hot plates reached 0.9
 
 
 class Explained(NamedTuple):
@@ -41,20 +44,40 @@ class Explained(NamedTuple):
 
 
 def second_look(modal: "ModalPrior", screen: Screen, findings: Findings) -> Findings:
-    """Sets aside the faults that the Gaussian let pass, and estimates unstated noise anew."""
+    """Corrects the Gaussian's verdicts on faults and peaks, and estimates unstated noise anew."""
     if not 0 < len(findings.used) <= modal.most_readings:
         return findings
     given, unused, faults = findings.given, findings.case.excluded, np.zeros_like(findings.outliers)
     findings = _with_noise(modal, screen, findings)
+    findings = _with_peaks(modal, screen, findings)
     for _ in range(0 if screen.keep_outliers else MOST_FAULTS):
         if (suspect := _suspect(modal, screen, findings)) is None:
             break
         faults = faults | (np.arange(len(faults)) == suspect)
         without = _with_noise(modal, screen, screen.by_gaussian(replace(given, excluded=faults | unused)))
-        if not _is_faulty(modal, screen, without, suspect):
+        if (error := _error_of_fault(modal, screen, without, suspect)) is None:
+            break
+        if _is_peak(screen, without, suspect, error):
+            findings.extremes[suspect] = True
             break
         findings = replace(without, judged=findings.judged, outliers=without.outliers | faults)
     return findings
+
+
+def _with_peaks(modal: "ModalPrior", screen: Screen, findings: Findings) -> Findings:
+    """Takes back the peaks among the Gaussian's outliers, and fits the case's size and noise again with them."""
+    if not findings.outliers.any():
+        return findings
+    errors = screen.observe(findings.case).values[0] - _explain(modal, screen, findings.case, findings.used).mean
+    peaks = np.array(
+        [out and _is_peak(screen, findings, row, float(errors[row])) for row, out in enumerate(findings.outliers)]
+    )
+    if not peaks.any():
+        return findings
+    lenient, faults = copy.copy(screen), findings.outliers & ~peaks
+    lenient.keep_outliers = True
+    kept = lenient.by_gaussian(replace(findings.given, excluded=faults | findings.case.excluded))
+    return _with_noise(modal, screen, replace(kept, judged=findings.judged, outliers=faults, extremes=peaks))
 
 
 def _with_noise(modal: "ModalPrior", screen: Screen, findings: Findings) -> Findings:
@@ -97,13 +120,29 @@ def _suspect(modal: "ModalPrior", screen: Screen, findings: Findings) -> int | N
     return int(used[worst]) if misfit[worst] > SUSPECT * robust_std(misfit) else None
 
 
-def _is_faulty(modal: "ModalPrior", screen: Screen, without: Findings, suspect: int) -> bool:
+def _error_of_fault(modal: "ModalPrior", screen: Screen, without: Findings, suspect: int) -> float | None:
+    """The suspect less what the others predict, or None if the network finds no fault in it."""
     others = _explain(modal, screen, without.case, without.used)
-    error = abs(screen.observe(without.case).values[0, suspect] - others.mean[suspect])
-    if others.log_evidence < PLAUSIBLE or error < FAULTY * others.std[suspect]:
-        return False
+    error = float(screen.observe(without.case).values[0, suspect] - others.mean[suspect])
+    if others.log_evidence < PLAUSIBLE or abs(error) < FAULTY * others.std[suspect]:
+        return None
     together = _explain(modal, screen, without.case, np.union1d(without.used, [suspect]))
-    return together.log_density < others.log_density + LEAST_LOG_DENSITY
+    return error if together.log_density < others.log_density + LEAST_LOG_DENSITY else None
+
+
+def _is_peak(screen: Screen, without: Findings, suspect: int, error: float) -> bool:
+    """Whether the suspect is the highest or lowest reading, and its `error` goes the way that those round it go.
+
+    The modes round off a sharp peak, by an amount that grows with its height. The remainder has one variance for all
+    cases, so just there the network is too sure of itself.
+    """
+    readings, anomalies = without.case.readings, without.anomalies
+    others = without.used[readings.field[without.used] == readings.field[suspect]]
+    places = in_space(screen.grid, readings.points)
+    nearest = others[np.linalg.norm(places[others] - places[suspect], axis=1).argsort()[:NEAREST]]
+    height = (np.sign(error) * anomalies[nearest]).max(initial=0)
+    beyond_all = (np.sign(error) * (readings.value[suspect] - readings.value[others]) > 0).all()
+    return bool(beyond_all and abs(error) < SHARPER * height)
 
 
 def _with_sigma(case: Case, sigma: np.ndarray) -> Case:

@@ -25,6 +25,8 @@ GAPPY_SETS = ((16, None), (96, None), (48, 1500), (48, 100))  # for each case, a
 GAPPY_CASES = 8  # the most cases of a block that have those sets, which bounds the time
 WHITE_FLOOR = 1e-5  # keeps exact readings from making the covariance singular
 ROUGH_FLOOR = 0.2  # the few sets seldom meet a front, so they ask for less roughness than dense readings need
+FEW_MODES = 64  # the most that an archive may have and still be called of low rank; those of weather have hundreds
+CLOSED = 1e-3  # new cases with less of their minor variance outside those modes bring no fronts; real ones have 0.05
 TRUSTED_COUNT = 8  # ten cloudy images are filled as well without their modes, and a hundred far better with them
 GRAM_VALUES = 8192  # the most values from which each block's modes are found anew, which bounds the time
 Refit = Callable[[Tensor], Tensor]
@@ -58,7 +60,8 @@ def fit_archive(
     sample = with_cases(bare, cases)
     roughness = _roughness(sample)
     sets = _held_out_sets(bare, cases, seen, roughness, refit)
-    weights, lengths, white, share = _fit_mix(sets, extent_of((bare.across, bare.along)))
+    least_share = ROUGH_FLOOR * (min(1, _novelty(cases) / CLOSED) if seen is None else 1)
+    weights, lengths, white, share = _fit_mix(sets, extent_of((bare.across, bare.along)), least_share)
     if seen is None and len(cases) > 3 * LEADING:
         # Likelihood can ask for a level far freer than the archive's minor modes. It then floods a tidal bay's banks.
         weights[3, 0].clamp_(max=sample.minor.square().mean())
@@ -112,6 +115,22 @@ def _roughness(sample: TaperedCovariance) -> Tensor:
         modes = modes.T.contiguous()
         variance += (modes - torch.nn.functional.embedding_bag(near, modes)).square().sum(1)
     return variance[near].mean(1)
+
+
+def _novelty(cases: Tensor) -> float:
+    """The share of the last block's variance beyond the leading modes that the other cases' modes cannot hold.
+
+    Where the cases are sums of a few patterns it is nil, however rough those are, and no front can be in a new place.
+    """
+    sample = cases[:, :: -(-cases.shape[1] // GRAM_VALUES)].double()
+    others, held = sample.tensor_split([len(cases) - max(1, len(cases) // BLOCKS)])
+    others = others[:: -(-len(others) // (4 * FEW_MODES))]
+    count, held = min(FEW_MODES, len(others) - 1, sample.shape[1] // 4), held - others.mean(0)
+    if count <= LEADING:
+        return 1.0
+    modes = torch.linalg.svd(others - others.mean(0), full_matrices=False).Vh
+    outside, minor = ((held - held @ some.T @ some).square().sum() for some in (modes[:count], modes[:LEADING]))
+    return float(outside / (minor + 1e-6 * held.square().sum() + 1e-30))
 
 
 def _gram(cases: Tensor) -> Tensor:
@@ -193,7 +212,7 @@ def extent_of(places: tuple[Tensor, Tensor]) -> float:
     return max(float((space.amax(0) - space.amin(0)).max()) for space in places)
 
 
-def _fit_mix(sets: list[HeldOut], extent: float) -> list[Tensor]:
+def _fit_mix(sets: list[HeldOut], extent: float, least_share: float) -> list[Tensor]:
     """The weights, the lengths, the white variance and the share of the roughness that joins it.
 
     Lengths start on a ladder from the spacing to the extent.
@@ -203,8 +222,8 @@ def _fit_mix(sets: list[HeldOut], extent: float) -> list[Tensor]:
     log_starts = [part.double() for part in (start, ladder, torch.tensor(-7.0), torch.tensor(-1.0))]
 
     def loss(weights: Tensor, lengths: Tensor, white: Tensor, share: Tensor) -> Tensor:
-        mixed = weights, lengths, white + WHITE_FLOOR, share + ROUGH_FLOOR
+        mixed = weights, lengths, white + WHITE_FLOOR, share + least_share
         return torch.stack([deviance(group.covariance(*mixed), group.moments).mean() for group in sets]).sum()
 
     weights, lengths, white, share = fit_positive(loss, log_starts, 1e-4, (-20, 12), ITERATIONS)
-    return [part.float() for part in (weights, lengths, white + WHITE_FLOOR, share + ROUGH_FLOOR)]
+    return [part.float() for part in (weights, lengths, white + WHITE_FLOOR, share + least_share)]

@@ -101,13 +101,13 @@ class Stations:
         count = max(1, min(end // times, int(most / np.ceil(size / TILE))))
         for start in np.linspace(0, max(end - times, 0), count).round().astype(int).tolist():
             indices = range(start, min(start + times, end))
-            observation, steps = joined([self._anomalies(index) for index in indices], self.steps[indices].tolist())
+            observation, steps = joined([self.anomalies(index) for index in indices], self.steps[indices].tolist())
             stations, excluded = (np.concatenate([part[i] for i in indices]) for part in (self.stations, self.excluded))
             usable = ~torch.from_numpy(excluded) & ~observation.blind & (observation.values[0].abs() < 1e6)
             for rows in tiles_of(usable.nonzero()[:, 0], observation.points, TILE):
                 yield Patch(AtTime(self.covariance, steps[rows], 0), observation.select(rows), stations[rows.numpy()])
 
-    def _anomalies(self, index: int) -> Observation:
+    def anomalies(self, index: int) -> Observation:
         observation, mean = self.observe(index), self.prior.gaussian(self.cases[index]).mean
         return replace(observation, values=observation.values - observation.read(mean[None].double()))
 
