@@ -21,6 +21,7 @@ ACCEPTANCE = 0.7  # that the step's length aims at; about the best for Hamiltoni
 GRADIENTS = 384  # the latest, from which the mass is estimated
 MASS = 0.25  # of the gradients' covariance, which overstates the stiffness until the chains settle; from validation
 FIRST_LENGTH = 0.1  # of a leap, before it adapts
+LONGEST = 1.0  # a leap then turns the prior's coordinates by a radian; more would only wrap round
 LEAST_STIFFNESS = 0.3  # of an axis, beside the prior's 1, for it to get a mass of its own
 WILD = 0.05  # a move with lower odds has left the posterior, and its gradients say nothing of the mass
 
@@ -82,7 +83,7 @@ class Hamiltonian(Proposal):
         odds = gain.nan_to_num(-math.inf).clamp(max=0).exp().to(x)
         moved = chance[1] < odds
         if adapting:
-            self.lengths = (lengths * (0.5 * (odds[:, None] - ACCEPTANCE)).exp()).clamp(max=math.pi / self.leaps)
+            self.lengths = (lengths * (0.5 * (odds[:, None] - ACCEPTANCE)).exp()).clamp(max=LONGEST)
             self._remember(torch.cat([gradient[odds > WILD] for gradient in seen[1::2]]))
         else:
             self.lengths = lengths
@@ -98,6 +99,9 @@ class Hamiltonian(Proposal):
         self._remember(gradients)
         assert self.gradients is not None
         rows = self.gradients / ((1 + s**2) * len(self.gradients)) ** 0.5
+        # A chain that has not settled has far larger gradients, which would slow all the others.
+        norms = rows.norm(dim=1, keepdim=True).clamp(min=1e-30)
+        rows = rows * (norms.median() / norms).clamp(max=1)
         variance, vectors = torch.linalg.eigh((rows @ rows.T).double())
         stiff = variance > max(LEAST_STIFFNESS, 1e-6 * float(variance[-1]))
         self._axes = (vectors[:, stiff] * variance[stiff].rsqrt()).T.to(rows) @ rows

@@ -17,7 +17,7 @@ from pgd.inference.simulated.method import Simulated
 from pgd.inference.simulated.sensing import Sensing
 from pgd.numerics import CaseNoise
 
-LEAPS = 20  # of a move; at the usual length, they turn the prior's coordinates about half a circle
+LEAPS = 20  # of a move; at a usual length of 0.15, they turn the prior's coordinates half a circle
 ADAPTING = 0.7  # of the moves; the rest leave the posterior exactly as it is
 COOLING = 0.85  # of those, in which the likelihood reaches its full power
 MOVE = 2 * (LEAPS + 1)  # solves of a move, with its backward passes
@@ -51,7 +51,8 @@ class Chains(Simulated):
         z = chains.normal(fit.mean[:inputs].reshape(1, -1))
         first = sensing.read(sensing.solved(state(z)))
         sensing.set_least_noise(first)
-        levels = self._levels(float(((first - sensing.values) / sensing.noise).square().sum(1).nanmedian()))
+        squares = ((first - sensing.values) / sensing.noise).square().sum(1)
+        levels = self._levels(float((squares - squares.nanmedian()).abs().nanmean() or squares.nanmean()))
         proposal = Hamiltonian(LEAPS)
         model = GuidedModel(lambda x, _: x, Annealed(log_density), chains.cases, self.draws)
         on_step = partial(sensing.batch.on_progress, 1 / (len(levels) - 1))
@@ -62,13 +63,13 @@ class Chains(Simulated):
         ensemble.diagnostics["acceptance"] = float(np.mean(proposal.accepted))
         return ensemble
 
-    def _levels(self, squares: float) -> list[float]:
-        """One for each move. At the first, the prior's draws, with these `squares` of misfit, are all likely."""
+    def _levels(self, spread: float) -> list[float]:
+        """One for each move. At the first, a `spread` of the squared misfits leaves all draws of the prior likely."""
         needed = self.least_solves(self.draws)
         require(self.solves >= needed, f"Chains for {self.draws} draws need --solves {needed}. Or lower --draws.")
         moves = (self.solves // self.draws - ENDS) // MOVE
         adapting = int(ADAPTING * moves)
-        powers = np.geomspace(min(4 / squares, 0.5), 1, int(COOLING * adapting))[:-1]
+        powers = np.geomspace(1 / max(spread, 2), 1, int(COOLING * adapting))[:-1]
         cooling = np.sqrt(1 / powers - 1).tolist()
         # The proposal adapts while the level falls, however little; near zero, the power is 1.
         settling = np.linspace(2e-4, 1e-4, adapting - len(cooling) + 1)[:-1].tolist()
