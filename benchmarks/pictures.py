@@ -1,6 +1,6 @@
 """Draws the pictures of the README and the docs, from fresh cases.
 
-The ocean is drawn if its archive is given, as to `benchmarks.archives`, and the demo once `make demo` has run.
+The ocean is drawn if its archive is given, as to `benchmarks.archives`.
 """
 
 import sys
@@ -17,11 +17,10 @@ from pgd.inference.auto import choose_settings
 from pgd.inference.engine import Engine
 from pgd.reporting.fields import Tiles, field_panels
 from pgd.reporting.figures import to_bytes
-from pgd.reporting.summary import Summary
 from pgd.storage.files import write_whole
 from pgd.storage.presets import problem_names
 
-IMAGES, DEMO = Path("docs/images"), Path("runs/demo")
+IMAGES = Path("docs/images")
 
 
 def problems() -> Figure:
@@ -31,25 +30,6 @@ def problems() -> Figure:
         for axes, field in zip(column, (dataset.problem.inputs[0], dataset.problem.outputs[0]), strict=True):
             axes.imshow(dataset.head(1)[0][field][0].T, origin="lower")
             axes.set(xticks=[], yticks=[], title=f"{name}: {field}")
-    return figure
-
-
-def demo() -> Figure:
-    runs = {"auto": Summary.load(DEMO / "summary.json"), "sosag-pbs": Summary.load(DEMO / "sosag-pbs/summary.json")}
-    figure, fields = Figure((9.5, 2.9), layout="constrained"), runs["auto"].scored
-    errors, ess = figure.subplots(1, 2)
-    for number, (name, run) in enumerate(runs.items()):
-        keys = [f"rel_l2_draw/{field}" for field in fields]
-        mean, stderr = ([100 * run.metrics[prefix + key] for key in keys] for prefix in ("", "stderr/"))
-        label = f"{name}: {run.metrics['seconds_per_case']:.1f} s a case"
-        errors.bar(np.arange(len(fields)) + 0.4 * number - 0.2, mean, 0.4, yerr=stderr, label=label)
-    errors.set(yscale="log", ylim=(0.003, 50), title="Error of one draw (%), by field")
-    errors.set_xticks(range(len(fields)), fields)
-    errors.yaxis.set_major_formatter("{x:g}")
-    errors.legend(frameon=False)
-    ess.plot(np.arange(len(runs["sosag-pbs"].ess_curve)) + 1, runs["sosag-pbs"].ess_curve, color="C1")
-    ess.axhline(0.25, color="0.6", linestyle=":", zorder=0)
-    ess.set(xlabel="step", ylim=(0, 1.05), title="ESS of sosag-pbs, as a share of its four particles")
     return figure
 
 
@@ -97,7 +77,5 @@ if __name__ == "__main__":
     write_whole(IMAGES / "problems.png", to_bytes(problems()))
     write_whole(IMAGES / "darcy-inverse.png", to_bytes(darcy_inverse()))
     write_whole(IMAGES / "turbulence.png", to_bytes(turbulence()))
-    if DEMO.exists():
-        write_whole(IMAGES / "demo.png", to_bytes(demo()))
     if sys.argv[1:]:
         write_whole(IMAGES / "ocean.png", to_bytes(ocean(Archive(sys.argv[1]))))

@@ -28,7 +28,10 @@ def start_up(folder: Path, rounds: int = 3) -> list[list[Any]]:
         "--help": ("pgd.predict --help", 0),
         "a missing file": ("pgd.train --data absent.nc", 2),
         "an unknown option": ("pgd.predict --stpes 3", 2),
-        "the README's sensor example": (f"pgd.predict --prior darcy --sensors {EXAMPLE} --out out --overwrite", 0),
+        "a prediction from a table of sensors": (
+            f"pgd.predict --prior darcy --sensors {EXAMPLE} --out out --overwrite",
+            0,
+        ),
     }
     times = np.array([[measure(folder, *own, wandb="offline")[0] for own in commands.values()] for _ in range(rounds)])
     return [

@@ -135,7 +135,8 @@ def _rows(fields: Fields, rows: list[int]) -> Fields:
 @contextmanager
 def _alarm(seconds: float) -> Iterator[None]:
     """Raises `TimeoutError` in the block after that time. Only a process's main thread can be woken so."""
-    if math.isinf(seconds) or threading.current_thread() is not threading.main_thread():
+    wakeable = hasattr(signal, "SIGALRM") and threading.current_thread() is threading.main_thread()
+    if math.isinf(seconds) or not wakeable:
         yield
         return
 
