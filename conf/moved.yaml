@@ -46,6 +46,7 @@ jobs.prediction_options: commands.prediction
 jobs.residual: geostat.residual.training
 jobs.small_networks: modules.small_networks
 jobs.timing: geostat.time.training
+jobs.untrained: modules.untrained
 jobs.warping: geostat.warps.dataset
 krylov: numerics.krylov
 limits: inference.limits

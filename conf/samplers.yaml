@@ -1,6 +1,6 @@
 # Sampler settings are laid over one another in this order: the defaults in `--help`, `auto` here, `gaussian`, the
 # problem's `auto`, the named sampler or else the first rule under `when` that fits the readings, `direct`, the guidance,
-# the problem's `window` or `tuned` weights, and the user's options.
+# the problem's `named`, `window` or `tuned` weights, and the user's options.
 
 auto:
   forward: {final_solve: true}
@@ -24,6 +24,14 @@ baseline: *once
 
 # What the paper's six samplers share.
 paper: {direct: false, plateaus: false, network: true, antithetic: false, draws: 2, steps: 40}
+
+# `--protocol paper`. It replaces all of a problem's presets. The levels are the defaults of EDM (Karras et al., 2022).
+protocol:
+  {guidance: mse, steps: 2000, spacing: edm, sigma_max: 80.0, sigma_min: 0.002, tempering: 1.0, resampling: multinomial,
+   draws: 1, final_solve: false, precision: float32}
+
+# For a case with no readings, whose draws are samples of the prior.
+unread: {guidance: none, antithetic: false}
 
 guidance:
   mse:

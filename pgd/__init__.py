@@ -20,6 +20,8 @@ _HOMES = {
     "Grid": "pgd.pdes",
     "FieldDataset": "pgd.data.dataset",
     "ObservedCases": "pgd.data.observing",
+    "PriorModule": "pgd.modules.prior",
+    "FieldDataModule": "pgd.modules.data",
     "PosteriorModule": "pgd.modules.posterior",
     "case_loader": "pgd.modules.posterior",
     "RelativeL2": "pgd.metrics.scores",

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from pgd.commands import cli
+from pgd.commands.common import trial_folder
 from pgd.storage.presets import read_yaml
 
 
@@ -14,8 +15,8 @@ def parser() -> cli.Parser:
     )
     parser.add_argument("--config", type=str, required=True, help="A YAML file that lists the cells.")
     parser.add_argument("--out", type=str | None, help="The comparison's folder (default: runs/compare/NAME).")
-    parser.add_argument("--resume", action="store_true", help="Go on from the finished cells, which is the default.")
-    parser.add_argument("--overwrite", action="store_true", help="Discard the finished cells.")
+    parser.add_switch("--resume", "Go on from the finished cells, which is the default.")
+    parser.add_switch("--overwrite", "Discard the finished cells.")
     parser.add_argument(
         "--trainer", type=dict[str, Any], default={}, help="Share out the cells, as with --trainer.devices 4."
     )
@@ -30,7 +31,13 @@ def main(argv: list[str] | None = None) -> None:
     from pgd.jobs.comparison import compare
 
     name = str(config.get("name", Path(args.config).stem))
-    compare(config, name, Path(args.out or f"runs/compare/{Path(args.config).stem}"), args.overwrite, [args.config])
+    compare(
+        config,
+        name,
+        Path(trial_folder(args.out) or f"runs/compare/{Path(args.config).stem}"),
+        args.overwrite,
+        [args.config],
+    )
 
 
 if __name__ == "__main__":

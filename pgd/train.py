@@ -24,6 +24,7 @@ def parser() -> cli.Parser:
         nargs="+",
         help="The fields that count as inputs, for data with no equation (default: all but the last field).",
     )
+    parser.add_argument("--prior", type=str | None, help="Fine-tune this prior: a shipped one, a file or a checkpoint.")
     parser.add_argument("--validation", type=str | None, help="Validation data (default: held out from --data).")
     parser.add_argument(
         "--bounds",

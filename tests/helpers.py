@@ -107,10 +107,22 @@ def wandb_runs(folder):
         config = {item.key: json.loads(item.value_json) for item in run.config.update}
         axes = {record.metric.name: record.metric.step_metric for record in records if record.HasField("metric")}
         artifacts = [record.artifact for record in records if record.HasField("artifact")]
+        summary = {
+            item.key or ".".join(item.nested_key): json.loads(item.value_json)
+            for record in records
+            for item in record.summary.update
+        }
         exits = [record.exit.exit_code for record in records if record.HasField("exit")]
         runs.append(
             dict(
-                run=run, config=config, history=history, folder=path.parent, axes=axes, artifacts=artifacts, exits=exits
+                summary=summary,
+                run=run,
+                config=config,
+                history=history,
+                folder=path.parent,
+                axes=axes,
+                artifacts=artifacts,
+                exits=exits,
             )
         )
     return runs

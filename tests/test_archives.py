@@ -94,7 +94,7 @@ def test_noise_is_estimated_faults_are_named_and_zero_means_exact(ocean, tmp_pat
     with pytest.warns(PgdWarning, match=r"3 readings.*row 5, row 42, row 43\."):
         metrics = predict(tmp_path / "out", "--prior", ocean, "--sensors", tmp_path / "s.csv")
     assert metrics["noise/sst"] == pytest.approx(0.8, rel=0.15) and "noise, estimated" in capsys.readouterr().out
-    assert wandb_runs(tmp_path / "out")[0]["history"][-1]["loo_rmse/sst"] == metrics["loo_rmse/sst"]
+    assert wandb_runs(tmp_path / "out")[0]["summary"]["loo_rmse/sst"] == metrics["loo_rmse/sst"]
     assert "row 42" in json.loads((tmp_path / "out/summary.json").read_text())["warnings"][0]
     kept = pgd.recover(ocean, readings, keep_outliers=True)
     assert not kept.set_aside.any() and kept.readings.sigma[0] > 1.5

@@ -13,6 +13,7 @@ from test_archives import FIELDS, archive
 import pgd
 from pgd.gaussian import conditioning
 from pgd.inference.recovery import Recovery
+from pgd.jobs.trainer import placed
 from pgd.pdes import built_in
 from pgd.storage.presets import problem_names
 
@@ -68,6 +69,20 @@ def test_an_apple_gpu_is_left_for_the_cpu(darcy):
     with pytest.warns(pgd.PgdWarning, match="no float64"):
         (result,) = module.predict_step([pgd.ObservedCases(pgd.FieldDataset(darcy / "test.h5"), "forward", 20)[0]])
     assert result.diagnostics["misfit"] < 0.2
+
+
+@pytest.mark.parametrize("accelerator", ["auto", "gpu", "mps"])
+def test_a_command_on_a_mac_says_that_it_uses_the_cpu(accelerator, monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.warns(pgd.PgdWarning, match="no float64"):
+        assert placed({"accelerator": accelerator})["accelerator"] == "cpu"
+
+
+def test_a_metric_stays_off_a_device_without_float64(monkeypatch):
+    assert pgd.RelativeL2().to("meta").total.is_meta
+    monkeypatch.setattr("pgd.metrics.scores.WITHOUT_FLOAT64", ("meta",))
+    assert torch.nn.Sequential(pgd.RelativeL2()).to("meta")[0].total.is_cpu
 
 
 def test_tf32_is_kept_out_of_the_solvers_and_the_sensor_system(darcy, monkeypatch):

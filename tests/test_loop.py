@@ -22,6 +22,7 @@ from pgd.numerics.precision import full_precision
 from pgd.outputs.predictions import CaseWriter
 
 pytestmark = pytest.mark.usefixtures("blank_panels")
+from pgd.pdes.rd2 import GrayScott
 
 
 def test_the_bare_command_shows_the_papers_sampler_beside_auto(tmp_path, monkeypatch, offline_wandb, capsys):
@@ -37,7 +38,14 @@ def test_the_bare_command_shows_the_papers_sampler_beside_auto(tmp_path, monkeyp
     watch(pgd.PosteriorModule, "predict_step")
     watch(pgd.RelativeL2, "update")
     watch(pgd.EffectiveSampleSize, "update")
+    residual = GrayScott.residual
+    monkeypatch.setattr(
+        GrayScott, "residual", lambda *given: calls.update({"steered": given[1]["u"].requires_grad}) or residual(*given)
+    )
     pgd.predict.main([])
+    assert calls["steered"]
+    page = (tmp_path / "runs/predict/rd2/report.html").read_text()
+    assert page.index("side by side") < page.index("Effective sample size") < page.index('class="tiles')
     assert calls[pgd.PosteriorModule] == 2 and calls[pgd.EffectiveSampleSize] == 4 and calls[pgd.RelativeL2] > 4
 
     out = tmp_path / "runs/predict/rd2"

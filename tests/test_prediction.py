@@ -151,10 +151,13 @@ def test_data_on_other_coordinates_than_the_priors_raises_a_warning(tmp_path):
 def test_wandb_holds_the_error_the_ess_and_the_panels(darcy, tmp_path, offline_wandb):
     metrics = predict(tmp_path, *on_darcy(darcy, "--sampler", "gem-tds", "--cases", 2))
     (run,) = wandb_runs(tmp_path)
-    assert (run["history"][-1]["rel_l2/u"], run["history"][-1]["ess_mean"]) == (
+    assert (run["summary"]["rel_l2/u"], run["summary"]["ess_mean"]) == (
         metrics["rel_l2/u"],
         metrics["ess_mean"],
     )
+    charted = {key.partition(".")[0] for row in run["history"] for key in row if not key.startswith("_")}
+    assert charted == {"error", "error_draw", "ess", "panels", "sampling_step", "result"}
+    assert {"steps", "particles"} <= set(run["config"]) and not {"windows", "churn", "stations"} & set(run["config"])
     curve = [row["ess"] for row in run["history"] if "ess" in row]
     assert curve == pytest.approx(read(tmp_path / "predictions.h5", "ess").mean((0, 1)), rel=1e-5) and min(curve) < 1
     assert len(list(run["folder"].glob("files/media/images/panels*.png"))) == 2

@@ -79,3 +79,18 @@ def test_competition_is_estimated_when_it_is_not_given():
 def test_final_snapshot_picks_the_midpoint():
     fields, _ = solved_cases(built_in("rd2", (16, 16), final_snapshot=5), 1)
     assert relative_error(fields["v"], built_in("rd2", (16, 16), duration=0.5).solve(fields, {})["v"]) < 1e-3
+
+
+@pytest.mark.parametrize("name", ["rd2", "rd3"])
+def test_operator_converges_at_second_order(name):
+    def error(n, k=2 * np.pi / 8):
+        x, y = np.meshgrid(*[np.arange(n) * 8 / n] * 2, indexing="ij")
+        state, diffusivity = np.sin(k * x) * np.cos(2 * k * y), 2 + np.cos(k * (x + y))
+        exact = -5 * k**2 * diffusivity * state
+        if name == "rd3":  # the divergence form adds grad D . grad s
+            slopes = k * np.cos(k * x) * np.cos(2 * k * y) - 2 * k * np.sin(k * x) * np.sin(2 * k * y)
+            exact -= k * np.sin(k * (x + y)) * slopes
+        ours = built_in(name, (n, n)).diffusion(torch.tensor(diffusivity))(torch.tensor(state)) / (8 / n) ** 2
+        return relative_error(ours.numpy(), exact)
+
+    assert -np.diff(np.log2([error(n) for n in (16, 32, 64)])) == pytest.approx([2, 2], abs=0.05)

@@ -17,7 +17,11 @@ from pgd.commands.sampler import SETTING_NAMES
 from pgd.inference.cases import Case, Readings
 from pgd.inference.recovery import Recovery
 from pgd.jobs.grid import expand, prediction_options
+from pgd.reporting.comparison import Cell, write_comparison
+from pgd.reporting.fields import field_panels
+from pgd.reporting.figures import error_against_time, ess_curves
 from pgd.reporting.prediction import wandb_galleries
+from pgd.reporting.summary import Summary
 from pgd.reporting.tracking import Tracker
 from pgd.storage.presets import CONF, problem_names, read_yaml
 
@@ -46,13 +50,14 @@ def test_a_comparisons_wandb_runs(darcy, tmp_path, offline_wandb):
         assert {"darcy", "forward", sampler} <= set(run["run"].tags)
         assert run["config"]["prior_sha256"] == load_prior(darcy / "run").sha256 and run["config"]["noise"] == 0.1
         assert not any(isinstance(value, dict) for key, value in run["config"].items() if key != "_wandb")
-        assert run["history"][-1]["rel_l2/u"] == metrics["rel_l2/u"]
+        assert run["summary"]["rel_l2/u"] == metrics["rel_l2/u"]
         assert ("ess" in run["history"][0]) == (sampler == "gem-pbs")
         assert list(run["folder"].glob("files/media/images/panels*"))
     assert by_sampler["gem-pbs"]["history"][-1].keys() == by_sampler["gaussian"]["history"][-1].keys()
     media = by_sampler[None]["folder"] / "files/media"
     assert len(json.loads(next(media.glob("table/results*")).read_text())["data"]) == 2
     assert list(media.glob("table/bars/*")) and len(list(media.glob("images/panels*"))) == 2
+    assert list(media.glob("images/ess_curves*"))
     assert np.array_equal(*(read(cell / "predictions.h5", "observations/value") for cell in cells))
 
 
@@ -121,3 +126,42 @@ def test_users_text_stays_text(tmp_path):
         "'=1+1" in (tmp_path / "data/errors.csv").read_text() and "<b>" not in (tmp_path / "table/cases.md").read_text()
     )
     assert read(tmp_path / "table/predictions.h5", "case_name").tolist() == [b"<b>x</b>", b"=2+2"]
+
+
+def scored(sampler, errors, fields=("u",)):
+    config = dict(problem="darcy", task="forward", noise=0.0, sampler=sampler, particles=1, draws=1)
+    metrics = {f"rel_l2/{name}": float(np.mean(errors)) for name in fields} | {"seconds_per_case": 1.0, "cases": 4}
+    per_case = {f"rel_l2{kind}/{name}": errors for name in fields for kind in ("", "_draw")}
+    return Summary(config | {"prior": "p", "prior_sha256": ""}, metrics, list(fields), list("abcd"), per_case, [], [])
+
+
+@pytest.mark.parametrize(
+    ("other", "verdict", "gap"),
+    [
+        ([0.11, 0.21, 0.31, 0.42], "on darcy forward: gem (25 %)", "1.25 ± 0.25"),
+        ([0.14, 0.17, 0.35, 0.39], "No winner", "1.25 ± 1.9"),
+    ],
+)
+def test_a_winner_must_lead_by_two_standard_errors_of_the_paired_difference(tmp_path, other, verdict, gap):
+    cells = [Cell(scored("sosag", other), "", {}), Cell(scored("gem", [0.1, 0.2, 0.3, 0.4]), "", {})]
+    write_comparison(tmp_path, "trial", cells, [], {})
+    page = (tmp_path / "report.html").read_text()
+    assert verdict in page and gap in page
+
+
+def test_the_headline_keeps_small_errors_and_every_field():
+    assert "0.00579 % in u and 0.00579 % in v" in scored("gem", [5.79e-5] * 4, ("Du", "Dv", "u", "v")).trust()
+
+
+def test_a_sampler_keeps_its_colour_and_a_short_axis_has_labels_among_its_points():
+    timing = error_against_time({"gem": [(1.0, 0.169, 0.001)], "sosag-pbs": [(2.0, 0.179, 0.001)]}).axes[0]
+    curve = ess_curves({"sosag-pbs steps=4": [1.0, 0.5]}).axes[0].lines[0]
+    first, second = (bars.lines[0].get_color() for bars in timing.containers)
+    assert first != second == curve.get_color()
+    assert sum(16.9 <= tick <= 17.9 for tick in timing.get_yticks()) >= 2
+
+
+def test_a_single_draw_has_no_panel_of_its_spread(darcy):
+    result = pgd.recover(darcy / "run", {"x": 0.5, "y": 0.5, "u": 0.008}, sampler="gaussian", draws=1)
+    titles = [axes.get_title() for axes in field_panels(result, "u").axes if axes.get_title()]
+    assert titles == ["u: recovered", "u: 1 reading"]

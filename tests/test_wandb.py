@@ -13,7 +13,9 @@ import yaml
 from helpers import finish, on_darcy, predict, start, train, wandb_runs, words
 
 import pgd.compare
+import pgd.predict
 from pgd.reporting.tracking import Tracker
+from pgd.storage.presets import CONF, read_yaml
 
 KEY = "a" * 40
 
@@ -95,7 +97,7 @@ def test_a_refused_run_goes_offline_with_one_warning(logged_in, tmp_path):
     with server(accepts=False) as (host, seen):
         output = logged_in(host)
     assert seen and output.count("warning:") == 1 and "ERROR" not in output and "wandb sync" in output
-    assert "rel_l2/u" in wandb_runs(tmp_path / "out")[0]["history"][-1] and not list(tmp_path.glob("out/wandb/run-*"))
+    assert "rel_l2/u" in wandb_runs(tmp_path / "out")[0]["summary"] and not list(tmp_path.glob("out/wandb/run-*"))
 
 
 def test_a_comparison_waits_only_once_for_a_server_that_is_down(logged_in, darcy, tmp_path):
@@ -174,4 +176,22 @@ def test_curves_have_their_own_axes_and_a_resumed_training_goes_on_along_them(da
     assert runs[1]["axes"]["train/loss"] == runs[1]["axes"]["val/loss"] == "step"
     predict(tmp_path / "out", *on_darcy(darcy, "--sampler", "gem-pbs", "--cases", 1))
     (run,) = wandb_runs(tmp_path / "out")
-    assert (run["axes"]["ess"], run["axes"]["rel_l2/u"]) == ("sampling_step", "result")
+    assert (run["axes"]["ess"], run["axes"]["error"]) == ("sampling_step", "result")
+
+
+def test_each_trial_of_the_shipped_sweep_has_one_run_and_its_own_folder(
+    darcy, tmp_path, offline_wandb, monkeypatch, blank_panels
+):
+    sweep = read_yaml(CONF / "sweep/paper.yaml")
+    options = {key: entry.get("value", entry.get("min")) for key, entry in sweep["parameters"].items()}
+    options |= {"data": darcy / "test.h5", "prior": darcy / "run", "cases": 1, "steps": 6, "beside": "gaussian"}
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("WANDB_SWEEP_ID", "sweep")
+    for trial in ("first", "second"):
+        monkeypatch.setenv("WANDB_RUN_ID", trial)
+        pgd.predict.main([f"--{key}={value}" for key, value in options.items()])
+        folder = tmp_path / "runs/sweeps/sweep" / trial
+        (run,) = wandb_runs(folder)
+        own = json.loads((folder / "metrics.json").read_text())
+        assert run["run"].run_id == trial and run["summary"]["rel_l2/u"] == own["rel_l2/u"]
+        assert sweep["metric"]["name"] in run["history"][-1]

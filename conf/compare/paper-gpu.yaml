@@ -3,16 +3,9 @@
 # Converted priors take the paper's weights. It publishes nothing for reaction-diffusion, so those cells are pgd's.
 task: [forward, inverse]
 cases: 30
-guidance: step
-steps: 2000
-spacing: edm
-sigma_max: 80.0
-sigma_min: 0.002
+protocol: paper
+guidance: step  # since the paper's weights are lengths of steps
 churn: 0.02
-resampling: multinomial
-precision: float32
-draws: 1
-final_solve: false
 sampler: [diffpde, gem, gem-tds, gem-pbs, sosag, sosag-pbs]
 trainer: {accelerator: gpu}
 grid:

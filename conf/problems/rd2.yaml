@@ -15,6 +15,8 @@ auto:
      # With many exact readings the network adds nothing at low levels, and one step of the bridge spans them exactly.
      when: [{readings: [200, 600], noisy: false,
              use: {steps: 4, sigma_max: 30.0, sigma_min: 0.6, network_above: 1.0, nugget: 1.0e-8}}]}
+# The paper's six samplers, unless a guidance or proposal is given: the residual steers them, as in the demo.
+named: {guidance: step, steps: 40}
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:
   joint: {diffpde: 0.49, gem: 0.49, sosag: 0.49}

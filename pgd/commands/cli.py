@@ -36,10 +36,30 @@ class Parser(jsonargparse.ArgumentParser):
     def parse(self, argv: list[str] | None) -> jsonargparse.Namespace:
         """Parse, finding `--config conf/...` among the packaged presets when there is no checkout."""
         words = list(sys.argv[1:] if argv is None else argv)
-        for index, word in enumerate(words[1:], 1):
-            if words[index - 1] == "--config":
-                words[index] = locate(word)
+        switches = {flag for action in self._actions if action.default is False for flag in action.option_strings}
+        for index, (word, following) in enumerate(zip(words, [*words[1:], ""], strict=False)):
+            if word == "--config" and following:
+                words[index + 1] = locate(following)
+            elif word.startswith("--config="):
+                words[index] = f"--config={locate(word.partition('=')[2])}"
+            elif self._flag(word) in switches and following.lower() not in ("true", "false"):
+                words[index] = f"{word}=true"
         return self.parse_args(words)
+
+    def add_switch(self, flag: str, help: str, group: Any = None) -> None:
+        """An option that is on if it stands alone, and that also takes true or false, as a W&B agent passes it."""
+        (group or self).add_argument(flag, type=bool, default=False, help=help)
+
+    def _flag(self, word: str) -> str:
+        """The flag that a word abbreviates, or else the word."""
+        flags = [flag for flag in self._option_string_actions if flag.startswith(word)]
+        return flags[0] if len(flags) == 1 else word
+
+    def _check_value_key(self, action: Any, value: Any, *others: Any, **options: Any) -> Any:
+        """In a config file, one value may stand for a list of one, as it does after a flag."""
+        if action.nargs == "+" and isinstance(value, str):
+            value = [value]
+        return super()._check_value_key(action, value, *others, **options)
 
 
 def run(command: Callable[[], Any], resumable: bool = True) -> None:

@@ -3,6 +3,7 @@
 import glob
 import itertools
 import json
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +19,7 @@ from pgd.storage.files import existing_file
 from pgd.storage.presets import find_prior
 
 TRAINER_DEFAULTS = {"devices": 1, "logger": False, "enable_checkpointing": False, "enable_model_summary": False}
+NO_SENSORS = "none"  # as --sensors, it asks for samples of the prior
 INPUT_FILES = {"stations": "station table", "candidates": "table", "at": "table", "snapshot": "snapshot"}
 
 
@@ -25,8 +27,8 @@ def add_run_options(parser: Parser, default_out: str, resumable: bool = True) ->
     parser.add_argument("--config", action="config", help="A YAML file of options; later flags override it.")
     parser.add_argument("--out", type=str | None, help=f"The run's folder (default: {default_out}).")
     if resumable:
-        parser.add_argument("--resume", action="store_true", help="Go on with an interrupted run in that folder.")
-    parser.add_argument("--overwrite", action="store_true", help="Replace the results in that folder.")
+        parser.add_switch("--resume", "Go on with an interrupted run in that folder.")
+    parser.add_switch("--overwrite", "Replace the results in that folder.")
 
 
 def add_data_options(parser: Parser, default: str | None = None) -> None:
@@ -66,7 +68,7 @@ def add_table_options(parser: Parser, sensors: str) -> None:
         "--stations", type=str | None, help="Where stations lie, if the readings name them: station,x,y,field."
     )
     group.add_argument("--case", type=str | None, help="Take only the case, or the time, of this name.")
-    group.add_argument("--keep_outliers", action="store_true", help="Keep readings that the others contradict.")
+    parser.add_switch("--keep_outliers", "Keep readings that the others contradict.", group)
     group.add_argument(
         "--parameters",
         type=dict[str, Any],
@@ -105,7 +107,7 @@ def resolve(parser: Parser, argv: list[str] | None, **defaults: Any) -> tuple[An
     while places := [index for index, word in enumerate(words) if word.startswith("--trainer.")]:
         end = places[0] + (1 if "=" in words[places[0]] else 2)
         for_trainer, words = for_trainer + words[places[0] : end], words[: places[0]] + words[end:]
-    words = _sensors_as_one(words)
+    words = _sensors_as_one(_lists_as_words(parser, words))
     printing = [word for word in words if word.startswith("--print_config")]
     words = [word for word in words if word not in printing]
     parsed = parser.parse(words)
@@ -116,6 +118,7 @@ def resolve(parser: Parser, argv: list[str] | None, **defaults: Any) -> tuple[An
     if "trainer" not in parsed and for_trainer:
         parser.parse(for_trainer)
     _check_files(parsed)
+    parsed.out = trial_folder(parsed.out)
     for key in set(SETTING_NAMES) & {key for key, value in parsed.items() if value is not None}:
         check_option(key, parsed[key])
     return build(parser, parsed, for_trainer, **defaults)
@@ -134,6 +137,27 @@ def build(
         wanted = given or for_trainer or defaults
         args.trainer, config["trainer"] = _trainer_options(given, for_trainer or [], defaults) if wanted else ({}, {})
     return args, config
+
+
+def trial_folder(out: str | None) -> str | None:
+    """A W&B agent gives every trial of a sweep the same command, so each gets a subfolder named by its run."""
+    sweep, run = os.environ.get("WANDB_SWEEP_ID"), os.environ.get("WANDB_RUN_ID")
+    if not (sweep and run) or run in Path(out or "").parts:
+        return out
+    return str(Path(out or f"runs/sweeps/{sweep}") / run)
+
+
+def _lists_as_words(parser: Parser, words: list[str]) -> list[str]:
+    """`--data=['A', 'B']`, which is how a W&B agent passes a list, as `--data A B`."""
+    several = {flag for action in parser._actions if action.nargs == "+" for flag in action.option_strings}
+    spread = []
+    for word in words:
+        flag, _, value = word.partition("=")
+        if flag in several and value.startswith("[") and value.endswith("]"):
+            spread += [flag, *(item.strip(" '\"") for item in value[1:-1].split(","))]
+        else:
+            spread.append(word)
+    return spread
 
 
 def _sensors_as_one(words: list[str]) -> list[str]:
@@ -167,7 +191,7 @@ def _check_files(parsed: Any) -> None:
             existing_file(parsed[key], what)
     sensors = parsed.get("sensors") or []
     for path in [sensors] if isinstance(sensors, str) else sensors:
-        if not (Path(path).exists() or glob.glob(path)):
+        if not (sensors == NO_SENSORS or Path(path).exists() or glob.glob(path)):
             existing_file(path, "sensor table")
     if not is_pattern(parsed.get("layout", "random")):
         existing_file(parsed.layout, f"--layout must be {', '.join(LAYOUTS)} or a table of sites, and the table")

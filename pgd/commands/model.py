@@ -68,13 +68,19 @@ class Optimisation:
 
 
 @dataclass(frozen=True)
-class TrainOptions:
-    """Those of `pgd.train` that are not about reading its data. `trainer` has the arguments of Lightning's Trainer."""
+class Recipe:
+    """What makes a prior of given data."""
 
     model: Architecture
     optimiser: Optimisation
-    minutes: float
     seed: int
+
+
+@dataclass(frozen=True)
+class TrainOptions(Recipe):
+    """Those of `pgd.train` that are not about reading its data. `trainer` has the arguments of Lightning's Trainer."""
+
+    minutes: float
     workers: int
     checkpoint_seconds: float
     trainer: dict[str, Any]

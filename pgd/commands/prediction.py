@@ -16,7 +16,7 @@ def prediction_parser() -> Parser:
     parser.add_argument(
         "--prior",
         type=str | None,
-        help="A shipped prior's name or a file (default: the shipped prior of the data's problem, "
+        help="A shipped prior's name, a file or a checkpoint (default: the shipped prior of the data's problem, "
         "or else the newest in runs/train that fits).",
     )
     parser.add_argument("--seed", type=int, default=0, help="Seed of the sensors, the noise and the sampler.")
@@ -55,7 +55,8 @@ def prediction_parser() -> Parser:
     simulated.add_argument("--cases_per_layout", type=int, default=10, help="Cases in a row that share their sensors.")
     add_table_options(
         parser,
-        "Tables with x, y and a column for each field, and perhaps sigma, case or time; or gridded images.",
+        "Tables with x, y and a column for each field, and perhaps sigma, case or time; or gridded images. "
+        "none samples the prior, and shows the draws beside the first cases of any --data.",
     )
 
     results = parser.add_argument_group("Further results")

@@ -66,6 +66,9 @@ class Draws:
     sampler: SamplerName = _option(
         "auto", "auto chooses for each case. The others are the paper's six, and two baselines."
     )
+    protocol: Literal["pgd", "paper"] = _option(
+        "pgd", "paper runs one of the paper's six with its likelihood, 2,000 steps and none of pgd's improvements."
+    )
     method: Any = _option("", "Your own method, as module.Class.")
     draws: int = _option(8, "Samples of each case. More give finer error bars.", 1, 100_000, RANDOM)
     direct: bool = _option(False, "Draw from the Gaussian posterior, with no steps.", needs=_one_of("sampler", "auto"))
@@ -195,6 +198,10 @@ class Settings(Population, Windows, Simulation, Steering, Moves, Denoising, Sche
     def __post_init__(self) -> None:
         for entry in fields(self):
             check_option(entry.name, getattr(self, entry.name))
+        require(
+            self.protocol != "paper" or self.sampler not in ("auto", *BASELINES),
+            "--protocol paper needs one of the paper's samplers, such as --sampler sosag-pbs.",
+        )
         require(self.sigma_min < self.sigma_max, "--sigma_min must be below --sigma_max.")
         require(
             not (self.weighting == "tds" and self.proposal == "heun"),
@@ -266,6 +273,7 @@ class Settings(Population, Windows, Simulation, Steering, Moves, Denoising, Sche
             return f"auto, Hamiltonian chains, {draws}"
         if self.guidance == "modal":
             return f"auto, modal diffusion, {self.steps} steps, {draws}" + f" from {particles}" * (self.particles > 1)
+        particles += f", tempering {self.tempering:g}" * (self.weighting == "pbs" and self.tempering != 1)
         return f"{self.sampler}, {named['guidance']} guidance{denoiser}, {self.steps} steps, {draws} of {particles}"
 
 

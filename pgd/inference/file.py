@@ -2,6 +2,7 @@
 
 import copy
 import json
+import pickle
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
@@ -31,6 +32,7 @@ from pgd.storage.presets import CONF, PRETRAINED, find_prior, read_yaml, shipped
 
 __all__ = ["PRETRAINED", "Prior", "load_prior", "save_prior", "shipped_priors"]
 FORMAT_VERSION = 4
+ZIP_START = b"PK\x03\x04"  # torch.save writes a zip archive
 # Each of these is imported only for a file that holds it.
 ARCHIVE = "pgd.geostat.archive.Archive"
 MODAL = "pgd.modal.model.ModalPrior"
@@ -42,7 +44,12 @@ OF_DIFFUSION = {
 PARTS = ("time", "residual", "members", "modal", "warps")
 
 
-def save_prior(prior: Prior, path: Path) -> None:
+def save_prior(prior: Prior, path: str | Path) -> None:
+    write_whole(Path(path), prior_bytes(prior))
+
+
+def prior_bytes(prior: Prior) -> bytes:
+    """The content of its file."""
     learner, archive = prior.denoiser.learner, cast(Any, prior.archive)
     weights = learner.network.weights if isinstance(learner.network, Unnamed) else learner.network.state_dict()
     parts = {name: part.pack() for name, part in prior.parts.items()}
@@ -79,32 +86,57 @@ def save_prior(prior: Prior, path: Path) -> None:
     }
     metadata = {key: json.dumps(value) for key, value in description.items()}
     metadata["checksum"] = json.dumps(digest({key: json.loads(value) for key, value in metadata.items()}, tensors))
-    write_whole(path, safetensors.torch.save(tensors, metadata))
+    return safetensors.torch.save(tensors, metadata)
 
 
-@plain_torch()
 def load_prior(source: str | Path, network: Any = None) -> Prior:
-    """Load a shipped prior by its problem's name, a prior file, or a training run's folder.
+    """Load a shipped prior by its problem's name, a prior file, a training run's folder, or a checkpoint.
 
     `network` is the class of the user's own network, or its name, if the prior was trained with one.
     """
     path = find_prior(source)
+    with path.open("rb") as file:
+        is_checkpoint = file.read(len(ZIP_START)) == ZIP_START
+    if is_checkpoint:
+        try:
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        except (RuntimeError, EOFError, OSError, pickle.UnpicklingError) as error:
+            remedy = "Copy it again, or save the module's `prior` to a file."
+            raise PgdError(f"{path} is truncated, or holds more than tensors and plain values. {remedy}") from error
+        prior = prior_in_checkpoint(checkpoint, path, network)
+    else:
+        prior = _from_bytes(path.read_bytes(), path, network)
+    prior.path, prior.sha256 = path, sha256(path)
+    return prior
+
+
+def prior_in_checkpoint(checkpoint: Any, path: Path, network: Any = None) -> Prior:
+    """`PriorModule` keeps the bytes of a prior's file in each checkpoint. `path` is for messages."""
+    require(
+        isinstance(checkpoint, dict) and isinstance(checkpoint.get("prior"), Tensor),
+        f"{path} holds no prior: pgd.PriorModule did not write it, or an earlier release did. "
+        "Use its run's prior.safetensors, which pgd.train --resume writes.",
+    )
+    return _from_bytes(checkpoint["prior"].cpu().numpy().tobytes(), path, network)
+
+
+@plain_torch()
+def _from_bytes(content: bytes, path: Path, network: Any) -> Prior:
     try:
-        with safetensors.safe_open(path, "pt") as file:
-            check_version(path, int(file.metadata()["format_version"]), FORMAT_VERSION)
-            description = {key: json.loads(value) for key, value in file.metadata().items()}
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
+        tensors = safetensors.torch.load(content)
+        # safetensors gives the metadata only of a file on disk. The header is JSON, after eight bytes of its length.
+        metadata = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])["__metadata__"]
+        check_version(path, int(metadata["format_version"]), FORMAT_VERSION)
+        description = {key: json.loads(value) for key, value in metadata.items()}
         # What the shipped priors of older formats lack is on record, under their description.
         recorded = read_yaml(CONF / "priors.yaml").get(digest(description), {})
         checksum = description.pop("checksum") if description["format_version"] >= 4 else recorded.get("checksum")
         check_whole(path, description, tensors, checksum)
         description["training"] |= recorded.get("training", {})
-        prior = _prior(description, tensors, network)
+        return _prior(description, tensors, network)
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
         remedy = "Copy it again, or train one with pgd.train."
         raise PgdError(f"{path} is truncated or is not a pgd prior. {remedy}") from error
-    prior.path, prior.sha256 = path, sha256(path)
-    return prior
 
 
 def _learned(prior: Prior) -> dict[str, Any]:

@@ -46,29 +46,60 @@ def preset_for(
     shared, options = _read(CONF / "samplers.yaml"), asked.options
     tuned, sampler = _of_problem(problem.name).get("auto", {}).get(asked.task, {}), options.get("sampler", "auto")
     network_lost = bool(model and not model.network_kept)
+    # A time with no readings belongs to a series, whose other times are read.
+    if unread := bool(case and not len(case.used) and not case.indirect and case.time is None):
+        tuned = {}  # as it was tuned on readings
     gaussian = gaussian or (network_lost and not tuned)
     preset = task_preset(asked.task) | (shared["gaussian"] if gaussian else {}) | tuned
     rules, guidance, reason = preset.pop("when", []), options.get("guidance"), "it was asked for"
     if model and not model.fitted:
         preset |= _without_fit(options)
         guidance, rules = preset["guidance"], []
+    if unread:
+        # Only the solver gives the outputs of a network of the inputs alone.
+        solved = bool(model and model.denoiser.learner is not model.denoiser)
+        preset |= shared["unread"] | {"final_solve": solved}
+        guidance = options.get("guidance")
     if preset.get("guidance") == "window" and guidance is None:
         guidance = preset["guidance"] = "covariance" if _asks_for_smc(asked) else "window"
     if sampler in BASELINES:
         return task_preset(asked.task) | shared["baseline"] | {"draws": preset.get("draws", Draws.draws)}, reason
+    named: Flags = {}
     if sampler in shared["samplers"]:
         preset |= shared["paper"] | shared["samplers"][sampler]
+        if options.get("protocol") == "paper":
+            return _of_the_paper(options, problem, asked.task, model), "the paper's protocol was asked for"
+        if not (guidance or unread or "proposal" in options):
+            named = _of_problem(problem.name).get("named", {})
+            guidance = named.get("guidance")
     else:
         rule: Flags = next((rule for rule in rules if case and _applies(rule, case.used, problem)), {})
         preset |= {} if asked.differ & STRUCTURAL else rule.get("use", {})
         preset |= _implied(asked, guidance, gaussian) | ({"network": False} if network_lost else {})
         preset |= shared["direct"] if options.get("direct", preset.get("direct")) else {}
         if not asked.differ & {*STRUCTURAL, "direct", "method"}:
-            reason = _reason(preset, problem, gaussian, rule)
-    preset |= _of_guidance(guidance, problem, model)
+            reason = "there are no readings" if unread else _reason(preset, problem, gaussian, rule)
+    preset |= _of_guidance(guidance, problem, model) | named
     if guidance == "step":
         preset |= _fixed_steps(preset | options, problem, asked.task, model)
     return preset, reason
+
+
+def _of_the_paper(options: Flags, problem: Problem, task: str, model: "Diffusion | None") -> Flags:
+    """Nothing that was tuned for `auto`. The paper's weights are step lengths, so the likelihood has pgd's."""
+    shared, sampler = _read(CONF / "samplers.yaml"), options["sampler"]
+    guidance = options.get("guidance", shared["protocol"]["guidance"])
+    preset = shared["paper"] | shared["samplers"][sampler] | _of_guidance(guidance, problem, model) | shared["protocol"]
+    if guidance == "step":
+        return preset | _fixed_steps(preset | options, problem, task, model)
+    return preset | _spread_churn(preset | options)
+
+
+def _spread_churn(flags: Flags) -> Flags:
+    """The same churn at every one of many steps would add noise faster than the guidance takes it back."""
+    if flags.get("proposal") != "heun" or "churn" in flags:
+        return {}
+    return {"churn": min(1, TUNED_STEPS / flags["steps"]) * Settings.churn}
 
 
 def _without_fit(options: Flags) -> Flags:
@@ -100,10 +131,7 @@ def _of_guidance(guidance: Any, problem: Problem, model: "Diffusion | None") -> 
 
 def _fixed_steps(flags: Flags, problem: Problem, task: str, model: "Diffusion | None") -> Flags:
     """The churn and the weights of `--guidance step`, which follow the number of steps."""
-    steps, scaled = flags["steps"], {}
-    if flags.get("proposal") == "heun" and "churn" not in flags:
-        # The same churn at every step would add noise faster than shifts of fixed length take it back.
-        scaled["churn"] = min(1, TUNED_STEPS / steps) * Settings.churn
+    steps, scaled = flags["steps"], _spread_churn(flags)
     if model and model.published:
         published = _read(CONF / "snapshots.yaml")[model.published]
         sizes = published["step"] | {"residual_weight": published.get("residual", 0) * model.residual_scale}

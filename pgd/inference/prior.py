@@ -156,7 +156,7 @@ class Prior:
             return built_in(self.problem_name, self.grid, **self.constants)
         return NoEquation(self.grid, self.inputs, self.outputs, self.units)
 
-    def save(self, path: Path) -> None:
+    def save(self, path: str | Path) -> None:
         from pgd.inference.file import save_prior
 
         save_prior(self, path)

@@ -44,7 +44,7 @@ class GuidedDiffusion(Method):
         fit, guidance = batch.fit, self.guidance.towards(self.target(prior, batch))
         cases = noise.cases.to(fit.mean.device)
         model = GuidedModel(self.network.denoise(prior.denoiser), guidance, cases, self.network.chunk)
-        limit = DIVERGED * max(1.0, batch.values.abs().max().item())
+        limit = DIVERGED * max([1.0, *batch.values.abs().amax(0).tolist()])
         spiky = tuple(fit.two_valued) if guidance.leaves_spikes else ()
         loop = SMC(self.proposal, self.weighting, self.resampler, limit, spiky)
         start = fit.covariance.colour(noise.normal(fit.mean[None]), self.levels[0])

@@ -1,24 +1,17 @@
 """Which models have a chance on this kind of data, and how they share `--minutes`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 
 from pgd.commands.model import Architecture
 from pgd.data.cleaning import batches_of
-from pgd.domain import Domain, Grid
-from pgd.errors import require
 from pgd.gaussian.curvature import CURVED, LIKELY, MOST_CASES, POSSIBLE, VALUES, nearness
-from pgd.inference.limits import check_memory
 from pgd.modules.data import FieldDataModule
+from pgd.modules.untrained import is_image
 from pgd.numerics import generator
-from pgd.pdes import Problem
 
-MOST_NODES_AN_AXIS = 512  # beyond it, the U-Net sees too little of the grid, and the separable basis costs too much
-MOST_CASE_VALUES = 2**22  # of all fields, where only modes serve; beyond it, fewer than eight fit in memory
-SMALL_GRID = 40 * 40  # nodes, up to which the U-Net is narrow
-NARROW = (32, 48, 64)  # on 32 x 32 nodes, such widths take half the time for nearly the same loss
 MOST_GAPS = 0.1  # with a larger share, a network would learn how they were filled
 MODAL_WEIGHTS = ((CURVED, 20.0), (LIKELY, 4.0), (POSSIBLE, 0.5))  # below each `nearness`, that weight
 MOST_MODAL_MINUTES = 4.0  # its network is small, and leaves the rest of a long budget to any other
@@ -36,39 +29,6 @@ class Budget:
 
     minutes: dict[str, float]
     archive: bool
-
-
-def is_image(domain: Domain) -> bool:
-    """Whether the U-Net and the separable basis can serve."""
-    return isinstance(domain, Grid) and max(domain.shape) <= MOST_NODES_AN_AXIS
-
-
-def settled(model: Architecture, problem: Problem, batch_size: int) -> Architecture:
-    """With the options that depend on the problem resolved. Refuses those that cannot work on it."""
-    if not is_image(problem.grid):
-        require(
-            model.network in ("compact", "none"),
-            f"--model.network {model.network} needs a regular grid of at most {MOST_NODES_AN_AXIS} nodes an axis. "
-            "Leave it out.",
-        )
-        values, model = len(problem.fields) * problem.grid.nodes, replace(model, network="none")
-        require(
-            values <= MOST_CASE_VALUES,
-            f"A case has {values:,} values, and the limit is {MOST_CASE_VALUES:,}. Use fewer --fields, or coarsen it.",
-        )
-    has_network = model.network != "none"
-    inputs_alone = model.denoises == "inputs" or (model.denoises == "auto" and problem.stationary and has_network)
-    require(
-        not inputs_alone or (has_network and problem.has_solver and model.preconditioning == "covariance"),
-        "A prior of the inputs alone needs a network, a problem with a solver, and covariance preconditioning. "
-        "Pass --model.denoises all.",
-    )
-    if has_network:
-        needed = batch_size * model.bytes_per_case(problem.grid, len(problem.fields))
-        check_memory(needed, "A training batch", "Lower --optimiser.batch_size")
-    if model.network == "compact" and not model.widths and problem.grid.nodes <= SMALL_GRID:
-        model = replace(model, widths=list(NARROW))
-    return replace(model, denoises="inputs" if inputs_alone else "all")
 
 
 def network_weight(data: FieldDataModule, model: Architecture) -> float:

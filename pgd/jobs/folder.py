@@ -9,6 +9,7 @@ from typing import Any
 
 import yaml
 
+from pgd.commands.common import NO_SENSORS
 from pgd.data.archives.containers.indexes import members
 from pgd.data.archives.shards import expand
 from pgd.errors import listed, require
@@ -188,7 +189,7 @@ def named_files(config: dict[str, Any]) -> dict[str, Path]:
         values = [value for value in (given if isinstance(given, list) else [given]) if isinstance(value, str)]
         if key == "prior":
             files |= {value: find_prior(value) for value in values}
-        elif values and key in ("data", "validation", "sensors"):
+        elif values and key in ("data", "validation", "sensors") and given != NO_SENSORS:
             paths = expand(values)
             with suppress(OSError, ValueError, SyntaxError):  # the reader says what is wrong with an index
                 paths += [member for path in paths for member in members(path)]

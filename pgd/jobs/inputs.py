@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from pgd.commands.common import NO_SENSORS
 from pgd.commands.layouts import is_pattern, stride_of
 from pgd.data.dataset import FieldDataset
 from pgd.data.observing import ObservedCases
 from pgd.data.sites import read_sites
 from pgd.data.units import same_unit
 from pgd.errors import PgdError, counted, require, warn
-from pgd.inference import Item, Prior, Readings, load_prior, task_posed, task_shown
+from pgd.inference import Case, Item, Prior, Readings, load_prior, task_posed, task_shown
 from pgd.inference.file import PRETRAINED, shipped_priors
-from pgd.inference.matching import mismatch, physics_note, problem_for
+from pgd.inference.matching import checked_parameters, mismatch, physics_note, problem_for
 from pgd.pdes import Problem
 from pgd.screening.findings import describe_noise
 from pgd.screening.measured import TABLE_OPTIONS, cases_for, read_for
@@ -39,6 +40,7 @@ class Inputs:
     notes: list[str]
     resolved: dict[str, Any]
     warnings: list[str]
+    examples: FieldDataset | None = None  # to show beside samples of the prior
 
 
 class CasesInTime:
@@ -56,16 +58,36 @@ class CasesInTime:
 
 
 def gather_inputs(args: Any, load: Loader = load_prior) -> Inputs:
-    require(not (args.sensors and args.data), "Pass --data or --sensors, not both.")
-    for key in FOR_DATA if args.sensors else FOR_SENSORS:
-        require(not args[key], f"--{key} goes with --{'data' if args.sensors else 'sensors'}.")
-    inputs = _from_sensors(args, load) if args.sensors else _from_dataset(args, load)
+    if args.sensors == NO_SENSORS:
+        inputs = _without_readings(args, load)
+    else:
+        require(not (args.sensors and args.data), "Pass --data or --sensors, not both.")
+        for key in FOR_DATA if args.sensors else FOR_SENSORS:
+            require(not args[key], f"--{key} goes with --{'data' if args.sensors else 'sensors'}.")
+        inputs = _from_sensors(args, load) if args.sensors else _from_dataset(args, load)
     prior = inputs.prior
     inputs.notes = [f"prior: {prior.path} (sha256 {str(prior.sha256)[:12]})", *inputs.notes]
     inputs.notes += filter(None, [physics_note(prior, inputs.problem)])
     source = prior.problem_name if prior.path and prior.path.parent == PRETRAINED else str(prior.path)
     inputs.resolved |= {"prior": args.prior or source, "task": inputs.task}
     return inputs
+
+
+def _without_readings(args: Any, load: Loader) -> Inputs:
+    """One case that nothing reads, so that its draws are samples of the prior."""
+    require(args.prior or args.data, f"--sensors none needs --prior: a file, or one of {', '.join(shipped_priors())}.")
+    require(args.cases is None, "--sensors none has one case. Set the number of samples with --draws.")
+    data = args.data and FieldDataset(
+        args.data, args.fields, args.problem, args.constants, None, args.dims, args.missing
+    )
+    prior = load(args.prior) if args.prior else _default_prior(data.problem, load, own_first=False)
+    reason = data and mismatch(prior, data.problem)
+    require(not reason, f"The prior {prior.path} does not match the data: {reason}. Leave out --data.")
+    problem = problem_for(prior, args.problem, args.constants)
+    nothing = Readings(np.zeros(0, int), np.zeros((0, len(problem.grid.names))), np.zeros(0), np.zeros(0))
+    case = Case(0, "prior", nothing, checked_parameters(problem, args.parameters))
+    notes = ["sensors: none, so the draws are samples of the prior"]
+    return Inputs(prior, problem, problem.tasks[0], [(case, None)], notes, {}, [], data)
 
 
 def _from_sensors(args: Any, load: Loader) -> Inputs:

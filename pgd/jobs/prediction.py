@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
+from pgd.commands.common import NO_SENSORS
 from pgd.commands.sampler import SETTING_NAMES
 from pgd.errors import DivergenceError, counted, require, warn
 from pgd.inference import CaseResult, Recovery
@@ -25,7 +26,7 @@ from pgd.outputs.files import file_names, write_files
 from pgd.outputs.predictions import CaseWriter, write_predictions
 from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import Request, Statistics
-from pgd.reporting.fields import field_panels
+from pgd.reporting.fields import field_panels, sample_panels
 from pgd.reporting.figures import to_bytes
 from pgd.reporting.prediction import log_prediction, print_results, write_report
 from pgd.reporting.series import Slider
@@ -121,7 +122,7 @@ class Prediction:
 
     def track(self, summary: Summary, folder: Path, beside: list[Summary] | None = None, **run: Any) -> Tracker:
         """Logs one W&B run, whose files lie in `folder`."""
-        tracker = Tracker(folder, job_type="predict", config=summary.config, **run)
+        tracker = Tracker(folder, job_type="predict", config=summary.acting_config(), **run)
         log = partial(log_prediction, summary, self.panels(summary), beside=beside or [])
         with self.state.writing():
             tracker.log_once(self.folder / "wandb" / "logged", log)
@@ -146,7 +147,13 @@ class Prediction:
         shown = [*scored, *(name for name in problem.fields if name not in scored)]
         rows = len(shown) * max(1, len(views_of(problem.grid)))
         for name, index in zip(PANELS[:panels], given[: max(1, MOST_PICTURED_ROWS // rows)], strict=False):
-            write_whole(self.folder / name, to_bytes(field_panels(self.writer.read(index), shown)))
+            result = self.writer.read(index)
+            figure = (
+                sample_panels(result, inputs.examples)
+                if self.args.sensors == NO_SENSORS
+                else field_panels(result, shown)
+            )
+            write_whole(self.folder / name, to_bytes(figure))
         self._write_files(shown if panels > 1 else [])
         derived = problem.derived({name: torch.zeros(1, *problem.grid.shape) for name in scored})
         config = {key: value for key, value in self.config.items() if key != "trainer"} | self.plan.settings | identity

@@ -10,11 +10,12 @@ from pgd.commands.model import TrainOptions
 from pgd.errors import warn
 from pgd.inference import Outcome, Prior
 from pgd.inference.contest import contest
+from pgd.inference.model import Transform
 from pgd.jobs.budget import Budget
-from pgd.jobs.untrained import field_space
 from pgd.modules.data import FieldDataModule
 from pgd.modules.prior import validation_losses
 from pgd.modules.small_networks import Allowance
+from pgd.modules.untrained import field_space
 
 MARGIN = 0.01  # the share of the loss by which a network must trail to be dropped; a fresh one is level
 
@@ -23,7 +24,7 @@ def run_stages(
     prior: Prior, data: FieldDataModule, options: TrainOptions, budget: Budget, allowance: Callable[[str], Allowance]
 ) -> Prior:
     """The finished prior. `allowance` gives what a small network of that name may spend."""
-    prior = replace(prior.to(torch.device("cpu")), space=field_space(data.dataset))
+    prior = replace(prior.to(torch.device("cpu")), space=field_space(data.dataset), transform=Transform())
     has_network, varies = prior.denoiser.has_network, prior.fit.varying.any()
     if budget.archive and varies and not (has_network and prior.fit.two_valued):
         from pgd.geostat.training import fit_archive_model

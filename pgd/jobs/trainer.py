@@ -11,7 +11,7 @@ import torch
 from lightning.fabric.plugins.environments import ClusterEnvironment, LightningEnvironment, SLURMEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
-from pgd.errors import PgdError, require
+from pgd.errors import PgdError, require, warn
 from pgd.jobs.cluster import slurm_tasks, with_ranks
 from pgd.modules.loop import quietly
 
@@ -52,10 +52,12 @@ def placed(options: dict[str, Any], alone: bool = False) -> dict[str, Any]:
         elif slurm_tasks() > 1 and "TORCHELASTIC_RUN_ID" not in os.environ:
             plugins.append(SLURMEnvironment(auto_requeue=False))
     accelerator = options.get("accelerator", "auto")
-    return options | {
-        "plugins": plugins,
-        "accelerator": "cpu" if accelerator == "auto" and not torch.cuda.is_available() else accelerator,
-    }
+    if accelerator in ("auto", "gpu", "mps") and not torch.cuda.is_available():
+        if torch.backends.mps.is_available():
+            warn("Apple's GPUs have no float64, which the Gaussian fit and the sensor system need, so the CPU is used.")
+        if torch.backends.mps.is_available() or accelerator == "auto":
+            accelerator = "cpu"
+    return options | {"plugins": plugins, "accelerator": accelerator}
 
 
 @contextmanager

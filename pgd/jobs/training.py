@@ -3,7 +3,6 @@
 import os
 import uuid
 from dataclasses import asdict, fields, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +12,18 @@ from pgd.commands.model import TrainOptions
 from pgd.data.dataset import FieldDataset
 from pgd.errors import counted, require, warn
 from pgd.inference import Prior, load_prior
-from pgd.jobs.budget import plan_budget, settled
+from pgd.jobs.budget import plan_budget
 from pgd.jobs.folder import RunFolder, named_files
 from pgd.jobs.stages import run_stages
 from pgd.jobs.trainer import make_trainer
-from pgd.jobs.untrained import augmentation, untrained_prior
 from pgd.modules.checkpoints import TimedCheckpoint, WholeCheckpoints
 from pgd.modules.data import FieldDataModule
+from pgd.modules.fine_tuning import inherited, warm_start
 from pgd.modules.loop import quietly
 from pgd.modules.prior import PriorModule
 from pgd.modules.signals import StopOnSignal
 from pgd.modules.small_networks import Allowance
+from pgd.modules.untrained import settled, untrained_prior
 from pgd.numerics import fast_bfloat16
 from pgd.reporting.tracking import Tracker, flatten
 from pgd.reporting.training import BudgetBar, SampleImages, TrackerLogger
@@ -44,7 +44,9 @@ def train(args: Any, config: dict[str, Any]) -> None:
     """`args` are the options of `pgd.train` with their classes built, and `config` the same as plain values."""
     options = TrainOptions(**{entry.name: args[entry.name] for entry in fields(TrainOptions)})
     dataset, validation = _datasets(args)
-    options = replace(options, model=settled(args.model, dataset.problem, options.optimiser.batch_size))
+    start = load_prior(args.prior, args.model.network) if args.prior else None
+    model = inherited(args.model, start, dataset.problem) if start else args.model
+    options = replace(options, model=settled(model, dataset.problem, options.optimiser.batch_size))
     out = Path(args.out or f"runs/train/{dataset.problem.name or dataset.sources[0].path.stem}")
     tracker = Tracker(out, job_type="train", name=f"train {out.name}", config=flatten(config), resume="allow")
     trainer = _make_trainer(options, tracker, out)
@@ -62,11 +64,12 @@ def train(args: Any, config: dict[str, Any]) -> None:
         options.optimiser.batch_size,
         validation,
         options.workers,
-        prepare=lambda module: _write_untrained(module, options, out),
+        prepare=lambda module: _write_untrained(module, options, start, out),
         seed=options.seed,
         inputs_alone=options.model.denoises == "inputs",
     )
     budget = plan_budget(data, args.model, options.minutes)
+    require(not start or budget.minutes["network"], "This data has too many gaps to fine-tune a network. Drop --prior.")
     if budget.minutes["modal"] or (budget.archive and any(budget.minutes.values())):
         data.keep_trial_apart()
     if not budget.minutes["network"]:
@@ -86,6 +89,7 @@ def train(args: Any, config: dict[str, Any]) -> None:
             return
         prior = run_stages(prior or untrained_prior(data, options), data, options, budget, allowance)
         prior.save(out / PRIOR)
+        tracker.send(lambda _, run: run.offline or run.log_model(out / PRIOR, f"prior-{run.id}"))
     print(f"prior: {out / PRIOR}{_effort(prior.record)}")
     tracker.print_sync_hint()
 
@@ -125,18 +129,30 @@ def _announce(data: FieldDataModule, tracker: Tracker, out: Path) -> None:
         print("The data has no known equation: no physics will be used with this prior.")
 
 
-def _write_untrained(data: FieldDataModule, options: TrainOptions, out: Path) -> None:
+def _write_untrained(data: FieldDataModule, options: TrainOptions, start: Prior | None, out: Path) -> None:
     """Every rank and every resumed run loads this file."""
     if not (out / UNTRAINED).exists():
-        untrained_prior(data, options).save(out / UNTRAINED)
+        fresh = untrained_prior(data, options)
+        (warm_start(fresh, start, data) if start else fresh).save(out / UNTRAINED)
+
+
+class FromFile(PriorModule):
+    """Starts from the run's untrained prior, which the first rank has written for all."""
+
+    file: Path
+
+    def untrained(self, data: FieldDataModule) -> Prior:
+        return load_prior(self.file, self.recipe.model.network)
 
 
 def _with_network(
     trainer: Any, data: FieldDataModule, options: TrainOptions, minutes: float, out: Path, going_on: bool
 ) -> Prior:
     """The prior with the network's best weights, and the record of their training."""
-    untrained = partial(load_prior, out / UNTRAINED, options.model.network)
-    module = PriorModule(untrained, options.optimiser, minutes, options.seed, augmentation(data, options))
+    settings = asdict(options.model) | asdict(options.optimiser)
+    del settings["batch_size"]  # the data module has it
+    module = FromFile(minutes=minutes, seed=options.seed, **settings)
+    module.file = out / UNTRAINED
     checkpoint = out / CHECKPOINTS["network"]
     with quietly():
         trainer.fit(module, data, ckpt_path=checkpoint if going_on and checkpoint.exists() else None)

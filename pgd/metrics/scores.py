@@ -8,6 +8,12 @@ from scipy.special import ndtri, stdtrit
 from torch import Tensor
 from torchmetrics import Metric
 
+WITHOUT_FLOAT64 = ("mps",)  # Apple's GPUs
+
+
+def _lacks_float64(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.device.type in WITHOUT_FLOAT64
+
 
 class CaseMean(Metric):
     """`update(values (case,))`."""
@@ -27,8 +33,12 @@ class CaseMean(Metric):
         return arguments[0]
 
     def update(self, *arguments: Any, areas: Tensor | None = None) -> None:
-        self.areas = areas
-        self.add(self.per_case(*arguments).double())
+        self.areas, *given = (part.cpu() if _lacks_float64(part) else part for part in (areas, *arguments))
+        self.add(self.per_case(*given).double())
+
+    def _apply(self, fn: Any, *others: Any, **options: Any) -> Any:
+        """A Trainer moves its module's metrics. These stay on the CPU if the device could not hold their sums."""
+        return self if _lacks_float64(fn(torch.zeros(()))) else super()._apply(fn, *others, **options)
 
     def add(self, scores: Tensor) -> None:
         """Takes in cases that are already scored."""

@@ -48,11 +48,11 @@ class ModalPrior(Model):
         """Where it is asked for, or where it won with as many readings."""
         options, count = asked.options, len(case.used) if case else 1
         suited = not asked.differ & OTHER_METHODS and options.get("weighting") in (None, "none", "tds")
-        suited = suited and 0 < count <= self.most_readings
+        suited = suited and count <= self.most_readings
         only_other_times = case and case.series and not count
         if only_other_times or not (suited or options.get("guidance") == "modal"):
             return None
-        weighted = options.get("weighting") != "none" and options.get("particles") != 1
+        weighted = count > 0 and options.get("weighting") != "none" and options.get("particles") != 1
         preset = task_preset(asked.task) | {
             "guidance": "modal",
             "proposal": "bridge",

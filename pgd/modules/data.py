@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import lightning
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Subset
 
 from pgd.commands.cli import ignore_stop_signals
+from pgd.commands.model import Optimisation
 from pgd.data.cleaning import CleanCases
 from pgd.data.dataset import FieldDataset
 from pgd.data.states import InputStates
@@ -22,25 +24,30 @@ VALIDATION_NODES = 2**19  # of all held-out cases together, so that validation s
 
 
 class FieldDataModule(lightning.LightningDataModule):
-    """Without a validation set, a tenth of the cases (at most 128) is held out: the last ones or, from an archive,
+    """The cases of a `FieldDataset`, or of a file, for `PriorModule`. It shares them among the ranks itself.
+
+    Without a validation set, a tenth of the cases (at most 128) is held out: the last ones or, from an archive,
     three blocks, as cases close in time are alike. An archive is data without an equation that has times, a mask,
     few cases or a warped field.
 
-    `prepare` runs once, on the first rank, before any rank sets up its model. With `inputs_alone`, the loaders yield
-    `InputStates`.
+    `prepare` runs once, on the first rank, before any rank sets up its model. `PriorModule` sets `inputs_alone` for a
+    network that sees no outputs.
     """
 
     def __init__(
         self,
-        dataset: FieldDataset,
-        batch_size: int,
-        validation: FieldDataset | None = None,
+        dataset: FieldDataset | str | Path,
+        batch_size: int = Optimisation.batch_size,
+        validation: FieldDataset | str | Path | None = None,
         workers: int = 0,
         prepare: Callable[["FieldDataModule"], None] | None = None,
         seed: int = 0,
         inputs_alone: bool = False,
     ) -> None:
         super().__init__()
+        require(batch_size > 0, f"batch_size must be positive, not {batch_size}.")
+        dataset = FieldDataset(dataset) if isinstance(dataset, str | Path) else dataset
+        validation = FieldDataset(validation) if isinstance(validation, str | Path) else validation
         self.dataset, self.batch_size, self.workers = dataset, batch_size, workers
         self._prepare, self.seed, self.inputs_alone = prepare, seed, inputs_alone
         self.prepare_data_per_node = False

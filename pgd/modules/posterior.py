@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
 from torch.utils.data import DataLoader, Subset
 
-from pgd.inference import CaseResult, Item, Prior, Recovery
+from pgd.inference import CaseResult, Item, Prior, Recovery, load_prior
+from pgd.inference.matching import problem_for
 from pgd.inference.results import add_truth
 from pgd.metrics.scoreboard import Scoreboard
 from pgd.numerics import with_float64
@@ -34,11 +36,17 @@ class PosteriorModule(lightning.LightningModule):
     recovery: Recovery
 
     def __init__(
-        self, prior: Prior | Recovery, task: str = "", problem: Problem | None = None, seed: int = 0, **options: Any
+        self,
+        prior: Prior | Recovery | str | Path,
+        task: str = "",
+        problem: Problem | str | None = None,
+        seed: int = 0,
+        **options: Any,
     ) -> None:
         super().__init__()
+        prior = load_prior(prior) if isinstance(prior, str | Path) else prior
         if isinstance(prior, Prior):
-            problem = problem or prior.problem()
+            problem = problem_for(prior, problem)
             problem.observed(task)  # refuses a task that the problem does not have
             prior = Recovery(prior, problem, task, seed, **options)
         # Not a submodule, so that no Trainer casts the prior to half precision or loads a checkpoint over it.

@@ -2,20 +2,27 @@
 
 import copy
 import math
-from collections.abc import Callable
+from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from pgd.commands.model import Optimisation
+from pgd.commands.model import Architecture, Optimisation, Recipe
 from pgd.diffusion.denoiser import Denoiser
 from pgd.diffusion.muon import MuonAdam
-from pgd.errors import DivergenceError
-from pgd.inference import Prior
+from pgd.errors import DivergenceError, PgdError, listed, require
+from pgd.inference import Prior, load_prior
+from pgd.inference.file import prior_bytes, prior_in_checkpoint
+from pgd.modules.data import FieldDataModule
+from pgd.modules.fine_tuning import inherited, warm_start
 from pgd.modules.timed import TimedModule
+from pgd.modules.untrained import augmentation, settled, untrained_prior
+from pgd.numerics import plain_torch
 
 VALIDATION_SIGMAS = (0.05, 0.2, 1.0, 5.0, 20.0, 80.0)  # about even in log, over the levels that samplers use
+OPTION_NAMES = [[entry.name for entry in fields(part)] for part in (Architecture, Optimisation)]
 WARM_UP_STEPS = 30
 LARGEST_LOSS = 100.0  # that one case counts for, so that a stray one cannot ruin a step; the Gaussian scores 1
 DIVERGED_LOSS = 1e3  # of the median case
@@ -31,46 +38,93 @@ def validation_losses(denoiser: Denoiser, batch: Tensor, seed: int, gaussian: bo
 
 
 class PriorModule(TimedModule):
-    """Trains for `minutes` on batches of physical fields `(B, C, X, Y)`.
+    """Trains a prior under any `Trainer`, on a `FieldDataModule`. Each of its checkpoints also serves as a prior.
 
-    `untrained` is called once the ranks are up, so that they can share one Gaussian fit. `best` is the prior
-    with the averaged weights that had the lowest validation loss: a small training set overfits in minutes.
-    `augment` changes each training batch.
+    `options` are those of `pgd.train` under `--model` and `--optimiser`, such as `widths` and `learning_rate`. With
+    a `prior`, it fine-tunes that one. The learning rate falls to zero over `minutes`, or over the Trainer's steps or
+    epochs if those end sooner.
     """
 
     def __init__(
         self,
-        untrained: Callable[[], Prior],
-        optimisation: Optimisation,
-        minutes: float,
+        prior: Prior | str | Path | None = None,
+        minutes: float = math.inf,
         seed: int = 0,
-        augment: Callable[[Tensor], Tensor] = lambda batch: batch,
-    ):
-        super().__init__(minutes, optimisation.learning_rate, WARM_UP_STEPS)
-        self.untrained, self.optimisation, self.seed, self.augment = untrained, optimisation, seed, augment
+        network: str = Architecture.network,
+        **options: Any,
+    ) -> None:
+        of_model, of_optimiser = ({key: options[key] for key in options if key in names} for names in OPTION_NAMES)
+        unknown = sorted(options.keys() - {*of_model, *of_optimiser})
+        require(not unknown, f"PriorModule has no option {listed(unknown)}. It has {', '.join(sum(OPTION_NAMES, []))}.")
+        require("batch_size" not in options, "batch_size is an option of pgd.FieldDataModule.")
+        require(minutes > 0, f"minutes must be positive, not {minutes}.")
+        recipe = Recipe(Architecture(network, **of_model), Optimisation(**of_optimiser), seed)
+        super().__init__(minutes, recipe.optimiser.learning_rate, WARM_UP_STEPS)
+        self.save_hyperparameters(ignore=["prior", "network"])  # a file must not make pgd import a class
+        self.recipe = recipe
+        self.start = load_prior(prior, network) if isinstance(prior, str | Path) else prior
         self._median_loss, self._bad_steps = torch.zeros(()), 0
         self.validation_losses: list[Tensor] = []
 
+    @property
+    def prior(self) -> Prior:
+        """With the averaged weights that had the lowest validation loss, since a small training set soon overfits."""
+        require(hasattr(self, "best"), "This module has no prior yet. Fit it, or use load_from_checkpoint.")
+        if self.best_step == 0:  # nothing has been validated
+            self.best_denoiser.load_state_dict(self.averaged.state_dict())
+        return self.best
+
     def setup(self, stage: str) -> None:
-        self.best = self.untrained()
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, FieldDataModule):
+            raise PgdError("PriorModule fits its Gaussian to a pgd.FieldDataModule. Pass one to the Trainer.")
+        if not hasattr(self, "best"):
+            self._hold(self.untrained(data))
+        data.inputs_alone = self.best.architecture.denoises == "inputs"
+        self.augment = augmentation(data, self.recipe)
+
+    @plain_torch()
+    def untrained(self, data: FieldDataModule) -> Prior:
+        """The prior that training starts from."""
+        problem, model = data.dataset.problem, self.recipe.model
+        model = settled(inherited(model, self.start, problem) if self.start else model, problem, data.batch_size)
+        require(model.network != "none", "A network needs a regular grid. For other data, use python -m pgd.train.")
+        data.inputs_alone = model.denoises == "inputs"
+        torch.manual_seed(self.recipe.seed)
+        fresh = untrained_prior(data, replace(self.recipe, model=model))
+        return warm_start(fresh, self.start, data) if self.start else fresh
+
+    def _hold(self, prior: Prior) -> None:
+        self.best = prior
         self.best_denoiser = self.best.denoiser.learner.eval().requires_grad_(False)
         shared: dict[int, Any] = {id(self.best_denoiser.fit): self.best_denoiser.fit}
         self.averaged = copy.deepcopy(self.best_denoiser, dict(shared))
         self.denoiser = copy.deepcopy(self.best_denoiser, dict(shared)).train().requires_grad_(True)
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["prior"] = torch.frombuffer(bytearray(prior_bytes(self.prior)), dtype=torch.uint8)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if not hasattr(self, "best"):  # in load_from_checkpoint, which has no data
+            self._hold(prior_in_checkpoint(checkpoint, Path("The checkpoint"), self.recipe.model.network))
+        super().on_load_checkpoint(checkpoint)
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return MuonAdam(self.denoiser.network, self.optimisation.learning_rate)
+        return MuonAdam(self.denoiser.network, self.recipe.optimiser.learning_rate)
 
     def on_train_start(self) -> None:
+        if self.global_step == 0:  # a new fit of a loaded module has its own budget, and perhaps other data
+            self.seconds, self.best_loss, self.best_step = 0.0, math.inf, 0
         super().on_train_start()
         # Neither another rank nor a resumed run may repeat the noise.
-        torch.manual_seed(hash((self.seed, self.global_rank, self.global_step)) % 2**32)
+        torch.manual_seed(hash((self.recipe.seed, self.global_rank, self.global_step)) % 2**32)
 
     def training_step(self, batch: Tensor, batch_index: int) -> Tensor:
-        settings, rate = self.optimisation, self.trainer.optimizers[0].param_groups[0]["lr"]
+        settings, rate = self.recipe.optimiser, self.trainer.optimizers[0].param_groups[0]["lr"]
         # Stratified levels: every batch spans the range of noise, which steadies the gradient.
-        quantiles = (torch.randperm(len(batch)) + torch.rand(len(batch))).to(batch) / len(batch)
-        normal = torch.special.ndtri(quantiles.clamp(1e-4, 1 - 1e-4))
+        quantiles = (torch.randperm(len(batch)) + torch.rand(len(batch))) / len(batch)
+        normal = torch.special.ndtri(quantiles.clamp(1e-4, 1 - 1e-4)).to(batch)  # Apple's GPUs have no ndtri
         sigma = (settings.log_sigma_mean + settings.log_sigma_std * normal).exp()
         clean = self.denoiser.fit.normalise(self.augment(batch))
         losses = self.denoiser.loss(clean, sigma, torch.randn_like(clean))
@@ -86,9 +140,9 @@ class PriorModule(TimedModule):
         if self._bad_steps >= DIVERGED_STEPS or math.isnan(loss):
             raise DivergenceError(
                 f"The training loss became {loss:.3g} at step {self.global_step}. Lower --optimiser.learning_rate "
-                f"(now {self.optimisation.learning_rate:g}) or use --trainer.precision 32."
+                f"(now {self.recipe.optimiser.learning_rate:g}) or use --trainer.precision 32."
             )
-        weight = 1 - (1 - 1 / max(self.global_step, 1)) ** (self.optimisation.averaging + 1)
+        weight = 1 - (1 - 1 / max(self.global_step, 1)) ** (self.recipe.optimiser.averaging + 1)
         with torch.no_grad():
             for average, current in zip(self.averaged.parameters(), self.denoiser.parameters(), strict=True):
                 average.lerp_(current, weight)

@@ -20,6 +20,7 @@ RIGHT = 0.78  # for the colour bar and its numbers
 BELOW = 0.48  # for the ticks and the label of x
 ABOVE = 0.3  # for one line of title
 LAND = "#c9c2b4"
+SHOWN_SAMPLES = 3  # and as many of the data's cases, which fills a row of the page
 MOST_EDGES = 5000  # a mesh with more triangles would be drawn as a grey smear
 
 
@@ -111,8 +112,8 @@ def field_panels(result: CaseResult, fields: Sequence[str] | None = None) -> Not
     if not views:
         return _line_panels(result, fields)
     quantiles = any(name in result.bounds for name in fields) and len(result.samples[fields[0]]) > 1
-    tiles = Tiles(result.grid, len(fields) * len(views), 3 + 2 * quantiles + 2 * (result.truth is not None))
     maps = {name: _maps(result, name, quantiles) for name in fields}
+    tiles = Tiles(result.grid, len(fields) * len(views), sum(map(len, maps[fields[0]])) + 1)
     for row, (name, view) in enumerate(product(fields, views)):
         label, (values, errors) = with_unit(name, result.units.get(name)), maps[name]
         picture = tiles.views[view].picture
@@ -125,9 +126,29 @@ def field_panels(result: CaseResult, fields: Sequence[str] | None = None) -> Not
     return tiles.figure
 
 
+def sample_panels(result: CaseResult, dataset: Any = None) -> NotebookFigure:
+    """One row a field: samples of the prior, then the first cases of a `FieldDataset`, in the same colours."""
+    cases = [dataset.with_gaps(index) for index in range(min(SHOWN_SAMPLES, len(dataset)))] if dataset else []
+    count = min(2 * SHOWN_SAMPLES - len(cases), len(result.samples[result.fields[0]]))
+    tiles = Tiles(result.grid, len(result.fields), count + len(cases))
+    for row, name in enumerate(result.fields):
+        maps = {f"sample {number + 1}": result.samples[name][number] for number in range(count)}
+        maps |= {f"data's case {number}": case[dataset.problem.fields.index(name)] for number, case in enumerate(cases)}
+        values = _finite(list(maps.values()))
+        for column, (title, field) in enumerate(maps.items()):
+            title = f"{with_unit(name, result.units.get(name))}: {title}"
+            if tiles.views:
+                tiles.draw(row, column, title, field, vmin=values.min(), vmax=values.max())
+            else:
+                tiles.line(row, column, title, field)
+    return tiles.figure
+
+
 def _maps(result: CaseResult, name: str, quantiles: bool) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The values and the errors to show, by their titles."""
-    values, errors = {"recovered": result.mean[name]}, {"standard deviation": result.std[name]}
+    values, errors = {"recovered": result.mean[name]}, {}
+    if len(result.samples[name]) > 1:
+        errors["standard deviation"] = result.std[name]
     if result.truth is not None:
         values["truth"], errors["error"] = result.truth[name], np.abs(result.mean[name] - result.truth[name])
     if quantiles:
@@ -136,7 +157,7 @@ def _maps(result: CaseResult, name: str, quantiles: bool) -> tuple[dict[str, np.
 
 
 def _finite(pictures: list[np.ndarray]) -> np.ndarray:
-    values = np.stack(pictures)
+    values = np.array(pictures)
     return values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
 
 

@@ -2,11 +2,15 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from typing import get_args
 
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
+from pgd.commands.sampler import SamplerName
+
+DASHES = ("-", "--", ":", "-.")
 LINE = "#1f5c9e"
 BAND = "#c3d8ee"
 
@@ -35,12 +39,13 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def sample_sheet(samples: np.ndarray, fields: Sequence[str]) -> Figure:
-    """`samples (draw, C, X, Y)`, one row a draw."""
-    figure = Figure((1.5 * len(fields), 1.5 * len(samples) + 0.3), layout="constrained")
-    for (row, column), axes in np.ndenumerate(figure.subplots(len(samples), len(fields), squeeze=False)):
-        axes.imshow(samples[row, column].T, origin="lower")
-        axes.set(xticks=[], yticks=[], title=plain(fields[column]) if row == 0 else "")
+def sample_sheet(samples: np.ndarray, cases: np.ndarray, fields: Sequence[str]) -> Figure:
+    """One row a field: the `samples (draw, C, X, Y)`, and then training `cases`, in the same colours."""
+    both, titles = np.concatenate([samples, cases]), ["sample"] * len(samples) + ["training case"] * len(cases)
+    figure = Figure((1.5 * len(both), 1.5 * len(fields) + 0.3), layout="constrained")
+    for (row, column), axes in np.ndenumerate(figure.subplots(len(fields), len(both), squeeze=False)):
+        axes.imshow(both[column, row].T, origin="lower", vmin=np.nanmin(both[:, row]), vmax=np.nanmax(both[:, row]))
+        axes.set(xticks=[], yticks=[], title=titles[column] * (row == 0), ylabel=plain(fields[row]) * (column == 0))
     return figure
 
 
@@ -65,11 +70,21 @@ def bands_over_time(days: np.ndarray, labels: Sequence[str], curves: Mapping[str
     return figure
 
 
+def sampler_colour(label: str) -> str:
+    """The same in every figure. A label starts with the sampler's name."""
+    names, name = get_args(SamplerName), label.partition(" ")[0]
+    return f"C{names.index(name) if name in names else len(names)}"
+
+
 def ess_curves(curves: Mapping[str, Sequence[float]], title: str = "") -> Figure:
     figure = Figure((6.5, 3.2), layout="constrained")
     axes = figure.subplots()
+    earlier: list[str] = []
     for label, curve in curves.items():
-        axes.plot(np.arange(1, len(curve) + 1), curve, label=plain(label))
+        colour = sampler_colour(label)
+        dashes = DASHES[earlier.count(colour) % len(DASHES)]  # tells a sampler's variants apart
+        axes.plot(np.arange(1, len(curve) + 1), curve, color=colour, linestyle=dashes, label=plain(label))
+        earlier.append(colour)
     axes.set(xlabel="step", ylabel="ESS / particles", ylim=(0, 1.05), title=plain(title))
     figure.legend(loc="outside right upper", fontsize=8, frameon=False)
     return figure
@@ -82,10 +97,22 @@ def error_against_time(series: Mapping[str, Sequence[tuple[float, float, float]]
     for number, (label, points) in enumerate(series.items()):
         seconds, error, spread = np.array(sorted(points)).T
         marker = "osD^v<>PX"[number % 9]
-        axes.errorbar(seconds, 100 * error, 100 * spread, marker=marker, capsize=2, label=plain(label))
+        axes.errorbar(
+            seconds,
+            100 * error,
+            100 * spread,
+            marker=marker,
+            color=sampler_colour(label),
+            capsize=2,
+            label=plain(label),
+        )
     axes.set(xscale="log", yscale="log", xlabel="seconds a case", ylabel="error (%)", title=plain(title))
-    for axis in (axes.xaxis, axes.yaxis):
+    for axis, set_scale in ((axes.xaxis, axes.set_xscale), (axes.yaxis, axes.set_yscale)):
+        low, high = axis.get_view_interval()
+        if high < 10 * low:  # a logarithmic axis this short may have no label near its points
+            set_scale("linear")
+        else:
+            axis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "235" else "")
         axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "235" else "")
     figure.legend(loc="outside right upper", fontsize=8, frameon=False)
     return figure

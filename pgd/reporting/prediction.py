@@ -84,19 +84,19 @@ def write_report(
         [shown[cases.columns[i]] for i in columns],
         [[row[i] for i in columns] for row in cases.rows[:CASES_LISTED]],
     )
-    curves = {str(run.config["sampler"]): run.ess_curve for run in (summary, *beside) if run.weighted}
     Page(
         f"{', '.join(summary.scored)}, recovered"
         + (f" ({config['problem']}, {config['task']})" if config["problem"] else ""),
         summary.warnings,
         panels,
         summary.trust(),
-        [errors, summary.sensor_table(), beside_table(summary, beside)],
-        {"Effective sample size": [to_bytes(ess_curves(curves))] if curves else []},
+        [beside_table(summary, beside)] if beside else [errors, summary.sensor_table()],
+        {"Effective sample size": ess_figures([summary, *beside])},
         [*filter(None, (run.collapse() for run in (summary, *beside))), *notes],
         config,
-        [summary.diagnostic_table(), first],
+        [*([errors, summary.sensor_table()] if beside else []), summary.diagnostic_table(), first],
         CAPTION,
+        tables_first=bool(beside),
         series=series,
     ).save(folder / "report.html")
 
@@ -104,21 +104,30 @@ def write_report(
 def log_prediction(
     summary: Summary, panels: dict[str, bytes], wandb: Any, run: Any, beside: Sequence[Summary] = ()
 ) -> None:
-    """Every run logs the same names, so that W&B overlays and groups them. Scores all stand at step 0 of their axis."""
-    scores = {**summary.metrics}
-    if summary.error_table().rows:
-        scores |= {"error": time_point(summary)[1], "error_draw": time_point(summary, draw=True)[1]}
-    for axis, names in (("sampling_step", ["ess"] if summary.weighted else []), ("result", scores)):
+    """Only the errors, the ESS and the fields get panels. The other scores go to the run's summary."""
+    run.summary.update(summary.metrics)
+    errors = {"error": time_point(summary)[1], "error_draw": time_point(summary, draw=True)[1]}
+    errors = errors if summary.error_table().rows else {}
+    for axis, names in (("sampling_step", ["ess"] if summary.weighted else []), ("result", errors)):
         run.define_metric(axis, hidden=True)
         for name in names:
-            run.define_metric(name.replace("*", "") or axis, step_metric=axis)
+            run.define_metric(name, step_metric=axis)
     if summary.weighted:
         for step, share in enumerate(summary.ess_curve, 1):
             run.log({"ess": share, "sampling_step": step})
     if summary.fields_with("loo_rmse"):
         run.summary["loo_computed_from"] = LEAVE_ONE_OUT
-    tables = {"results": wandb_table(wandb, run, "results", beside_table(summary, beside))} if beside else {}
-    run.log({**scores, "result": 0, **tables, **wandb_galleries(wandb, "panels", panels)})
+    media: dict[str, Any] = wandb_galleries(wandb, "panels", panels)
+    if beside:
+        media["results"] = wandb_table(wandb, run, "results", beside_table(summary, beside))
+        media |= wandb_galleries(wandb, "ess_curves", dict(zip(["ESS"], ess_figures([summary, *beside]), strict=False)))
+    run.log({**errors, "result": 0, **media})
+
+
+def ess_figures(runs: Sequence[Summary]) -> list[bytes]:
+    """One figure of all the runs that have particles, or none."""
+    curves = {str(run.config["sampler"]): run.ess_curve for run in runs if run.weighted}
+    return [to_bytes(ess_curves(curves))] if curves else []
 
 
 def wandb_table(wandb: Any, run: Any, key: str, table: Table) -> Any:

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from pgd.commands.sampler import SETTING_NAMES, Settings
 from pgd.errors import counted
 from pgd.reporting.tables import Table, estimate, mean_of
 from pgd.storage.files import check_version, write_whole
@@ -13,6 +14,7 @@ from pgd.storage.files import check_version, write_whole
 __all__ = ["SCORE_COLUMNS", "Summary", "mean_of"]
 FORMAT_VERSION = 3  # rises with each change that an earlier release would misread
 COLLAPSED = 1.5  # effective particles, halfway between one that holds all the weight and two that share it
+HEADLINE_FIELDS = 6  # as many as rd3 scores
 SCORE_COLUMNS = ["measure", "mean (%)", "one draw (%)", "90 % coverage (%)", "CRPS", "Brier"]
 LEAVE_ONE_OUT = "Each reading, left out and predicted from the others of its field by the prior's Gaussian fit"
 CHECKS = {
@@ -54,6 +56,12 @@ class Summary:
         content = json.loads(path.read_text())
         check_version(path, content.pop("format_version"), FORMAT_VERSION)
         return cls(**content)
+
+    def acting_config(self) -> dict[str, Any]:
+        """`config` without the options that were not set, or that had no effect on any case."""
+        used = [Settings(**method["settings"]) for method in self.methods]
+        idle = {name for name in SETTING_NAMES if used and all(settings.unmet(name) for settings in used)}
+        return {key: value for key, value in self.config.items() if key not in idle and value not in (None, "")}
 
     def error_key(self, field: str, draw: bool = False) -> str:
         """The error rate for a two-valued field, and the relative L2 error for any other."""
@@ -121,10 +129,11 @@ class Summary:
     def trust(self) -> str:
         """One sentence on how far the result can be trusted."""
         metrics, checked = self.metrics, self.fields_with("loo_rmse")
-        if known := [name for name in self.scored if f"rel_l2/{name}" in metrics][:3]:
-            sizes = {name: f"{metrics[self.error_key(name)]:.2%}" for name in known}
+        if known := [name for name in self.scored if f"rel_l2/{name}" in metrics][:HEADLINE_FIELDS]:
+            sizes = {name: f"{100 * metrics[self.error_key(name)]:.3g} %" for name in known}
             sizes |= {name: self._size("rmse", name) for name in known if name in self.units}
-            errors = " and ".join(f"{size} in {name}" for name, size in sizes.items())
+            *firsts, last = (f"{size} in {name}" for name, size in sizes.items())
+            errors = f"{', '.join(firsts)} and {last}" if firsts else last
             shares = [metrics[key] for name in known if (key := f"coverage90/{name}") in metrics]
             held = f", and the 90 % intervals hold it at {min(shares):.0%} of the nodes" if shares else ""
             return f"The mean is off the truth by {errors}{held}.".replace("%", " %").replace("  %", " %")

@@ -31,7 +31,9 @@ class Tracker:
     def __init__(self, folder: Path, part: str = "", **options: Any) -> None:
         self.folder, self.part, self.options = Path(os.environ.get("WANDB_DIR") or folder), part, options
         self._run: Any = None
-        self._off, self._failed = os.environ.get("WANDB_MODE") == "disabled", False
+        # In a sweep W&B gives every run the trial's ID, and a further run would replace the trial's scores.
+        self._off = os.environ.get("WANDB_MODE") == "disabled" or bool(part and os.environ.get("WANDB_SWEEP_ID"))
+        self._failed = False
 
     def __enter__(self) -> None:
         pass

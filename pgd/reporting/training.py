@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import lightning
+import torch
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 from tqdm import tqdm
@@ -45,8 +46,7 @@ class TrackerLogger(Logger):
 
     @rank_zero_only
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        if params:
-            self.tracker.send(lambda _, run: run.config.update(dict(params)))
+        """The run's config has the command's options already."""
 
 
 class BudgetBar(lightning.Callback):
@@ -74,7 +74,7 @@ class BudgetBar(lightning.Callback):
 
 
 class SampleImages(lightning.Callback):
-    """Unconditional samples at each quarter of the budget."""
+    """Unconditional samples at each quarter of the budget, beside training cases."""
 
     def __init__(self, logger: TrackerLogger) -> None:
         self.logger, self.quarters = logger, 0
@@ -91,7 +91,11 @@ class SampleImages(lightning.Callback):
             model = GuidedModel(module.averaged, Guidance(), noise.cases)
             samples = fit.physical(SMC(GuidedEuler(0.5)).run(model, start, levels, noise).draw(noise))
             names = module.best.fields[: len(fit.scale)]
-            figure = sample_sheet(samples.where(fit.inside, float("nan")).cpu().numpy(), names)
+            data = module.trainer.datamodule
+            shown = data.shown(data.training)
+            cases = torch.stack([shown[index] for index in range(min(3, len(shown)))]).to(samples)
+            drawn, given = (x.where(fit.inside, torch.nan).cpu().numpy() for x in (samples, cases))
+            figure = sample_sheet(drawn, given, names)
             self.logger.log_metrics({"samples": wandb.Image(to_image(figure))}, trainer.global_step - 1)
 
         if trainer.is_global_zero:

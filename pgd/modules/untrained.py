@@ -1,6 +1,7 @@
 """The first step of training: the Gaussian fit, and a prior with a fresh network on it."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,27 +10,69 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from pgd.commands.model import TrainOptions
+from pgd.commands.model import Architecture, Recipe
 from pgd.data.archives.equation import mismatched
 from pgd.data.cleaning import batches_of
 from pgd.data.dataset import FieldDataset
 from pgd.diffusion.denoiser import Denoiser
 from pgd.diffusion.inputs import InputsDenoiser, on_scale
+from pgd.domain import Domain, Grid
 from pgd.domain.times import to_days, to_json
+from pgd.errors import require
 from pgd.gaussian import normality
 from pgd.gaussian.fit import fit_gaussian, fit_low_rank
 from pgd.inference import FieldSpace, Prior
 from pgd.inference.diffusion import Diffusion
-from pgd.jobs.budget import is_image
+from pgd.inference.limits import check_memory
+from pgd.inference.model import Transform
 from pgd.modules.data import FieldDataModule
+from pgd.pdes import Problem
 from pgd.pdes.plateaus import Plateaus, find_plateaus
 
+MOST_NODES_AN_AXIS = 512  # beyond it, the U-Net sees too little of the grid, and the separable basis costs too much
+MOST_CASE_VALUES = 2**22  # of all fields, where only modes serve; beyond it, fewer than eight fit in memory
+SMALL_GRID = 40 * 40  # nodes, up to which the U-Net is narrow
+NARROW = (32, 48, 64)  # on 32 x 32 nodes, such widths take half the time for nearly the same loss
 
-def augmentation(data: FieldDataModule, options: TrainOptions) -> Callable[[Tensor], Tensor]:
+
+def is_image(domain: Domain) -> bool:
+    """Whether the U-Net and the separable basis can serve."""
+    return isinstance(domain, Grid) and max(domain.shape) <= MOST_NODES_AN_AXIS
+
+
+def settled(model: Architecture, problem: Problem, batch_size: int) -> Architecture:
+    """With the options that depend on the problem resolved. Refuses those that cannot work on it."""
+    if not is_image(problem.grid):
+        require(
+            model.network in ("compact", "none"),
+            f"--model.network {model.network} needs a regular grid of at most {MOST_NODES_AN_AXIS} nodes an axis. "
+            "Leave it out.",
+        )
+        values, model = len(problem.fields) * problem.grid.nodes, replace(model, network="none")
+        require(
+            values <= MOST_CASE_VALUES,
+            f"A case has {values:,} values, and the limit is {MOST_CASE_VALUES:,}. Use fewer --fields, or coarsen it.",
+        )
+    has_network = model.network != "none"
+    inputs_alone = model.denoises == "inputs" or (model.denoises == "auto" and problem.stationary and has_network)
+    require(
+        not inputs_alone or (has_network and problem.has_solver and model.preconditioning == "covariance"),
+        "A prior of the inputs alone needs a network, a problem with a solver, and covariance preconditioning. "
+        "Pass --model.denoises all.",
+    )
+    if has_network:
+        needed = batch_size * model.bytes_per_case(problem.grid, len(problem.fields))
+        check_memory(needed, "A training batch", "Lower --optimiser.batch_size")
+    if model.network == "compact" and not model.widths and problem.grid.nodes <= SMALL_GRID:
+        model = replace(model, widths=list(NARROW))
+    return replace(model, denoises="inputs" if inputs_alone else "all")
+
+
+def augmentation(data: FieldDataModule, options: Recipe) -> Callable[[Tensor], Tensor]:
     return data.dataset.problem.mirrored if options.optimiser.symmetries else lambda batch: batch
 
 
-def untrained_prior(data: FieldDataModule, options: TrainOptions) -> Prior:
+def untrained_prior(data: FieldDataModule, options: Recipe) -> Prior:
     dataset, (residual_scale, plateaus) = data.dataset, _physics(data)
     # A network's validation cases must be new to its Gaussian part too.
     cases = data.fitted if options.model.network == "none" else data.training
@@ -43,7 +86,7 @@ def untrained_prior(data: FieldDataModule, options: TrainOptions) -> Prior:
         diffusion.gaussian_inputs = normality.is_gaussian(torch.cat(list(inputs)))
     diffusion.network_kept = diffusion.denoiser.has_network
     record = {"data": [source.path.name for source in dataset.sources], "seed": options.seed}
-    return Prior(field_space(dataset), (diffusion,), record=record)
+    return Prior(field_space(dataset), (diffusion,), getattr(dataset, "transform", Transform()), record)
 
 
 def field_space(dataset: FieldDataset) -> FieldSpace:
@@ -57,7 +100,7 @@ def field_space(dataset: FieldDataset) -> FieldSpace:
     return FieldSpace.of(dataset.problem, units=dataset.sources[0].units, file_layout=dataset.file_layout, times=span)
 
 
-def _denoiser(data: FieldDataModule, fitted: Any, options: TrainOptions) -> Denoiser:
+def _denoiser(data: FieldDataModule, fitted: Any, options: Recipe) -> Denoiser:
     problem, augment, modes = data.dataset.problem, augmentation(data, options), options.model.dense_modes
     with tqdm(desc="Gaussian fit", unit=" cases read", mininterval=2) as bar:
 
