@@ -27,6 +27,7 @@ nav:
       - how-to/place-sensors.md
       - how-to/own-pde.md
       - how-to/own-sampler.md
+      - how-to/lightning.md
       - how-to/compare.md
       - how-to/turbulence.md
       - how-to/paper-networks.md

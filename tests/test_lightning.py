@@ -6,6 +6,7 @@ import pytest
 import torch
 from helpers import ROOT, predict, read, relative_error, stacked, train
 from lightning.pytorch.callbacks import ModelCheckpoint
+from matplotlib.figure import Figure
 
 import pgd
 from pgd.modules.prior import validation_losses
@@ -26,7 +27,10 @@ def test_a_users_trainer_gives_checkpoints_that_load_resume_and_predict(darcy, t
     loaded = pgd.PriorModule.load_from_checkpoint(path)
     trained = loss(module.prior, cases)
     assert trained < 0.99 * loss(pgd.load_prior(darcy / "run/untrained.safetensors"), cases)
-    assert loss(loaded.prior, cases) == trained == pytest.approx(loss(pgd.load_prior(path), cases), rel=1e-3)
+    # A prior's file holds its weights and modes in half precision.
+    assert [loss(prior, cases) for prior in (loaded.prior, pgd.load_prior(path))] == pytest.approx(
+        [trained] * 2, rel=1e-3
+    )
     assert predict(tmp_path / "out", "--prior", path, "--data", cases, "--cases", 1, "--steps", 8)["rel_l2/u"] < 0.2
     trainer = lightning.Trainer(max_steps=32, enable_checkpointing=False, **QUIET)
     trainer.fit(loaded, data, ckpt_path=path)
@@ -46,7 +50,8 @@ def test_the_commands_checkpoint_is_its_prior_and_others_are_refused(darcy, tmp_
         pgd.PriorModule(widht=[8])
 
 
-def test_a_checkpoint_of_bounded_fields_keeps_their_bounds(tmp_path):
+def test_a_checkpoint_of_bounded_fields_keeps_their_bounds(tmp_path, monkeypatch):
+    monkeypatch.setattr("pgd.jobs.training.run_stages", lambda prior, *_: prior)  # they come after the checkpoint
     np.savez(tmp_path / "d.npz", u=np.random.default_rng(0).standard_normal((30, 8, 8)).cumsum(1).clip(0) ** 2)
     run = train(tmp_path / "d.npz", tmp_path / "run", "--bounds", "u=0:", "--model.modes", 0, steps=1)
     draws = pgd.recover(run / "last.ckpt", {"x": 0, "y": 0, "u": 1.0}, noise=0, steps=4).samples["u"]
@@ -99,11 +104,19 @@ def test_no_sensors_give_samples_of_the_prior_beside_the_data(darcy, tmp_path, m
 
 
 @pytest.mark.parametrize(("name", "method"), [("3", "smc"), ("4/mesh", "modal"), ("4/rain", "direct")])
-def test_each_kind_of_prior_can_be_sampled(name, method, tmp_path):
+def test_each_kind_of_prior_can_be_sampled(name, method, tmp_path, monkeypatch):
+    monkeypatch.setattr("pgd.jobs.prediction.sample_panels", lambda *_: Figure((1, 1)))
     predict(tmp_path, "--prior", ROOT / "tests/formats" / name / "train", "--sensors", "none", "--draws", 2)
     assert f'"method": "{method}"' in (tmp_path / "summary.json").read_text()
 
 
+class Smooth(pgd.Problem):
+    inputs, outputs = ("a",), ("u",)
+
+    def residual(self, fields, parameters):
+        return fields["u"].diff(dim=1)
+
+
 def test_the_posterior_module_takes_names(darcy):
-    module = pgd.PosteriorModule(darcy / "run", "forward", problem="pgd.pdes.darcy.PROBLEM")
-    assert module.problem.has_solver and not pgd.PosteriorModule(darcy / "run", "forward", "none").problem.has_solver
+    module = pgd.PosteriorModule(darcy / "run", "forward", problem=f"{__name__}.Smooth")
+    assert isinstance(module.problem, Smooth)

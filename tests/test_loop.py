@@ -20,9 +20,9 @@ from pgd.jobs.grid import expand
 from pgd.modules.loop import predict_cases
 from pgd.numerics.precision import full_precision
 from pgd.outputs.predictions import CaseWriter
+from pgd.pdes.rd2 import GrayScott
 
 pytestmark = pytest.mark.usefixtures("blank_panels")
-from pgd.pdes.rd2 import GrayScott
 
 
 def test_the_bare_command_shows_the_papers_sampler_beside_auto(tmp_path, monkeypatch, offline_wandb, capsys):
