@@ -16,7 +16,8 @@ auto:
      when: [{readings: [200, 600], noisy: false,
              use: {steps: 4, sigma_max: 30.0, sigma_min: 0.6, network_above: 1.0, nugget: 1.0e-8}}]}
 # The paper's six samplers, unless a guidance or proposal is given: the residual steers them, as in the demo.
-named: {guidance: step, steps: 40}
+# A tenth of that guidance's usual tempering keeps the weights from collapsing on a briefly trained prior.
+named: {guidance: step, steps: 40, tempering: 100.0}
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:
   joint: {diffpde: 0.49, gem: 0.49, sosag: 0.49}

@@ -15,6 +15,7 @@ from pgd.diffusion.muon import MuonAdam
 from pgd.errors import DivergenceError, PgdError, listed, require
 from pgd.inference import Prior, load_prior
 from pgd.inference.file import prior_bytes, prior_in_checkpoint
+from pgd.inference.matching import mismatch
 from pgd.modules.data import FieldDataModule
 from pgd.modules.fine_tuning import inherited, warm_start
 from pgd.modules.timed import TimedModule
@@ -80,6 +81,8 @@ class PriorModule(TimedModule):
             raise PgdError("PriorModule fits its Gaussian to a pgd.FieldDataModule. Pass one to the Trainer.")
         if not hasattr(self, "best"):
             self._hold(self.untrained(data))
+        reason = mismatch(self.best, data.dataset.problem)
+        require(not reason, f"The module's prior does not match the data: {reason}. Make a new PriorModule.")
         data.inputs_alone = self.best.architecture.denoises == "inputs"
         self.augment = augmentation(data, self.recipe)
 
