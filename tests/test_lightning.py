@@ -50,6 +50,10 @@ def test_the_commands_checkpoint_is_its_prior_and_others_are_refused(darcy, tmp_
         pgd.PriorModule(widht=[8])
 
 
+def test_every_load_has_its_buffers_in_the_order_that_ranks_must_share(darcy):
+    assert len({tuple(dict(pgd.load_prior(darcy / "run").denoiser.named_buffers())) for _ in range(3)}) == 1
+
+
 def test_a_checkpoint_of_bounded_fields_keeps_their_bounds(tmp_path, monkeypatch):
     monkeypatch.setattr("pgd.jobs.training.run_stages", lambda prior, *_: prior)  # they come after the checkpoint
     np.savez(tmp_path / "d.npz", u=np.random.default_rng(0).standard_normal((30, 8, 8)).cumsum(1).clip(0) ** 2)

@@ -123,7 +123,8 @@ def prior_in_checkpoint(checkpoint: Any, path: Path, network: Any = None) -> Pri
 @plain_torch()
 def _from_bytes(content: bytes, path: Path, network: Any) -> Prior:
     try:
-        tensors = safetensors.torch.load(content)
+        # Their order differs from load to load, and DDP pairs the ranks' buffers by their order.
+        tensors = dict(sorted(safetensors.torch.load(content).items()))
         # safetensors gives the metadata only of a file on disk. The header is JSON, after eight bytes of its length.
         metadata = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])["__metadata__"]
         check_version(path, int(metadata["format_version"]), FORMAT_VERSION)

@@ -1,7 +1,7 @@
 """torchmetrics classes. Each is the mean over cases of a score for each case, and knows its standard error."""
 
 import math
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from scipy.special import ndtri, stdtrit
@@ -11,7 +11,7 @@ from torchmetrics import Metric
 WITHOUT_FLOAT64 = ("mps",)  # Apple's GPUs
 
 
-def _lacks_float64(value: Any) -> bool:
+def _lacks_float64(value: Any) -> TypeGuard[Tensor]:
     return isinstance(value, Tensor) and value.device.type in WITHOUT_FLOAT64
 
 
