@@ -21,6 +21,7 @@ nav:
   - PDEs and the paper:
       - how-to/own-pde.md
       - how-to/own-sampler.md
+      - how-to/lightning.md
       - how-to/compare.md
       - how-to/meshes.md
       - how-to/turbulence.md

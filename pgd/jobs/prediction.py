@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
+from pgd.commands.common import NO_SENSORS
 from pgd.commands.sampler import SETTING_NAMES
 from pgd.errors import DivergenceError, counted, require, warn
 from pgd.inference import CaseResult, Recovery
@@ -26,7 +27,7 @@ from pgd.outputs.files import file_names, write_files
 from pgd.outputs.predictions import CaseWriter, write_predictions
 from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import Request, Statistics
-from pgd.reporting.fields import field_panels
+from pgd.reporting.fields import field_panels, sample_panels
 from pgd.reporting.figures import to_bytes
 from pgd.reporting.prediction import log_prediction, print_results, write_report
 from pgd.reporting.series import Slider
@@ -130,7 +131,7 @@ class Prediction:
 
     def track(self, summary: Summary, folder: Path, beside: list[Summary] | None = None, **run: Any) -> Tracker:
         """Logs one W&B run, whose files lie in `folder`."""
-        tracker = Tracker(folder, job_type="predict", config=summary.config, **run)
+        tracker = Tracker(folder, job_type="predict", config=summary.acting_config(), **run)
         log = partial(log_prediction, summary, self.panels(summary), beside=beside or [])
         with self.state.writing():
             tracker.log_once(self.folder / "wandb" / "logged", log)
@@ -165,7 +166,9 @@ class Prediction:
         rows = len(shown) * max(1, len(views_of(problem.grid)))
         pictures = {}
         for name, entry in zip(PANELS[:panels], board.entries[: max(1, MOST_PICTURED_ROWS // rows)], strict=False):
-            pictures[f"case {entry.name}"] = picture = to_bytes(field_panels(self.writer.read(entry.index), shown))
+            result, unread = self.writer.read(entry.index), self.args.sensors == NO_SENSORS
+            figure = sample_panels(result, inputs.examples) if unread else field_panels(result, shown)
+            pictures[f"case {entry.name}"] = picture = to_bytes(figure)
             write_whole(self.folder / name, picture)
         series = self._write_files(shown if panels > 1 else [])
         derived = problem.derived({name: torch.zeros(1, *problem.grid.shape) for name in scored})
