@@ -89,6 +89,7 @@ def main(folder: Path) -> None:
     distance = abs(np.log(mean / np.loadtxt(folder / "posterior_mean.txt")))
     print(f"|log(mean / published mean)|: median {np.median(distance):.3f}, mean {distance.mean():.3f}")
     print(posterior.diagnostics)
+    np.save(out / "draws.npy", posterior.samples["log_theta"])
 
 
 if __name__ == "__main__":

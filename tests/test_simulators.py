@@ -16,6 +16,7 @@ from examples import heat_source, traces
 from pgd.diffusion import SMC, GuidedModel, Weighting, noise_levels
 from pgd.diffusion.guidance.regression import Regression, RegressionGuidance
 from pgd.diffusion.proposals import GuidedEuler
+from pgd.diffusion.proposals.hamiltonian import Annealed, Hamiltonian
 from pgd.errors import PgdError
 from pgd.gaussian.normality import is_gaussian
 from pgd.inference.simulated.simulator import Simulator
@@ -192,6 +193,17 @@ def test_workers_and_executors_change_no_draw(prior):
     with ThreadPoolExecutor(2) as executor:
         assert recover(prior, InNumpy, solves=100, draws=2, executor=executor).samples["a"] == pytest.approx(alone)
     assert recover(prior, InNumpy, solves=100, draws=2, workers=2).samples["a"] == pytest.approx(alone)
+
+
+def test_a_chain_that_is_stuck_far_from_the_readings_starts_again():
+    def log_density(z):  # flat, and so with no gradient, beyond 1
+        return -50 * (z[:, 0].clamp(max=1) + 1) ** 2
+
+    noise, start = CaseNoise([generator(0)], 8), torch.tensor([-1.0] * 7 + [1.5])[:, None]
+    model = GuidedModel(lambda x, _: x, Annealed(log_density), noise.cases, 8)
+    ends = SMC(Hamiltonian(2)).run(model, start, [3e-4, 2e-4, 1e-4, 0.0], noise).draw(noise)
+    assert (ends + 1).abs().max() < 0.5
+    assert len(ends.unique()) == 8
 
 
 def test_the_evidence_of_a_mixture_of_gaussians():

@@ -10,7 +10,7 @@ from torch import Tensor
 from pgd.diffusion.guidance.base import Denoise, Evaluation, Guidance
 
 Terms = list[tuple[float, Tensor]]  # weights, each with its errors `(B, count)`
-LATE_SHARE = 0.8  # of the steps, before the PDE's term starts, as in the paper's experiments
+LATE_SHARE = 0.8  # of the steps, before the PDE's term starts, as in DiffusionPDE's code
 LATE_WEIGHT = 0.1  # what the other terms then drop to, likewise
 
 

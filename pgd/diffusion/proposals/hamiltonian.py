@@ -23,6 +23,8 @@ MASS = 0.25  # of the gradients' covariance, which overstates the stiffness unti
 FIRST_LENGTH = 0.1  # of a leap, before it adapts
 LONGEST = 1.0  # a leap then turns the prior's coordinates by a radian; more would only wrap round
 LEAST_STIFFNESS = 0.3  # of an axis, beside the prior's 1, for it to get a mass of its own
+SETTLING = 0.01  # the level below which the likelihood has its full power
+STRAGGLING = 20.0  # in log-likelihood below the median chain, beyond six times their usual distance from it
 WILD = 0.05  # a move with lower odds has left the posterior, and its gradients say nothing of the mass
 
 
@@ -88,8 +90,22 @@ class Hamiltonian(Proposal):
         else:
             self.lengths = lengths
             self.accepted.append(float(odds.mean()))
+        if adapting and s < SETTLING:
+            return Move(
+                self._without_stragglers(
+                    z.where(moved[:, None], x), there.log_likelihood.where(moved, here.log_likelihood)
+                )
+            )
         # A move that keeps its level's posterior changes no weight.
         return Move(z.where(moved[:, None], x), log_ratio=(here.log_likelihood - there.log_likelihood) * moved)
+
+    def _without_stragglers(self, z: Tensor, log_likelihood: Tensor) -> Tensor:
+        """A chain that is stuck far from the readings starts again from another. Later moves part the two."""
+        behind = log_likelihood.median() - log_likelihood
+        stuck, rows = behind > STRAGGLING + 6 * behind.abs().median(), torch.arange(len(z), device=z.device)
+        rows[stuck] = rows[~stuck][: int(stuck.sum())]
+        self.lengths = cast(Tensor, self.lengths)[rows]
+        return z[rows]
 
     def _remember(self, gradients: Tensor) -> None:
         earlier = [] if self.gradients is None else [self.gradients]
@@ -98,11 +114,11 @@ class Hamiltonian(Proposal):
     def _adapt_mass(self, gradients: Tensor, s: float) -> None:
         self._remember(gradients)
         assert self.gradients is not None
-        rows = self.gradients / ((1 + s**2) * len(self.gradients)) ** 0.5
+        rows = self.gradients.double() / ((1 + s**2) * len(self.gradients)) ** 0.5
         # A chain that has not settled has far larger gradients, which would slow all the others.
         norms = rows.norm(dim=1, keepdim=True).clamp(min=1e-30)
         rows = rows * (norms.median() / norms).clamp(max=1)
-        variance, vectors = torch.linalg.eigh((rows @ rows.T).double())
+        variance, vectors = torch.linalg.eigh(rows @ rows.T)
         stiff = variance > max(LEAST_STIFFNESS, 1e-6 * float(variance[-1]))
-        self._axes = (vectors[:, stiff] * variance[stiff].rsqrt()).T.to(rows) @ rows
-        self._frequencies = (1 + MASS * variance[stiff]).rsqrt().to(rows)
+        self._axes = (vectors[:, stiff] * variance[stiff].rsqrt()).T.matmul(rows).to(gradients)
+        self._frequencies = (1 + MASS * variance[stiff]).rsqrt().to(gradients)
