@@ -17,7 +17,7 @@ from pgd.diffusion.guidance.regression import FAILED
 from pgd.diffusion.proposals.base import Move, Proposal
 from pgd.numerics import CaseNoise
 
-ACCEPTANCE = 0.7  # that the step's length aims at; about the best for Hamiltonian moves (Beskos et al., 2013)
+ACCEPTANCE = 0.7  # that the step's length aims at; the usual aim for Hamiltonian moves
 GRADIENTS = 384  # the latest, from which the mass is estimated
 MASS = 0.25  # of the gradients' covariance, which overstates the stiffness until the chains settle; from validation
 FIRST_LENGTH = 0.1  # of a leap, before it adapts

@@ -30,7 +30,8 @@ RESERVE = 3  # times the particles, for a second run if the first misses the rea
 CHAIN_SOLVES = 2000  # for each draw; on validation cases, the chains then meet the readings
 SIGMA_MIN = 0.1  # of the fields' standard deviation; a small network knows little below it
 MANY_READINGS = 100  # a third of the regression's draws; with more, the solver's own derivative is better
-SOLVER = {"steps": 10, "sigma_min": 0.3, "spread": 0.0, "krylov": 30, "nugget": 1e-4}
+# Close to what was tuned for Darcy. On validation cases, it is level with that.
+SOLVER = {"steps": 10, "sigma_min": 0.3, "spread": 0.0, "krylov": 30, "nugget": 1e-4, "antithetic": True}
 DIRECT = {"direct": True, "draws": 16, "nugget": 1e-7}  # as for the shipped linear problems
 WARPED = "This prior has warped fields, which the simulator cannot take. Train it with --problem, or --bounds none."
 OF_ANY = {"draws", "antithetic", "final_solve", "history", "forecast", "nugget", "solves", "workers", "chunk"}
