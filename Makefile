@@ -20,8 +20,9 @@ demo: install
 	$(BIN)/python -m data_gen rd2 --samples 3 --seed 3 --out data/rd2_demo.h5 --overwrite
 	$(BIN)/python -m pgd.predict --data data/rd2_demo.h5 --task joint --beside sosag-pbs --out runs/demo --overwrite
 
+# Three workers keep two cores busy, as many tests wait for a process or a server.
 test: install
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
+	$(BIN)/python -m pytest -q --numprocesses 3 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

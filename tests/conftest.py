@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.update(WANDB_MODE="disabled", WANDB_ERROR_REPORTING="false", OMP_NUM_THREADS="1")
@@ -5,6 +6,11 @@ os.environ.update(WANDB_MODE="disabled", WANDB_ERROR_REPORTING="false", OMP_NUM_
 import pytest  # noqa: E402
 from helpers import generate, train  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
+
+
+def pytest_collection_finish():
+    """Lightning and matplotlib ask for many collections, and each would walk all the imported modules."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
