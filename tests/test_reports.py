@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 import yaml
-from helpers import predict, read, train, wandb_runs, words
+from helpers import ROOT, predict, read, train, wandb_runs, words
 from PIL import Image
 
 import pgd.compare
@@ -98,8 +98,9 @@ def shipped(name, task):
 
 @pytest.mark.filterwarnings("ignore::pgd.PgdWarning")
 @pytest.mark.parametrize("path", sorted((CONF / "compare").glob("*.yaml")), ids=lambda path: path.stem)
-def test_each_preset_is_valid(path):
+def test_each_preset_is_valid(path, monkeypatch):
     """Each cell's options parse, lie in their ranges and go together."""
+    monkeypatch.syspath_prepend(ROOT / "examples")
     parser, seen = prediction_parser(), set()
     for cell in expand(read_yaml(path)):
         if new := {(key, str(value)) for key, value in cell.items()} - seen:
