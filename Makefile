@@ -5,7 +5,7 @@ PROBLEMS := $(basename $(notdir $(wildcard conf/problems/*.yaml)))
 COMPARISONS := $(basename $(notdir $(wildcard conf/compare/*.yaml)))
 BENCHMARKS := solvers sampling growth exact calibration noise particles placement waiting turbulence
 
-.PHONY: install demo test lint docs results $(PROBLEMS:%=data-%) $(PROBLEMS:%=prior-%) $(COMPARISONS:%=compare-%) $(BENCHMARKS:%=benchmark-%)
+.PHONY: install demo test test-all lint docs results $(PROBLEMS:%=data-%) $(PROBLEMS:%=prior-%) $(COMPARISONS:%=compare-%) $(BENCHMARKS:%=benchmark-%)
 .SECONDARY:
 .SECONDEXPANSION:
 
@@ -20,9 +20,11 @@ demo: install
 	$(BIN)/python -m data_gen rd2 --samples 3 --seed 3 --out data/rd2_demo.h5 --overwrite
 	$(BIN)/python -m pgd.predict --data data/rd2_demo.h5 --task joint --beside sosag-pbs --out runs/demo --overwrite
 
-# Three workers keep two cores busy, as many tests wait for a process or a server.
 test: install
-	$(BIN)/python -m pytest -q --numprocesses 3 --dist worksteal
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal -m "not slow"
+
+test-all: install
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

@@ -8,6 +8,18 @@ from helpers import generate, train  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: listed in tests/slow.txt, and run by `make test-all` alone")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    slow = set((config.rootpath / "tests/slow.txt").read_text().split())
+    for item in items:
+        if f"{item.path.name}::{item.name}" in slow:
+            item.add_marker("slow")
+
+
 def pytest_collection_finish():
     """Lightning and matplotlib ask for many collections, and each would walk all the imported modules."""
     gc.freeze()
