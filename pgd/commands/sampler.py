@@ -22,6 +22,7 @@ GuidanceName = Literal[
     "whitened",
     "none",
 ]
+SIMULATED = ("regression", "hamiltonian")  # the guidances that only a simulator offers
 BASELINES = ("interpolate", "gaussian")
 HOOKS = ("method", "proposal", "guidance", "weighting", "network")
 """The options that also take a part of the user's: `module.Class`, or in Python an object."""
@@ -47,7 +48,7 @@ SHARES_FACTORS = Condition(
     lambda settings: settings.guidance == "covariance" and settings.proposal != "bridge",
     "--guidance covariance, with a --proposal other than bridge",
 )
-SIMULATING = _one_of("guidance", "regression", "hamiltonian")
+SIMULATING = _one_of("guidance", *SIMULATED)
 WEIGHTED = _one_of("guidance", "mse", "step", "whitened")
 
 

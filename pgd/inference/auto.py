@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pgd.commands.sampler import Asked, Settings
+from pgd.commands.sampler import SIMULATED, Asked, Settings
 from pgd.errors import PgdError
 from pgd.inference.cases import Case, task_posed
 from pgd.inference.direct import Direct
@@ -13,8 +13,6 @@ from pgd.inference.prior import Prior
 from pgd.inference.simulated.offer import simulator_offer
 from pgd.observation import Readings
 from pgd.pdes import Problem
-
-SIMULATED = ("regression", "hamiltonian")
 
 
 def auto(prior: Prior, problem: Problem, case: Case, **options: Any) -> Choice:

@@ -88,7 +88,7 @@ def _without_readings(args: Any, load: Loader) -> Inputs:
     reason = data and mismatch(prior, data.problem)
     require(not reason, f"The prior {prior.path} does not match the data: {reason}. Leave out --data.")
     problem = problem_for(prior, args.problem, args.constants)
-    nothing = Readings(np.zeros(0, int), np.zeros((0, len(problem.grid.names))), np.zeros(0), np.zeros(0))
+    nothing = Readings.empty(len(problem.grid.names))
     case = Case(0, "prior", nothing, checked_parameters(problem, args.parameters))
     notes = ["sensors: none, so the draws are samples of the prior"]
     return Inputs(prior, problem, problem.tasks[0], [(case, None)], notes, {}, [], data)

@@ -31,6 +31,11 @@ class Readings:
         return self.select(self.field == field)
 
     @staticmethod
+    def empty(axes: int) -> "Readings":
+        """No readings, on a domain with that many axes."""
+        return Readings(np.zeros(0, int), np.zeros((0, axes)), np.zeros(0), np.zeros(0))
+
+    @staticmethod
     def join(parts: list["Readings"]) -> "Readings":
         if any(part.footprint is not None for part in parts):
             parts = [replace(part, footprint=0 * part.points) if part.footprint is None else part for part in parts]

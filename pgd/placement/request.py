@@ -80,7 +80,7 @@ def place_sensors(
     require(isinstance(count, int | np.integer) and count > 0, f"--count must be a positive whole number, not {count}.")
     require(noise is None or 0 <= noise < np.inf, f"--noise must be zero or more, not {noise}.")
     notes, warnings, measured = list[str](), list[str](), None
-    present = Readings(np.zeros(0, int), np.zeros((0, len(problem.grid.names))), np.zeros(0), np.zeros(0))
+    present = Readings.empty(len(problem.grid.names))
     if sensors is not None:
         table = read_for(prior, problem, sensors, noise, sites=True, **table_options)
         present, warnings = table.pick(case).readings, list(table.warnings)

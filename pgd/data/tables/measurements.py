@@ -51,7 +51,7 @@ def read_with_indirect(source: Any, problem: Problem, noise: Any, **options: Any
     by_name = {case.name: case for case in result.cases}
     if len(by_name) == len(measured) == 1:
         measured = dict(zip(by_name, measured.values(), strict=True))
-    none = Readings(np.zeros(0, int), np.zeros((0, len(problem.grid.names))), np.zeros(0), np.zeros(0))
+    none = Readings.empty(len(problem.grid.names))
     for name, parts in measured.items():
         case = by_name.setdefault(name, Case(len(by_name), name, none))
         case.indirect = Indirect.join([*filter(None, [case.indirect]), *parts])

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from pgd.commands.sampler import Asked, Settings
+from pgd.commands.sampler import SIMULATED, Asked, Settings
 from pgd.diffusion.guidance.gauss_newton import GaussNewtonGuidance
 from pgd.errors import require
 from pgd.gaussian.spectral import SpectralCovariance
@@ -29,7 +29,7 @@ PARTICLES = 16  # for each draw, which keeps a case under 3,000 solves
 RESERVE = 3  # times the particles, for a second run if the first misses the readings and --solves is not given
 CHAIN_SOLVES = 2000  # for each draw; on validation cases, the chains then meet the readings
 SIGMA_MIN = 0.1  # of the fields' standard deviation; a small network knows little below it
-MANY_READINGS = 100  # a third of the regression's draws; with more, the solver's own derivative is better
+MANY_READINGS = 100  # a third of the regression's draws; at 200, the solver's derivative did better on Darcy
 # Close to what was tuned for Darcy. On validation cases, it is level with that.
 SOLVER = {"steps": 10, "sigma_min": 0.3, "spread": 0.0, "krylov": 30, "nugget": 1e-4, "antithetic": True}
 DIRECT = {"direct": True, "draws": 16, "nugget": 1e-7}  # as for the shipped linear problems
@@ -68,7 +68,7 @@ def simulator_offer(prior: Prior, problem: Problem, case: Case, asked: Asked) ->
 def _applies(prior: Prior, problem: Problem, case: Case, asked: Asked, solvable: bool) -> bool:
     named = asked.options.get("guidance")
     reads_outputs = problem.has_solver and case.used.field.max(initial=-1) >= len(problem.inputs)
-    if named in ("regression", "hamiltonian"):
+    if named in SIMULATED:
         require(solvable, f"--guidance {named} needs a problem with `solve` or `measure`, and all its --parameters.")
         require(reads_outputs or case.indirect, f"--guidance {named} needs readings of what the simulator gives.")
     else:
