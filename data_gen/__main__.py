@@ -21,7 +21,7 @@ def parser() -> cli.Parser:
     parser.add_argument("--out", type=str | None, help="The HDF5 file (default: data/PROBLEM_SPLIT.h5).")
     parser.add_argument("--constants", type=dict[str, float], default={}, help="As --constants.viscosity 0.01.")
     parser.add_argument("--recipe", type=dict[str, Any], default={}, help="Change how inputs are drawn.")
-    parser.add_switch("--snapshots", "Keep ten states in time (rd2, rd3).")
+    parser.add_switch("--snapshots", "Keep ten states in time, of a problem that evolves.")
     parser.add_argument("--shards", type=int, default=1, help="Split the cases into this many files.")
     parser.add_argument("--shard", type=int, default=0, help="Which of them to write, from 0.")
     parser.add_switch("--resume", "Go on with an interrupted file; keep a finished one.")

@@ -9,7 +9,7 @@ import torch
 
 from pgd.errors import DivergenceError, require
 from pgd.pdes import Fields, Problem
-from pgd.pdes.reaction_diffusion import ReactionDiffusion
+from pgd.pdes.evolution import snapshot_times
 from pgd.storage.presets import problem_preset
 
 BLOCK = 8
@@ -24,7 +24,7 @@ class CaseGenerator:
         for key in recipe or {}:
             require(key in defaults, f"{problem.name}'s recipe has no {key!r}. It has: {', '.join(defaults)}.")
         require(seed >= 0, f"--seed must not be negative, and is {seed}.")
-        require(not snapshots or isinstance(problem, ReactionDiffusion), f"{problem.name} keeps no snapshots.")
+        require(not snapshots or problem.has_trajectory, f"{problem.name} is steady, so it keeps no snapshots.")
         self.problem, self.seed, self.snapshots = problem, seed, snapshots
         self.settings = {**defaults, **(recipe or {})}
         self._recipe = importlib.import_module(f"data_gen.recipes.{str(problem.name).replace('-', '_')}")
@@ -45,9 +45,9 @@ class CaseGenerator:
         parameters = {name: batch.pop(name) for name in problem.parameter_shapes}
         arrays = {**batch, **problem.solve(batch, parameters)}
         arrays.update({f"parameters/{name}": value for name, value in parameters.items()})
-        if self.snapshots and isinstance(problem, ReactionDiffusion):
-            states = list(problem.snapshots(batch, parameters))
-            arrays.update({f"snapshots/{name}": torch.stack([s[name] for s in states], 1) for name in problem.outputs})
+        if self.snapshots:
+            run = problem.trajectory(batch, parameters, snapshot_times(problem))
+            arrays.update({f"snapshots/{name}": states for name, states in run.items()})
         for name, array in arrays.items():
             if not array.isfinite().all():
                 raise DivergenceError(

@@ -20,6 +20,7 @@ from data_gen.cases import CaseGenerator
 from pgd.data.archives.native import FORMAT_VERSION
 from pgd.errors import require
 from pgd.pdes import Fields
+from pgd.pdes.evolution import snapshot_times
 from pgd.storage import hdf5
 from pgd.storage.files import write_whole
 from pgd.storage.lock import sole_writer
@@ -137,9 +138,7 @@ def _dimensions(file: h5py.File, name: str, shape: tuple[int, ...], generator: C
         return ["case", "earlier", "x", "y"]
     if group == "snapshots":
         if "time" not in file:
-            hdf5.add_coordinate(
-                file, "time", generator.problem.constants["duration"] * np.arange(1, shape[0] + 1) / shape[0]
-            )
+            hdf5.add_coordinate(file, "time", snapshot_times(generator.problem).numpy())
         return ["case", "time", "x", "y"]
     return ["case", "x", "y"]
 

@@ -41,6 +41,7 @@ class Posterior(CaseResult):
     `mean`, `std` and `probability` map fields to arrays of the domain's shape, and `samples` to `(draw, ...)`.
     `set_aside` marks the `readings` that were not used, and `method` and `reason` say what ran and why. `ess` is
     `(draw, step)`. `diagnostics` holds the checks that need no truth, and `warnings` all that was warned of.
+    `trajectory` maps outputs to `(draw, time, ...)`, at the `times`, and `constants` the unknown ones to `(draw, ...)`.
     """
 
     request: Request | None = field(default=None, repr=False, compare=False)
@@ -74,7 +75,8 @@ class Posterior(CaseResult):
 
     @property
     def _request(self) -> Request:
-        return self.request or Request(self.grid, self.fields, self.units, plain_layout(self.grid))
+        request = self.request or Request(self.grid, self.fields, self.units, plain_layout(self.grid))
+        return request.along(self.times, self.trajectory)
 
     def _table(self, name: str) -> "pandas.DataFrame":
         import pandas
@@ -82,7 +84,7 @@ class Posterior(CaseResult):
         from pgd.outputs.files import ROWS, headings
 
         request, sequence = self._request, CaseSequence([self])
-        rows = [[*sequence.labels, *row] for row in ROWS[name](request, request.statistics(self))]
+        rows = [[*sequence.labels, *row] for row in ROWS[name](request, self, request.statistics(self))]
         return pandas.DataFrame(rows, columns=[sequence.heading, *headings(request)[name]])
 
 
@@ -108,6 +110,7 @@ def recover(
     operator: Operator | None = None,
     good: Any = None,
     dates: str | None = None,
+    trajectory: bool = False,
     at: Any = None,
     exceed: str | Mapping[str, float] | None = None,
     **options: Any,
@@ -123,7 +126,7 @@ def recover(
     Unless `quiet`, it prints how it read the table and what it chose.
     """
     reading = {"columns": columns, "stations": stations, "missing": missing, "encoding": encoding, "decimal": decimal}
-    reading |= {"footprint": footprint, "good": good, "dates": dates}
+    reading |= {"footprint": footprint, "good": good, "dates": dates, "trajectory": trajectory}
     prior, problem, table, request = _read(prior, problem, readings, noise, at, exceed, reading)
     operator = None if operator is None else load_part(operator, Operator, "stencil")
     prepared = partial(cases_for, table, prior, problem, parameters, keep_outliers, operator=operator, **options)
@@ -168,7 +171,7 @@ def recover_series(
     """
     from pgd.outputs.in_memory import DatasetWriter
 
-    reading = {key: options.pop(key, None) for key in TABLE_OPTIONS}
+    reading = {key: options.pop(key, None) for key in (*TABLE_OPTIONS, "trajectory")}
     prior, problem, table, request = _read(prior, problem, readings, noise, at, exceed, reading)
     operator = None if operator is None else load_part(operator, Operator, "stencil")
     cases = cases_for(table, prior, problem, parameters, keep_outliers, operator=operator, **options)
@@ -177,7 +180,9 @@ def recover_series(
     plan = Plan(recovery, [(case, None) for case in cases], batch_size)
     if not quiet:
         _say(table, cases, prior, plan.notes)
-    writer = DatasetWriter(request, CaseSequence(cases), quantities)
+    writer = DatasetWriter(
+        request.along(recovery.pose(cases[0]).times, problem.outputs), CaseSequence(cases), quantities
+    )
     with tqdm(desc="sampling", total=len(cases) + 1e-6, bar_format=PROGRESS, delay=2, disable=quiet) as bar:
         recovery.on_progress = bar.update
         predict_cases(recovery, cases, plan.batch_size, writer.write, with_float64(device))

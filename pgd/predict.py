@@ -8,7 +8,9 @@ from pgd.jobs.grid import beside_samplers
 
 def main(argv: list[str] | None = None) -> None:
     args, config = resolve(prediction_parser(), argv)
-    if args.beside is None and not (args.data or args.sensors or args.sampler):
+    if args.beside is None and not (
+        args.data or args.sensors or args.sampler or args.trajectory or args.times or args.unknown
+    ):
         args.beside = config["beside"] = "sosag-pbs"  # the bare command shows the paper's sampler too
     beside_samplers(args.beside)
     from pgd.jobs.prediction import predict

@@ -35,7 +35,7 @@ class Parser(jsonargparse.ArgumentParser):
 
     def parse(self, argv: list[str] | None) -> jsonargparse.Namespace:
         """Parse, finding `--config conf/...` among the packaged presets when there is no checkout."""
-        words = list(sys.argv[1:] if argv is None else argv)
+        words, named = list(sys.argv[1:] if argv is None else argv), list[str]()
         switches = {flag for action in self._actions if action.default is False for flag in action.option_strings}
         for index, (word, following) in enumerate(zip(words, [*words[1:], ""], strict=False)):
             if word == "--config" and following:
@@ -44,6 +44,9 @@ class Parser(jsonargparse.ArgumentParser):
                 words[index] = f"--config={locate(word.partition('=')[2])}"
             elif self._flag(word) in switches and following.lower() not in ("true", "false"):
                 words[index] = f"{word}=true"
+            elif self._flag(flag := word.partition("=")[0]) == "--unknown":  # a second one adds to the first
+                named.append(word[len(flag) + 1 :] or following)
+                words[index if "=" in word else index + 1] = "--unknown=" * ("=" in word) + ",".join(named)
         return self.parse_args(words)
 
     def add_switch(self, flag: str, help: str, group: Any = None) -> None:

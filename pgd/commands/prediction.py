@@ -8,6 +8,7 @@ from pgd.commands.common import add_data_options, add_run_options, add_table_opt
 from pgd.commands.sampler import HOOKS, PARTS
 
 Task = Literal["forward", "inverse", "joint"]
+Times = float | list[float] | str | None
 
 
 def prediction_parser() -> Parser:
@@ -57,6 +58,25 @@ def prediction_parser() -> Parser:
         parser,
         "Tables with x, y and a column for each field, and perhaps sigma, case or time; or gridded images. "
         "none samples the prior, and shows the draws beside the first cases of any --data.",
+    )
+
+    run = parser.add_argument_group("Readings over time, and unknown constants")
+    parser.add_switch("--trajectory", "A case's rows are one run, and their times count from its initial state.", run)
+    run.add_argument(
+        "--times",
+        type=Times,
+        help="Also the outputs at these times, as 0.5,1,2 (default with --trajectory: up to 20 of the readings').",
+    )
+    run.add_argument(
+        "--read_at",
+        type=Times,
+        help="With --data and --trajectory, the times of the readings (default: ten, up to the problem's duration).",
+    )
+    run.add_argument(
+        "--unknown",
+        type=str | list[str] | None,
+        help="Infer these constants or parameters: NAME=LOW:HIGH, NAME=LOW:HIGH:log, or NAME for the prior of the "
+        "training cases. Commas part several.",
     )
 
     results = parser.add_argument_group("Further results")

@@ -14,7 +14,10 @@ from pgd.data.patterns import choose_nodes, on_stride
 from pgd.data.sites import read_sites
 from pgd.errors import PgdError, counted, require
 from pgd.inference import Case, Item, Readings
-from pgd.inference.indirect import Indirect
+from pgd.inference.indirect import TIMED, Indirect
+from pgd.inference.results import simulate_truth
+from pgd.inference.simulated.posing import shown_times
+from pgd.inference.simulated.simulator import Wanted
 from pgd.observation import Operator, observe
 
 
@@ -28,6 +31,7 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
     `layout` is a table of sites, whose first `observed` are read.
     No sensor lies outside the dataset's domain, or outside `inside (C, ...)`. With a `footprint`, one size for each
     coordinate, a reading is the mean over that box; with an `operator`, whatever that measures.
+    With times to `read_at`, the sensors read the outputs at each, from the trajectory of the case's true inputs.
     """
 
     dataset: FieldDataset
@@ -41,6 +45,7 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
     inside: np.ndarray | None = None
     footprint: Sequence[float] | None = None
     operator: Operator | None = None
+    read_at: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         problem = self.dataset.problem
@@ -89,19 +94,34 @@ class ObservedCases(torch.utils.data.Dataset[Item]):
         readings = replace(sites, value=values).select(~observation.blind.numpy())
         parameters = {name: value.numpy() for name, value in dataset.parameters(index).items()}
         case = Case(index, dataset.label(index), readings, parameters, time=dataset.time(index), operator=self.operator)
-        if problem.has_measure and self.task != "forward":
-            case.indirect = self._measurements(index, truth, parameters)
+        indirect = (
+            [self._measurements(index, truth, parameters)] if problem.has_measure and self.task != "forward" else []
+        )
+        if self.read_at:
+            case.times, output = shown_times(self.read_at), readings.field >= len(problem.inputs)
+            case.readings = readings.select(~output)
+            indirect += [self._over_time(case, readings.select(output), truth)] if output.any() else []
+        case.indirect = Indirect.join(indirect) if indirect else None
         require(
             len(case.readings) or case.indirect,
             f"Case {index} of the data has no values at the sensors. Remove that case.",
         )
-        gaps, lost = int((np.isnan(truth) & self._inside).sum()), len(sites) - len(case.readings)
+        gaps, lost = int((np.isnan(truth) & self._inside).sum()), len(sites) - len(readings)
         if gaps or lost:
             case.warnings.append(
                 f"The data's case {index} has {counted(gaps, 'missing value')} inside the domain, left out of the "
                 f"scores, and {counted(lost, 'sensor')} without a value."
             )
         return case, dict(zip(problem.fields, truth, strict=True))
+
+    def _over_time(self, case: Case, sites: Readings, truth: np.ndarray) -> Indirect:
+        problem, rng = self.dataset.problem, np.random.default_rng([self.seed, 4, case.index])
+        sites, time = Readings.join([sites] * len(self.read_at)), np.repeat(self.read_at, len(sites))
+        timed = Indirect.at_places(sites, np.array(problem.fields)[sites.field], problem, time)
+        solved = simulate_truth(
+            problem, dict(zip(problem.fields, truth, strict=True)), case.parameters, Wanted(False, timed)
+        )
+        return replace(timed, value=rng.normal(solved[TIMED].astype(float), timed.sigma))
 
     def _measurements(self, index: int, truth: np.ndarray, parameters: dict[str, np.ndarray]) -> Indirect:
         """All that the problem measures."""

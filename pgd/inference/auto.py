@@ -30,10 +30,12 @@ def choose_settings(
 def _choose(prior: Prior | None, problem: Problem, task: str, case: Case | None, options: dict[str, Any]) -> Choice:
     def first_offer(asked: Asked) -> Choice:
         guidance = asked.options.get("guidance")
-        simulated = guidance in SIMULATED or (guidance == "solver" and problem.has_measure)
+        simulated = guidance in SIMULATED or (
+            guidance == "solver" and (problem.has_measure or not problem.has_solver and problem.has_trajectory)
+        )
         if case is None and simulated:  # the case decides whether these can run
             asked = asked.only(*set(asked.options) & {"draws", "network"})
-        elif case is None and (problem.has_solver or problem.has_measure):
+        elif case is None and problem.has_simulator:
             asked = asked.only(*set(asked.options) - {"solves", "workers"})
         if prior is None:
             preset, reason = preset_for(None, problem, case, asked)
@@ -45,7 +47,8 @@ def _choose(prior: Prior | None, problem: Problem, task: str, case: Case | None,
     usual = first_offer(Asked(task))  # an option at the value that it would have anyway asks for nothing
     asked = Asked.of(task, options, usual.settings)
     choice = first_offer(asked) if asked.options else usual
-    if case and case.indirect and not choice.sampler.reads_indirectly():
-        names = ", ".join(dict.fromkeys(case.indirect.name))
-        raise PgdError(f"Readings of {names} need auto, or --guidance regression or solver. Leave out the sampler.")
+    if case and (case.indirect or case.needs_simulator) and not choice.sampler.reads_indirectly():
+        names = ", ".join(dict.fromkeys(case.indirect.name if case.indirect else ()))
+        what = "--trajectory, --times and --unknown" if case.needs_simulator else f"Readings of {names}"
+        raise PgdError(f"{what} need auto, or --guidance regression or solver. Leave out the sampler.")
     return choice

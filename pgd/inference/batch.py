@@ -55,7 +55,7 @@ class Batch:
 
     @property
     def solvable(self) -> bool:
-        return self.problem.has_solver and set(self.problem.parameter_shapes) <= set(self.parameters)
+        return self.problem.has_solver and self.cases[0].can_solve(self.problem)
 
     def share_work_with(self, earlier: Observation | None) -> Observation:
         """Takes over the factors of an earlier batch, if that had the same sensors."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from pgd.domain import Time
 from pgd.inference.indirect import Indirect
+from pgd.inference.unknown import Unknown
 from pgd.observation import Operator, Readings
 from pgd.pdes import Problem
 
@@ -28,7 +29,8 @@ class Case:
     `stations` names each reading's station, and `instruments` numbers the files that they came from, where known.
     A user's `operator` says what the readings see. `series` holds all the cases that have times, in their order,
     and `noise` what that series says of each `sigma` that is not stated. Under a prior's transform, the `readings`
-    stand in for those that were `measured`. `indirect` readings are of derived fields and measurements.
+    stand in for those that were `measured`. `indirect` readings are of derived fields, of measurements and of the
+    trajectory. The result is to hold that at `times`, and the `unknown` constants.
     """
 
     index: int
@@ -49,6 +51,20 @@ class Case:
     noise: np.ndarray | None = None
     measured: Readings | None = None
     indirect: Indirect | None = None
+    times: tuple[float, ...] = ()
+    unknown: tuple[Unknown, ...] = ()
+
+    @property
+    def needs_simulator(self) -> bool:
+        """Whether it asks for what no prior of the fields can give."""
+        return bool(self.times or self.unknown or (self.indirect and len(self.indirect.times)))
+
+    def can_solve(self, problem: Problem) -> bool:
+        """Whether each of the problem's parameters is given or inferred."""
+        return set(problem.parameter_shapes) <= {*self.parameters, *(unknown.name for unknown in self.unknown)}
+
+    def reads_outputs(self, problem: Problem) -> bool:
+        return bool(self.used.field.max(initial=-1) >= len(problem.inputs))
 
     @property
     def key(self) -> int:
@@ -76,6 +92,8 @@ class CaseResult:
     `exact_moments` they describe a Gaussian, but for the fields that have `quantiles (score, ...)`. If `paired`, draw
     `2k + 1` mirrors draw `2k`.
     `bounds` has the ends, where there are any, of each field whose draws are not Gaussian.
+    `trajectory[output]` is `(draw, time, ...)`, at the `times`. `constants[name]` is `(draw, ...)`, and
+    `constant_priors[name]` holds evenly spaced quantiles of its prior.
     """
 
     index: int
@@ -101,6 +119,20 @@ class CaseResult:
     exact_std: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     quantiles: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     paired: bool = False
+    times: Sequence[float] = ()
+    trajectory: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    constants: dict[str, np.ndarray] = field(default_factory=dict)
+    constant_priors: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    true_trajectory: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    true_constants: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def at_time(self, position: int) -> "CaseResult":
+        """The outputs at one of the `times`, as a result of their own."""
+        samples = {name: states[:, position] for name, states in self.trajectory.items()}
+        truth = {name: states[position] for name, states in self.true_trajectory.items()} or None
+        readings = Readings.empty(self.readings.points.shape[1])
+        parts = self.grid, tuple(samples), readings, samples, self.ess, {}, {}
+        return CaseResult(self.index, self.name, *parts, truth=truth, units=self.units, time=self.times[position])
 
     @property
     def log_evidence(self) -> float | None:
@@ -142,5 +174,6 @@ def task_posed(cases: Sequence[Case], problem: Problem) -> str:
     placed = Readings.join([case.used for case in cases])
     if not any(case.indirect for case in cases):
         return task_shown(placed, problem)
-    measured = problem.has_measure and placed.field.min(initial=len(problem.inputs)) >= len(problem.inputs)
+    simulated = problem.has_measure or any(case.needs_simulator for case in cases)
+    measured = simulated and placed.field.min(initial=len(problem.inputs)) >= len(problem.inputs)
     return "inverse" if measured and "inverse" in problem.tasks else "joint"

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
@@ -31,6 +32,7 @@ class Diffusion(Background):
     cases: float = math.inf  # that the Gaussian fit saw
     data_seed: int | None = None
     gaussian_inputs = False  # whether the training cases' inputs passed for Gaussian
+    parameter_quantiles: Mapping[str, Any] = {}  # evenly spaced, over the training cases, of each parameter
     network_kept = True  # false if it is missing, or lost to the Gaussian on held-out cases
     fitted = True  # false only for a converted network that came without a Gaussian fit
     published = ""  # a converted network's entry in conf/snapshots.yaml

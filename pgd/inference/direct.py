@@ -64,5 +64,4 @@ def reads_through_solver(prior: Prior, problem: Problem, case: Case | None) -> b
     """Whether some readings are of the outputs of a linear PDE that can be solved, on a regular grid."""
     if case is None or not (problem.linear and isinstance(prior.fit.covariance, SpectralCovariance)):
         return False
-    solvable = problem.has_solver and set(problem.parameter_shapes) <= set(case.parameters)
-    return solvable and case.used.field.max(initial=-1) >= len(problem.inputs)
+    return problem.has_solver and case.can_solve(problem) and case.reads_outputs(problem)

@@ -15,6 +15,6 @@ class Engine(Recovery):
 
     def beside_truth(self, items: list[Item]) -> list[CaseResult]:
         results = self([case for case, _ in items])
-        for result, (_, truth) in zip(results, items, strict=True):
-            add_truth(result, truth, self.problem)
+        for result, (case, truth) in zip(results, items, strict=True):
+            add_truth(result, truth, self.problem, case)
         return results

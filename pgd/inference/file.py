@@ -39,7 +39,7 @@ MODAL = "pgd.modal.model.ModalPrior"
 WARPS = "pgd.geostat.warps.transform.Warps"
 OF_DIFFUSION = {
     "published": "units_of",
-    **{name: name for name in ("plateaus", "cases", "data_seed", "gaussian_inputs")},
+    **{name: name for name in ("plateaus", "cases", "data_seed", "gaussian_inputs", "parameter_quantiles")},
 }
 PARTS = ("time", "residual", "members", "modal", "warps")
 

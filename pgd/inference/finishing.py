@@ -30,7 +30,7 @@ def finish(
             fields = fields | {
                 name: torch.as_tensor(value).to(x) for name, value in problem.solve(fields, parameters).items()
             }
-        if batch.cases[position].used.field.max(initial=-1) >= len(problem.inputs):
+        if batch.cases[position].reads_outputs(problem) and not batch.cases[position].needs_simulator:
             fields |= _refit_outputs(batch, position, fields, method.jitter)
     return fields
 

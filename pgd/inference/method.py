@@ -27,6 +27,7 @@ class Ensemble:
     another shape it may give `quantiles (case, score, C, ...)`, at `moments.SCORES`. `exact_moments` says that the
     draws themselves have the mean and variance.
     If they are `solved`, their outputs are the simulator's already. `diagnostics` join each case's.
+    A single case may have a `trajectory` and `constants`, as its result does.
     """
 
     draws: Tensor
@@ -38,6 +39,8 @@ class Ensemble:
     quantiles: Tensor | None = None
     solved: bool = False
     diagnostics: dict[str, float] = field(default_factory=dict)
+    trajectory: dict[str, Tensor] = field(default_factory=dict)
+    constants: dict[str, Tensor] = field(default_factory=dict)
 
 
 @dataclass(kw_only=True)

@@ -21,8 +21,9 @@ from pgd.inference.model import Choice
 from pgd.inference.moments import add_moments
 from pgd.inference.plausibility import reading_warnings
 from pgd.inference.prior import Prior
-from pgd.inference.results import case_result
+from pgd.inference.results import add_run, case_result
 from pgd.inference.simulated.method import check_by_solving
+from pgd.inference.simulated.posing import Posing
 from pgd.numerics import CaseNoise, generator, plain_torch
 from pgd.observation import Observation
 from pgd.pdes import Problem
@@ -42,6 +43,7 @@ class Recovery:
         require(seed >= 0, f"--seed must not be negative, and is {seed}.")
         self.executor = options.pop("executor", None)
         require(hasattr(self.executor or Executor, "submit"), "executor= takes a concurrent.futures.Executor.")
+        self.pose = Posing(prior, problem, options.pop("times", None), options.pop("unknown", None))
         self.prior, self.problem, self.task, self.seed, self.options = prior, problem, task, seed, options
         self.on_progress: Callable[[float], object] = lambda cases: None
         self._on_device = prior.for_sampling(choose_settings(problem, task, prior, **options).network)
@@ -49,7 +51,7 @@ class Recovery:
 
     def choose(self, case: Case) -> Choice:
         with warnings.catch_warnings(action="ignore", category=PgdWarning):  # they were given at construction
-            return auto(self.prior, self.problem, case, **self.options)
+            return auto(self.prior, self.problem, self.pose(case), **self.options)
 
     def batch_size(self, case: Case, wanted: int | None = None) -> int:
         """How many cases like this one to take at once. Refuses what is past a limit."""
@@ -83,7 +85,7 @@ class Recovery:
                 choice.sampler.batch_key(case),
             )
 
-        cases = [self.prior.transform(self.prior, case) for case in cases]
+        cases = [self.prior.transform(self.prior, self.pose(case)) for case in cases]
         entries = ((case, conditioning_readings(case, self.problem), self.choose(case)) for case in cases)
         results = []
         for _, group in groupby(entries, alike):
@@ -118,6 +120,7 @@ class Recovery:
                 result.diagnostics |= checks
                 result.warnings += doubts if method.follows_readings() else []
             result.warnings += raised
+            add_run(result, ensemble, batch)
             add_moments(result, ensemble, batch, position, choice)
             result.diagnostics |= ensemble.diagnostics
             result.diagnostics["denoiser_calls"] = ensemble.denoiser_calls / count

@@ -6,10 +6,13 @@ from torch import Tensor
 
 from pgd.errors import DivergenceError
 from pgd.inference.batch import Batch
-from pgd.inference.cases import CaseResult
+from pgd.inference.cases import Case, CaseResult
+from pgd.inference.method import Ensemble
 from pgd.inference.model import Choice
 from pgd.inference.plausibility import rms, sample_warnings
 from pgd.inference.prior import Prior
+from pgd.inference.simulated.simulator import RUN, Wanted, simulate
+from pgd.inference.unknown import doubts_of
 from pgd.pdes import Fields, Problem
 
 
@@ -20,7 +23,7 @@ def case_result(prior: Prior, choice: Choice, batch: Batch, fields: Fields, ess:
     diagnostics = {"misfit": rms(misfit)} if misfit.numel() else {}
     for channel, block in batch.observation.blocks.items():
         diagnostics[f"misfit/{problem.fields[channel]}"] = rms((misfit * batch.scale)[:, block])
-    if problem.has_residual:
+    if problem.has_residual and not case.unknown:
         parameters = batch.parameters_of(torch.zeros(len(x), dtype=torch.long, device=x.device))
         diagnostics["residual"] = rms(problem.residual(fields, parameters))
         diagnostics["residual_relative"] = diagnostics["residual"] / prior.residual_scale
@@ -54,8 +57,36 @@ def case_result(prior: Prior, choice: Choice, batch: Batch, fields: Fields, ess:
     )
 
 
-def add_truth(result: CaseResult, truth: dict[str, np.ndarray] | None, problem: Problem) -> None:
+def add_run(result: CaseResult, ensemble: Ensemble, batch: Batch) -> None:
+    """Gives a result the trajectory and the constants that its case asked for."""
+    case, inside = batch.cases[0], dict(zip(batch.problem.fields, batch.fit.inside, strict=True))
+    result.times = list(case.times)
+    for name, states in ensemble.trajectory.items():
+        result.trajectory[name] = states.where(inside[name], torch.nan).cpu().numpy()
+    for unknown in case.unknown:
+        result.constants[unknown.name] = ensemble.constants[unknown.name].cpu().numpy()
+        result.constant_priors[unknown.name] = unknown.spread()
+        result.warnings += doubts_of(unknown, result.constants[unknown.name])
+
+
+def add_truth(result: CaseResult, truth: dict[str, np.ndarray] | None, problem: Problem, case: Case) -> None:
     """Gives a finished result its truth, if that is known, with the problem's derived quantities."""
     if truth is not None:
         derived = problem.derived({name: torch.from_numpy(field)[None] for name, field in truth.items()})
         result.truth = truth | {name: field[0].numpy() for name, field in derived.items()}
+        known = problem.constants | case.parameters
+        result.true_constants = {name: np.asarray(known[name], float) for name in result.constants if name in known}
+        if result.times:
+            run = simulate_truth(problem, truth, case.parameters, Wanted(False, times=tuple(result.times)))
+            result.true_trajectory = {name: run[RUN + name] + 0 * truth[name] for name in problem.outputs}
+
+
+@torch.no_grad()
+def simulate_truth(
+    problem: Problem, truth: dict[str, np.ndarray], parameters: dict[str, np.ndarray], wanted: Wanted
+) -> dict[str, np.ndarray]:
+    """What follows from one case's true inputs."""
+    fields, given = (
+        {name: torch.tensor(value).nan_to_num()[None] for name, value in part.items()} for part in (truth, parameters)
+    )
+    return {name: value[0].numpy() for name, value in simulate(problem, fields, given, wanted).items()}

@@ -1,6 +1,6 @@
 """The paper's method: particles follow the diffusion prior down its noise levels, steered and weighted by the data."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import torch
@@ -8,15 +8,12 @@ from torch import Tensor
 
 from pgd.diffusion import SMC, Guidance, GuidedModel, Resampler, Target, Weighting, noise_levels
 from pgd.diffusion.guidance.covariance import CovarianceGuidance
-from pgd.diffusion.guidance.gauss_newton import GaussNewtonGuidance
 from pgd.diffusion.proposals import Bridge, Proposal
 from pgd.inference.batch import Batch
 from pgd.inference.limits import MAX_READINGS, MAX_WHITENED_READINGS
 from pgd.inference.method import Ensemble, Method
 from pgd.inference.network import Network
 from pgd.inference.prior import Prior
-from pgd.inference.simulated.sensing import Sensing
-from pgd.inference.simulated.simulator import Simulator
 from pgd.numerics import CaseNoise
 from pgd.pdes.plateaus import sharpen
 
@@ -25,10 +22,7 @@ DIVERGED = 300  # times the largest normalised reading; sound states stay far be
 
 @dataclass(kw_only=True)
 class GuidedDiffusion(Method):
-    """Each draw is one particle of its own population, after the noise `levels`, which end in zero.
-
-    Unless it is `simulated`, indirect readings are taken of the denoiser's fields, with no solve.
-    """
+    """Each draw is one particle of its own population, after the noise `levels`, which end in zero."""
 
     name = "smc"
     proposal: Proposal = field(default_factory=Bridge)
@@ -38,7 +32,6 @@ class GuidedDiffusion(Method):
     levels: list[float] = field(default_factory=partial(noise_levels, 40, 300.0, 0.01))
     network: Network = field(default_factory=Network)
     plateaus: bool = False
-    simulated: bool = True
 
     def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
         fit, guidance = batch.fit, self.guidance.towards(self.target(prior, batch))
@@ -59,21 +52,10 @@ class GuidedDiffusion(Method):
         problem, fit = batch.problem, batch.fit
         physics = residual if problem.has_residual else None, batch.solved if problem.has_solver else None
         inputs = len(problem.inputs)
-        target = Target(batch.observation, fit.covariance, self.levels, self.jitter, inputs, *physics, fit.local_std)
-        sensing = Sensing(batch, Simulator(problem))
-
-        def predict(x: Tensor, cases: Tensor) -> Tensor:
-            return sensing.read(sensing.solved(x, True, True, cases) if self.simulated else batch.fields(x))
-
-        indirect = slice(len(batch.observation), None)
-        target.indirect = (sensing.values[indirect], sensing.noise[indirect] ** 2) if sensing.indirect else None
-        return replace(target, predict=predict)
+        return Target(batch.observation, fit.covariance, self.levels, self.jitter, inputs, *physics, fit.local_std)
 
     def reading_limit(self) -> int:
         return MAX_WHITENED_READINGS if getattr(self.guidance, "whitening", 0) else MAX_READINGS
-
-    def reads_indirectly(self) -> bool:
-        return isinstance(self.guidance, GaussNewtonGuidance)
 
     def follows_readings(self) -> bool:
         return type(self.guidance) is not Guidance

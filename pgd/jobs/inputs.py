@@ -17,13 +17,15 @@ from pgd.errors import PgdError, counted, require, warn
 from pgd.inference import Case, Item, Prior, Readings, load_prior, task_posed, task_shown
 from pgd.inference.file import PRETRAINED, shipped_priors
 from pgd.inference.matching import checked_parameters, mismatch, physics_note, problem_for
+from pgd.inference.simulated.posing import parse_times, require_trajectory
 from pgd.pdes import Problem
+from pgd.pdes.evolution import snapshot_times
 from pgd.screening.findings import describe_noise
 from pgd.screening.measured import TABLE_OPTIONS, cases_for, prepare, read_for
 
 BARE_DATA = "data/rd2_test.h5"
 BARE_CASES = 3
-FOR_DATA = ("fields", "dims")
+FOR_DATA = ("fields", "dims", "read_at")
 FOR_SENSORS = ("parameters", "columns", "stations", "case", "good", "dates")
 TRAINING_RUNS = Path("runs/train")
 Loader = Callable[[Any], Prior]
@@ -99,14 +101,15 @@ def _from_sensors(args: Any, load: Loader) -> Inputs:
     require(args.observed is None, "--observed goes with --data; a table's readings are all used.")
     prior = load(args.prior)
     problem = problem_for(prior, args.problem, args.constants)
-    table = read_for(prior, problem, args.sensors, args.noise, **{key: args[key] for key in TABLE_OPTIONS})
+    reading = {key: args[key] for key in (*TABLE_OPTIONS, "trajectory")}
+    table = read_for(prior, problem, args.sensors, args.noise, **reading)
     require(args.cases is None or 1 <= args.cases <= len(table.cases), f"--cases must be from 1 to {len(table.cases)}.")
     chosen = table.cases[: args.cases] if args.case is None else [table.pick(args.case)]
     task = task_posed(chosen, problem)
     require(args.task in (None, task), f"The table's fields pose the {task} task, not {args.task}. Drop --task.")
     taken = replace(table, cases=chosen, empty_times=[]) if args.cases and args.case is None else table
     in_time = {"case": args.case, "history": args.get("history"), "forecast": args.get("forecast")}
-    cases = cases_for(taken, prior, problem, args.parameters, args.keep_outliers, **in_time)
+    cases = cases_for(taken, prior, problem, args.parameters, args.keep_outliers, unknown=args.unknown, **in_time)
     notes = [
         f"sensors: {', '.join(table.sources)} ({table.describe()})",
         *filter(None, [describe_noise(cases, prior.units)]),
@@ -149,18 +152,30 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
     observed, noise = observed if args.observed is None else args.observed, args.noise or 0.0
     count = min(BARE_CASES, len(dataset)) if bare and args.cases is None else args.cases
     reading = observed, noise, count, args.seed, layout, args.cases_per_layout, inside, args.footprint
-    cases = ObservedCases(dataset, task, *reading)
+    cases = ObservedCases(dataset, task, *reading, read_at=_read_at(args, problem))
     require(
         args.observed in (None, cases.observed),
         f"--layout {args.layout} reads {cases.observed} nodes a field, not {args.observed}. Leave out --observed.",
     )
     resolved = {"data": args.data or [BARE_DATA], "observed": cases.observed, "cases": len(cases), "noise": noise}
-    sites = cases.sites(0)
-    notes = [f"data: {dataset.describe()}; {counted(len(sites), 'reading')} a case"]
+    sites, each = cases.sites(0), f", and the outputs at {counted(len(cases.read_at), 'time')}" * bool(cases.read_at)
+    notes = [f"data: {dataset.describe()}; {counted(len(sites), 'reading')} a case{each}"]
     # Screening changes nothing in exact readings for the diffusion alone, and would take longer than some samplers.
     plain = not noise and len(prior.models) == 1 and not prior.transform.checks() and not args.get("forecast")
-    items = cases if plain else ScreenedCases(cases, prior, args)
+    items = cases if plain or args.trajectory or args.unknown else ScreenedCases(cases, prior, args)
     return Inputs(prior, problem, task, items, notes, resolved, dataset.warnings + warnings)
+
+
+def _read_at(args: Any, problem: Problem) -> tuple[float, ...]:
+    """By default, the times that `data_gen --snapshots` keeps."""
+    require(args.trajectory or args.read_at is None, "--read_at goes with --trajectory.")
+    if not args.trajectory:
+        return ()
+    require_trajectory(problem, "--trajectory")
+    if args.read_at is not None:
+        return parse_times(args.read_at, "--read_at")
+    require("duration" in problem.constants, "--trajectory with --data needs the readings' times. Pass --read_at.")
+    return tuple(snapshot_times(problem).tolist())
 
 
 def _warnings(prior: Prior, dataset: FieldDataset) -> Iterator[str]:

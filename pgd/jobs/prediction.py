@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from tqdm import tqdm
 
@@ -27,6 +28,7 @@ from pgd.outputs.files import file_names, write_files
 from pgd.outputs.predictions import CaseWriter, write_predictions
 from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import Request, Statistics
+from pgd.reporting.constants import prior_beside_posterior
 from pgd.reporting.fields import field_panels, sample_panels
 from pgd.reporting.figures import to_bytes
 from pgd.reporting.prediction import log_prediction, print_results, write_report
@@ -41,6 +43,7 @@ METRICS_VERSION = 1
 TABLES = [f"{name}.{kind}" for name in ("errors", "checks", "cases") for kind in ("csv", "md")]
 FILES = ["metrics.json", "summary.json", "predictions.h5", "report.html", *TABLES]
 PANELS = [f"panels/{index}.png" for index in range(3)]
+CONSTANTS = "panels/constants.png"
 SERIES = "panels/series.json"
 OPTIONAL = ["panels", "report.html", "points.csv", "vtu", "predictions.pvd", *TABLES]
 """What an earlier run may have left, and this one may not write."""
@@ -57,7 +60,7 @@ class Prediction:
 
     def __init__(self, args: Any, config: dict[str, Any], inputs: Inputs, alone: bool = False) -> None:
         self.args, self.inputs, self.problem = args, inputs, inputs.problem
-        options = {name: args[name] for name in SETTING_NAMES}
+        options = {name: args[name] for name in (*SETTING_NAMES, "times", "unknown")}
         self.module = PosteriorModule(Recovery(inputs.prior, self.problem, inputs.task, args.seed, **options))
         self.plan = Plan(self.module.recovery, inputs.cases, args.batch_size)
         # Where the cases differ, only the user's own options repeat the run.
@@ -67,8 +70,9 @@ class Prediction:
         dataset = getattr(inputs.cases, "dataset", None)  # a prior with no layout takes that of --data
         layout = None if dataset is None else dataset.file_layout
         self.request = Request.of(inputs.prior, self.problem, args.at, args.exceed, args, layout)
+        self.request = self.request.along(self.module.recovery.pose(inputs.cases[0][0]).times, self.problem.outputs)
         parts = [f"parts/{self.writer.path(index).name}" for index in range(len(inputs.cases))]
-        writes = [*FILES, *PANELS, SERIES, *file_names(self.request, len(parts)), *parts]
+        writes = [*FILES, *PANELS, CONSTANTS, SERIES, *file_names(self.request, len(parts)), *parts]
         self.state = RunFolder(
             self.folder, RESULTS, ("parts", "wandb"), writes, named_files(self.config), args.get("config") or ()
         )
@@ -122,7 +126,8 @@ class Prediction:
 
     def panels(self, summary: Summary) -> dict[str, bytes]:
         paths = [self.folder / name for name in PANELS if self.state.record.owns(name)]
-        return {f"case {name}": path.read_bytes() for name, path in zip(summary.names, paths, strict=False)}
+        pictures = {f"case {name}": path.read_bytes() for name, path in zip(summary.names, paths, strict=False)}
+        return ({"constants": (self.folder / CONSTANTS).read_bytes()} if self.args.unknown else {}) | pictures
 
     def series(self) -> dict[str, Any] | None:
         """What the page shows of the times, if there are any."""
@@ -165,6 +170,9 @@ class Prediction:
         shown = [*scored, *(name for name in problem.fields if name not in scored)]
         rows = len(shown) * max(1, len(views_of(problem.grid)))
         pictures = {}
+        if self.args.unknown:
+            pictures["constants"] = to_bytes(prior_beside_posterior(self.writer.read(given[0])))
+            write_whole(self.folder / CONSTANTS, pictures["constants"])
         for name, entry in zip(PANELS[:panels], board.entries[: max(1, MOST_PICTURED_ROWS // rows)], strict=False):
             result, unread = self.writer.read(entry.index), self.args.sensors == NO_SENSORS
             figure = sample_panels(result, inputs.examples) if unread else field_panels(result, shown)
@@ -190,7 +198,7 @@ class Prediction:
         write = partial(write_files, self.folder, self.request, sequence, map(self.writer.read, sequence.indices))
         if not (shown and sequence.times and len(sequence) > 1):
             write()
-            return None
+            return self._first_run(sequence.indices[0]) if shown and len(self.request.times) > 1 else None
         series = Slider(self.writer.read(sequence.indices[0]), shown, sequence.times)
 
         def follow(result: CaseResult, case: dict[str, Statistics]) -> None:
@@ -199,6 +207,20 @@ class Prediction:
 
         write(follow)
         write_whole(self.folder / SERIES, json.dumps(content := series.content()))
+        return content
+
+    def _first_run(self, index: int) -> dict[str, Any]:
+        """The page's maps and curves of one case's trajectory."""
+        result, indirect = self.writer.read(index), self.inputs.cases[index][0].indirect
+        case, read = self.request.statistics(result), indirect.time if indirect else np.zeros(0)
+        series = Slider(result.at_time(0), self.problem.outputs, result.times)
+        for position, moment in enumerate(result.times):
+            state = {name: case[name].over_time[position] for name in self.problem.outputs}
+            series.add(
+                int((read == moment).sum()), {name: one.maps for name, one in state.items()}, self.request.curves(state)
+            )
+        content = series.content(max(int(np.searchsorted(result.times, np.nanmax([0, *read]), "right")) - 1, 0))
+        write_whole(self.folder / SERIES, json.dumps(content))
         return content
 
 

@@ -16,8 +16,10 @@ from pgd.errors import PgdError, warn
 from pgd.inference import CaseResult
 from pgd.inference.plausibility import rms
 from pgd.metrics import scores
+from pgd.reporting.constants import columns_of, constants_of
 
 Score = tuple[str, Callable[..., scores.CaseMean], list[Any]]  # a key, its metric's class, and one case's arguments
+OVER_TIME = ("rel_l2", "coverage90")  # the scores that are taken at each time of a trajectory
 
 
 @dataclass
@@ -80,14 +82,21 @@ class Scoreboard(MetricCollection):
             areas = None if isinstance(result.grid, Grid) else result.grid.areas()[torch.from_numpy(nodes).flatten()]
             for key, kind, arguments in self._field_scores(result, name, truth, nodes):
                 score(f"{key}/{name}", kind, *arguments, areas=areas)
+        for state in map(result.at_time, range(len(result.times))):
+            for name, truth in (state.truth or {}).items():
+                for key, kind, arguments in self._field_scores(
+                    state, name, truth, np.isfinite(truth + state.mean[name])
+                ):
+                    if key in OVER_TIME:
+                        score(f"trajectory_{key}/{name}/{state.time!r}", kind, *arguments)
         for name in result.fields if result.truth is None else ():
             spread = result.std[name][np.isfinite(result.std[name])]
             score(f"spread/{name}", scores.CaseMean, torch.tensor([rms(spread)], dtype=torch.float64))
         score("ess_mean", scores.EffectiveSampleSize, torch.from_numpy(result.ess)[None])
-        for key, value in result.diagnostics.items():
+        for key, value in (result.diagnostics | _constant_scores(result)).items():
             score(key, scores.CaseMean, torch.tensor([value], dtype=torch.float64))
         draws, curve = len(result.samples[result.fields[0]]), result.ess.mean(0, np.float64)
-        filled = result.truth is None and not len(result.readings)
+        filled = result.truth is None and not len(result.readings) and "solves" not in result.diagnostics
         self.every_case.append(Entry(result.index, result.name, of_case, draws, curve, warnings, result.time, filled))
         return result
 
@@ -163,6 +172,18 @@ class Scoreboard(MetricCollection):
             yield "coverage90", scores.IntervalCoverage, beside_truth(interval)
         elif len(result.samples[name]) > 1:
             yield "coverage90", scores.Coverage, draws
+
+
+def _constant_scores(result: CaseResult) -> dict[str, float]:
+    """Each one's estimate; and where its truth is known, the mean's relative error and whether the interval holds."""
+    found = {}
+    for constant in constants_of(result):
+        mean, _, low, high = columns_of(result, constant).tolist()
+        own = {"mean": mean, "p05": low, "p95": high}
+        if (truth := constant.truth) is not None:
+            own |= {"coverage90": float(low <= truth <= high)} | ({"error": abs(mean / truth - 1)} if truth else {})
+        found |= {f"constant_{key}/{constant.name}": value for key, value in own.items()}
+    return found
 
 
 def _scored_nodes(result: CaseResult, name: str, truth: np.ndarray) -> np.ndarray:

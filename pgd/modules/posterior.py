@@ -65,8 +65,8 @@ class PosteriorModule(lightning.LightningModule):
     def predict_step(self, batch: list[Item], batch_idx: int = 0) -> Results:
         """Samples the cases, and only then gives each result its truth and scores it."""
         results = Results(self.recovery.to(with_float64(self.device))([case for case, _ in batch]))
-        for result, (_, truth) in zip(results, batch, strict=True):
-            add_truth(result, truth, self.problem)
+        for result, (case, truth) in zip(results, batch, strict=True):
+            add_truth(result, truth, self.problem, case)
             self.scoreboard.update(result)
         return results
 

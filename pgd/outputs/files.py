@@ -11,6 +11,7 @@ from pgd.outputs.netcdf import Maps
 from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import COLUMNS, Request, Statistics
 from pgd.outputs.vtu import COLLECTION, vtu_files, write_collection, write_vtu
+from pgd.reporting.constants import columns_of, constants_of
 from pgd.reporting.tables import not_a_formula
 from pgd.storage.files import atomic
 
@@ -42,7 +43,7 @@ def write_files(
             case = request.statistics(result)
             store(position, case)
             for name, rows in tables.items():
-                for row in rows(request, case):
+                for row in rows(request, result, case):
                     writers[name]([label, *row])
             if meshes:
                 write_vtu(folder / meshes[position], request.domain, case)
@@ -57,13 +58,15 @@ def headings(request: Request) -> dict[str, list[str]]:
     return {"quantities.csv": ["field", "quantity", *COLUMNS], "points.csv": [*place, "field", *COLUMNS]}
 
 
-def quantity_rows(request: Request, case: Mapping[str, Statistics]) -> Rows:
+def quantity_rows(request: Request, result: CaseResult, case: Mapping[str, Statistics]) -> Rows:
     for field in request.fields:
         for quantity, columns in case[field].quantities.items():
             yield [field, quantity, *_rounded(columns)]
+    for constant in constants_of(result):
+        yield [constant.name, "constant", *_rounded(columns_of(result, constant))]
 
 
-def point_rows(request: Request, case: Mapping[str, Statistics]) -> Rows:
+def point_rows(request: Request, result: CaseResult, case: Mapping[str, Statistics]) -> Rows:
     if points := request.points:
         columns = {field: iter(statistics.points) for field, statistics in case.items()}
         for label, field in zip(points.labels, points.fields.tolist(), strict=True):

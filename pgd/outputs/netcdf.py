@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,7 @@ class Maps:
                 dataset[name] = (self.leading, *one.dims), values, self._attributes(field, kind, one.attrs)
             others = [name for (of, kind), name in self.names.items() if of == field and kind != "mean"]
             dataset[self.names[field, "mean"]].attrs["ancillary_variables"] = " ".join(others)
+        self.trajectories = self._add_trajectories(len(sequence)) if request.times else {}
         conform(dataset)
         dataset.attrs = {
             "Conventions": "CF-1.8 UGRID-1.0" if "mesh" in self.layout.shared else "CF-1.8",
@@ -54,10 +56,19 @@ class Maps:
 
     def arrays(self, case: Case) -> dict[str, np.ndarray]:
         """One case of each map, as the file has it."""
-        return {name: self.layout.variable(case[field].maps[kind]).values for (field, kind), name in self.names.items()}
+        arrays = {
+            name: self.layout.variable(case[field].maps[kind]).values for (field, kind), name in self.names.items()
+        }
+        for (field, kind), name in self.trajectories.items():
+            arrays[name] = np.stack([self.layout.variable(one.maps[kind]).values for one in case[field].over_time])
+        return arrays
+
+    @property
+    def variables(self) -> list[str]:
+        return [*self.names.values(), *self.trajectories.values()]
 
     def allocated(self) -> xarray.Dataset:
-        maps = {name: self.dataset[name].copy(data=self.dataset[name].values.copy()) for name in self.names.values()}
+        maps = {name: self.dataset[name].copy(data=self.dataset[name].values.copy()) for name in self.variables}
         return self.dataset.assign(maps)
 
     @contextmanager
@@ -65,13 +76,13 @@ class Maps:
         """Gives a function that stores the case at a position. The file appears when the block ends."""
         along = xarray.coders.CFDatetimeCoder().encode(self.dataset[self.leading].variable.to_base_variable())
         dataset = self.dataset.assign_coords({self.leading: along})
-        for name in self.names.values():
+        for name in self.variables:
             dataset[name].encoding["chunksizes"] = (1, *dataset[name].shape[1:])
         with atomic(path) as scratch:
             dataset.isel({self.leading: [0]}).to_netcdf(scratch, engine="netcdf4", unlimited_dims=[self.leading])
             with netCDF4.Dataset(scratch, "a") as file:
                 file.set_auto_maskandscale(False)
-                for name in self.names.values():
+                for name in self.variables:
                     file[name].set_var_chunk_cache(size=0)
                 for coordinate in dataset.coords.values():
                     if coordinate.dims == (self.leading,):
@@ -82,6 +93,18 @@ class Maps:
                         file[name][position] = values
 
                 yield store
+
+    def _add_trajectories(self, cases: int) -> dict[tuple[str, str], str]:
+        dataset, times, axis, names = self.dataset, self.request.times, self.free_name("time"), {}
+        dataset.coords[axis] = axis, np.array(times), {"long_name": "time since the initial state"}
+        dataset[axis].encoding["_FillValue"] = None
+        for field, kind in product(self.request.evolving, COLUMNS):
+            final = dataset[self.names[field, kind]]
+            name = names[field, kind] = self.free_name(variable_name(f"{field}_trajectory", kind))
+            values = np.broadcast_to(np.float32("nan"), (cases, len(times), *final.shape[1:]))
+            attrs = {key: value for key, value in final.attrs.items() if key != "ancillary_variables"}
+            dataset[name] = (self.leading, axis, *final.dims[1:]), values, attrs
+        return names
 
     def _coordinates(self, sequence: CaseSequence) -> xarray.Dataset:
         dataset = self.layout.dataset(times=sequence.times)

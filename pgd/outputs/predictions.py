@@ -22,7 +22,7 @@ from pgd.storage import hdf5
 from pgd.storage.files import atomic, check_version, write_whole
 
 FORMAT_VERSION = 3  # rises with each change that an earlier release would misread
-PART_VERSION = 4  # the same, for the file of one case
+PART_VERSION = 5  # the same, for the file of one case
 
 
 class CaseWriter:
@@ -84,8 +84,10 @@ def write_predictions(
                 sizes = dict(case=cases, draw=len(result.ess), step=result.ess.shape[1], reading=readings) | most
                 axes = _axes(result.grid)
                 coordinates = {name: np.arange(size) for name, size in sizes.items()} | axes
+                coordinates["time"] = np.array(result.times)
             for name, (dimensions, values) in _arrays(result, tuple(axes), readings).items():
                 if name not in arrays:
+                    coordinates = dict(zip(dimensions, map(np.arange, values.shape), strict=True)) | coordinates
                     arrays[name] = _create(file, name, ("case", *dimensions), values.dtype, coordinates)
                     _label(arrays[name], result)
                 arrays[name][position, *map(slice, values.shape)] = values
@@ -109,6 +111,9 @@ def _arrays(result: CaseResult, axes: tuple[str, ...], readings: int) -> dict[st
     for group in ("mean", "std", "samples", "probability", "truth"):
         dimensions, members = ("draw", *axes) if group == "samples" else axes, getattr(result, group) or {}
         arrays |= {f"{group}/{name}": (dimensions, members[name]) for name in result.fields if name in members}
+    arrays |= {f"trajectory/{name}": (("draw", "time", *axes), states) for name, states in result.trajectory.items()}
+    for name, draws in result.constants.items():
+        arrays[f"constants/{name}"] = ("draw", *(f"{name}_{axis}" for axis in range(draws.ndim - 1))), draws
     used = result.readings
     columns = {"field": used.field, "value": used.value, "sigma": used.sigma}
     columns["set_aside"] = (np.zeros(len(used)) if result.set_aside is None else result.set_aside).astype(np.int8)

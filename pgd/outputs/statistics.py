@@ -1,8 +1,8 @@
 """What is reported of one case's draws: maps, figures for the whole domain, and values at chosen points."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -25,17 +25,22 @@ MOST_FOLLOWED = 6  # points of a field whose curves a page shows: trades detail 
 class Statistics:
     """Of one field in one case. `maps` has the `COLUMNS`, and perhaps `exceedance`, each of the domain's shape.
 
-    Each of the `quantities` holds the `COLUMNS`, and so does each row of `points`.
+    Each of the `quantities` holds the `COLUMNS`, and so does each row of `points`. An output has the same
+    `over_time`, for its trajectory.
     """
 
     maps: dict[str, np.ndarray]
     quantities: dict[str, np.ndarray]
     points: np.ndarray
+    over_time: list["Statistics"] = field(default_factory=list)
 
 
 @dataclass
 class Request:
-    """What a user wants to know of each case, and the `layout` of the file to give it back on. `prior` is a digest."""
+    """What a user wants to know of each case, and the `layout` of the file to give it back on. `prior` is a digest.
+
+    The `evolving` fields have a trajectory, at the `times`.
+    """
 
     domain: Domain
     fields: tuple[str, ...]
@@ -44,6 +49,8 @@ class Request:
     thresholds: dict[str, float] = field(default_factory=dict)
     points: Points | None = None
     prior: str | None = None
+    times: tuple[float, ...] = ()
+    evolving: tuple[str, ...] = ()
 
     @staticmethod
     def of(
@@ -65,8 +72,15 @@ class Request:
         units = problem.units or prior.units
         return Request(domain, fields, units, layout, parse_exceed(exceed, fields), points, prior.sha256)
 
+    def along(self, times: Sequence[float], outputs: Iterable[str]) -> "Request":
+        return replace(self, times=tuple(times), evolving=tuple(outputs) if times else ())
+
     def statistics(self, result: CaseResult) -> dict[str, Statistics]:
-        return {name: self._of_field(result, name) for name in self.fields}
+        case = {name: self._of_field(result, name) for name in self.fields}
+        for state in map(result.at_time, range(len(result.times))):
+            for name in state.fields:
+                case[name].over_time.append(self._of_field(state, name))
+        return case
 
     def curves(self, case: Mapping[str, Statistics]) -> dict[tuple[str, str], np.ndarray]:
         """What a page follows over time, by field and place: the area means and the points, each with the `COLUMNS`."""

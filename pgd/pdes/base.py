@@ -1,7 +1,7 @@
 """What the rest of the package knows of a PDE."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -15,9 +15,9 @@ Fields = dict[str, Tensor]
 class Problem:
     """A PDE on a grid, or on any other domain.
 
-    A subclass sets `inputs` and `outputs`, and defines any of `residual`, `solve` and `measure`. Each takes the fields
-    and the per-case parameters (empty for most problems), as tensors with the cases first. `residual` must be
-    differentiable. The other two may call any program, and pgd finds out whether they have a gradient.
+    A subclass sets `inputs` and `outputs`, and defines any of `residual`, `solve`, `measure` and `trajectory`. Each
+    takes the fields and the per-case parameters (empty for most problems), as tensors with the cases first. `residual`
+    must be differentiable. The others may call any program, and pgd finds out whether they have a gradient.
     """
 
     name: str | None = None
@@ -54,6 +54,15 @@ class Problem:
     def check_constants(self) -> None:
         """Raise `PgdError` for constants that the solver cannot handle."""
 
+    def with_constants(self, **changed: float) -> Self:
+        """Made anew, since a problem may compute what it needs from its constants when it is built."""
+        domain = self.grid if type(self).make_grid is Problem.make_grid else self.grid.shape
+        if isinstance(domain, Grid) and type(self).__init__ is not Problem.__init__:
+            domain = domain.shape  # as `--problem` gives it
+        problem = type(self)(domain, **self.constants | changed)
+        problem.name, problem.inside = self.name, self.inside
+        return problem
+
     def constants_shown(self, fields: Fields) -> dict[str, Any]:
         """The constants that can be read off a few cases, for files that store none."""
         return {}
@@ -70,9 +79,17 @@ class Problem:
         """`{name: (case, M)}` from the inputs: what lies on no grid, such as receivers' traces or a well's rates."""
         raise NotImplementedError
 
+    def trajectory(self, fields: Fields, parameters: Fields, times: Tensor) -> Fields:
+        """The outputs `(case, time, ...)` at the rising `times (T,)`, which count from the inputs' initial state."""
+        raise NotImplementedError
+
     def solve_estimate(self, fields: Fields, parameters: Fields) -> Fields:
         """`solve` for guidance: the inputs are a blurred estimate, and speed counts for more than digits."""
         return self.solve(self.admissible(fields, parameters), parameters)
+
+    def trajectory_estimate(self, fields: Fields, parameters: Fields, times: Tensor) -> Fields:
+        """`trajectory` for guidance, where the derivative may be rough if that makes it quick."""
+        return self.trajectory(fields, parameters, times)
 
     def mixture(self, low: float, high: float, share: Tensor) -> Tensor:
         """What `solve_estimate` should see where a two-valued input is `high` with probability `share`."""
@@ -122,8 +139,16 @@ class Problem:
         return type(self).measure is not Problem.measure
 
     @property
+    def has_trajectory(self) -> bool:
+        return type(self).trajectory is not Problem.trajectory
+
+    @property
+    def has_simulator(self) -> bool:
+        return self.has_solver or self.has_measure or self.has_trajectory
+
+    @property
     def has_physics(self) -> bool:
-        return self.has_residual or self.has_solver or self.has_measure
+        return self.has_residual or self.has_simulator
 
     @property
     def has_windows(self) -> bool:

@@ -9,7 +9,7 @@ from pgd.numerics.fourier import Band, Fourier
 from pgd.numerics.linear import Linearisation, LinearMap, for_autograd
 from pgd.pdes.banded_vorticity import BandedVorticity
 from pgd.pdes.base import Fields
-from pgd.pdes.evolution import Evolution, stable_steps
+from pgd.pdes.evolution import Evolution, in_legs, stable_steps
 from pgd.pdes.trajectory import Trajectory
 from pgd.pdes.vorticity import Vorticity
 
@@ -27,7 +27,7 @@ class NavierStokes(Evolution):
     courant = (2.0, 12.0)
     """Of an exact solve and of an estimate. RK4's own limit is 2.8, and viscosity widens it."""
     own_derivatives = False
-    """Whether autograd uses the solver's tangent and adjoint, which saves memory over many steps."""
+    """Whether autograd uses the solver's tangent and adjoint, which save memory over many steps. A trajectory's does."""
 
     def check_constants(self) -> None:
         self.require_positive("viscosity", "duration", "steps_per_time")
@@ -42,6 +42,12 @@ class NavierStokes(Evolution):
 
     def solve(self, fields: Fields, parameters: Fields) -> Fields:
         return {"w": self.integrate(fields["w0"], self.duration, self.constants["steps_per_time"], self.courant[0])}
+
+    def trajectory(self, fields: Fields, parameters: Fields, times: Tensor) -> Fields:
+        def advance(w: Tensor, start: float, end: float) -> Tensor:
+            return self.integrate(w, end - start, self.constants["steps_per_time"], self.courant[0], own=True)
+
+        return {"w": in_legs(fields["w0"], times, advance)}
 
     def solve_estimate(self, fields: Fields, parameters: Fields) -> Fields:
         w0, shape, viscosity = fields["w0"], self.grid.shape, self.constants["viscosity"]
@@ -64,7 +70,7 @@ class NavierStokes(Evolution):
     def evolve(self, state: Tensor, time: float) -> Tensor:
         return self.integrate(state[:, 0], time, 0.5 * self.constants["steps_per_time"], self.courant[0])[:, None]
 
-    def integrate(self, w0: Tensor, time: float, steps_per_time: float, courant: float) -> Tensor:
+    def integrate(self, w0: Tensor, time: float, steps_per_time: float, courant: float, own: bool = False) -> Tensor:
         terms, shape = self.terms(w0), self.grid.shape
         speed = terms.top_speed(terms.fourier.waves(w0)) + abs(time) * terms.top_speed(terms.forcing[None])
         steps = stable_steps(terms.turning(speed, time) / courant, math.ceil(abs(time) * steps_per_time), self)
@@ -74,7 +80,7 @@ class NavierStokes(Evolution):
             end = terms.advance(terms.fourier.waves(start), time, steps, stages.append)
             return terms.fourier.field(end, shape), terms.derivative(stages, time, shape)
 
-        if self.own_derivatives and w0.requires_grad and torch.is_grad_enabled():
+        if (own or self.own_derivatives) and w0.requires_grad and torch.is_grad_enabled():
             return for_autograd(linearise, w0)
         return terms.fourier.field(terms.advance(terms.fourier.waves(w0), time, steps), shape)
 

@@ -5,6 +5,7 @@ central-difference velocities on the nodes, have no divergence. Advection is in 
 second-order Adams-Bashforth steps. The cylinder acts by direct forcing with an incremental pressure.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import torch
@@ -65,13 +66,22 @@ class BoundedNavierStokes(Problem):
         return {**fields, "vx0": vx0, "vy0": vy0}
 
     def solve(self, fields: Fields, parameters: Fields) -> Fields:
+        run = self.trajectory(fields, parameters, torch.tensor([self.constants["duration"]], dtype=torch.float64))
+        return {name: states[:, 0] for name, states in run.items()}
+
+    def trajectory(self, fields: Fields, parameters: Fields, times: Tensor) -> Fields:
         require("cylinder" in parameters, "ns-bounded's solver needs the parameter `cylinder`: [x, y, radius].")
-        psi = self._stream_function(fields["vx0"], fields["vy0"])
-        vx, vy = self.advance(psi, parameters, self.constants["duration"])
-        return {"vx": vx, "vy": vy}
+        vx, vy = zip(
+            *self._run(self._stream_function(fields["vx0"], fields["vy0"]), parameters, times.tolist()), strict=True
+        )
+        return {"vx": torch.stack(vx, 1), "vy": torch.stack(vy, 1)}
 
     def advance(self, psi: Tensor, parameters: Fields, duration: float) -> tuple[Tensor, Tensor]:
         """The node velocities, `duration` after the flow `psi` has been made to go round the cylinder."""
+        return next(self._run(psi, parameters, [duration]))
+
+    def _run(self, psi: Tensor, parameters: Fields, times: list[float]) -> Iterator[tuple[Tensor, Tensor]]:
+        """The steps have one length, so the rising `times` are interpolated between them."""
         solid = self._solid(parameters, psi)
         solid_x = (solid[:, 1:-1, 1:] & solid[:, 1:-1, :-1]).to(psi)
         solid_y = (solid[:, 1:, 1:-1] & solid[:, :-1, 1:-1]).to(psi)
@@ -79,20 +89,22 @@ class BoundedNavierStokes(Problem):
             u, v = self._faces(psi)
             psi = psi - self._project(solid_x * u[:, 1:-1], solid_y * v[..., 1:-1])
         u, v = self._faces(psi)
-        steps = self._steps(u, v, duration)
-        dt = duration / steps
+        span = times[-1] or self.constants["duration"]
+        steps = self._steps(u, v, span)
+        dt, before, taken = span / steps, psi, 0
         pressure_x, pressure_y, earlier = torch.zeros_like(solid_x), torch.zeros_like(solid_y), None
-        for _ in range(steps):
-            now = self._acceleration(u, v)
-            du, dv = (torch.lerp(old, new, 1.5).mul_(dt) for old, new in zip(earlier or now, now, strict=True))
-            du = torch.lerp(du, pressure_x - u[:, 1:-1], solid_x)
-            dv = torch.lerp(dv, pressure_y - v[..., 1:-1], solid_y)
-            psi, earlier = psi + self._project(du, dv), now
-            u, v = self._faces(psi)
-            pressure_x, pressure_y = pressure_x - u[:, 1:-1], pressure_y - v[..., 1:-1]
-        if not psi.detach().sum().isfinite():
-            raise DivergenceError("ns-bounded blew up. Raise the viscosity or the resolution.")
-        return self._velocity(psi, solid)
+        for position in (time / span * steps for time in times):
+            while taken < position:
+                now = self._acceleration(u, v)
+                du, dv = (torch.lerp(old, new, 1.5).mul_(dt) for old, new in zip(earlier or now, now, strict=True))
+                du = torch.lerp(du, pressure_x - u[:, 1:-1], solid_x)
+                dv = torch.lerp(dv, pressure_y - v[..., 1:-1], solid_y)
+                before, psi, earlier, taken = psi, psi + self._project(du, dv), now, taken + 1
+                u, v = self._faces(psi)
+                pressure_x, pressure_y = pressure_x - u[:, 1:-1], pressure_y - v[..., 1:-1]
+            if not psi.detach().sum().isfinite():
+                raise DivergenceError("ns-bounded blew up. Raise the viscosity or the resolution.")
+            yield self._velocity(psi.lerp(before, taken - position), solid)
 
     def _steps(self, u: Tensor, v: Tensor, duration: float) -> int:
         h, viscosity = min(self.grid.spacing), self.constants["viscosity"]

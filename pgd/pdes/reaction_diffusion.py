@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Callable, Iterator
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -13,10 +13,13 @@ from pgd.errors import DivergenceError, require
 from pgd.numerics import TensorMap
 from pgd.numerics.fourier import resampled
 from pgd.pdes.base import Fields
-from pgd.pdes.evolution import Evolution, stable_steps
+from pgd.pdes.evolution import SNAPSHOTS, Evolution, in_legs, snapshot_times, stable_steps
 
-SNAPSHOTS = 10  # evenly spaced times of a run, of which `final_snapshot` is the output
+ROUGH_STEPS = 5  # times as many, up to the first snapshot: a step only halves the stiffest modes of the initial state
 COARSENED_FROM = 5.0  # the least length of the blur, in nodes, at which an estimate takes the coarser grid
+ROUGHLY_FROM = (
+    1.5  # the same for a derivative alone; the waves that the coarser grid lacks are then down to a sixteenth
+)
 
 
 class ReactionDiffusion(Evolution):
@@ -56,40 +59,71 @@ class ReactionDiffusion(Evolution):
         return {f"{name}0": (name, length / self.grid.spacing[0]) for name, length in lengths.items()}
 
     def solve(self, fields: Fields, parameters: Fields) -> Fields:
-        return next(islice(self.snapshots(fields, parameters), int(self.constants["final_snapshot"]) - 1, None))
+        run = self.trajectory(fields, parameters, torch.tensor([self.duration], dtype=torch.float64))
+        return {name: states[:, 0] for name, states in run.items()}
 
     def solve_estimate(self, fields: Fields, parameters: Fields) -> Fields:
         """On every second node, in a seventh of the time, where diffusion leaves nothing finer than that."""
-        fields, (n, _) = self.admissible(fields, parameters), self.grid.shape
-        if n % 2 or min(length for _, length in self.blurred_into(fields).values()) < COARSENED_FROM:
+        fields = self.admissible(fields, parameters)
+        if self._blur(fields, self.duration) < COARSENED_FROM:
             return self.solve(fields, parameters)
-        coarse = copy.copy(self)
+        return self._coarsely(fields, lambda coarse, inputs: coarse.solve(inputs, parameters))
+
+    def trajectory_estimate(self, fields: Fields, parameters: Fields, times: Tensor) -> Fields:
+        """The values are those of the whole grid, and the derivative that of every second node."""
+        if not fields[self.inputs[0]].requires_grad or self._blur(fields, float(times[0])) < ROUGHLY_FROM:
+            return self.trajectory(fields, parameters, times)
+        with torch.no_grad():
+            exact = self.trajectory(fields, parameters, times)
+        rough = self._coarsely(fields, lambda coarse, inputs: coarse.trajectory(inputs, parameters, times))
+        return {name: exact[name] + (states - states.detach()) for name, states in rough.items()}
+
+    def _blur(self, fields: Fields, time: float) -> float:
+        """The shortest length over which a species has spread by then, in nodes; none if the grid cannot be halved."""
+        shortest = min(length for _, length in self.blurred_into(fields).values())
+        return 0 if self.grid.shape[0] % 2 else shortest * math.sqrt(time / self.duration)
+
+    def _coarsely(self, fields: Fields, solve: Callable[[Self, Fields], Fields]) -> Fields:
+        coarse, (n, _) = copy.copy(self), self.grid.shape
         coarse.grid = self.make_grid((n // 2, n // 2))
         inputs = {name: resampled(fields[name], coarse.grid.shape) for name in self.inputs}
         inputs |= {f"D{name}": inputs[f"D{name}"].clamp(min=0) for name in self.outputs}
-        return {name: resampled(field, (n, n)) for name, field in coarse.solve(inputs, parameters).items()}
+        return {name: resampled(field, (n, n)) for name, field in solve(coarse, inputs).items()}
 
     def snapshots(self, fields: Fields, parameters: Fields) -> Iterator[Fields]:
         """The state at ten evenly spaced times, the last at the constant `duration`."""
-        state = torch.stack([fields[f"{name}0"] for name in self.outputs], 1)
+        run = self.trajectory(fields, parameters, snapshot_times(self))
+        return ({name: states[:, number] for name, states in run.items()} for number in range(SNAPSHOTS))
+
+    def trajectory(self, fields: Fields, parameters: Fields, times: Tensor) -> Fields:
+        start = torch.stack([fields[f"{name}0"] for name in self.outputs], 1)
         diffusivity = torch.stack([fields[f"D{name}"] for name in self.outputs], 1)
         require(diffusivity.min() >= 0, f"A diffusivity must not be negative, and one is {diffusivity.min():.3g}.")
         interval = self.constants["duration"] / SNAPSHOTS
-        needed = interval * max(self.constants["steps_per_time"], 2 * self.reaction_rate(parameters))
+        steps = stable_steps(
+            interval * max(self.constants["steps_per_time"], 2 * self.reaction_rate(parameters)), 1, self
+        )
         radius = 8 * diffusivity.max().item() / self.grid.spacing[0] ** 2
-        for number in range(SNAPSHOTS):
-            # A step only halves the stiffest modes, so the rough initial state takes more of them.
-            steps = stable_steps(needed, 1, self) * (5 if number == 0 else 1)
-            dt = interval / steps
+
+        def march(state: Tensor, time: float, steps_per_interval: int) -> Tensor:
+            count = stable_steps(time / interval * steps_per_interval - 1e-6, 1, self)
+            dt = time / count
             # s stages are stable up to dt * radius = (s^2 + s - 2) / 2.
             stages = stable_steps((math.sqrt(9 + 8 * dt * radius) - 1) / 2, 3, self)
             diffuse = self.diffusion(diffusivity * (dt / self.grid.spacing[0] ** 2))
-            for _ in range(steps):
+            for _ in range(count):
                 state = self._react(state, parameters, dt / 2)
                 state = self._react(_legendre_step(diffuse, state, stages), parameters, dt / 2)
             if not state.detach().sum().isfinite():
                 raise DivergenceError(f"{self.name} blew up. Check the constants, or raise steps_per_time.")
-            yield dict(zip(self.outputs, state.unbind(1), strict=True))
+            return state
+
+        def advance(state: Tensor, start: float, end: float) -> Tensor:
+            if start < interval:
+                state = march(state, min(end, interval) - start, ROUGH_STEPS * steps)
+            return march(state, end - max(start, interval), steps) if end > interval else state
+
+        return dict(zip(self.outputs, in_legs(start, times, advance).unbind(2), strict=True))
 
     def _react(self, state: Tensor, parameters: Fields, dt: float) -> Tensor:
         midpoint = state.add(self.reaction(state, parameters), alpha=dt / 2)

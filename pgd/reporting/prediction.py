@@ -69,7 +69,8 @@ def beside_table(summary: Summary, beside: Sequence[Summary]) -> Table:
 
 
 def print_results(folder: Path, summary: Summary, beside: Sequence[Summary] = ()) -> None:
-    tables = summary.error_table(), summary.sensor_table(), summary.diagnostic_table(), beside_table(summary, beside)
+    tables = [summary.error_table(), summary.time_table(), summary.constant_table(), summary.sensor_table()]
+    tables += [summary.diagnostic_table(), beside_table(summary, beside)]
     blocks = [f"{table.title}\n{table.terminal()}" for table in tables if table.rows]
     blocks += filter(None, (run.collapse() for run in (summary, *beside)))
     where = f"results: {folder / 'report.html'}, with predictions.nc, predictions.h5 and metrics.json beside it"
@@ -105,7 +106,9 @@ def write_report(
         summary.warnings,
         panels,
         summary.trust(),
-        [beside_table(summary, beside)] if beside else [errors, summary.sensor_table()],
+        [beside_table(summary, beside)]
+        if beside
+        else [summary.constant_table(), errors, summary.time_table(), summary.sensor_table()],
         {"Effective sample size": ess_figures([summary, *beside])},
         [*filter(None, (run.collapse() for run in (summary, *beside))), *notes],
         config,
@@ -123,13 +126,16 @@ def log_prediction(
     run.summary.update(summary.metrics)
     errors = {"error": time_point(summary)[1], "error_draw": time_point(summary, draw=True)[1]}
     errors = errors if summary.error_table().rows else {}
-    for axis, names in (("sampling_step", ["ess"] if summary.weighted else []), ("result", errors)):
+    for axis, names in (("sampling_step", ["ess"] if summary.weighted else []), ("result", errors), ("time", [])):
         run.define_metric(axis, hidden=True)
         for name in names:
             run.define_metric(name, step_metric=axis)
     if summary.weighted:
         for step, share in enumerate(summary.ess_curve, 1):
             run.log({"ess": share, "sampling_step": step})
+    for time, name in summary.over_time():
+        run.define_metric(f"error_over_time/{name}", step_metric="time")
+        run.log({f"error_over_time/{name}": summary.metrics[f"trajectory_rel_l2/{name}/{time!r}"], "time": time})
     if summary.fields_with("loo_rmse"):
         run.summary["loo_computed_from"] = LEAVE_ONE_OUT
     media: dict[str, Any] = wandb_galleries(wandb, "panels", panels)

@@ -72,9 +72,9 @@ class Slider:
         for key in list(curves)[:MOST_CURVES]:
             self.curves.setdefault(key, []).append(curves[key][[0, 2, 3]])
 
-    def content(self) -> dict[str, Any]:
-        """All that the page needs, for JSON."""
-        labels, last = to_labels(self.times), max(np.flatnonzero(self.readings), default=0)
+    def content(self, last: int | None = None) -> dict[str, Any]:
+        """All that the page needs, for JSON. Times after the one numbered `last` are forecasts."""
+        labels, last = to_labels(self.times), max(np.flatnonzero(self.readings), default=0) if last is None else last
         captions = [
             f"{label}: {counted(count, 'reading') if count else 'forecast' if at > last else 'no readings'}"
             for at, (label, count) in enumerate(zip(labels, self.readings, strict=True))

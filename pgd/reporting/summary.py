@@ -104,6 +104,43 @@ class Summary:
         )
         return Table(title, [*columns, *SCORE_COLUMNS[2:]], rows).without_empty_columns()
 
+    def over_time(self) -> list[tuple[float, str]]:
+        """The times and fields at which the trajectory was scored, in order."""
+        return sorted(
+            (float(key.rpartition("/")[2]), key.rpartition("/")[0]) for key in self.fields_with("trajectory_rel_l2")
+        )
+
+    def time_table(self) -> Table:
+        rows = [
+            [
+                time,
+                name,
+                *(estimate(self.metrics, f"trajectory_{key}/{name}/{time!r}", 100) for key in ("rel_l2", "coverage90")),
+            ]
+            for time, name in self.over_time()
+        ]
+        return Table("Errors over time", ["time", "field", "mean (%)", "90 % coverage (%)"], rows)
+
+    def constant_table(self) -> Table:
+        """Of the first case, and over all cases where the truth is known."""
+        rows = [
+            [
+                name,
+                *(self.per_case[f"constant_{key}/{name}"][0] for key in ("mean", "p05", "p95")),
+                *(estimate(self.metrics, f"constant_{key}/{name}", 100) for key in ("error", "coverage90")),
+            ]
+            for name in self.fields_with("constant_mean")
+        ]
+        columns = [
+            "constant",
+            f"mean in case {self.names[0]}",
+            "5 %",
+            "95 %",
+            "error, all cases (%)",
+            "90 % coverage (%)",
+        ]
+        return Table("Unknown constants", columns, rows).without_empty_columns()
+
     def sensor_table(self) -> Table:
         kinds = {"loo_rmse": 1, "loo_baseline_rmse": 1, "loo_coverage90": 100, "noise": 1}
         rows = [
@@ -137,6 +174,8 @@ class Summary:
             shares = [metrics[key] for name in known if (key := f"coverage90/{name}") in metrics]
             held = f", and the 90 % intervals hold it at {min(shares):.0%} of the nodes" if shares else ""
             return f"The mean is off the truth by {errors}{held}.".replace("%", " %").replace("  %", " %")
+        if not checked and (misfit := metrics.get("misfit_over_noise")):
+            return f"Solved anew, the draws miss the readings by {misfit:.2g} times the noise's variance; 1 is ideal."
         if not checked:
             return "Nothing was checked against the truth or against readings that were left out."
         errors = " and ".join(f"{self._size('loo_rmse', name)} in {name}" for name in checked[:3])

@@ -8,10 +8,11 @@ from tqdm import tqdm
 
 from pgd.commands.sampler import check_option
 from pgd.domain import Time
-from pgd.errors import require
+from pgd.errors import require, warn
 from pgd.inference import Case, Prior
 from pgd.inference.limits import MAX_READINGS
 from pgd.inference.matching import checked_parameters
+from pgd.inference.simulated.posing import require_trajectory
 from pgd.observation import Operator
 from pgd.pdes import Problem
 from pgd.screening.screen import Screen
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
     from pgd.data.tables.merging import SensorTable
 
 TABLE_OPTIONS = ("encoding", "decimal", "columns", "stations", "missing", "footprint", "good", "dates")
+SEPARATE_TIMES = (
+    "The table's times only label separate cases, each read at the end of its own run. If they are times of one run, "
+    "pass --trajectory."
+)
 
 
 def read_for(prior: Prior, problem: Problem, source: Any, noise: float | None, **options: Any) -> "SensorTable":
@@ -27,9 +32,18 @@ def read_for(prior: Prior, problem: Problem, source: Any, noise: float | None, *
     from pgd.data.tables.sensors import read_sensors
 
     own = {"units": prior.units, "calendar": prior.calendar, "steps": prior.steps}
-    if options.get("sites") or not (problem.has_measure or type(problem).derived is not Problem.derived):
-        return read_sensors(source, problem.fields, problem.grid, noise, **own, **options)
-    return read_with_indirect(source, problem, noise, **own, **options)
+    if runs := bool(options.pop("trajectory", None)):
+        require_trajectory(problem, "--trajectory")
+    indirect = runs or problem.has_measure or type(problem).derived is not Problem.derived
+    if options.get("sites") or not indirect:
+        table = read_sensors(source, problem.fields, problem.grid, noise, **own, **options)
+    else:
+        table = read_with_indirect(source, problem, noise, runs=runs, **own, **options)
+    times = {case.time for case in table.cases} - {None, problem.constants.get("duration")}
+    if problem.has_trajectory and not runs and (times or any(name.lower() in ("time", "t") for name in table.ignored)):
+        table.warnings.insert(0, SEPARATE_TIMES)
+        warn(SEPARATE_TIMES)
+    return table
 
 
 def cases_for(
@@ -51,6 +65,7 @@ def cases_for(
     check_option("history", history)
     check_option("forecast", forecast)
     cases = [replace(one, operator=operator) for one in table.cases] if operator else table.cases
+    keep_outliers = keep_outliers or bool(options.get("unknown"))  # the prior knows only its own constants
     if case is None:
         return prepare(cases, prior, problem, parameters, keep_outliers, history, None, forecast, table.empty_times)
     require(not forecast, "--forecast follows a table's last time. Leave out --case.")

@@ -1,4 +1,4 @@
-"""Readings of a problem's derived fields and of its measurements, which are no fields of the prior."""
+"""Readings of a problem's derived fields, measurements and trajectory, which are no fields of the prior."""
 
 import math
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from pgd.data.tables.table import Table, labels
 from pgd.errors import PgdError, require, warn
 from pgd.inference.cases import Case, Readings
 from pgd.inference.indirect import Indirect
-from pgd.observation import observe
+from pgd.inference.simulated.posing import parse_times, shown_times
 from pgd.pdes import Problem
 
 HEADINGS = ("field", "index", "value", "sigma", "case")
@@ -47,7 +47,16 @@ def read_with_indirect(source: Any, problem: Problem, noise: Any, **options: Any
         tables, noises = map(list, zip(*placed, strict=True))
         tables = tables[0] if len(tables) == 1 else tables
         result = read_sensors(tables, (*problem.fields, *derived), problem.grid, noises, **options)
-        result.cases = [_with_derived_apart(case, problem, derived, result.warnings) for case in result.cases]
+        cases = (
+            _runs(result.cases)
+            if options.get("runs")
+            else [(case, np.nan * case.readings.value) for case in result.cases]
+        )
+        times = np.concatenate([time for _, time in cases])
+        shown = shown_times(parse_times(times[~np.isnan(times)], "--trajectory")) if options.get("runs") else ()
+        result.cases = [
+            replace(_apart(case, time, problem, derived, result.warnings), times=shown) for case, time in cases
+        ]
     by_name = {case.name: case for case in result.cases}
     if len(by_name) == len(measured) == 1:
         measured = dict(zip(by_name, measured.values(), strict=True))
@@ -84,21 +93,41 @@ def _measurements(table: Table, noise: float | None, decimal: str | None) -> Ite
         yield case, Indirect(names[rows], entries, np.ones(entries.shape), numbers["value"][rows], sigma[rows])
 
 
-def _with_derived_apart(case: Case, problem: Problem, derived: list[str], warnings: list[str]) -> Case:
-    own = case.readings.field < len(problem.fields)
+def _runs(cases: list[Case]) -> list[tuple[Case, np.ndarray]]:
+    """A case for each run, and the time of each of its readings."""
+    runs: dict[str, list[Case]] = {}
+    for case in cases:
+        runs.setdefault(case.name.rpartition(" at ")[0], []).append(case)
+    require(any(case.time is not None for case in cases), "--trajectory needs a column time in the table.")
+    joined = []
+    for index, (name, parts) in enumerate(runs.items()):
+        readings, rows = (
+            Readings.join([part.readings for part in parts]),
+            np.concatenate([np.asarray(part.rows) for part in parts]),
+        )
+        time = np.repeat(np.array([part.time for part in parts], float), [len(part.readings) for part in parts])
+        order = np.argsort(readings.field, kind="stable")
+        joined.append((Case(index, name, readings.select(order), rows=rows[order]), time[order]))
+    return joined
+
+
+def _apart(case: Case, time: np.ndarray, problem: Problem, derived: list[str], warnings: list[str]) -> Case:
+    """With the readings of derived fields, and those of outputs at a `time`, as indirect ones."""
+    output, timed = case.readings.field >= len(problem.inputs), ~np.isnan(time)
+    own = ~output | (~timed & (case.readings.field < len(problem.fields)))
+    for row in np.asarray(case.rows)[output & own][: int(timed.any())]:
+        raise PgdError(f"Row {row} reads an output and has no time. With --trajectory, only inputs may have none.")
     if own.all():
         return case
     readings, indirect = case.readings.select(~own), None
-    names = np.array(derived)[readings.field - len(problem.fields)]
+    names = np.array([*problem.fields, *derived])[readings.field]
     if np.isnan(readings.sigma).any():
-        require(own.any(), UNSTATED.format(names[0]))
+        require(own.any() and not timed.any(), UNSTATED.format(names[0]))
         if (warning := f"{UNSTATED.format(names[0])} They were left out.") not in warnings:
             warnings.append(warning)
             warn(warning)
     else:
-        inside = torch.ones(1, *problem.grid.shape, dtype=torch.bool)
-        seen = observe(replace(readings, field=0 * readings.field), problem.grid, inside)
-        indirect = Indirect(names, seen.nodes.numpy(), seen.weights.numpy(), readings.value, readings.sigma)
+        indirect = Indirect.at_places(readings, names, problem, time[~own])
     by_row = {key: getattr(case, key) for key in ("rows", "stations", "instruments")}
     kept: dict[str, Any] = {key: value[own] for key, value in by_row.items() if value is not None}
     return replace(case, readings=case.readings.select(own), indirect=indirect, **kept)

@@ -28,6 +28,8 @@ class Naming(NamedTuple):
 
 def name_cases(rows: Rows, reckoning: Reckoning) -> Naming:
     """`case` names them. Times do where there is no such column, or where one case reads a place twice."""
+    if reckoning.runs:
+        return _runs(rows, reckoning)
     _settle_time_columns(rows)
     roles, time = rows.columns.roles, rows.columns.time
     moments = _moments(rows, reckoning) if time else None
@@ -50,6 +52,23 @@ def name_cases(rows: Rows, reckoning: Reckoning) -> Naming:
             return Naming(both, names, [moments.times[moment] for _, moment in pairs])
         time.clear()  # a clock that runs within each case
     return Naming(number, names, _times_in_names(names, reckoning))
+
+
+def _runs(rows: Rows, reckoning: Reckoning) -> Naming:
+    """A case for each run and time."""
+    none = Naming(np.zeros(len(rows.cells), int), [""], [None])
+    moments = _moments(rows, reckoning) if rows.columns.time else none
+    for name, time in zip(moments.names, moments.times, strict=True):
+        if name and not isinstance(time, int | float):
+            raise PgdError(f"{rows.table.source}: with --trajectory a time is a plain number, not {name!r}.")
+    case = (
+        rows.column(rows.columns.roles["case"])
+        if "case" in rows.columns.roles
+        else pd.Categorical(["0"] * len(rows.cells))
+    )
+    number, first = combinations(case.codes, moments.number)
+    times = [moments.times[moment] for moment in moments.number[first]]
+    return Naming(number, [f"{run} at {time}" for run, time in zip(case[first], times, strict=True)], times)
 
 
 def _settle_time_columns(rows: Rows) -> None:

@@ -35,11 +35,13 @@ def read_sensors(
     dates: str | None = None,
     calendar: str | None = None,
     steps: Steps | None = None,
+    runs: bool = False,
 ) -> SensorTable:
     """`source` is a table or an image, as a path or in memory, or a list of them.
 
     `noise` and `footprint` hold for readings that state none, and `noise` may have one value for each source. `units`,
-    `calendar` and `steps` are the prior's. With `sites`, a table needs no values.
+    `calendar` and `steps` are the prior's. With `sites`, a table needs no values. With `runs`, a case is named
+    `RUN at TIME`.
     """
     require(dates in (None, *ORDERS), f"--dates must be {' or '.join(ORDERS)}, not {dates}.")
     sources = sources_of(source)
@@ -50,7 +52,7 @@ def read_sensors(
         theirs = {key: given.pop(key) for key in (*AXES, "station") if key in given}
         known = read_stations(stations, Vocabulary(fields, grid, theirs), encoding, decimal)
     vocabulary = Vocabulary(fields, grid, given, () if known is None else set(known.places.index), len(sources) > 1)
-    reckoning = Reckoning(calendar, dates, steps)
+    reckoning = Reckoning(runs=True) if runs else Reckoning(calendar, dates, steps)
     reader = Reader(vocabulary, known, Gaps.parse(missing), parse_good(good), reckoning, units or {}, footprint, sites)
     tables = []
     for number, (one, sigma) in enumerate(zip(sources, noises, strict=True), 1):

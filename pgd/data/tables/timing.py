@@ -39,11 +39,15 @@ COUNTS = {
 
 @dataclass
 class Reckoning:
-    """How dates are read: on the prior's `calendar`, if it has one, and with the day and the month in this `order`."""
+    """How dates are read: on the prior's `calendar`, if it has one, and with the day and the month in this `order`.
+
+    In a table of `runs`, the times are a PDE's own, and a row may have none.
+    """
 
     calendar: str | None = None
     order: str | None = None
     steps: Steps | None = None
+    runs: bool = False
 
 
 def date_parts(headings: Mapping[int, str]) -> dict[int, str]:

@@ -43,8 +43,7 @@ class Target:
 
     `covariance` is the prior's Gaussian fit, whose first `inputs` channels are the PDE's inputs. `residual` is the
     PDE's, and `solver` replaces the outputs by the solution for the inputs; either may be missing. `local_std` gives
-    each node's uncertainty in an estimate, relative to the covariance's. `predict` gives all readings of the solved
-    fields: the observation's, and then any `indirect` ones, whose values and noise's variance are `(M,)`.
+    each node's uncertainty in an estimate, relative to the covariance's.
     """
 
     observation: Observation
@@ -55,8 +54,6 @@ class Target:
     residual: Physics | None = None
     solver: Physics | None = None
     local_std: Callable[[Tensor], Tensor] = torch.ones_like
-    predict: Physics | None = None
-    indirect: tuple[Tensor, Tensor] | None = None
 
     def misfit(self, fields: Tensor, cases: Tensor) -> Tensor:
         """`y - H fields`, `(B, M)`."""
@@ -108,6 +105,10 @@ class Guidance:
             direction = torch.autograd.grad(value.sum(), x)[0] if backward else torch.zeros_like(x)
         return Evaluation(denoised.detach(), value.detach().double(), direction)
 
+    def scatter(self, sigma: float, noise: CaseNoise) -> tuple[Tensor, Tensor]:
+        """The `prior` draws and the `errors` that `draw` takes, for all particles."""
+        return self.target.posterior(sigma).prior.draws(noise), noise.normal(self.target.observation.values)
+
     def draw(self, denoised: Tensor, sigma: float, cases: Tensor, prior: Tensor, errors: Tensor) -> Tensor:
         """A clean field given `D` and the readings, from `prior` draws about zero and standard normal `errors`."""
         raise PgdError(f"This proposal needs a guidance with `draw`, which {type(self).__name__} lacks.")
@@ -140,8 +141,7 @@ class GuidedModel:
         )
 
     def draw(self, denoised: Tensor, sigma: float, noise: CaseNoise) -> Tensor:
-        target = self.guidance.target
-        prior, errors = target.posterior(sigma).prior.draws(noise), noise.normal(target.observation.values)
+        prior, errors = self.guidance.scatter(sigma, noise)
         chunks = zip(*(part.split(self.chunk) for part in (denoised, self.cases, prior, errors)), strict=True)
         return _join([self.guidance.draw(rows, sigma, *others) for rows, *others in chunks])
 

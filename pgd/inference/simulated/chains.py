@@ -20,9 +20,13 @@ from pgd.numerics import CaseNoise
 LEAPS = 20  # of a move; at a usual length of 0.15, they turn the prior's coordinates half a circle
 ADAPTING = 0.7  # of the moves; the rest leave the posterior exactly as it is
 COOLING = 0.85  # of those, in which the likelihood reaches its full power
-MOVE = 2 * (LEAPS + 1)  # solves of a move, with its backward passes
-ENDS = 2  # solves of a chain's first and last states
+ENDS = 3  # solves of a chain's first and last states, and of its trajectory
 LEAST_MOVES = 12  # with fewer, the lengths of the leaps have no time to adapt
+
+
+def _move(unknowns: int) -> int:
+    """The solves of a move, with its backward passes."""
+    return (2 + unknowns) * (LEAPS + 1)
 
 
 @dataclass(kw_only=True)
@@ -33,41 +37,42 @@ class Chains(Simulated):
     solves: int
 
     @staticmethod
-    def least_solves(draws: int) -> int:
-        return draws * (LEAST_MOVES * MOVE + ENDS)
+    def least_solves(draws: int, unknowns: int) -> int:
+        return draws * (LEAST_MOVES * _move(unknowns) + ENDS)
 
     def run(self, prior: Prior, sensing: Sensing, noise: CaseNoise) -> Ensemble:
-        fit, inputs = sensing.batch.fit, len(sensing.problem.inputs)
+        joint, fit, inputs = sensing.joint, sensing.batch.fit, len(sensing.problem.inputs)
         covariance = prior.remember("inputs", lambda: fit.covariance.of_channels(range(inputs), prior.diffusion.cases))
 
         def state(z: Tensor) -> Tensor:
-            return torch.cat([covariance.from_white(z), z.new_zeros(len(z), *fit.mean[inputs:].shape)], 1)
+            white, scores = z.split([fit.mean[:inputs].numel(), joint.count], 1)
+            outputs = z.new_zeros(len(z), *fit.mean[inputs:].shape)
+            return joint.join(torch.cat([covariance.from_white(white), outputs], 1), scores)
 
         def log_density(z: Tensor) -> Tensor:
-            misfit = sensing.read(sensing.solved(state(z), differentiable=True)) - sensing.values
+            misfit = sensing.predict(state(z)) - sensing.values
             return -0.5 * (misfit / sensing.noise).square().sum(1)
 
         chains = CaseNoise(noise.generators, self.draws)
-        z = chains.normal(fit.mean[:inputs].reshape(1, -1))
+        z = chains.normal(joint.row[:, fit.mean[inputs:].numel() :])
         first = sensing.read(sensing.solved(state(z)))
         sensing.set_least_noise(first)
         squares = ((first - sensing.values) / sensing.noise).square().sum(1)
-        levels = self._levels(float((squares - squares.nanmedian()).abs().nanmean() or squares.nanmean()))
+        levels = self._levels(float((squares - squares.nanmedian()).abs().nanmean() or squares.nanmean()), joint.count)
         proposal = Hamiltonian(LEAPS)
         model = GuidedModel(lambda x, _: x, Annealed(log_density), chains.cases, self.draws)
         on_step = partial(sensing.batch.on_progress, 1 / (len(levels) - 1))
         ends = SMC(proposal, limit=math.inf).run(model, z, levels, chains, on_step).draw(chains)
-        ensemble = sensing.ensemble(sensing.solved(state(ends)))
+        ensemble = sensing.ensemble(state(ends))
         ensemble.ess = z.new_ones(self.draws, 1)
-        ensemble.diagnostics["solves"] = sensing.simulator.solves
         ensemble.diagnostics["acceptance"] = float(np.mean(proposal.accepted))
         return ensemble
 
-    def _levels(self, spread: float) -> list[float]:
+    def _levels(self, spread: float, unknowns: int) -> list[float]:
         """One for each move. At the first, a `spread` of the squared misfits leaves all draws of the prior likely."""
-        needed = self.least_solves(self.draws)
+        needed = self.least_solves(self.draws, unknowns)
         require(self.solves >= needed, f"Chains for {self.draws} draws need --solves {needed}. Or lower --draws.")
-        moves = (self.solves // self.draws - ENDS) // MOVE
+        moves = (self.solves // self.draws - ENDS) // _move(unknowns)
         adapting = int(ADAPTING * moves)
         powers = np.geomspace(1 / max(spread, 2), 1, int(COOLING * adapting))[:-1]
         cooling = np.sqrt(1 / powers - 1).tolist()

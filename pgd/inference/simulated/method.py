@@ -19,17 +19,23 @@ CHECKED_DRAWS = 4  # that are solved anew; more would slow the quickest methods
 
 @dataclass(kw_only=True)
 class Simulated(Method):
-    """Its draws are solutions: their outputs are the simulator's. A kind defines `run`, for one case."""
+    """Its draws are solutions: their outputs are the simulator's. A kind defines `run`, for one case.
+
+    Unknown constants are settled at about the noise level `constants_level`.
+    """
 
     workers: int = 1
+    constants_level: float = 1.0
 
     @abstractmethod
     def run(self, prior: Prior, sensing: Sensing, noise: CaseNoise) -> Ensemble: ...
 
     def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
-        sensing = Sensing(batch, simulator := Simulator(batch.problem, self.workers, batch.executor))
+        simulator = Simulator(batch.problem, self.workers, batch.executor)
+        sensing = Sensing(batch, simulator, self.constants_level)
         ensemble = self.run(prior, sensing, noise)
-        if warning := misfit_warning(sensing, ensemble.diagnostics["misfit_over_noise"], "Raise --solves"):
+        ensemble.diagnostics.setdefault("solves", simulator.solves)
+        if warning := misfit_warning(sensing, ensemble.diagnostics.get("misfit_over_noise", 0), "Raise --solves"):
             warn(warning)
         ensemble.diagnostics["failed_solves"] = simulator.failures
         if simulator.failures:
@@ -52,9 +58,8 @@ def check_by_solving(batch: Batch, fields: Fields) -> tuple[dict[str, float], li
     It needs readings with noise that the simulator gives.
     """
     sensing = Sensing(batch, Simulator(batch.problem))
-    reads_outputs = batch.cases[0].used.field.max(initial=-1) >= len(batch.problem.inputs) or sensing.indirect
-    if not (batch.solvable and reads_outputs and sensing.noise.all()):
+    if not (batch.solvable and sensing.wanted.outputs and sensing.noise.all()):
         return {}, []
-    misfit = sensing.misfit(sensing.solved(batch.state(fields)[:CHECKED_DRAWS]))
+    misfit = sensing.misfit(sensing.solved(batch.state(fields)[:CHECKED_DRAWS].flatten(1)))
     warning = misfit_warning(sensing, misfit, "--guidance regression calls the simulator at every step")
     return {"misfit_over_noise": misfit}, [warning] if warning else []

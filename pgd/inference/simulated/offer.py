@@ -1,13 +1,13 @@
 """Which method a problem's simulator gets, by what is known of the inputs, the simulator and the readings."""
 
 import math
+import os
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
 from pgd.commands.sampler import SIMULATED, Asked, Settings
-from pgd.diffusion.guidance.gauss_newton import GaussNewtonGuidance
 from pgd.errors import require
 from pgd.gaussian.spectral import SpectralCovariance
 from pgd.inference.cases import Case
@@ -18,6 +18,7 @@ from pgd.inference.options import common_options, make_method, settle
 from pgd.inference.presets import is_tuned, task_preset
 from pgd.inference.prior import Prior
 from pgd.inference.simulated.chains import Chains
+from pgd.inference.simulated.linearised import Linearised
 from pgd.inference.simulated.particles import Particles
 from pgd.inference.simulated.sensing import has_gradient
 from pgd.inference.smc import GuidedDiffusion
@@ -30,6 +31,9 @@ RESERVE = 3  # times the particles, for a second run if the first misses the rea
 CHAIN_SOLVES = 2000  # for each draw; on validation cases, the chains then meet the readings
 SIGMA_MIN = 0.1  # of the fields' standard deviation; a small network knows little below it
 MANY_READINGS = 100  # a third of the regression's draws; at 200, the solver's derivative did better on Darcy
+MOST_CHAINED = 300  # readings
+CONSTANTS_LEVEL = float(os.environ.get("CL", 0.02))
+BRIDGED = {"proposal": "bridge", "steps": 12, "sigma_min": 0.03, "krylov": 15, "antithetic": False}
 # Close to what was tuned for Darcy. On validation cases, it is level with that.
 SOLVER = {"steps": 10, "sigma_min": 0.3, "spread": 0.0, "krylov": 30, "nugget": 1e-4, "antithetic": True}
 DIRECT = {"direct": True, "draws": 16, "nugget": 1e-7}  # as for the shipped linear problems
@@ -42,11 +46,11 @@ OF_STEPS = {"steps", "sigma_max", "sigma_min", "spacing", "particles", "precisio
 def simulator_offer(prior: Prior, problem: Problem, case: Case, asked: Asked) -> Choice | None:
     """None if the simulator says nothing of the readings, or if the user or a tuned preset has chosen otherwise."""
     named = asked.options.get("guidance")
-    solvable = (problem.has_solver or problem.has_measure) and set(problem.parameter_shapes) <= set(case.parameters)
+    solvable = problem.has_simulator and case.can_solve(problem)
     if not _applies(prior, problem, case, asked, solvable):
         return None
     # A tuned problem's joint network is trusted with the outputs, so a derived field needs no solve.
-    simulated = solvable and bool(named or not is_tuned(problem))
+    simulated = solvable and bool(named or case.needs_simulator or not is_tuned(problem))
     gradient = not simulated or has_gradient(prior, problem, case)
     guidance, reason = (named, "it was asked for") if named else _best(prior, problem, case, asked, simulated, gradient)
     require(
@@ -60,28 +64,27 @@ def simulator_offer(prior: Prior, problem: Problem, case: Case, asked: Asked) ->
         options = common_options(settings)
         options["jitter"] *= SOLVER_JITTER
         return Choice(DirectThroughSolver(**options), settings, reason)
-    preset = task_preset(asked.task) | _preset(prior, problem, guidance, asked.options)
+    preset = task_preset(asked.task) | _preset(prior, problem, case, guidance, asked.options)
     settings = settle(preset, problem, asked, prior.diffusion if guidance == "solver" else None)
     return Choice(_method(prior, settings, simulated), settings, reason)
 
 
 def _applies(prior: Prior, problem: Problem, case: Case, asked: Asked, solvable: bool) -> bool:
     named = asked.options.get("guidance")
-    reads_outputs = problem.has_solver and case.used.field.max(initial=-1) >= len(problem.inputs)
+    reads_outputs = problem.has_solver and case.reads_outputs(problem)
+    needed = case.indirect or case.needs_simulator
     if named in SIMULATED:
         require(solvable, f"--guidance {named} needs a problem with `solve` or `measure`, and all its --parameters.")
-        require(reads_outputs or case.indirect, f"--guidance {named} needs readings of what the simulator gives.")
+        require(reads_outputs or needed, f"--guidance {named} needs readings of what the simulator gives.")
     else:
-        others = (
-            {"sampler", "method", "proposal", "direct"} if named or case.indirect else asked.differ - OF_ANY - OF_STEPS
-        )
+        others = {"sampler", "method", "proposal", "direct"} if named or needed else asked.differ - OF_ANY - OF_STEPS
         free = prior.fitted and named in (None, "solver") and not asked.differ & others
-        if not (free and (case.indirect or (reads_outputs and solvable and not is_tuned(problem)))):
+        if not (free and (needed or (reads_outputs and solvable and not is_tuned(problem)))):
             return False
     wanted = ", ".join(problem.parameter_shapes)
     require(solvable or not problem.has_measure, f"The measurements need --parameters: {wanted}.")
     warped = any(map(prior.transform.changes, range(len(prior.fields))))
-    require(not (warped and (named or case.indirect)), WARPED)
+    require(not (warped and (named or needed)), WARPED)
     return not warped
 
 
@@ -94,16 +97,21 @@ def _best(prior: Prior, problem: Problem, case: Case, asked: Asked, simulated: b
     noise = np.concatenate([case.used.sigma, case.indirect.sigma if case.indirect else []])
     budget, gaussian = asked.options.get("solves") or math.inf, prior.diffusion.gaussian_inputs
     if gaussian and isinstance(prior.fit.covariance, SpectralCovariance) and asked.differ <= OF_ANY:
-        if problem.linear and not case.indirect:
+        if problem.linear and not (case.indirect or case.needs_simulator):
             return "direct", "the inputs are Gaussian, and the linear solver ties the readings to them"
-        if noise.all() and budget >= Chains.least_solves(asked.options.get("draws", DRAWS)):
+        affordable = budget < math.inf or len(noise) <= MOST_CHAINED
+        if (
+            noise.all()
+            and affordable
+            and budget >= Chains.least_solves(asked.options.get("draws", DRAWS), _unknowns(case))
+        ):
             return "hamiltonian", "the inputs are Gaussian and the simulator has a gradient, so the moves are exact"
     if (len(noise) > MANY_READINGS or not noise.all()) and budget == math.inf:
         return "solver", "the simulator has a gradient, and the readings are too many or too exact for particles"
     return "regression", "weights can choose among the fields that the readings leave"
 
 
-def _preset(prior: Prior, problem: Problem, guidance: str, options: dict[str, Any]) -> dict[str, Any]:
+def _preset(prior: Prior, problem: Problem, case: Case, guidance: str, options: dict[str, Any]) -> dict[str, Any]:
     preset = {"guidance": guidance, "antithetic": False, "final_solve": problem.has_solver, "draws": DRAWS}
     if guidance == "hamiltonian":
         return preset
@@ -111,6 +119,8 @@ def _preset(prior: Prior, problem: Problem, guidance: str, options: dict[str, An
     preset |= {"network": learned and not prior.diffusion.gaussian_inputs, "sigma_max": _highest_level(prior)}
     if guidance == "solver":
         preset |= {"weighting": "pbs"} if options.get("particles", 1) > 1 else {}
+        if case.needs_simulator:
+            return preset | BRIDGED
         return preset | SOLVER | {"final_solve": problem.has_solver and not is_tuned(problem)}
     each = options["solves"] // options.get("draws", DRAWS) if options.get("solves") else PARTICLES * (STEPS + 1)
     steps = options.get("steps", min(STEPS, max(each // options.get("particles", 1) - 1, 2)))
@@ -127,6 +137,10 @@ def _preset(prior: Prior, problem: Problem, guidance: str, options: dict[str, An
     }
 
 
+def _unknowns(case: Case) -> int:
+    return sum(len(unknown.free) for unknown in case.unknown)
+
+
 def _highest_level(prior: Prior) -> float:
     """Twice the standard deviation of the strongest mode, which the noise must drown."""
     covariance = prior.fit.covariance
@@ -135,9 +149,6 @@ def _highest_level(prior: Prior) -> float:
 
 
 def _method(prior: Prior, settings: Settings, simulated: bool) -> Method:
-    if settings.guidance == "solver":
-        method = cast(GuidedDiffusion, make_method(settings))
-        return replace(method, guidance=GaussNewtonGuidance(settings.krylov), simulated=simulated)
     options: dict[str, Any] = common_options(settings) | {"workers": settings.workers}
     if settings.guidance == "hamiltonian":
         require(
@@ -145,6 +156,15 @@ def _method(prior: Prior, settings: Settings, simulated: bool) -> Method:
             "--guidance hamiltonian needs inputs on a regular grid that training found to be Gaussian.",
         )
         return Chains(**options, solves=settings.solves or CHAIN_SOLVES * settings.draws)
-    steps = cast(GuidedDiffusion, make_method(replace(settings, guidance="none")))
+    steps = cast(GuidedDiffusion, make_method(replace(settings, guidance="covariance")))
     parts = {name: getattr(steps, name) for name in ("levels", "weighting", "resampler", "network")}
-    return Particles(**options, **parts, spread=settings.spread, reserve=0 if settings.solves else RESERVE)
+    if settings.guidance == "solver":
+        parts |= {"proposal": steps.proposal, "constants_level": CONSTANTS_LEVEL * settings.sigma_max}
+        return Linearised(**options, **parts, iterations=settings.krylov, simulated=simulated)
+    return Particles(
+        **options,
+        **parts,
+        constants_level=settings.sigma_max / 2,
+        spread=settings.spread,
+        reserve=0 if settings.solves else RESERVE,
+    )

@@ -15,6 +15,7 @@ from pgd.diffusion.resampling import effective_share
 from pgd.inference.method import Ensemble
 from pgd.inference.network import Network
 from pgd.inference.prior import Prior
+from pgd.inference.simulated.joint import Joint
 from pgd.inference.simulated.method import Simulated
 from pgd.inference.simulated.sensing import Sensing
 from pgd.inference.simulated.table import Table
@@ -43,8 +44,8 @@ class Particles(Simulated):
     reserve: int = 0
 
     def run(self, prior: Prior, sensing: Sensing, noise: CaseNoise) -> Ensemble:
-        denoise = self._denoise(prior)
-        table = self._table(prior, denoise)
+        denoise = sensing.joint.denoiser(self._denoise(prior))
+        table = self._table(prior, denoise, sensing.joint)
         for_prior = table.solve(sensing)
         sensing.set_least_noise(table.readings(sensing))
         regressions = table.regressions(sensing)
@@ -59,7 +60,7 @@ class Particles(Simulated):
     def _run(
         self, sensing: Sensing, denoise: Denoise, regressions: dict[float, Regression], noise: CaseNoise
     ) -> Ensemble:
-        fit, latest = sensing.batch.fit, Fields()
+        joint, latest = sensing.joint, Fields()
 
         def predict(x: Tensor, estimate: bool) -> Tensor:
             latest.update(sensing.solved(x, estimate))
@@ -68,7 +69,7 @@ class Particles(Simulated):
         def in_chunks(x: Tensor, sigma: float) -> Tensor:
             return torch.cat([denoise(rows, sigma) for rows in x.split(self.network.chunk)])
 
-        start = fit.covariance.colour(noise.normal(fit.mean[None]), self.levels[0])
+        start = joint.noisy(noise.normal(joint.row), self.levels[0])
         guidance = RegressionGuidance(predict, sensing.values, sensing.noise, regressions)
         model = GuidedModel(in_chunks, guidance, noise.cases, len(start))
         # Even one particle is weighted, so that its last state is solved.
@@ -77,7 +78,9 @@ class Particles(Simulated):
         populations = loop.run(model, start, self.levels, noise, partial(sensing.batch.on_progress, share))
         rows = torch.arange(len(start), device=start.device).view(self.draws, -1)
         chosen = replace(populations, particles=rows).draw(noise)
-        ensemble = sensing.ensemble({name: value[chosen] for name, value in latest.items()})
+        ensemble = sensing.ensemble(
+            populations.particles.flatten(0, 1)[chosen], {name: value[chosen] for name, value in latest.items()}
+        )
         ensemble.ess, ensemble.denoiser_calls = populations.ess, model.calls
         evidence = guidance.log_evidences(populations.log_prior_weights)
         if self.weighting == Weighting(corrected=True) and self.draws * effective_share(evidence[None]) > EVIDENCE_ESS:
@@ -91,10 +94,10 @@ class Particles(Simulated):
         own = next(filter(None, (model.denoise() for model in prior.models)), None)
         return own if own and self.network.above < math.inf else self.network.denoise(prior.denoiser)
 
-    def _table(self, prior: Prior, denoise: Denoise) -> Table:
-        settings = len(prior.models), prior.fit.mean.device, self.network.above, *self.levels
+    def _table(self, prior: Prior, denoise: Denoise, joint: Joint) -> Table:
+        settings = len(prior.models), prior.fit.mean.device, self.network.above, joint.count, joint.scale, *self.levels
         key = prior.remember("table", lambda: (prior.sha256 or object(), settings), settings)
         if key not in _latest:
             _latest.clear()
-            _latest[key] = Table(denoise, prior.fit, self.levels, self.network.chunk)
+            _latest[key] = Table(denoise, joint, self.levels, self.network.chunk)
         return _latest[key]

@@ -4,7 +4,9 @@ import math
 import warnings
 import weakref
 from collections.abc import MutableMapping
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,45 +15,79 @@ from pgd.inference.batch import Batch
 from pgd.inference.cases import Case
 from pgd.inference.method import Ensemble
 from pgd.inference.prior import Prior
-from pgd.inference.simulated.simulator import Simulator, simulate
+from pgd.inference.simulated.joint import Joint
+from pgd.inference.simulated.simulator import RUN, Simulator, Wanted, simulate
+from pgd.inference.unknown import values_of
 from pgd.numerics import CaseNoise, generator
 from pgd.pdes import Fields, Problem
 from pgd.pdes.two_valued import mixed, rounded
 
 LEAST_NOISE = 3e-3  # of a reading's spread under the prior; exact readings are met to about this
 POOR_MISFIT = 2.0  # times the noise's variance; few readings get more room, as they may reach it by chance
+NUDGE = 0.03  # of an unknown's score, for the difference that stands for its derivative; far above float32's rounding
 
-_GRADIENTS: MutableMapping[Problem, bool] = weakref.WeakKeyDictionary()
+_GRADIENTS: MutableMapping[Problem, dict[tuple[bool, bool], bool]] = weakref.WeakKeyDictionary()
+
+
+def wanted_by(case: Case, problem: Problem) -> Wanted:
+    """What a solve must give for this case's readings."""
+    indirect, rebuilt = case.indirect, tuple(unknown.name for unknown in case.unknown if unknown.rebuilds)
+    outputs = case.reads_outputs(problem) or bool(indirect and np.isnan(indirect.time).any())
+    return Wanted(outputs, indirect if indirect and len(indirect.times) else None, rebuilt=rebuilt)
 
 
 class Sensing:
-    """`G(x)`, for one case. `values` and their `noise` are `(M,)`: the fields' readings, normalised, and then any
-    indirect ones, in their own units.
+    """`G(x)`, for one case and rows `x` of its `joint` state. `values` and their `noise` are `(M,)`: the fields'
+    readings, normalised, and then any indirect ones, in their own units.
     """
 
-    def __init__(self, batch: Batch, simulator: Simulator) -> None:
-        self.batch, self.problem, self.simulator = batch, batch.problem, simulator
-        self.indirect = indirect = batch.cases[0].indirect
+    def __init__(self, batch: Batch, simulator: Simulator, scale: float = 1.0) -> None:
+        self.batch, self.problem, self.simulator, self.case = batch, batch.problem, simulator, batch.cases[0]
+        self.joint = Joint(batch.fit, sum(len(unknown.free) for unknown in self.case.unknown), scale)
+        self.wanted, self.indirect = wanted_by(self.case, self.problem), self.case.indirect
         self.values, self.noise = batch.values[0], batch.observation.noise
-        if indirect:
-            values, noise = (torch.as_tensor(part).to(self.values) for part in (indirect.value, indirect.sigma))
+        if indirect := self.indirect:
+            values, noise = (torch.tensor(part).to(self.values) for part in (indirect.value, indirect.sigma))
             self.values, self.noise = torch.cat([self.values, values]), torch.cat([self.noise, noise])
         self.exact = not self.noise.all()
 
-    def solved(
-        self, x: Tensor, estimate: bool = False, differentiable: bool = False, cases: Tensor | None = None
-    ) -> Fields:
-        """The fields of `x (B, C, ...)` with their outputs solved, and the problem's measurements of them.
+    def solved(self, x: Tensor, estimate: bool = False, differentiable: bool = False) -> Fields:
+        """The fields of `x`, with all that the readings need of the simulator.
 
         An `estimate` is blurred, so its two-valued fields are mixed and not rounded.
         """
-        fields = self.batch.fields(x * self.batch.fit.varying)
-        fields = (mixed if estimate else rounded)(self.problem, self.batch.fit, fields)
-        parameters = self.batch.parameters_of(x.new_zeros(len(x), dtype=torch.long) if cases is None else cases)
+        (fields, scores), wanted = self._inputs(x, estimate), replace(self.wanted, estimate=estimate)
+        if not (wanted.outputs or wanted.timed):
+            return fields
         if not differentiable:
-            return fields | self.simulator(fields, parameters, estimate)
-        self.simulator.solves += 2 * len(x)  # with the backward pass
-        return fields | simulate(self.problem, fields, parameters, estimate)
+            return fields | self.simulator(fields, self._parameters(scores), wanted)
+        self.simulator.solves += len(x) * (1 + x.requires_grad * self.joint.count)
+        results = simulate(self.problem, fields, self._parameters(scores), wanted)
+        # A constant may reach the solver as a plain number, so a difference gives its derivative.
+        here, change = {name: value.detach() for name, value in results.items()}, scores - scores.detach()
+        for column, nudge in enumerate(NUDGE * torch.eye(x.requires_grad * self.joint.count).to(x)):
+            with torch.no_grad():
+                nudged = simulate(self.problem, fields, self._parameters(scores + nudge), wanted)
+            for name, value in here.items():
+                slope = (nudged[name] - value).movedim(0, -1) / NUDGE
+                results[name] = results[name] + (slope * change[:, column]).movedim(-1, 0)
+        return fields | results
+
+    def predict(self, x: Tensor, estimate: bool = False) -> Tensor:
+        """`G(x)`, `(B, M)`, for autograd. Each backward pass counts as a solve."""
+        readings = self.read(self.solved(x, estimate, differentiable=True))
+        if readings.requires_grad:
+            readings.register_hook(lambda _: setattr(self.simulator, "solves", self.simulator.solves + len(x)))
+        return readings
+
+    def _inputs(self, x: Tensor, estimate: bool) -> tuple[Fields, Tensor]:
+        state, scores = self.joint.split(x)
+        fields = self.batch.fields(state * self.batch.fit.varying)
+        return (mixed if estimate else rounded)(self.problem, self.batch.fit, fields), scores
+
+    def _parameters(self, scores: Tensor) -> Fields:
+        given = self.batch.parameters_of(scores.new_zeros(len(scores), dtype=torch.long))
+        return given | values_of(self.case.unknown, scores.detach())
 
     def read(self, solved: Fields) -> Tensor:
         """`(B, M)`, float64."""
@@ -76,13 +112,27 @@ class Sensing:
         """Of the readings in their own units, from that of `values`."""
         return log_density - self.batch.scale.log().sum().item()
 
-    def ensemble(self, solved: Fields) -> Ensemble:
-        """Of these draws. One whose solve failed gives its place to another."""
+    def ensemble(self, x: Tensor, solved: Fields | None = None) -> Ensemble:
+        """Of the draws `x`, which may be `solved` already. One whose solve failed gives its place to another."""
+        solved, times = solved or self.solved(x), self.case.times
         sound = self.read(solved).isfinite().all(1).nonzero()[:, 0]
         require(len(sound), f"The simulator failed on every draw: {self.simulator.error}")
-        rows = sound[torch.arange(len(solved[self.problem.fields[0]])) % len(sound)]
-        solved = {name: value[rows] for name, value in solved.items()}
-        return Ensemble(self.batch.state(solved), diagnostics={"misfit_over_noise": self.misfit(solved)}, solved=True)
+        rows = sound[torch.arange(len(x)) % len(sound)]
+        solved, (fields, scores) = {name: value[rows] for name, value in solved.items()}, self._inputs(x[rows], False)
+        ensemble = Ensemble(
+            self.batch.state(solved), diagnostics={"misfit_over_noise": self.misfit(solved)}, solved=True
+        )
+        if self.case.needs_simulator:
+            parameters = self._parameters(scores)
+            rest = Wanted(self.problem.has_solver and not self.wanted.outputs, None, times, self.wanted.rebuilt)
+            solved |= self.simulator(fields, parameters, rest) if rest.outputs or times else {}
+            ensemble.trajectory = {name: solved[RUN + name] for name in self.problem.outputs if times}
+            if not self.problem.has_solver:  # nothing else says at which time the outputs are
+                solved |= {name: states[:, -1] for name, states in ensemble.trajectory.items()}
+            inputs = self.problem.admissible(fields, parameters)
+            ensemble.draws = self.batch.state(solved | {name: inputs[name] for name in self.problem.inputs})
+            ensemble.constants = {unknown.name: parameters[unknown.name] for unknown in self.case.unknown}
+        return ensemble
 
 
 def misfit_warning(sensing: Sensing, misfit: float, remedy: str) -> str:
@@ -101,17 +151,25 @@ def misfit_warning(sensing: Sensing, misfit: float, remedy: str) -> str:
     return f"Solved anew, the draws miss the readings by {misfit:.3g} times the noise's variance. {cause}. {remedy}."
 
 
+def trial_inputs(prior: Prior, problem: Problem, case: Case, score: float = 0.0) -> tuple[Tensor, Fields, Fields]:
+    """A mild draw of the Gaussian fit, its fields, and the case's parameters with each unknown at this `score`."""
+    x = prior.fit.covariance.draws(CaseNoise([generator(0)], 1)).mul(0.5).requires_grad_(torch.is_grad_enabled())
+    parameters = {name: torch.as_tensor(value).to(x)[None] for name, value in case.parameters.items()}
+    scores = x.new_full((1, sum(len(unknown.free) for unknown in case.unknown)), score)
+    fields = dict(zip(problem.fields, prior.fit.physical(x).unbind(1), strict=True))
+    return x, fields, parameters | values_of(case.unknown, scores)
+
+
 def has_gradient(prior: Prior, problem: Problem, case: Case) -> bool:
-    """Whether autograd can follow the simulator. One call on a draw of the Gaussian fit finds that out."""
-    if problem not in _GRADIENTS:
-        x = prior.fit.covariance.draws(CaseNoise([generator(0)], 1)).mul(0.5).requires_grad_()
-        parameters = {name: torch.as_tensor(value).to(x)[None] for name, value in case.parameters.items()}
+    """Whether autograd can follow what the readings need of the simulator. One call finds that out."""
+    wanted, known = wanted_by(case, problem), _GRADIENTS.setdefault(problem, {(False, False): True})
+    if (key := (wanted.outputs, bool(wanted.timed))) not in known:
         try:
             with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
-                fields = dict(zip(problem.fields, prior.fit.physical(x).unbind(1), strict=True))
-                results = list(simulate(problem, fields, parameters).values())
+                x, fields, parameters = trial_inputs(prior, problem, case)
+                results = list(simulate(problem, fields, parameters, wanted).values())
                 (gradient,) = torch.autograd.grad(sum(value.square().sum() for value in results), x)  # type: ignore[arg-type]
-            _GRADIENTS[problem] = bool(gradient.isfinite().all() and gradient.any())
+            known[key] = bool(gradient.isfinite().all() and gradient.any())
         except Exception:  # whatever the user's code raises; if it is broken, the simulator will say so
-            _GRADIENTS[problem] = False
-    return _GRADIENTS[problem]
+            known[key] = False
+    return known[key]

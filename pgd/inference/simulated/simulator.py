@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 import torch
 
 from pgd.errors import PgdError, require
+from pgd.inference.indirect import TIMED, Indirect
 from pgd.pdes import Fields, Problem
 
 PATIENCE = 20  # a call hangs if it takes this many times its usual time,
@@ -22,16 +24,61 @@ START_UP = 60.0  # seconds more for a worker, which may have to import torch
 MOST_FAILED = 0.5  # of the solves; with more, the particles that are left say little
 JUDGED_AFTER = 32  # solves, so that a few early failures do not end the run
 TASKS = 64  # that a batch is split into at most, so that an executor of any size is kept busy
+RUN = "trajectory of "
 
 
-def simulate(problem: Problem, fields: Fields, parameters: Fields, estimate: bool = False) -> Fields:
-    """The outputs and the measurements of these inputs. For an `estimate`, speed counts for more than digits."""
-    admissible, results = problem.admissible(fields, parameters), Fields()
-    if problem.has_solver:
-        results |= problem.solve_estimate(fields, parameters) if estimate else problem.solve(admissible, parameters)
-    if problem.has_measure:
+@dataclass(frozen=True)
+class Wanted:
+    """Of a solve: the `outputs` and the measurements, the `timed` readings, and the trajectory at `times`.
+
+    The parameters that are `rebuilt` are constants that the problem reads only from `constants`. For an `estimate`,
+    speed counts for more than digits.
+    """
+
+    outputs: bool = True
+    timed: Indirect | None = None
+    times: tuple[float, ...] = ()
+    rebuilt: tuple[str, ...] = ()
+    estimate: bool = False
+
+
+OUTPUTS = Wanted()
+
+
+def simulate(problem: Problem, fields: Fields, parameters: Fields, wanted: Wanted = OUTPUTS) -> Fields:
+    """What is `wanted` of these inputs. A trajectory's names are those of the outputs, after `RUN`."""
+    if not wanted.rebuilt:
+        return _simulate(problem, fields, parameters, wanted)
+    results = []
+    for row in range(len(fields[problem.fields[0]])):
+        own = problem.with_constants(**{name: float(parameters[name][row]) for name in wanted.rebuilt})
+        results.append(_simulate(own, _rows(fields, [row]), _rows(parameters, [row]), wanted))
+    return {name: torch.cat([result[name] for result in results]) for name in results[0]}
+
+
+def _simulate(problem: Problem, fields: Fields, parameters: Fields, wanted: Wanted) -> Fields:
+    admissible, results, like = problem.admissible(fields, parameters), Fields(), fields[problem.fields[0]]
+
+    def run(times: Any) -> Fields:
+        follow = problem.trajectory_estimate if wanted.estimate else problem.trajectory
+        states = follow(admissible, parameters, torch.tensor(times, dtype=torch.float64))
+        shape = (len(like), len(times), *problem.grid.shape)
+        for name in problem.outputs:
+            require(
+                name in states and states[name].shape == shape, f"its trajectory must give {name} the shape {shape}."
+            )
+        return {name: torch.as_tensor(states[name]).to(like) for name in problem.outputs}
+
+    if wanted.outputs and problem.has_solver:
+        results |= (
+            problem.solve_estimate(fields, parameters) if wanted.estimate else problem.solve(admissible, parameters)
+        )
+    if wanted.outputs and problem.has_measure:
         results |= problem.measure(admissible | results, parameters)
-    like = fields[problem.fields[0]]
+    if wanted.timed:
+        results[TIMED] = wanted.timed.read_run(problem, admissible, run(wanted.timed.times))
+    if wanted.times:
+        results |= {RUN + name: states for name, states in run(wanted.times).items()}
     return {name: torch.as_tensor(value).to(like) for name, value in results.items()}
 
 
@@ -46,30 +93,30 @@ class Simulator:
         self.solves, self.failures, self.error = 0, 0, ""
         self._seconds, self._singly, self._shapes = math.inf, False, dict[str, torch.Size]()
 
-    def __call__(self, fields: Fields, parameters: Fields, estimate: bool = False) -> Fields:
+    def __call__(self, fields: Fields, parameters: Fields, wanted: Wanted = OUTPUTS) -> Fields:
         """As `simulate`, with NaN for each case that failed."""
+        if wanted.times:  # which may take far longer than the solves before
+            self._seconds, self._shapes = math.inf, {}
         like, solved = fields[self.problem.fields[0]], dict[int, Fields]()
         pending = list(range(len(like)))
         while pending:
             # Until one has been timed, no limit can tell a slow simulator from one that hangs.
             now, pending = (pending, []) if self._shapes else (pending[:1], pending[1:])
-            pending += self._solve(fields, parameters, estimate, now, solved)
+            pending += self._solve(fields, parameters, wanted, now, solved)
             if self.failures > MOST_FAILED * max(self.solves, JUDGED_AFTER) or not (pending or self._shapes):
                 raise PgdError(f"The simulator failed in {self.failures} of {self.solves} solves: {self.error}")
         missing = {name: like.new_full(shape, torch.nan) for name, shape in self._shapes.items()}
         return {name: torch.stack([solved.get(row, missing)[name] for row in range(len(like))]) for name in missing}
 
     def _solve(
-        self, fields: Fields, parameters: Fields, estimate: bool, rows: list[int], solved: dict[int, Fields]
+        self, fields: Fields, parameters: Fields, wanted: Wanted, rows: list[int], solved: dict[int, Fields]
     ) -> list[int]:
         """Adds these `rows` to those `solved`. Returns the ones to try again, each alone."""
         parallel = self.executor or self.workers > 1
         parts = len(rows) if self._singly else min(len(rows), TASKS if self.executor else self.workers)
         groups, again = [group.tolist() for group in np.array_split(rows, parts)], list[int]()
         tasks = [
-            partial(
-                _attempt, self.problem, _rows(fields, group), _rows(parameters, group), estimate, self._limit(group)
-            )
+            partial(_attempt, self.problem, _rows(fields, group), _rows(parameters, group), wanted, self._limit(group))
             for group in groups
         ]
         outcomes = self._in_parallel(tasks, self._limit(rows)) if parallel else (task() for task in tasks)
@@ -115,14 +162,14 @@ class Attempt(NamedTuple):
     error: str
 
 
-def _attempt(problem: Problem, fields: Fields, parameters: Fields, estimate: bool, limit: float) -> Attempt:
+def _attempt(problem: Problem, fields: Fields, parameters: Fields, wanted: Wanted, limit: float) -> Attempt:
     started, count = time.monotonic(), len(fields[problem.fields[0]])
     try:
         with torch.no_grad(), _alarm(limit):
-            results = simulate(problem, fields, parameters, estimate)
-        for name in (*(problem.outputs if problem.has_solver else ()), *results):
-            wanted = (count, *problem.grid.shape) if name in problem.fields else (count, *results[name].shape[1:])
-            require(name in results and results[name].shape == wanted, f"it must give {name} the shape {wanted}.")
+            results = simulate(problem, fields, parameters, wanted)
+        for name in (*(problem.outputs if problem.has_solver and wanted.outputs else ()), *results):
+            shape = (count, *problem.grid.shape) if name in problem.fields else (count, *results[name].shape[1:])
+            require(name in results and results[name].shape == shape, f"it must give {name} the shape {shape}.")
     except Exception as error:  # whatever the user's code raises
         return Attempt({}, 0.0, f"{type(error).__name__}: {error}".removeprefix("PgdError: "))
     return Attempt(results, time.monotonic() - started, "")

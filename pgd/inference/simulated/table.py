@@ -14,8 +14,8 @@ from tqdm import tqdm
 from pgd.diffusion import SMC, Denoise, Guidance, GuidedModel
 from pgd.diffusion.guidance.regression import Regression
 from pgd.diffusion.proposals import GuidedEuler
-from pgd.gaussian.fit import GaussianFit
 from pgd.inference.limits import check_memory
+from pgd.inference.simulated.joint import Joint
 from pgd.inference.simulated.sensing import Sensing
 from pgd.numerics import CaseNoise, generator
 from pgd.pdes import Fields
@@ -28,9 +28,10 @@ VALUES = 2**22  # of all draws at one level, which bounds the memory on a large 
 
 
 class Table:
-    """`draws` of the prior `(n, C, ...)`, and the `estimates` that the denoiser gave on the way, by noise level."""
+    """`draws` of the prior `(n, d + K)`, and the `estimates` that the denoiser gave on the way, by noise level."""
 
-    def __init__(self, denoise: Denoise, fit: GaussianFit, levels: list[float], chunk: int) -> None:
+    def __init__(self, denoise: Denoise, joint: Joint, levels: list[float], chunk: int) -> None:
+        fit = joint.fit
         count, self.levels = min(max(DRAWS[0], VALUES // fit.mean.numel()), DRAWS[1]), levels[:-1]
         kept = np.unique(np.linspace(0, len(self.levels) - 1, LEVELS).round().astype(int))
         noise, levels = CaseNoise([generator(0, 0, 2)], count), [*(levels[index] for index in kept), 0.0]
@@ -42,7 +43,7 @@ class Table:
             estimates[sigma].append(denoise(x, sigma))
             return estimates[sigma][-1]
 
-        start = fit.covariance.colour(noise.normal(fit.mean[None]), levels[0])
+        start = joint.noisy(noise.normal(joint.row), levels[0])
         model = GuidedModel(recorded, Guidance(), noise.cases, chunk)
         self.draws = SMC(GuidedEuler(0.5)).run(model, start, levels, noise).draw(noise)
         self.estimates = {level: torch.cat(parts) for level, parts in estimates.items()}
