@@ -27,7 +27,7 @@ class NavierStokes(Evolution):
     courant = (2.0, 12.0)
     """Of an exact solve and of an estimate. RK4's own limit is 2.8, and viscosity widens it."""
     own_derivatives = False
-    """Whether autograd uses the solver's tangent and adjoint, which save memory over many steps. A trajectory's does."""
+    """Whether autograd uses the solver's tangent and adjoint, which save memory. For a trajectory it always does."""
 
     def check_constants(self) -> None:
         self.require_positive("viscosity", "duration", "steps_per_time")

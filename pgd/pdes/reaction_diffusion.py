@@ -15,6 +15,7 @@ from pgd.numerics.fourier import resampled
 from pgd.pdes.base import Fields
 from pgd.pdes.evolution import SNAPSHOTS, Evolution, in_legs, snapshot_times, stable_steps
 
+NEIGHBOURS = 2  # on each side of a node; among 25, the mean of a noisy background is seldom negative
 ROUGH_STEPS = 5  # times as many, up to the first snapshot: a step only halves the stiffest modes of the initial state
 COARSENED_FROM = 5.0  # the least length of the blur, in nodes, at which an estimate takes the coarser grid
 ROUGHLY_FROM = (
@@ -52,7 +53,7 @@ class ReactionDiffusion(Evolution):
 
     def admissible(self, fields: Fields, parameters: Fields) -> Fields:
         diffusivities = {f"D{name}": fields[f"D{name}"].clamp(min=1e-6) for name in self.outputs}
-        return {**fields, **diffusivities, **{f"{name}0": fields[f"{name}0"].clamp(0, 2) for name in self.outputs}}
+        return {**fields, **diffusivities, **{f"{name}0": _not_negative(fields[f"{name}0"]).clamp(max=2) for name in self.outputs}}
 
     def blurred_into(self, fields: Fields) -> dict[str, tuple[str, float]]:
         lengths = {name: (2 * self.duration * fields[f"D{name}"].mean().abs()).sqrt().item() for name in self.outputs}
@@ -128,6 +129,20 @@ class ReactionDiffusion(Evolution):
     def _react(self, state: Tensor, parameters: Fields, dt: float) -> Tensor:
         midpoint = state.add(self.reaction(state, parameters), alpha=dt / 2)
         return state.add(self.reaction(midpoint, parameters), alpha=dt)
+
+
+def _not_negative(state: Tensor) -> Tensor:
+    """Cutting off the negative values of a noisy state would add mass, so the nodes round them give it back."""
+
+    def around(values: Tensor) -> Tensor:
+        for axis in (-2, -1):
+            values = sum(values.roll(shift, axis) for shift in range(-NEIGHBOURS, NEIGHBOURS + 1))  # type: ignore[assignment]
+        return values
+
+    cut = state.clamp(min=0)
+    with torch.no_grad():
+        kept = (1 - around(cut - state) / around(cut).clamp(min=1e-12)).clamp(min=0)
+    return cut * kept
 
 
 def _legendre_step(operator: TensorMap, start: Tensor, stages: int) -> Tensor:
