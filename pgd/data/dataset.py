@@ -64,6 +64,9 @@ class FieldDataset(torch.utils.data.Dataset[Tensor]):
             self.warnings += warnings
         self.problem, warnings = find_problem(first, self._sample, problem, constants or {}, inputs, self._masks)
         self.warnings += warnings
+        for source, (name, shape) in itertools.product(self.sources, self.problem.parameter_shapes.items()):
+            if name in source.per_case and source.per_case[name].shape[1:] == tuple(shape):
+                source.parameters[name] = source.per_case[name].values().__getitem__
         for warning in self.warnings:
             warn(warning)
 

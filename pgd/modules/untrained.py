@@ -25,6 +25,7 @@ from pgd.inference import FieldSpace, Prior
 from pgd.inference.diffusion import Diffusion
 from pgd.inference.limits import check_memory
 from pgd.inference.model import Transform
+from pgd.inference.unknown import QUANTILES
 from pgd.modules.data import FieldDataModule
 from pgd.pdes import Problem
 from pgd.pdes.plateaus import Plateaus, find_plateaus
@@ -78,12 +79,14 @@ def untrained_prior(data: FieldDataModule, options: Recipe) -> Prior:
     cases = data.fitted if options.model.network == "none" else data.training
     learned = {"plateaus": plateaus, "cases": len(cases), "data_seed": dataset.sources[0].seed}
     diffusion = Diffusion(_denoiser(data, cases, options), options.model, residual_scale=residual_scale, **learned)
-    if (problem := dataset.problem).inputs and (problem.has_solver or problem.has_measure):
+    if (problem := dataset.problem).inputs and problem.has_simulator:
         count = normality.most_cases(len(problem.inputs) * problem.grid.nodes)
         inputs = (
             diffusion.denoiser.fit.normalise(batch)[:, : len(problem.inputs)] for batch in batches_of(cases, count)
         )
         diffusion.gaussian_inputs = normality.is_gaussian(torch.cat(list(inputs)))
+    if quantiles := _parameter_quantiles(data):
+        diffusion.parameter_quantiles = quantiles
     diffusion.network_kept = diffusion.denoiser.has_network
     record = {"data": [source.path.name for source in dataset.sources], "seed": options.seed}
     return Prior(field_space(dataset), (diffusion,), getattr(dataset, "transform", Transform()), record)
@@ -116,6 +119,13 @@ def _denoiser(data: FieldDataModule, fitted: Any, options: Recipe) -> Denoiser:
             return Denoiser(fit, problem.grid, options.model)
         of_inputs = fit_gaussian(partial(batches, data.shown(fitted)), modes // len(problem.fields))
     return InputsDenoiser(fit, on_scale(of_inputs, fit.scale[: len(problem.inputs)]), problem.grid, options.model)
+
+
+def _parameter_quantiles(data: FieldDataModule) -> dict[str, Any]:
+    """The prior of each, for `--unknown`."""
+    kept = data.cases.kept[: normality.CASES].tolist() if data.dataset.problem.parameter_shapes else []
+    values = torch.utils.data.default_collate([data.dataset.parameters(index) for index in kept] or [{}])
+    return {name: np.quantile(value, np.linspace(0, 1, QUANTILES), axis=0).tolist() for name, value in values.items()}
 
 
 def _physics(data: FieldDataModule) -> tuple[float, Plateaus]:

@@ -71,17 +71,16 @@ class BoundedNavierStokes(Problem):
 
     def trajectory(self, fields: Fields, parameters: Fields, times: Tensor) -> Fields:
         require("cylinder" in parameters, "ns-bounded's solver needs the parameter `cylinder`: [x, y, radius].")
-        vx, vy = zip(
-            *self._run(self._stream_function(fields["vx0"], fields["vy0"]), parameters, times.tolist()), strict=True
-        )
+        psi = self._stream_function(fields["vx0"], fields["vy0"])
+        vx, vy = zip(*self._run(psi, parameters, times.tolist(), self.constants["duration"]), strict=True)
         return {"vx": torch.stack(vx, 1), "vy": torch.stack(vy, 1)}
 
     def advance(self, psi: Tensor, parameters: Fields, duration: float) -> tuple[Tensor, Tensor]:
         """The node velocities, `duration` after the flow `psi` has been made to go round the cylinder."""
-        return next(self._run(psi, parameters, [duration]))
+        return next(self._run(psi, parameters, [duration], duration))
 
-    def _run(self, psi: Tensor, parameters: Fields, times: list[float]) -> Iterator[tuple[Tensor, Tensor]]:
-        """The steps have one length, so the rising `times` are interpolated between them."""
+    def _run(self, psi: Tensor, parameters: Fields, times: list[float], span: float) -> Iterator[tuple[Tensor, Tensor]]:
+        """The steps divide the `span` evenly, and the rising `times` are interpolated between them."""
         solid = self._solid(parameters, psi)
         solid_x = (solid[:, 1:-1, 1:] & solid[:, 1:-1, :-1]).to(psi)
         solid_y = (solid[:, 1:, 1:-1] & solid[:, :-1, 1:-1]).to(psi)
@@ -89,8 +88,8 @@ class BoundedNavierStokes(Problem):
             u, v = self._faces(psi)
             psi = psi - self._project(solid_x * u[:, 1:-1], solid_y * v[..., 1:-1])
         u, v = self._faces(psi)
-        span = times[-1] or self.constants["duration"]
         steps = self._steps(u, v, span)
+        stable_steps(times[-1] / span * steps, 1, self)  # refuses a time out of reach
         dt, before, taken = span / steps, psi, 0
         pressure_x, pressure_y, earlier = torch.zeros_like(solid_x), torch.zeros_like(solid_y), None
         for position in (time / span * steps for time in times):

@@ -53,7 +53,11 @@ class ReactionDiffusion(Evolution):
 
     def admissible(self, fields: Fields, parameters: Fields) -> Fields:
         diffusivities = {f"D{name}": fields[f"D{name}"].clamp(min=1e-6) for name in self.outputs}
-        return {**fields, **diffusivities, **{f"{name}0": _not_negative(fields[f"{name}0"]).clamp(max=2) for name in self.outputs}}
+        return {
+            **fields,
+            **diffusivities,
+            **{f"{name}0": _not_negative(fields[f"{name}0"]).clamp(max=2) for name in self.outputs},
+        }
 
     def blurred_into(self, fields: Fields) -> dict[str, tuple[str, float]]:
         lengths = {name: (2 * self.duration * fields[f"D{name}"].mean().abs()).sqrt().item() for name in self.outputs}

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pgd.data.archives.arrays import Arrays, listing
+from pgd.data.archives.arrays import Arrays, leaf, listing
 from pgd.data.archives.axes import Roles
 from pgd.data.archives.choosing import AxesByKey, choose, find_masks, left_out, unsure_channels
 from pgd.data.archives.contents import Contents
@@ -95,6 +95,9 @@ def _assemble(file: Contents, mapping: dict[str, str], masks: AxesByKey) -> Sour
     renamed = "".join(f", {name} from {key}" for name, key in mapping.items() if name != key)
     source = Source(path, last.cases, space.domain, fields, certain=False, note=last.describe() + renamed)
     source.warnings += space.warnings
+    source.per_case = {
+        leaf(key): array for key, array in arrays.items() if array.real and array.shape[:1] == (last.cases,)
+    }
     units = {name: text(selection.axes.array.attrs, "units") for name, selection in selections.items()}
     source.units = {name: unit for name, unit in units.items() if unit}
     clock = name_cases(source, last.axes, last.index, last.along, arrays)

@@ -19,6 +19,7 @@ class Source:
     `note` says how the file was understood, and `warnings` what was left out or assumed. `history` reads
     `history_length` earlier states of each input. Where the cases have `times`, their `labels` end in the `tags` that
     tell cases of one time apart. `masks` read the file's land masks, and `layout` describes its dimensions.
+    The arrays `per_case` are no fields, and may be parameters of a user's problem.
     """
 
     path: Path
@@ -41,6 +42,7 @@ class Source:
     layout: Callable[[Domain], FileLayout] | None = None
     history: dict[str, Reader] = field(default_factory=dict)
     history_length: int = 0
+    per_case: dict[str, Any] = field(default_factory=dict)
 
     @property
     def in_time(self) -> bool:
