@@ -26,13 +26,14 @@ from pgd.screening.measured import prepare, read_for
 LAYOUTS, MOST_CASES, PLACED, EARTH = 5, 100, 25, 6371.0
 
 
-def trained_prior(path: str, times: int) -> Prior:
+def trained_prior(path: str, times: int, network: bool = True) -> Prior:
     """Of the file's first times, trained for a minute unless an earlier benchmark has done that."""
-    out = FOLDER / "archives" / Path(path).stem
+    out = FOLDER / ("archives" if network else "kriging") / Path(path).stem
     if not (out / "prior.safetensors").exists():
         out.mkdir(parents=True, exist_ok=True)
         xarray.open_dataset(path).isel(time=slice(times)).drop_encoding().to_netcdf(out / "train.nc")
-        pgd.train.main(["--data", str(out / "train.nc"), "--minutes", "1", "--out", str(out), "--resume"])
+        options = ["--minutes", "1"] if network else ["--model.network", "none", "--model.modes", "0"]
+        pgd.train.main(["--data", str(out / "train.nc"), "--out", str(out), "--resume", *options])
     return pgd.load_prior(out)
 
 

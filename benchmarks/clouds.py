@@ -45,11 +45,16 @@ def command(module: str, *options: Any) -> list[float]:
     return [round(after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime), round(after.ru_maxrss / 1e6, 1)]
 
 
-def images(path: str) -> None:
-    whole = xarray.load_dataset(path).drop_encoding()
+def with_hidden_pixels(whole: xarray.Dataset) -> xarray.Dataset:
     truth, cloudy = whole.SST.where(whole.mask == 1).values, whole.copy(deep=True)
     clouds = np.isnan(truth[np.isfinite(truth).sum((1, 2)).argsort()[1]])
     cloudy["SST"].values[HIDDEN_IN] = np.where(clouds, np.nan, truth[HIDDEN_IN])
+    return cloudy
+
+
+def images(path: str) -> None:
+    whole = xarray.load_dataset(path).drop_encoding()
+    truth, cloudy = whole.SST.where(whole.mask == 1).values, with_hidden_pixels(whole)
     cloudy.to_netcdf(file := OUT / "cloudy.nc")
     costs = [
         ["pgd.train", *command("pgd.train", "--data", file, "--out", OUT / "images")],
@@ -125,11 +130,16 @@ class Ocean:
         return np.stack([np.mean(errors**2, 1), covered.mean(1)])
 
 
-def gaps(ocean: Ocean) -> None:
-    cloudy, rng = ocean.train.copy(), np.random.default_rng(0)
+def under_clouds(months: xarray.DataArray, sea: np.ndarray) -> xarray.DataArray:
+    cloudy, rng = months.copy(), np.random.default_rng(0)
     for image in cloudy.values:
         clouds = gaussian_filter(rng.standard_normal(image.shape), CLOUD_WIDTH, mode="wrap")
-        image[clouds < np.quantile(clouds[ocean.sea], CLOUD_SHARE)] = np.nan
+        image[clouds < np.quantile(clouds[sea], CLOUD_SHARE)] = np.nan
+    return cloudy
+
+
+def gaps(ocean: Ocean) -> None:
+    cloudy = under_clouds(ocean.train, ocean.sea)
     priors, rows = [ocean.prior("whole", ocean.train), ocean.prior("gappy", cloudy)], []
     for dated in (False, True):
         for count in (10, 50, 200):

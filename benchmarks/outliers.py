@@ -1,6 +1,6 @@
 """Faults and real extremes on real archives: `python -m benchmarks.outliers AIR.nc SST.nc STATIONS.csv`.
 
-No table states its noise or its date. `--seed` draws other sites and times: the thresholds were chosen with seed 0.
+No table states its noise or its date. `--seed` draws other sites and times: seed 0 is for tuning.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """pgd on series with dates, beside its peers: `python -m benchmarks.series FILE.nc:TRAINING_TIMES ...`.
 
-Each file is trained on its first times for a minute, and tested on stretches of the rest, each with its own sensors.
+Each file is trained on its first times with no network, and tested on stretches of the rest, each with its own sensors.
 Moving sensors, forecasts and means over time go with the last file.
 """
 
@@ -31,7 +31,7 @@ class Archive:
     def __init__(self, given: str) -> None:
         path, _, times = given.rpartition(":")
         dataset, self.trained = pgd.FieldDataset(path), int(times)
-        self.prior, self.inside = trained_prior(path, self.trained), dataset.inside[0]
+        self.prior, self.inside = trained_prior(path, self.trained, network=False), dataset.inside[0]
         grid: Any = self.prior.grid
         (self.name,) = self.prior.fields
         self.values = np.stack([case[0].double().numpy()[self.inside] for case in dataset])

@@ -27,7 +27,7 @@ WHITE_FLOOR = 1e-5  # keeps exact readings from making the covariance singular
 ROUGH_FLOOR = 0.2  # the few sets seldom meet a front, so they ask for less roughness than dense readings need
 FEW_MODES = 64  # the most that an archive may have and still be called of low rank; those of weather have hundreds
 CLOSED = 1e-3  # new cases with less of their minor variance outside those modes bring no fronts; real ones have 0.05
-TRUSTED_COUNT = 8  # ten cloudy images are filled as well without their modes, and a hundred far better with them
+TRUSTED_COUNT = 8  # views of a node that earn the modes half their weight; 4 and 16 fill validation pixels worse
 GRAM_VALUES = 8192  # the most values from which each block's modes are found anew, which bounds the time
 Refit = Callable[[Tensor], Tensor]
 """From the positions of some cases, all the cases' anomalies from a mean that was fitted to those alone."""

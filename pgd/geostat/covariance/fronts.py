@@ -16,7 +16,7 @@ from pgd.gaussian.kernel import Kernel
 from pgd.numerics import CaseNoise
 
 DENSE = 1000  # readings; with fewer, each neighbourhood is too large a part of the domain to place a front
-# The next two did best on eight months of sea temperature, other than those that the results report.
+# The next two did better on validation months of sea temperature than 8 readings, or a range of 3.
 NEAREST = 16  # readings that judge a node
 RANGE = 2.0  # of the term, in usual distances from a reading to the next
 ROUGHER = 3.0  # times the expected square of their errors, which chance reaches about once in a thousand

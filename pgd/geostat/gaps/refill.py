@@ -10,7 +10,7 @@ from pgd.geostat.covariance.fitting import trust_in_modes, with_cases
 from pgd.geostat.covariance.tapered import TaperedCovariance
 from pgd.numerics import full_precision, generator
 
-MODES = (8, 8, 12)  # for each round; with all of them the cases copy each other's fills, and held-out months get worse
+MODES = (8, 8, 12)  # for each round; on validation months one round is 4 % worse, and 24 modes are no better
 READINGS = 600  # about as many of its values as a case is kriged from, at a cubic cost
 USUAL_CASES = 300  # with more cases than this each takes fewer, so that the time stays the same
 MOST_PIVOTS = 1600  # bounds the time of the shared matrix

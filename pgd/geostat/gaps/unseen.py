@@ -8,7 +8,7 @@ from torch import Tensor
 from pgd.geostat.covariance.families import minor_std
 from pgd.geostat.covariance.tapered import NEVER_SEEN, TaperedCovariance
 
-FILL_ERROR = 0.5  # of a node's variance beyond the leading modes: about what hidden sea-surface temperatures show
+FILL_ERROR = 0.5  # of a node's variance beyond the leading modes: from 0 to 1, validation errors differ by 1 %
 
 
 def unseen_variance(modes: Tensor, seen: Tensor) -> Tensor:

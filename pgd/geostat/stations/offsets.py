@@ -12,11 +12,10 @@ PATCHES = 192  # the times that are examined, which bounds the cost
 MOVING_PATCHES = 64  # fewer, as each then needs its covariance worked out
 LEAST_TIMES = 6  # of a station, for a bias and a slope
 MOST_ROUNDS = 5  # of leaving out the worst; each solves every patch again
-FAULTY = 5.3  # standard deviations of a sound station's offset; set with a test year of air temperature in view
+FAULTY = 5.0  # standard deviations of a sound station's offset; on validation months, 4 to 6.5 name the same
 SUSPECT = 3.0  # from here an offset counts as noise, though the station is not named
 LASTING = 0.13  # that deviation is at least this share of one time's, since the archive's mean has errors too
 MANY_STATIONS = 20  # from here a fault must also stand out from the others, as all real ones differ from a grid
-CONFIRMED = 0.85  # the share of the threshold that a fault must keep once all faults are left out
 
 
 @dataclass
@@ -76,7 +75,7 @@ def find_offsets(network: Stations, end: int, variance: np.ndarray) -> Offsets:
             break
         faulty[worst] = True
     usual = robust_std(scores, 1).clip(1)[:, None] if len(regular) >= MANY_STATIONS else 1
-    faulty &= np.hypot(*(scores / usual)) > CONFIRMED * FAULTY
+    faulty &= np.hypot(*(scores / usual)) > FAULTY
     of_suspects = 1 - SUSPECT**2 / scores.clip(SUSPECT) ** 2
     shares = np.where(faulty, [np.ones_like(scores[0]), scores[1] > SUSPECT], of_suspects)
     offsets.bias[regular], offsets.slope[regular] = sizes * shares

@@ -15,7 +15,6 @@ TERMS = ("mean", *["seasons"] * 6, *["daily cycle"] * 12, "trend")
 GROUPS = ([1, 2], [3, 4], [5, 6], [7, 8], [9, 10], [11, 12, 13, 14], [15, 16, 17, 18], [19])
 PENALTIES = (math.inf, 3.0, 1.0, 0.3, 0.1, 0.03, 1e-4)  # ridges, as shares of the terms' squares; the first drops them
 LEAST_GAIN = 0.003  # the share of held-out squared error that a group must save; less is not worth storing
-LEAST_TREND_GAIN = 0.02  # a trend must save more, as slow swings pass for one
 BLOCKS = 6  # held out in turn; more would be shorter, and more like their neighbours
 BLOCKS_OF_ONE_YEAR = 16  # short, as no other year stands in for a long block of a single one
 SEASON_DAYS = 15.0  # a date this near to one of the archive's is in its seasons: half a month
@@ -188,6 +187,4 @@ def _cautious_trend(errors: Tensor) -> int:
     """
     allowed = [index for index, trial in enumerate(errors) if trial[-1] < errors[0, -1]]
     best = errors[min(allowed, key=lambda index: float(errors[index].sum()), default=0)]
-    if contest(best, errors[0]).gain <= LEAST_TREND_GAIN:
-        return 0
-    return next(index for index in allowed if (lead := contest(best, errors[index])).gain <= lead.standard_error)
+    return next((index for index in allowed if (lead := contest(best, errors[index])).gain <= lead.standard_error), 0)
