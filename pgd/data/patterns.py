@@ -26,7 +26,7 @@ def choose_nodes(pattern: str, domain: Domain, inside: np.ndarray, count: int, r
     order = order[inside.ravel()[order]]
     if pattern == "even" and not on_axes:
         order = order[: max(CANDIDATES_A_SENSOR * count, 4096)]
-        order = order[_far_apart(np.hstack(domain.places())[order], count)]
+        order = order[far_apart(np.hstack(domain.places())[order], count)]
     return np.sort(order[:count])
 
 
@@ -42,7 +42,7 @@ def _lattice(inside: np.ndarray, count: int) -> np.ndarray:
     return lattice
 
 
-def _far_apart(places: np.ndarray, count: int) -> list[int]:
+def far_apart(places: np.ndarray, count: int) -> list[int]:
     """Each is the furthest from those before it."""
     chosen, distance = [], np.full(len(places), np.inf)
     for _ in range(count):

@@ -59,9 +59,6 @@ class Grid(Domain):
         """Coordinates `(point, 2)` as fractional node indices."""
         return (points - points.new_tensor(self.origin)) / points.new_tensor(self.spacing)
 
-    def to_coordinates(self, indices: Tensor) -> Tensor:
-        return indices * indices.new_tensor(self.spacing) + indices.new_tensor(self.origin)
-
     def positions(self) -> Tensor:
         return torch.stack(self.mesh(), -1).flatten(0, 1)
 

@@ -88,11 +88,11 @@ class Archive(Background):
         if case and (time := self.time_for(case)) and time.anomalies:
             mean = time.calendar.mean(to_days([cast(Time, case.time)])[0])
             return Gaussian(time.anomalies.as_fields(mean[None])[0], time.anomalies)
-        return Gaussian(self.covariance.as_fields(self.covariance.offset[None])[0], self.covariance)
+        return self.covariance.gaussian()
 
     def refitted(self, cases: Iterable[Tensor], count: int) -> Gaussian:
         rows = gathered((batch.flatten(1)[:, self.covariance.values] for batch in cases), count)
-        return Archive(with_cases(self.covariance, rows)).gaussian(None)
+        return with_cases(self.covariance, rows).gaussian()
 
     def leeway(self, prior: Prior, name: str, case: Case) -> Leeway:
         measured = self.tails.get(name, {"tail": [[1, UNMEASURED_TAIL]], "size": UNMEASURED_SIZE})

@@ -10,7 +10,7 @@ import torch
 from pgd.gaussian.inverses import tiles_of
 from pgd.screening.findings import Findings
 from pgd.screening.noise import fit_noise
-from pgd.screening.outliers import Caution, in_space, judge, robust_std
+from pgd.screening.outliers import in_space, judge, robust_std
 from pgd.screening.skill import are_unrelated, expected_errors
 from pgd.screening.strange import strangeness
 
@@ -73,8 +73,7 @@ def _check_instrument(
     """
     prior, case, readings = screen.prior, findings.case, findings.case.readings
     leeway, scale = prior.background.leeway(prior, prior.fields[channel], case), float(prior.fit.scale[channel])
-    caution, levels = Caution(leeway.least_error, leeway.tail(len(rows))), prior.fit.two_valued.get(channel)
-    if levels:
+    if levels := prior.fit.two_valued.get(channel):
         _check_two_values(findings, rows, levels, scale, screen.keep_outliers)
     tiles, noises = [], []
     for part in tiles_of(torch.tensor(rows), torch.tensor(readings.points), WHOLE if len(rows) <= WHOLE else TILE):
@@ -88,7 +87,8 @@ def _check_instrument(
             in_space(screen.grid, readings.points[tile]),
             partial(fit_noise, estimate=estimate, stated=stated),
             (sigma != 0) & (not screen.keep_outliers) & (not levels),
-            caution,
+            leeway.least_error,
+            leeway.tail(len(rows)),
         )
         fit, factor = verdict.fit, verdict.fit.factor if leeway.vary_in_size or verdict.fit.ratio else 1.0
         findings.outliers[tile] |= ~verdict.kept

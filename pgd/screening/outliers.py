@@ -11,10 +11,11 @@ from itertools import combinations
 import numpy as np
 
 from pgd.domain import Domain
+from pgd.domain.sphere import unit_vectors
 from pgd.screening.noise import PRIOR_READINGS, Fit, Spectrum
 
 SUSPECT = 4.0  # standard deviations at which a reading leaves the fit, on trial
-FAULTY = 5.0  # and at which it stays out; chosen on splits of real thermometers
+FAULTY = 5.0  # and at which it stays out; on validation months of air temperature, 4 to 6 set aside the same
 MOST_FAULTY = 0.2  # the largest share of the readings that may be faulty; the rest must be able to judge them
 GAP = 1.6  # a fault is this many times further out than any cleared reading; fronts give a long tail with no gap
 NEIGHBOURS = 7  # that may support a suspect; every pair of them is tried
@@ -23,14 +24,6 @@ LEANING = 2.0  # and by this many standard deviations
 BELIEVED_PAIR = 2.5  # two neighbours alone are believed within this many standard deviations of the whole field
 OWN_SHARE = 0.55  # of its error, a fault keeps this whichever neighbours are left out; otherwise it may be theirs
 MOST_ROUNDS = 12  # of leaving out suspects; each costs a new fit
-
-
-@dataclass(frozen=True)
-class Caution:
-    """A fault is at least `least_error` off, judged as if the field's own uncertainty were `tail` times wider."""
-
-    least_error: float
-    tail: float = 1.0
 
 
 @dataclass
@@ -48,9 +41,10 @@ def judge(
     points: np.ndarray,
     fit_of: Callable[[Spectrum, np.ndarray], Fit],
     fallible: np.ndarray,
-    caution: Caution,
+    least_error: float,
+    tail: float,
 ) -> Judgement:
-    """Only the `fallible` readings may be faulty.
+    """Only the `fallible` readings may be faulty. `least_error` and `tail` are those of `Leeway`.
 
     A fault inflates the noise and so hides itself and others. Suspects therefore leave first, by a robust measure,
     and return unless the rest then miss them by far.
@@ -65,7 +59,7 @@ def judge(
         return Judgement(fit, kept, extremes)
     for _ in range(MOST_ROUNDS):
         scores = np.abs(fit.errors) / np.sqrt(fit.variances)
-        scores *= (fallible[kept] & (np.abs(fit.errors) > caution.least_error)) / max(robust_std(scores), 1e-12)
+        scores *= (fallible[kept] & (np.abs(fit.errors) > least_error)) / max(robust_std(scores), 1e-12)
         if not scores.max() >= SUSPECT or (~kept).sum() >= MOST_FAULTY * len(readings):
             break
         kept[np.flatnonzero(kept)[_worst(scores, spectrum.matrix[kept][:, kept])]] = False
@@ -77,11 +71,11 @@ def judge(
     suspects = np.flatnonzero(~kept)
     errors, variances = _left_out(precision, readings, suspects.tolist())
     # The fit of the calm rest is too sure of itself, so the margin for tails is at least the prior's own.
-    margin = (caution.tail**2 - 1) * max(fit.factor, 1) * np.maximum(variances - fit.ratio, 0)
+    margin = (tail**2 - 1) * max(fit.factor, 1) * np.maximum(variances - fit.ratio, 0)
     scores, limit = np.abs(errors) / np.sqrt(fit.factor * variances + margin), FAULTY
     for score in np.sort(scores):
         limit = max(limit, GAP * score) if score < limit else limit
-    faulty = (scores >= limit) & (np.abs(errors) >= caution.least_error)
+    faulty = (scores >= limit) & (np.abs(errors) >= least_error)
     for suspect in suspects.tolist():
         if not faulty.any():
             break
@@ -138,7 +132,4 @@ def _worst(scores: np.ndarray, matrix: np.ndarray, most: int = 20) -> list[int]:
 
 def in_space(domain: Domain, points: np.ndarray) -> np.ndarray:
     """Where distances tell neighbours: on the unit sphere, or in the unit box."""
-    if not domain.spherical:
-        return points / np.maximum(np.ptp(domain.bounds(), axis=0), 1e-300)
-    longitude, latitude = np.deg2rad(points[:, :2]).T
-    return np.stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], 1)
+    return unit_vectors(points) if domain.spherical else points / np.maximum(np.ptp(domain.bounds(), axis=0), 1e-300)

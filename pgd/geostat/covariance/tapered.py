@@ -6,6 +6,7 @@ import scipy
 import torch
 from torch import Tensor, nn
 
+from pgd.gaussian import Gaussian
 from pgd.gaussian.kernel import Kernel, equal_pairs
 from pgd.geostat.covariance.families import LEADING, WHITE_SHARE, Sites, floor_std, minor_std, with_floor
 from pgd.numerics import CaseNoise
@@ -48,6 +49,9 @@ class TaperedCovariance(nn.Module, Kernel):
         for name, value in (stored | derived).items():
             # Entries take all the modes of scattered nodes, which is five times faster if they lie side by side.
             self.register_buffer(name, value.T.contiguous().T if name == "modes" else value, persistent=False)
+
+    def gaussian(self) -> Gaussian:
+        return Gaussian(self.as_fields(self.offset[None])[0], self)
 
     def changed(self, **stored: Tensor) -> "TaperedCovariance":
         kept = {name: getattr(self, name) for name in self.STORED}

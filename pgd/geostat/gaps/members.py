@@ -36,8 +36,7 @@ class Members(Part):
 
     def without(self, members: list[int]) -> Gaussian:
         if self._latest is None or self._latest[0] != members or self._latest[1].mean.device != self.mean.device:
-            others = self.archive.without(members)
-            self._latest = members, Gaussian(others.as_fields(others.offset[None])[0], others)
+            self._latest = members, self.archive.without(members).gaussian()
         return self._latest[1]
 
     def find(self, case: Case) -> int | None:

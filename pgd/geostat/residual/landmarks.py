@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from pgd.data.patterns import far_apart
 from pgd.domain import Domain
 
 COUNTS = (192, 32, 5)  # the landmarks of each scale; every value has a weight for each
@@ -23,7 +24,8 @@ class Landmarks(nn.Module):
         places = torch.cat([places, 10 * channel[:, None]], 1)  # far enough to keep the fields apart
         self.counts = [min(max(count, 2 * len(varying)), len(places)) for count in COUNTS]
         self.register_buffer("places", places, persistent=False)
-        self.register_buffer("chosen", _farthest(places, self.counts[0]) if chosen is None else chosen)
+        chosen = torch.tensor(far_apart(places.cpu().numpy(), self.counts[0])) if chosen is None else chosen
+        self.register_buffer("chosen", chosen)
         self._weights: list[Tensor] = []
 
     @property
@@ -43,12 +45,3 @@ class Landmarks(nn.Module):
         columns = x.transpose(0, 1).flatten(1)
         scales = [shares @ (shares.T @ columns / (shares.sum(0)[:, None] + 1e-9)) for shares in weights]
         return torch.cat([scale.view(len(columns), len(x), -1) for scale in scales], 2).transpose(0, 1)
-
-
-def _farthest(places: Tensor, count: int) -> Tensor:
-    """Each is the farthest from those before it."""
-    chosen, distance = [], torch.full_like(places[:, 0], torch.inf)
-    for _ in range(count):
-        chosen.append(int(distance.argmax()))
-        distance = distance.minimum((places - places[chosen[-1]]).norm(dim=1))
-    return torch.tensor(chosen)

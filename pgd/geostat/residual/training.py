@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pgd.data.cleaning import spread
+from pgd.geostat.cases import MOST_CASES
 from pgd.geostat.covariance.fitting import with_cases
 from pgd.geostat.covariance.tapered import TaperedCovariance
 from pgd.geostat.residual.denoiser import ResidualDenoiser
@@ -21,8 +22,7 @@ from pgd.modules.small_networks import Allowance, fit_on_cpu
 from pgd.numerics import generator
 
 BLOCKS = 4  # each is kriged under the covariance of the others
-MOST_CASES = 2000  # as for that covariance
-MOST_VALUES = 2**24  # of all those cases, 64 MB
+MOST_VALUES = 2**24  # of all the cases that it learns from, 64 MB
 MOST_STEPS_A_CASE = 10  # more only learn the cases by heart
 TRAINING_SHARE = 0.9  # of the minutes; the rest is for the trial
 

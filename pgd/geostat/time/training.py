@@ -10,7 +10,6 @@ from torch import Tensor
 
 from pgd.data.cleaning import spread
 from pgd.domain import calendar_of, to_days
-from pgd.gaussian import Gaussian
 from pgd.geostat.cases import MOST_CASES, MOST_VALUES, TAIL_CASES, seen_of
 from pgd.geostat.covariance.dynamics import fit_dynamics
 from pgd.geostat.covariance.fitting import Refit, fit_archive, with_cases
@@ -79,9 +78,7 @@ def _wider_tails(prior: Prior, tails: Tails, refit: Refit, count: int, covarianc
     held = max(2, min(TAIL_CASES, count // 5))
     anomalies = refit(torch.arange(count - held))
     judge = with_cases(covariance, anomalies[:-held])
-    dated = measure_tails(
-        prior, Gaussian(judge.as_fields(judge.offset[None])[0], judge), judge.as_fields(anomalies[-held:])
-    )
+    dated = measure_tails(prior, judge.gaussian(), judge.as_fields(anomalies[-held:]))
     return {
         name: {key: np.maximum(value, (dated.get(name) or undated)[key]).tolist() for key, value in undated.items()}
         for name, undated in tails.items()

@@ -16,7 +16,7 @@ from pgd.geostat.warps.find_warp import TOUCHING, find_warp
 from pgd.geostat.warps.transform import Warps
 from pgd.geostat.warps.warp import Warp
 
-MOST_CASES = 1500  # from which the warps are bounds, to take seconds
+MOST_CASES = 1500  # from which the warps are found, to take seconds
 MOST_VALUES = 2**23  # of all those cases, likewise
 MOST_OUTSIDE = 0.05  # the share of a field's values that may lie beyond the bounds that the user gives
 
