@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 PROBLEMS := $(basename $(notdir $(wildcard conf/problems/*.yaml)))
 COMPARISONS := $(basename $(notdir $(wildcard conf/compare/*.yaml)))
-BENCHMARKS := solvers sampling growth exact calibration noise particles placement waiting turbulence
+BENCHMARKS := solvers sampling growth exact calibration particles placement waiting turbulence
 
 .PHONY: install demo test test-all lint docs results $(PROBLEMS:%=data-%) $(PROBLEMS:%=prior-%) $(COMPARISONS:%=compare-%) $(BENCHMARKS:%=benchmark-%)
 .SECONDARY:
@@ -65,7 +65,7 @@ $(BENCHMARKS:%=benchmark-%): benchmark-%: | $(INSTALLED)
 	$(BIN)/python -m benchmarks.$*
 
 benchmark-exact: data/darcy_test.h5 data/poisson_test.h5 data/helmholtz_test.h5
-benchmark-calibration benchmark-noise: $(patsubst %,data/%_test.h5,$(filter-out kolmogorov,$(PROBLEMS)))
+benchmark-calibration: $(patsubst %,data/%_test.h5,$(filter-out kolmogorov,$(PROBLEMS)))
 benchmark-turbulence: data/kolmogorov_test.h5
 benchmark-particles: data/darcy_test.h5
 benchmark-placement: data/darcy_test.h5 data/poisson_test.h5
