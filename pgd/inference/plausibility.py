@@ -25,8 +25,9 @@ def reading_warnings(prior: Prior, batch: Batch) -> list[str]:
     draws = prior.remember("draws", lambda: batch.fit.covariance.draws(CaseNoise([generator(0)], PRIOR_DRAWS)))
     variance = observation.read(draws).square().mean(0) + observation.noise**2 + 1e-4
     mean = observation.read(batch.fit.mean[None])[0] / batch.scale
+    variance, mean, readings = variance.cpu(), mean.cpu(), batch.values[0].cpu()
     for channel, block in observation.blocks.items():
-        name, values, std = batch.problem.fields[channel], batch.values[0, block], rms(variance[block].sqrt())
+        name, values, std = batch.problem.fields[channel], readings[block], rms(variance[block].sqrt())
         distance, size = rms(values) / std, rms(values + mean[block]) / rms(torch.sqrt(mean**2 + variance)[block])
         if distance > TOO_FAR:
             cause = f"they lie {distance:.3g} standard deviations from its mean"
@@ -40,12 +41,12 @@ def reading_warnings(prior: Prior, batch: Batch) -> list[str]:
 
 def sample_warnings(batch: Batch, draws: Tensor, misfit: Tensor) -> list[str]:
     """`draws (draw, C, X, Y)` and their `misfit (draw, M)`, both normalised."""
-    messages = []
+    messages, draws, misfit, noise = [], draws.cpu(), misfit.cpu(), batch.observation.noise.cpu()
     for channel, name in enumerate(batch.problem.fields):
         block = batch.observation.blocks.get(channel)
         if (size := rms(draws[:, channel])) > TOO_FAR:
             cause = f"samples of {name} lie {size:.3g} standard deviations from its mean"
-        elif block and (missed := rms(misfit[:, block])) > POOR_FIT + 2 * rms(batch.observation.noise[block]):
+        elif block and (missed := rms(misfit[:, block])) > POOR_FIT + 2 * rms(noise[block]):
             cause = f"samples miss the readings of {name} by {missed:.2g} of its standard deviation"
         else:
             continue

@@ -44,8 +44,12 @@ class Observation:
     @cached_property
     def blocks(self) -> dict[int, slice]:
         """The readings of each channel."""
-        channels, counts = (part.tolist() for part in self.channel.unique_consecutive(return_counts=True))
+        channels, counts = (part.tolist() for part in self.channel.cpu().unique_consecutive(return_counts=True))
         return {channel: slice(sum(counts[:at]), sum(counts[: at + 1])) for at, channel in enumerate(channels)}
+
+    @cached_property
+    def noise_key(self) -> bytes:
+        return self.noise.cpu().numpy().tobytes()
 
     @property
     def blind(self) -> Tensor:

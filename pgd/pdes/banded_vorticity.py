@@ -32,7 +32,8 @@ class BandedVorticity:
         self.to_velocity = torch.where(squared > 0, wavenumber / squared, 0)
         self.from_square = -0.25j * wavenumber.conj() ** 2 / math.prod(shape)
         self.corner = (..., slice(2 * band.top[0] + 1), slice(2 * band.top[1] + 1))
-        x, y = (2 * math.pi / n * (top * torch.arange(n) % n).to(like) for top, n in zip(band.top, shape, strict=True))
+        turns = [top * torch.arange(n, device=like.device) % n for top, n in zip(band.top, shape, strict=True)]
+        x, y = (2 * math.pi / len(turn) * turn.to(like) for turn in turns)
         self.inverse_wave = torch.exp(-1j * (x[:, None] + y))
 
     def on(self, band: Band, shape: tuple[int, int]) -> "BandedVorticity":

@@ -37,6 +37,7 @@ class InverseLaplacian:
         values_x, vectors_x = _second_difference_modes(grid.shape[0] - 2, grid.spacing[0], open_right)
         values_y, vectors_y = _second_difference_modes(grid.shape[1] - 2, grid.spacing[1], False)
         self.eigenvalues = values_x[:, None] + values_y - shift
+        self._short_gain = 1 / (0.75 * self.eigenvalues[-1, -1].item())
         self._exact = (vectors_x.contiguous(), vectors_y.contiguous(), 1 / self.eigenvalues)
         self._cast: dict[tuple[torch.dtype, torch.device], list[Tensor]] = {}
 
@@ -46,7 +47,7 @@ class InverseLaplacian:
     def roughly(self, f: Tensor) -> Tensor:
         """In a third of the time, for a preconditioner: the shorter half of each axis's waves share one eigenvalue."""
         along_x, along_y, inverse = self._like(f)
-        (nx, ny), rest = ((n + 1) // 2 for n in inverse.shape), 1 / (0.75 * self.eigenvalues[-1, -1].item())
+        (nx, ny), rest = ((n + 1) // 2 for n in inverse.shape), self._short_gain
         return _filtered(f, along_x[:, :nx], along_y[:, :ny], inverse[:nx, :ny] - rest).add_(f, alpha=rest)
 
     def _like(self, f: Tensor) -> list[Tensor]:

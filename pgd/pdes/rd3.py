@@ -40,8 +40,9 @@ class Competition(ReactionDiffusion):
 
     def reaction_rate(self, parameters: Fields) -> float:
         require("competition" in parameters, "rd3's solver needs the parameter `competition`, shaped (case, 3, 3).")
-        require(parameters["competition"].min() >= 0, "The competition coefficients must not be negative.")
-        return 1 + parameters["competition"].sum(-1).max().item()
+        competition = parameters["competition"].cpu()
+        require(competition.min() >= 0, "The competition coefficients must not be negative.")
+        return 1 + competition.sum(-1).max().item()
 
     def residual(self, fields: Fields, parameters: Fields) -> Tensor:
         if "competition" not in parameters:
