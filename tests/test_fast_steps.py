@@ -53,7 +53,7 @@ def test_chebyshev_meets_its_tolerance_whatever_else_is_in_the_batch(tolerance):
     values = torch.stack([torch.linspace(1, top, 50, dtype=torch.float64) for top in (1, 4, 100)])
 
     def solve(rows):
-        return chebyshev(rows.mul, torch.clone, torch.ones_like(rows), rows[:, :1], rows[:, -1:], tolerance)
+        return chebyshev(rows.mul, torch.clone, rows[:, :1], rows[:, -1:], tolerance)(torch.ones_like(rows))
 
     assert (solve(values) * values - 1).abs().max() <= tolerance
     torch.testing.assert_close(solve(values)[1:2], solve(values[1:2]))

@@ -66,7 +66,7 @@ class Denoiser(nn.Module):
 
     def linear(self, x: Tensor, sigma: Tensor | float) -> Tensor:
         """`W`, the Gaussian part alone."""
-        noise = torch.as_tensor(sigma).to(x).view(-1, 1) ** 2
+        noise = torch.as_tensor(sigma).to(x, non_blocking=True).view(-1, 1) ** 2
         with torch.autocast(x.device.type, enabled=False):
             return self.fit.covariance.filter(x, lambda variance: variance / (variance + noise))
 
@@ -83,7 +83,7 @@ class Denoiser(nn.Module):
     def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
         if not self.has_network:
             return self.linear(x, sigma)
-        sigma = torch.as_tensor(sigma).to(x).view(-1)
+        sigma = torch.as_tensor(sigma).to(x, non_blocking=True).view(-1)
         s, dtype = sigma.view(-1, 1, 1, 1), next(self.network.parameters(), x).dtype
         if self.plain:
             skip, features = x / (1 + s**2), (x * (1 + s**2).rsqrt()).to(dtype)

@@ -1,8 +1,9 @@
 """One channel's share of a spectral covariance's `H C H'`, from its modes at that channel's readings."""
 
 from functools import cached_property
-from typing import NamedTuple
+from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -59,30 +60,23 @@ class ChannelModes:
         return along_x, which, (self.bases[1][nodes[:, 1]] * shares[:, 1, :, None].float()).sum(1)
 
     @cached_property
-    def _grid_rows(self) -> list["GridRow"]:
+    def _grid_rows(self) -> list[tuple[Tensor, int, int, Tensor, Tensor, Tensor]]:
+        """For each row of the grid that is read, its x modes, and the sensors that read it with their weighted y modes.
+
+        The sensors from its `first` member on have the distinct values of x numbered `lowest + which_x`.
+        """
         assert self.axes
         (_, which, along_y), neighbours, shares = self._along, self.axes[0][:, 0], self.axes[1][:, 0].float()
-        rows = []
-        for row in neighbours[shares > 0].unique().tolist():
-            members, side = ((neighbours == row) & (shares > 0)).nonzero(as_tuple=True)
-            first, members_y = int(members[0]), along_y[members] * shares[members, side, None]
-            lowest = int(which[first:].min())
-            rows.append(GridRow(self.bases[0][row], first, lowest, which[first:] - lowest, members, members_y))
-        return rows
-
-
-class GridRow(NamedTuple):
-    """A row of the grid, with its x `modes`. The sensors that read it are its `members`, with these weighted y modes.
-
-    The sensors from its `first` member on have the distinct values of x numbered `lowest + which_x`.
-    """
-
-    modes: Tensor
-    first: int
-    lowest: int
-    which_x: Tensor
-    members: Tensor
-    members_y: Tensor
+        rows, order = neighbours.where(shares > 0, -1).flatten().sort(stable=True)
+        members = order // 2
+        members_y, least = along_y[members] * shares.flatten()[order, None], which.flip(0).cummin(0).values.flip(0)
+        table, grid_rows = torch.stack([rows, members, least[members]]).cpu().numpy(), []  # one wait for the device
+        for start, stop in pairwise([*np.unique(table[0], return_index=True)[1], len(rows)]):
+            (row, first, lowest), own = table[:, start].tolist(), slice(start, stop)
+            if row >= 0:
+                which_x = which[first:] - lowest
+                grid_rows.append((self.bases[0][row], first, lowest, which_x, members[own], members_y[own]))
+        return grid_rows
 
 
 def _symmetric_product(left: Tensor, right: Tensor, strips: int = 3) -> Tensor:

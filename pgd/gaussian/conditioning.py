@@ -34,8 +34,7 @@ def condition(
     """
     if not len(observation):
         return Unconditioned(covariance if math.isinf(sigma) else covariance.at_noise(sigma), observation)
-    noise = observation.noise.cpu().numpy().tobytes()
-    if noise not in observation.posteriors:
+    if (noise := observation.noise_key) not in observation.posteriors:
         observation.posteriors.clear()
     kept, key = observation.posteriors.setdefault(noise, {}), (covariance, jitter, sigma)
     if key not in kept:

@@ -1,6 +1,6 @@
 """The ways in which `condition` inverts the readings' covariance `K`. Each acts on rows, `(B, M)` to `(B, M)`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations
 
 import torch
@@ -17,11 +17,11 @@ FAR = 96  # and those from all over the domain
 
 
 class Cholesky:
-    """`K = L L'`."""
+    """`K = L L'`. A factor that is not `checked` leaves that to a later one, which takes it among its `earlier`."""
 
-    def __init__(self, matrix: Tensor) -> None:
-        self.factor, failed = torch.linalg.cholesky_ex(matrix)
-        if failed:
+    def __init__(self, matrix: Tensor, checked: bool = True, earlier: Sequence["Cholesky"] = ()) -> None:
+        self.factor, self.failed = torch.linalg.cholesky_ex(matrix)
+        if checked and sum((root.failed for root in earlier), self.failed):
             raise DivergenceError(
                 "The readings' covariance is singular. Raise --nugget, or give the readings a noise level."
             )
@@ -99,15 +99,15 @@ def by_channel(blocks: list[Tensor], modes: Modes) -> TensorMap:
     With `diag(blocks) = L L'` and `L^-1 U = Q R`, `K` is `L (I + Q R coupling R' Q') L'`. Only the blocks and
     `I + R coupling R'` are factored.
     """
-    roots = [Cholesky(block) for block in blocks]
+    roots = [Cholesky(block, checked=False) for block in blocks]
     splits = [torch.linalg.qr(root.whiten(part.T).T) for root, part in zip(roots, modes.readings, strict=True)]
     vectors = [split.R @ part for split, part in zip(splits, modes.vectors, strict=True)]
     widths = [len(part) for part in vectors]
-    core = torch.eye(sum(widths)).to(modes.variance) / 2
+    core = modes.variance.new_full((sum(widths),), 0.5).diag()
     cells = [row.split(widths, 1) for row in core.split(widths)]
     for one, other in combinations(range(len(blocks)), 2):
         cells[one][other].copy_((vectors[one] * modes.variance) @ vectors[other].T)
-    core_root = Cholesky(core + core.T)
+    core_root = Cholesky(core + core.T, earlier=roots)
 
     def solve(rows: Tensor) -> Tensor:
         parts = rows.split([len(block) for block in blocks], 1)

@@ -5,12 +5,13 @@ import math
 from collections.abc import Callable
 from itertools import combinations
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from pgd.gaussian.channel_modes import ChannelModes
 from pgd.gaussian.covariance import Covariance, Modes
-from pgd.numerics import CaseNoise, full_precision
+from pgd.numerics import CaseNoise, full_precision, on_host
 from pgd.observation import Observation
 
 Gain = Callable[[Tensor], Tensor]  # a function of the variances `lam`
@@ -45,7 +46,8 @@ class SpectralCovariance(nn.Module, Covariance):
         share = self.dense_vectors.new_zeros(len(self.basis_x), len(self.dense_index))
         share.index_add_(0, self._dense_channel, self.dense_vectors**2)
         self.register_buffer("channel_share", share, persistent=False)
-        place = divmod(self.dense_index.cpu().numpy() % self.tail_variance[0].numel(), self.basis_y.shape[1])
+        channel, *place = np.unravel_index(self.dense_index.cpu().numpy(), self.tail_variance.shape)
+        self._dense_starts = channel.searchsorted(range(len(self.basis_x) + 1)).tolist()
         self._dense_reach = 1 + max(int(axis.max(initial=0)) for axis in place)
 
     @full_precision()
@@ -53,9 +55,11 @@ class SpectralCovariance(nn.Module, Covariance):
         """`T' gain(lam) T x` for `x (B, C, X, Y)`. `gain` maps `(1, modes)` to that or to `(B, modes)`.
 
         A channel that no sensor reads often comes as zeros. It needs no transform, and returns as dense modes alone.
+        Only a CPU looks for such channels, as a GPU would wait longer for the answer than the transform takes.
         """
         bases = list(zip(self.basis_x.to(x.dtype), self.basis_y.to(x.dtype), strict=True))
-        filled = [x.requires_grad or bool(field[:1, ::8, ::8].any() or field.any()) for field in x.unbind(1)]
+        every = x.requires_grad or not on_host(x)
+        filled = [every or bool(field[:1, ::8, ::8].any() or field.any()) for field in x.unbind(1)]
         channels = zip(x.unbind(1), bases, filled, strict=True)
         modes = torch.stack([_transform(field, *pair) if full else field for field, pair, full in channels], 1)
         modes, vectors = modes.flatten(1), self.dense_vectors.to(x.dtype)
@@ -118,7 +122,7 @@ class SpectralCovariance(nn.Module, Covariance):
 
     def _channel_modes(self, observation: Observation, channel: int) -> ChannelModes:
         def make() -> ChannelModes:
-            own = self._dense_channel == channel
+            own = slice(*self._dense_starts[channel : channel + 2])
             index, vectors = self.dense_index[own] % self.tail_variance[0].numel(), self.dense_vectors[own].double()
             readings = observation.select(observation.blocks[channel])
             return ChannelModes(self.basis_x[channel], self.basis_y[channel], index, vectors, readings)
@@ -139,7 +143,7 @@ class SpectralCovariance(nn.Module, Covariance):
 
         The correlations of their dense modes are shrunk by the share of their squares that chance explains.
         """
-        chosen = (self._dense_channel >= channels.start) & (self._dense_channel < channels.stop)
+        chosen = slice(self._dense_starts[channels.start], self._dense_starts[channels.stop])
         vectors = self.dense_vectors[chosen].double()
         dense = (vectors * self.dense_variance) @ vectors.T
         std = dense.diagonal().clamp(min=1e-30).sqrt()
@@ -153,7 +157,7 @@ class SpectralCovariance(nn.Module, Covariance):
         dense, tail = (vectors * self.dense_variance) @ vectors.T, self.tail_variance * factors[:, None, None] ** 2
         return self._with(dense, tail, range(len(factors)), slice(None))
 
-    def _with(self, dense: Tensor, tail: Tensor, channels: range, chosen: Tensor | slice) -> "SpectralCovariance":
+    def _with(self, dense: Tensor, tail: Tensor, channels: range, chosen: slice) -> "SpectralCovariance":
         """Other variances on the bases of some `channels`, whose dense modes are `chosen`."""
         (variance, rotation), kept = torch.linalg.eigh(dense), slice(channels.start, channels.stop)
         return SpectralCovariance(

@@ -17,7 +17,8 @@ class Fourier:
     def modes(self) -> tuple[Tensor, Tensor]:
         """The whole wavenumbers in x, as a column, and in y, as a row."""
         nx, ny = self.shape
-        mx, my = torch.fft.fftfreq(nx, 1 / nx).round(), torch.arange(ny // 2 + 1)
+        mx = torch.fft.fftfreq(nx, 1 / nx, device=self.like.device).round()
+        my = torch.arange(ny // 2 + 1, device=self.like.device)
         return mx.to(self.like)[:, None], my.to(self.like)[None]
 
     def synthesise(self, waves: Tensor) -> Tensor:
@@ -42,7 +43,7 @@ class Band(NamedTuple):
 
     def modes(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The whole wavenumbers in x, as a column, and in y, as a row."""
-        mx, my = (torch.arange(-top, top + 1).to(like) for top in self.top)
+        mx, my = (torch.arange(-top, top + 1, device=like.device).to(like) for top in self.top)
         return mx[:, None], my[None]
 
     def amplitudes(self, field: Tensor) -> Tensor:

@@ -56,6 +56,11 @@ def with_float64(device: torch.device | str) -> torch.device:
     return torch.device("cpu")
 
 
+def on_host(tensor: torch.Tensor) -> bool:
+    """Whether Python can read its values without waiting for a device to finish its queue."""
+    return tensor.device == torch.device("cpu")
+
+
 def fast_bfloat16(device: torch.device) -> bool:
     """Whether the hardware multiplies bfloat16 natively. Emulated, it is slower than float32."""
     if device.type == "cuda":

@@ -31,7 +31,7 @@ class CaseNoise:
                     torch.neg(case[index - 1], out=draw)
                 else:
                     draw.normal_(generator=source)
-        return noise.flatten(0, 2).to(like)
+        return noise.flatten(0, 2).to(like, non_blocking=True)
 
     def uniform(self) -> Tensor:
         """`(population, particle)`, float64."""

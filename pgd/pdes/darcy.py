@@ -77,8 +77,8 @@ class Darcy(Problem):
     def _rough_inverse(self, a: Tensor, operator: TensorMap) -> TensorMap:
         """Relative to the Laplacian, the operator's eigenvalues lie between the least and the largest `a`."""
         low, high = a.amin((-2, -1), keepdim=True), a.amax((-2, -1), keepdim=True)
-        return lambda f: chebyshev(
-            lambda v: operator(with_walls(v)), self._preconditioner.roughly, f, low, high, DERIVATIVE_TOLERANCE
+        return chebyshev(
+            lambda v: operator(with_walls(v)), self._preconditioner.roughly, low, high, DERIVATIVE_TOLERANCE
         )
 
     def _invert(self, operator: TensorMap, tolerance: float, f: Tensor) -> Tensor:
