@@ -41,11 +41,25 @@ def fields():
 
 @cache
 def fitted(dense_modes=20):
-    return fit_gaussian(lambda most: fields()[:most].split(700), dense_modes)
+    return fit_gaussian(fields(), dense_modes)
 
 
 def dense(fit, sigma=math.inf):
     return fit.covariance.filter(IDENTITY, posterior_variance(sigma)).flatten(1).double()
+
+
+def test_the_fit_reads_each_case_once_and_owes_its_moments_to_all_of_them(monkeypatch):
+    monkeypatch.setattr("pgd.gaussian.fit.BASIS_CASES", 5)
+    cases, seen = fields(), []
+    fit = fit_gaussian(cases, 20, lambda batch: seen.append(batch) or batch)
+    assert torch.equal(torch.cat(seen).sort(0).values, cases.sort(0).values)
+    assert torch.allclose(fit.mean, cases.mean(0), atol=1e-5)
+    assert torch.allclose(fit.scale, cases.var(0, correction=0).mean((1, 2)).sqrt(), rtol=1e-4)
+    covariance, x = fit.covariance, fit.normalise(cases).flatten(1).double()
+    basis = torch.block_diag(*map(torch.kron, covariance.basis_x, covariance.basis_y)).double()
+    modelled = torch.eye(60)
+    modelled[covariance.dense_index[:, None], covariance.dense_index] = 1
+    assert torch.allclose(basis.T @ dense(fit) @ basis, (x @ basis).T.cov() * modelled, atol=1e-4)
 
 
 def sensors(count=14, first=None, boxes=False):

@@ -45,7 +45,7 @@ class LinearFlow:
 
 def test_on_a_linear_gaussian_problem_the_draws_are_the_posteriors():
     source, sigma = generator(0), 1.0
-    covariance = fit_gaussian(lambda _: [torch.randn(300, 1, 4, 4, generator=generator(1)).cumsum(3)]).covariance
+    covariance = fit_gaussian(torch.randn(300, 1, 4, 4, generator=generator(1)).cumsum(3)).covariance
     prior = covariance.filter(torch.eye(16).view(16, 1, 4, 4), lambda lam: lam).flatten(1)
     matrix, noise = torch.randn(16, 6, generator=source) / 4, torch.full((6,), sigma)
     values = 0.3 * torch.randn(6, generator=source)

@@ -1,7 +1,8 @@
 """The normalisation and the Gaussian fit of a training set."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,13 @@ from pgd.domain import Domain
 from pgd.gaussian.low_rank import LowRankCovariance
 from pgd.gaussian.modes import fit_modes, most_cases
 from pgd.gaussian.spectral import SpectralCovariance, to_modes
-from pgd.numerics import full_precision, gathered
+from pgd.numerics import TensorMap, full_precision, gathered
 from pgd.observation import Observation, Operator, Readings, observe
-
-Batches = Callable[[int], Iterable[Tensor]]
-"""From a `count`, one pass over at most `count` evenly spread cases, in batches `(B, C, ...)`."""
 
 FIT_CASES = 20_000  # the most that the moments are taken from, which bounds the time
 BASIS_CASES = 2_000  # the bases need fewer, as every row and column of a case counts
+BASIS_VALUES = 2**26  # of those cases together, which stay in memory: 256 MB
+BATCH_VALUES = 2**20  # small enough to stay in the processor's cache
 CASES_PER_DENSE_MODE = 3  # with fewer, the dense modes' covariance would be mostly chance
 STD_FLOOR = 0.05  # so that readings can still overturn a node that the denoiser is sure of
 BUFFERS = ("mean", "scale", "levels", "varying", "inside")
@@ -100,51 +100,72 @@ class GaussianFit(nn.Module):
 
 
 @full_precision()
-def fit_low_rank(batches: Batches, most_modes: int = 1024) -> GaussianFit:
-    """The fit for any domain: the leading modes of as many cases as memory allows."""
-    count, mean, scale, levels, varying, inside = _moments(batches(FIT_CASES))
-    count, per_channel = min(count, most_cases(mean.numel())), scale.view(-1, *[1] * (mean.ndim - 1))
-    cases = gathered((((batch - mean) / per_channel).nan_to_num_() for batch in batches(count)), count)
-    return GaussianFit(fit_modes(cases, most_modes), mean, scale, levels, varying, inside)
+def fit_low_rank(cases: Any, most_modes: int = 1024, prepare: TensorMap = torch.asarray) -> GaussianFit:
+    """The fit for any domain, in one pass: the leading modes of as many cases as memory allows."""
+    sample, rest = _one_pass(cases, most_cases(cases[0].numel()), prepare)
+    _, mean, scale, levels, varying, inside = _moments(chain(_batches(sample), rest))
+    sample.sub_(mean).div_(scale.view(-1, *[1] * (mean.ndim - 1))).nan_to_num_()
+    return GaussianFit(fit_modes(sample, most_modes), mean, scale, levels, varying, inside)
 
 
 @full_precision()
-def fit_gaussian(batches: Batches, dense_modes: int = 1024) -> GaussianFit:
-    """The fit for a regular grid, in four streaming passes.
+def fit_gaussian(cases: Any, dense_modes: int = 1024, prepare: TensorMap = torch.asarray) -> GaussianFit:
+    """The fit for a regular grid, in one pass over a sequence of `cases (C, X, Y)`. Each batch goes through `prepare`.
 
-    At most `dense_modes` modes, shared evenly by the channels, get a full covariance.
+    A sample gives the bases, and picks at most `dense_modes` modes, evenly from the channels, for a full covariance.
+    All cases are summed about the sample's mean and on its scale, and the sums are put right at the end.
     """
-    count, mean, scale, levels, varying, inside = _moments(batches(FIT_CASES))
+    sample, rest = _one_pass(cases, min(BASIS_CASES, max(2, BASIS_VALUES // cases[0].numel())), prepare)
+    _, centre, unit, *_ = _moments(_batches(sample))
 
-    def normalised(cases: int) -> Iterable[Tensor]:
-        return (((batch - mean) / scale[:, None, None]).nan_to_num_() for batch in batches(cases))
+    def normalised(batch: Tensor) -> Tensor:
+        return (batch - centre).div_(unit[:, None, None]).nan_to_num_()
 
-    basis_x, basis_y = _separable_basis(normalised(BASIS_CASES))
-    power = torch.zeros_like(mean)
-    for x in normalised(BASIS_CASES):
-        power += to_modes(x, basis_x, basis_y).square().sum(0)
-    channels, nodes = len(mean), mean[0].numel()
-    per_channel = min(nodes, max(1, min(dense_modes, count // CASES_PER_DENSE_MODE) // channels))
+    bases = _separable_basis(map(normalised, _batches(sample)))
+    power = sum((to_modes(normalised(x), *bases).square().sum(0) for x in _batches(sample)), torch.zeros_like(centre))
+    channels, nodes = len(centre), centre[0].numel()
+    per_channel = min(nodes, max(1, min(dense_modes, min(len(cases), FIT_CASES) // CASES_PER_DENSE_MODE) // channels))
     strongest = power.flatten(1).topk(per_channel).indices + nodes * torch.arange(channels)[:, None]
     index = strongest.flatten().sort().values
+    tail, dense = torch.zeros(centre.numel()).double(), torch.zeros(len(index), len(index)).double()
 
-    tail, dense = torch.zeros(mean.numel()), torch.zeros(len(index), len(index), dtype=torch.float64)
-    for x in normalised(FIT_CASES):
-        modes = to_modes(x, basis_x, basis_y).flatten(1)
-        tail += modes.square().sum(0)
+    def summed(batch: Tensor, weight: int = 1) -> Tensor:
+        modes = to_modes(normalised(batch), *bases).flatten(1)
         kept = modes[:, index].double()
-        dense.addmm_(kept.T, kept)
-    tail[index] = 0
-    variance, vectors = torch.linalg.eigh(dense / (count - 1))
+        tail.add_(modes.square_().sum(0), alpha=weight)
+        dense.addmm_(kept.T, kept, alpha=weight)
+        return batch
+
+    count, mean, scale, levels, varying, inside = _moments(map(summed, chain(_batches(sample), rest)))
+    summed(mean[None], -count)  # which makes them sums about the mean
+    factor = (unit / scale).double().repeat_interleave(nodes) / (count - 1) ** 0.5
+    variance, vectors = torch.linalg.eigh(dense * factor[index] * factor[index, None])
     covariance = SpectralCovariance(
-        basis_x=basis_x,
-        basis_y=basis_y,
+        basis_x=bases[0],
+        basis_y=bases[1],
         dense_index=index,
         dense_vectors=vectors.flip(1).float(),
         dense_variance=variance.flip(0).clamp(min=0).float(),
-        tail_variance=tail.view_as(mean) / (count - 1),
+        tail_variance=(tail * factor**2).index_fill_(0, index, 0).clamp(min=0).float().view_as(mean),
     )
     return GaussianFit(covariance, mean, scale, levels, varying, inside)
+
+
+def _one_pass(cases: Any, size: int, prepare: TensorMap) -> tuple[Tensor, Iterator[Tensor]]:
+    """Of at most `FIT_CASES` evenly spread cases: a sample of at most `size` from all over, and batches of the rest."""
+    chosen = np.linspace(0, len(cases) - 1, min(len(cases), FIT_CASES)).round().astype(int)
+    early = chosen[np.linspace(0, len(chosen) - 1, min(len(chosen), size)).round().astype(int)]
+    step = max(1, BATCH_VALUES // cases[0].numel())
+
+    def read(indices: list[int]) -> Iterator[Tensor]:
+        for start in range(0, len(indices), step):
+            yield prepare(torch.stack([cases[index] for index in indices[start : start + step]]))
+
+    return gathered(read(early.tolist()), len(early)), read(np.setdiff1d(chosen, early).tolist())
+
+
+def _batches(cases: Tensor) -> tuple[Tensor, ...]:
+    return cases.split(max(1, BATCH_VALUES // cases[0].numel()))
 
 
 def _moments(batches: Iterable[Tensor]) -> tuple[int, Tensor, Tensor, Tensor, Tensor, Tensor]:

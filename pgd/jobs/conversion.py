@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from pgd.commands.model import Architecture
-from pgd.data.cleaning import CleanCases, batches_of
+from pgd.data.cleaning import CleanCases
 from pgd.data.dataset import FieldDataset
 from pgd.diffusion.converted.snapshot import read_network
 from pgd.diffusion.converted.song import SnapshotDenoiser
@@ -71,7 +71,7 @@ def _gaussian_fit(
         for warning in cases.warnings:
             warn(warning)
         training = {"fit": "--data", "cases": len(cases), "data_seed": dataset.sources[0].seed}
-        return fit_gaussian(lambda most: batches_of(cases, most)), training, dataset.problem
+        return fit_gaussian(cases), training, dataset.problem
     if shipped and shipped.grid.shape == problem.grid.shape:
         return shipped.fit, {"fit": "the shipped prior's", "cases": shipped.diffusion.cases}, problem
     return None, {"fit": None}, problem

@@ -1,8 +1,7 @@
 """The first step of training: the Gaussian fit, and a prior with a fresh network on it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from pgd.domain import Domain, Grid
 from pgd.domain.times import to_days, to_json
 from pgd.errors import require
 from pgd.gaussian import normality
-from pgd.gaussian.fit import fit_gaussian, fit_low_rank
+from pgd.gaussian.fit import FIT_CASES, fit_gaussian, fit_low_rank
 from pgd.inference import FieldSpace, Prior
 from pgd.inference.diffusion import Diffusion
 from pgd.inference.limits import check_memory
@@ -105,20 +104,20 @@ def field_space(dataset: FieldDataset) -> FieldSpace:
 
 def _denoiser(data: FieldDataModule, fitted: Any, options: Recipe) -> Denoiser:
     problem, augment, modes = data.dataset.problem, augmentation(data, options), options.model.dense_modes
-    with tqdm(desc="Gaussian fit", unit=" cases read", mininterval=2) as bar:
+    parts = [fitted, data.shown(fitted)] if options.model.denoises == "inputs" else [fitted]
+    total = sum(min(len(cases), FIT_CASES) for cases in parts)
+    with tqdm(desc="Gaussian fit", total=total, unit=" cases", mininterval=2) as bar, torch.random.fork_rng([]):
+        torch.manual_seed(options.seed)  # of the symmetries
 
-        def batches(cases: Any, most: int) -> Iterator[Tensor]:
-            with torch.random.fork_rng([]):  # every pass sees the same symmetries
-                torch.manual_seed(options.seed)
-                for batch in batches_of(cases, most):
-                    bar.update(len(batch))
-                    yield augment(batch)
+        def prepare(batch: Tensor) -> Tensor:
+            bar.update(len(batch))
+            return augment(batch)
 
-        fit = (fit_gaussian if is_image(problem.grid) else fit_low_rank)(partial(batches, fitted), modes)
-        if options.model.denoises != "inputs":
-            return Denoiser(fit, problem.grid, options.model)
-        of_inputs = fit_gaussian(partial(batches, data.shown(fitted)), modes // len(problem.fields))
-    return InputsDenoiser(fit, on_scale(of_inputs, fit.scale[: len(problem.inputs)]), problem.grid, options.model)
+        fit = (fit_gaussian if is_image(problem.grid) else fit_low_rank)(fitted, modes, prepare)
+        of_inputs = [fit_gaussian(cases, modes // len(problem.fields), prepare) for cases in parts[1:]]
+    if not of_inputs:
+        return Denoiser(fit, problem.grid, options.model)
+    return InputsDenoiser(fit, on_scale(of_inputs[0], fit.scale[: len(problem.inputs)]), problem.grid, options.model)
 
 
 def _parameter_quantiles(data: FieldDataModule) -> dict[str, Any]:
