@@ -1,26 +1,33 @@
 """Muon for the convolutions and Adam for the rest, as one optimiser. torch's own Muon takes only matrices."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from pgd.numerics import fast_bfloat16
+from pgd.numerics import full_precision
 
 # As a multiple of the recent mean. One far longer would fill the momentum, which Muon follows for dozens of steps.
 LONGEST_GRADIENT = 3.0
 
 
-def orthogonalise(matrix: Tensor, iterations: int = 5) -> Tensor:
-    """Move every singular value near to 1, by Newton-Schulz iterations with Muon's quintic."""
-    tall = matrix.shape[0] > matrix.shape[1]
-    x = (matrix.T if tall else matrix) / (matrix.norm() + 1e-12)
-    x = x.bfloat16() if fast_bfloat16(x.device) else x
+@full_precision()
+def orthogonalise(matrices: Tensor, iterations: int = 5) -> Tensor:
+    """Move every singular value of `(..., m, n)` near to 1, by Newton-Schulz iterations `X <- p(X X') X`.
+
+    `p` is Muon's quadratic. A kernel is nine times as wide as tall, so the iterations run on the small `X X'` alone.
+    """
+    if matrices.shape[-2] > matrices.shape[-1]:
+        return orthogonalise(matrices.mT, iterations).mT
+    x = matrices / (matrices.norm(dim=(-2, -1), keepdim=True) + 1e-12)
+    gram, factors = x @ x.mT, list[Tensor]()
     for _ in range(iterations):
-        gram = x @ x.T
-        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
-    return (x.T if tall else x).to(matrix.dtype)
+        gram = factors[-1] @ gram @ factors[-1] if factors else gram
+        factors.append((gram @ gram).mul_(2.0315).sub_(gram, alpha=4.775))
+        factors[-1].diagonal(0, -2, -1).add_(3.4445)
+    return reduce(torch.matmul, factors) @ x
 
 
 class MuonAdam(torch.optim.Adam):
@@ -60,7 +67,8 @@ class MuonAdam(torch.optim.Adam):
         weights = [weight for group in self.param_groups for weight in group["params"]]
         norm = nn.utils.get_total_norm([weight.grad for weight in weights if weight.grad is not None])
         kept = self.param_groups[0]  # a checkpoint holds the groups' entries
-        usual = kept.get("usual_norm") or norm.item()
-        if norm > LONGEST_GRADIENT * usual:
+        size = norm.item()
+        usual = kept.get("usual_norm") or size
+        if size > LONGEST_GRADIENT * usual:
             nn.utils.clip_grads_with_norm_(weights, LONGEST_GRADIENT * usual, norm)
-        kept["usual_norm"] = 0.9 * usual + 0.1 * min(norm.item(), LONGEST_GRADIENT * usual)
+        kept["usual_norm"] = 0.9 * usual + 0.1 * min(size, LONGEST_GRADIENT * usual)

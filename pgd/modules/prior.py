@@ -127,7 +127,7 @@ class PriorModule(TimedModule):
         settings, rate = self.recipe.optimiser, self.trainer.optimizers[0].param_groups[0]["lr"]
         # Stratified levels: every batch spans the range of noise, which steadies the gradient.
         quantiles = (torch.randperm(len(batch)) + torch.rand(len(batch))) / len(batch)
-        normal = torch.special.ndtri(quantiles.clamp(1e-4, 1 - 1e-4)).to(batch)  # Apple's GPUs have no ndtri
+        normal = torch.special.ndtri(quantiles.clamp(1e-4, 1 - 1e-4)).to(batch, non_blocking=True)  # MPS has no ndtri
         sigma = (settings.log_sigma_mean + settings.log_sigma_std * normal).exp()
         clean = self.denoiser.fit.normalise(self.augment(batch))
         losses = self.denoiser.loss(clean, sigma, torch.randn_like(clean))
