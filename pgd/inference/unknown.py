@@ -53,6 +53,10 @@ class Unknown:
         return self.at(torch.linspace(0, 1, QUANTILES).double()[:, None].expand(-1, len(self.free))).numpy()
 
 
+def count_free(unknowns: Sequence[Unknown]) -> int:
+    return sum(len(unknown.free) for unknown in unknowns)
+
+
 def values_of(unknowns: Sequence[Unknown], scores: Tensor) -> Fields:
     """By name, from the `scores (B, K)` of all free entries."""
     shares = ((1 + (scores / math.sqrt(2)).erf()) / 2).split([len(unknown.free) for unknown in unknowns] or [0], 1)
@@ -83,7 +87,10 @@ def doubts_of(unknown: Unknown, draws: np.ndarray) -> Iterator[str]:
 def parse_unknown(given: Any, problem: Problem, trained: Mapping[str, Any]) -> tuple[Unknown, ...]:
     """From text with commas, a list of such texts, or a dict of ranges. `trained` has the parameters' quantiles."""
     if isinstance(given, Mapping):
-        ranges = {name: ":".join(map(str, np.ravel(np.array(ends or [], object)))) for name, ends in given.items()}
+        ranges = {
+            name: ":".join(map(str, np.ravel(np.array([] if ends is None else ends, object))))
+            for name, ends in given.items()
+        }
         given = [f"{name}={text}" if text else name for name, text in ranges.items()]
     entries = [entry.strip() for text in np.ravel(given or []) for entry in str(text).split(",")]
     unknowns = tuple(_parse_one(entry, problem, trained) for entry in entries)

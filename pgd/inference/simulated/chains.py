@@ -41,29 +41,29 @@ class Chains(Simulated):
         return draws * (LEAST_MOVES * _move(unknowns) + ENDS)
 
     def run(self, prior: Prior, sensing: Sensing, noise: CaseNoise) -> Ensemble:
-        joint, fit, inputs = sensing.joint, sensing.batch.fit, len(sensing.problem.inputs)
+        unknowns, fit, inputs = sensing.unknowns, sensing.batch.fit, len(sensing.problem.inputs)
         covariance = prior.remember("inputs", lambda: fit.covariance.of_channels(range(inputs), prior.diffusion.cases))
 
-        def state(z: Tensor) -> Tensor:
-            white, scores = z.split([fit.mean[:inputs].numel(), joint.count], 1)
+        def state(z: Tensor) -> tuple[Tensor, Tensor]:
+            white, scores = z.split([fit.mean[:inputs].numel(), unknowns], 1)
             outputs = z.new_zeros(len(z), *fit.mean[inputs:].shape)
-            return joint.join(torch.cat([covariance.from_white(white), outputs], 1), scores)
+            return torch.cat([covariance.from_white(white), outputs], 1), scores
 
         def log_density(z: Tensor) -> Tensor:
-            misfit = sensing.predict(state(z)) - sensing.values
+            misfit = sensing.predict(*state(z)) - sensing.values
             return -0.5 * (misfit / sensing.noise).square().sum(1)
 
         chains = CaseNoise(noise.generators, self.draws)
-        z = chains.normal(joint.row[:, fit.mean[inputs:].numel() :])
-        first = sensing.read(sensing.solved(state(z)))
+        z = chains.normal(fit.mean.new_zeros(1, fit.mean[:inputs].numel() + unknowns))
+        first = sensing.read(sensing.solved(*state(z)))
         sensing.set_least_noise(first)
         squares = ((first - sensing.values) / sensing.noise).square().sum(1)
-        levels = self._levels(float((squares - squares.nanmedian()).abs().nanmean() or squares.nanmean()), joint.count)
+        levels = self._levels(float((squares - squares.nanmedian()).abs().nanmean() or squares.nanmean()), unknowns)
         proposal = Hamiltonian(LEAPS)
         model = GuidedModel(lambda x, _: x, Annealed(log_density), chains.cases, self.draws)
         on_step = partial(sensing.batch.on_progress, 1 / (len(levels) - 1))
         ends = SMC(proposal, limit=math.inf).run(model, z, levels, chains, on_step).draw(chains)
-        ensemble = sensing.ensemble(state(ends))
+        ensemble = sensing.ensemble(*state(ends))
         ensemble.ess = z.new_ones(self.draws, 1)
         ensemble.diagnostics["acceptance"] = float(np.mean(proposal.accepted))
         return ensemble

@@ -36,28 +36,15 @@ class Joint:
 
     def denoiser(self, denoise: Denoise) -> Denoise:
         """From that of the fields."""
-        return lambda x, sigma: self._apply(x, lambda fields: denoise(fields, sigma), self._left(sigma) / sigma**2)
+        return lambda x, sigma: self._apply(
+            x, lambda fields: denoise(fields, sigma), 1 / (1 + (sigma / self.scale) ** 2)
+        )
 
     def noisy(self, white: Tensor, sigma: float) -> Tensor:
         """A draw of the Gaussian fit, seen through noise `sigma`."""
         return self._apply(
             white, lambda rows: self.fit.covariance.colour(rows, sigma), (self.scale**2 + sigma**2) ** 0.5
         )
-
-    def scatter(self, white: Tensor, sigma: float) -> Tensor:
-        """A draw of `N(0, C)`, where `C` is the covariance that is left at the noise level `sigma`."""
-        return self._apply(white, self.fit.covariance.at_noise(sigma).colour, self._left(sigma) ** 0.5)
-
-    def product(self, x: Tensor, sigma: float) -> Tensor:
-        """`C x`."""
-        return self._apply(x, self.fit.covariance.at_noise(sigma).product, self._left(sigma))
-
-    def local_std(self, estimate: Tensor) -> Tensor:
-        fields, scores = self.split(estimate)
-        return torch.cat([self.fit.local_std(fields).flatten(1), torch.ones_like(scores)], 1)
-
-    def _left(self, sigma: float) -> float:
-        return 1 / (self.scale**-2 + sigma**-2)
 
     def _apply(self, x: Tensor, of_fields: Callable[[Tensor], Tensor], factor: float) -> Tensor:
         fields, scores = self.split(x)

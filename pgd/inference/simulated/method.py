@@ -19,20 +19,16 @@ CHECKED_DRAWS = 4  # that are solved anew; more would slow the quickest methods
 
 @dataclass(kw_only=True)
 class Simulated(Method):
-    """Its draws are solutions: their outputs are the simulator's. A kind defines `run`, for one case.
-
-    Unknown constants are settled at about the noise level `constants_level`.
-    """
+    """Its draws are solutions: their outputs are the simulator's. A kind defines `run`, for one case."""
 
     workers: int = 1
-    constants_level: float = 1.0
 
     @abstractmethod
     def run(self, prior: Prior, sensing: Sensing, noise: CaseNoise) -> Ensemble: ...
 
     def sample(self, prior: Prior, batch: Batch, noise: CaseNoise) -> Ensemble:
         simulator = Simulator(batch.problem, self.workers, batch.executor)
-        sensing = Sensing(batch, simulator, self.constants_level)
+        sensing = Sensing(batch, simulator)
         ensemble = self.run(prior, sensing, noise)
         ensemble.diagnostics.setdefault("solves", simulator.solves)
         if warning := misfit_warning(sensing, ensemble.diagnostics.get("misfit_over_noise", 0), "Raise --solves"):
@@ -60,6 +56,7 @@ def check_by_solving(batch: Batch, fields: Fields) -> tuple[dict[str, float], li
     sensing = Sensing(batch, Simulator(batch.problem))
     if not (batch.solvable and sensing.wanted.outputs and sensing.noise.all()):
         return {}, []
-    misfit = sensing.misfit(sensing.solved(batch.state(fields)[:CHECKED_DRAWS].flatten(1)))
+    x = batch.state(fields)[:CHECKED_DRAWS]
+    misfit = sensing.misfit(sensing.solved(x, x.new_zeros(len(x), 0)))
     warning = misfit_warning(sensing, misfit, "--guidance regression calls the simulator at every step")
     return {"misfit_over_noise": misfit}, [warning] if warning else []

@@ -1,7 +1,6 @@
 """Which method a problem's simulator gets, by what is known of the inputs, the simulator and the readings."""
 
 import math
-import os
 from dataclasses import replace
 from typing import Any, cast
 
@@ -22,6 +21,7 @@ from pgd.inference.simulated.linearised import Linearised
 from pgd.inference.simulated.particles import Particles
 from pgd.inference.simulated.sensing import has_gradient
 from pgd.inference.smc import GuidedDiffusion
+from pgd.inference.unknown import count_free
 from pgd.pdes import Problem
 
 DRAWS = 8
@@ -31,9 +31,10 @@ RESERVE = 3  # times the particles, for a second run if the first misses the rea
 CHAIN_SOLVES = 2000  # for each draw; on validation cases, the chains then meet the readings
 SIGMA_MIN = 0.1  # of the fields' standard deviation; a small network knows little below it
 MANY_READINGS = 100  # a third of the regression's draws; at 200, the solver's derivative did better on Darcy
-MOST_CHAINED = 300  # readings
-CONSTANTS_LEVEL = float(os.environ.get("CL", 0.02))
-BRIDGED = {"proposal": "bridge", "steps": 12, "sigma_min": 0.03, "krylov": 15, "antithetic": False}
+MOST_CHAINED = 300  # readings; the chains' mass has room for about so many stiff directions
+CHAINED_NODES = 64**2  # on a larger grid, the chains' 16,000 solves would take minutes
+# For a linear solver and Gaussian inputs the bridge is exact. On validation runs of ns, 12 steps gained nothing.
+BRIDGED = {"proposal": "bridge", "steps": 9, "sigma_min": 0.03, "krylov": 10, "antithetic": False}
 # Close to what was tuned for Darcy. On validation cases, it is level with that.
 SOLVER = {"steps": 10, "sigma_min": 0.3, "spread": 0.0, "krylov": 30, "nugget": 1e-4, "antithetic": True}
 DIRECT = {"direct": True, "draws": 16, "nugget": 1e-7}  # as for the shipped linear problems
@@ -78,6 +79,7 @@ def _applies(prior: Prior, problem: Problem, case: Case, asked: Asked, solvable:
         require(reads_outputs or needed, f"--guidance {named} needs readings of what the simulator gives.")
     else:
         others = {"sampler", "method", "proposal", "direct"} if named or needed else asked.differ - OF_ANY - OF_STEPS
+        others -= {"proposal"} if named and asked.options.get("proposal") in ("bridge", "ancestral") else set()
         free = prior.fitted and named in (None, "solver") and not asked.differ & others
         if not (free and (needed or (reads_outputs and solvable and not is_tuned(problem)))):
             return False
@@ -99,13 +101,13 @@ def _best(prior: Prior, problem: Problem, case: Case, asked: Asked, simulated: b
     if gaussian and isinstance(prior.fit.covariance, SpectralCovariance) and asked.differ <= OF_ANY:
         if problem.linear and not (case.indirect or case.needs_simulator):
             return "direct", "the inputs are Gaussian, and the linear solver ties the readings to them"
-        affordable = budget < math.inf or len(noise) <= MOST_CHAINED
-        if (
-            noise.all()
-            and affordable
-            and budget >= Chains.least_solves(asked.options.get("draws", DRAWS), _unknowns(case))
-        ):
+        quick = len(noise) <= MOST_CHAINED and prior.grid.nodes <= CHAINED_NODES
+        quick = quick and not any(unknown.rebuilds for unknown in case.unknown)  # which solve row by row
+        least = Chains.least_solves(asked.options.get("draws", DRAWS), count_free(case.unknown))
+        if noise.all() and (quick or budget < math.inf) and budget >= least:
             return "hamiltonian", "the inputs are Gaussian and the simulator has a gradient, so the moves are exact"
+        if budget == math.inf:
+            return "solver", "the inputs are Gaussian and the simulator has a gradient; --solves buys exact moves"
     if (len(noise) > MANY_READINGS or not noise.all()) and budget == math.inf:
         return "solver", "the simulator has a gradient, and the readings are too many or too exact for particles"
     return "regression", "weights can choose among the fields that the readings leave"
@@ -119,7 +121,7 @@ def _preset(prior: Prior, problem: Problem, case: Case, guidance: str, options: 
     preset |= {"network": learned and not prior.diffusion.gaussian_inputs, "sigma_max": _highest_level(prior)}
     if guidance == "solver":
         preset |= {"weighting": "pbs"} if options.get("particles", 1) > 1 else {}
-        if case.needs_simulator:
+        if (case.needs_simulator or prior.diffusion.gaussian_inputs) and not prior.fit.two_valued:
             return preset | BRIDGED
         return preset | SOLVER | {"final_solve": problem.has_solver and not is_tuned(problem)}
     each = options["solves"] // options.get("draws", DRAWS) if options.get("solves") else PARTICLES * (STEPS + 1)
@@ -135,10 +137,6 @@ def _preset(prior: Prior, problem: Problem, case: Case, guidance: str, options: 
         "sigma_min": SIGMA_MIN,
         "chunk": 64,
     }
-
-
-def _unknowns(case: Case) -> int:
-    return sum(len(unknown.free) for unknown in case.unknown)
 
 
 def _highest_level(prior: Prior) -> float:
@@ -159,12 +157,11 @@ def _method(prior: Prior, settings: Settings, simulated: bool) -> Method:
     steps = cast(GuidedDiffusion, make_method(replace(settings, guidance="covariance")))
     parts = {name: getattr(steps, name) for name in ("levels", "weighting", "resampler", "network")}
     if settings.guidance == "solver":
-        parts |= {"proposal": steps.proposal, "constants_level": CONSTANTS_LEVEL * settings.sigma_max}
+        parts["proposal"] = steps.proposal
         return Linearised(**options, **parts, iterations=settings.krylov, simulated=simulated)
     return Particles(
         **options,
         **parts,
-        constants_level=settings.sigma_max / 2,
         spread=settings.spread,
         reserve=0 if settings.solves else RESERVE,
     )

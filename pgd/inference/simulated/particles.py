@@ -23,6 +23,7 @@ from pgd.numerics import CaseNoise
 from pgd.pdes import Fields
 
 MOST_READINGS = 3000  # their covariance is factored at every level
+CONSTANTS_LEVEL = 0.5  # of the highest noise level, so that they are settled along with the strongest mode
 EVIDENCE_ESS = 3.0  # populations that must count in the mean of their estimates; with fewer, it is far too low
 
 _latest: dict[Hashable, Table] = {}
@@ -44,26 +45,27 @@ class Particles(Simulated):
     reserve: int = 0
 
     def run(self, prior: Prior, sensing: Sensing, noise: CaseNoise) -> Ensemble:
-        denoise = sensing.joint.denoiser(self._denoise(prior))
-        table = self._table(prior, denoise, sensing.joint)
+        joint = Joint(prior.fit, sensing.unknowns, CONSTANTS_LEVEL * self.levels[0])
+        denoise = joint.denoiser(self._denoise(prior))
+        table = self._table(prior, denoise, joint)
         for_prior = table.solve(sensing)
         sensing.set_least_noise(table.readings(sensing))
         regressions = table.regressions(sensing)
-        ensemble = self._run(sensing, denoise, regressions, noise)
+        ensemble = self._run(sensing, joint, denoise, regressions, noise)
         if self.reserve and sensing.is_poor(ensemble.diagnostics["misfit_over_noise"]):
             more = CaseNoise(noise.generators, noise.draws, self.reserve * noise.particles, noise.antithetic)
-            ensemble = self._run(sensing, denoise, regressions, more)
+            ensemble = self._run(sensing, joint, denoise, regressions, more)
         sensing.batch.on_progress(1 / len(self.levels))
         ensemble.diagnostics |= {"solves": sensing.simulator.solves - for_prior, "solves_for_prior": table.solves}
         return ensemble
 
     def _run(
-        self, sensing: Sensing, denoise: Denoise, regressions: dict[float, Regression], noise: CaseNoise
+        self, sensing: Sensing, joint: Joint, denoise: Denoise, regressions: dict[float, Regression], noise: CaseNoise
     ) -> Ensemble:
-        joint, latest = sensing.joint, Fields()
+        latest = Fields()
 
         def predict(x: Tensor, estimate: bool) -> Tensor:
-            latest.update(sensing.solved(x, estimate))
+            latest.update(sensing.solved(*joint.split(x), estimate))
             return sensing.read(latest)
 
         def in_chunks(x: Tensor, sigma: float) -> Tensor:
@@ -79,7 +81,8 @@ class Particles(Simulated):
         rows = torch.arange(len(start), device=start.device).view(self.draws, -1)
         chosen = replace(populations, particles=rows).draw(noise)
         ensemble = sensing.ensemble(
-            populations.particles.flatten(0, 1)[chosen], {name: value[chosen] for name, value in latest.items()}
+            *joint.split(populations.particles.flatten(0, 1)[chosen]),
+            {name: value[chosen] for name, value in latest.items()},
         )
         ensemble.ess, ensemble.denoiser_calls = populations.ess, model.calls
         evidence = guidance.log_evidences(populations.log_prior_weights)

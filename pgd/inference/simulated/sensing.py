@@ -15,9 +15,8 @@ from pgd.inference.batch import Batch
 from pgd.inference.cases import Case
 from pgd.inference.method import Ensemble
 from pgd.inference.prior import Prior
-from pgd.inference.simulated.joint import Joint
 from pgd.inference.simulated.simulator import RUN, Simulator, Wanted, simulate
-from pgd.inference.unknown import values_of
+from pgd.inference.unknown import count_free, values_of
 from pgd.numerics import CaseNoise, generator
 from pgd.pdes import Fields, Problem
 from pgd.pdes.two_valued import mixed, rounded
@@ -37,13 +36,14 @@ def wanted_by(case: Case, problem: Problem) -> Wanted:
 
 
 class Sensing:
-    """`G(x)`, for one case and rows `x` of its `joint` state. `values` and their `noise` are `(M,)`: the fields'
-    readings, normalised, and then any indirect ones, in their own units.
+    """`G(x, z)` for one case, of normalised fields `x (B, C, ...)` and the standard `scores (B, K)` of any unknowns.
+
+    `values` and their `noise` are `(M,)`: the fields' readings, normalised, and then any indirect ones, in their units.
     """
 
-    def __init__(self, batch: Batch, simulator: Simulator, scale: float = 1.0) -> None:
+    def __init__(self, batch: Batch, simulator: Simulator) -> None:
         self.batch, self.problem, self.simulator, self.case = batch, batch.problem, simulator, batch.cases[0]
-        self.joint = Joint(batch.fit, sum(len(unknown.free) for unknown in self.case.unknown), scale)
+        self.unknowns = count_free(self.case.unknown)
         self.wanted, self.indirect = wanted_by(self.case, self.problem), self.case.indirect
         self.values, self.noise = batch.values[0], batch.observation.noise
         if indirect := self.indirect:
@@ -51,39 +51,34 @@ class Sensing:
             self.values, self.noise = torch.cat([self.values, values]), torch.cat([self.noise, noise])
         self.exact = not self.noise.all()
 
-    def solved(self, x: Tensor, estimate: bool = False, differentiable: bool = False) -> Fields:
-        """The fields of `x`, with all that the readings need of the simulator.
+    def solved(self, x: Tensor, scores: Tensor, estimate: bool = False) -> Fields:
+        """The fields, with all that the readings need of the simulator.
 
         An `estimate` is blurred, so its two-valued fields are mixed and not rounded.
         """
-        (fields, scores), wanted = self._inputs(x, estimate), replace(self.wanted, estimate=estimate)
-        if not (wanted.outputs or wanted.timed):
-            return fields
-        if not differentiable:
-            return fields | self.simulator(fields, self._parameters(scores), wanted)
-        self.simulator.solves += len(x) * (1 + x.requires_grad * self.joint.count)
-        results = simulate(self.problem, fields, self._parameters(scores), wanted)
-        # A constant may reach the solver as a plain number, so a difference gives its derivative.
-        here, change = {name: value.detach() for name, value in results.items()}, scores - scores.detach()
-        for column, nudge in enumerate(NUDGE * torch.eye(x.requires_grad * self.joint.count).to(x)):
-            with torch.no_grad():
-                nudged = simulate(self.problem, fields, self._parameters(scores + nudge), wanted)
-            for name, value in here.items():
-                slope = (nudged[name] - value).movedim(0, -1) / NUDGE
-                results[name] = results[name] + (slope * change[:, column]).movedim(-1, 0)
-        return fields | results
+        fields, wanted = self._fields(x, estimate), replace(self.wanted, estimate=estimate)
+        return fields | (self.simulator(fields, self._parameters(scores), wanted) if wanted.any else {})
 
-    def predict(self, x: Tensor, estimate: bool = False) -> Tensor:
-        """`G(x)`, `(B, M)`, for autograd. Each backward pass counts as a solve."""
-        readings = self.read(self.solved(x, estimate, differentiable=True))
+    def predict(self, x: Tensor, scores: Tensor, estimate: bool = False) -> Tensor:
+        """`(B, M)`, for autograd. Each backward pass counts as a solve."""
+
+        def count(*_: object) -> None:
+            self.simulator.solves += len(x) * self.wanted.any
+
+        count()
+        fields, wanted = self._fields(x, estimate), replace(self.wanted, estimate=estimate)
+        readings = self.read(fields | simulate(self.problem, fields, self._parameters(scores), wanted))
+        # A constant may reach the solver as a plain number, so a difference gives its derivative.
+        for unit in torch.eye(self.unknowns).to(x) if scores.requires_grad else ():
+            slope = (self.predict(x.detach(), scores.detach() + NUDGE * unit, estimate) - readings.detach()) / NUDGE
+            readings = readings + slope * ((scores - scores.detach()) @ unit)[:, None]
         if readings.requires_grad:
-            readings.register_hook(lambda _: setattr(self.simulator, "solves", self.simulator.solves + len(x)))
+            readings.register_hook(count)
         return readings
 
-    def _inputs(self, x: Tensor, estimate: bool) -> tuple[Fields, Tensor]:
-        state, scores = self.joint.split(x)
-        fields = self.batch.fields(state * self.batch.fit.varying)
-        return (mixed if estimate else rounded)(self.problem, self.batch.fit, fields), scores
+    def _fields(self, x: Tensor, estimate: bool) -> Fields:
+        fields = self.batch.fields(x * self.batch.fit.varying)
+        return (mixed if estimate else rounded)(self.problem, self.batch.fit, fields)
 
     def _parameters(self, scores: Tensor) -> Fields:
         given = self.batch.parameters_of(scores.new_zeros(len(scores), dtype=torch.long))
@@ -112,18 +107,18 @@ class Sensing:
         """Of the readings in their own units, from that of `values`."""
         return log_density - self.batch.scale.log().sum().item()
 
-    def ensemble(self, x: Tensor, solved: Fields | None = None) -> Ensemble:
+    def ensemble(self, x: Tensor, scores: Tensor, solved: Fields | None = None) -> Ensemble:
         """Of the draws `x`, which may be `solved` already. One whose solve failed gives its place to another."""
-        solved, times = solved or self.solved(x), self.case.times
+        solved, times = solved or self.solved(x, scores), self.case.times
         sound = self.read(solved).isfinite().all(1).nonzero()[:, 0]
         require(len(sound), f"The simulator failed on every draw: {self.simulator.error}")
         rows = sound[torch.arange(len(x)) % len(sound)]
-        solved, (fields, scores) = {name: value[rows] for name, value in solved.items()}, self._inputs(x[rows], False)
+        solved = {name: value[rows] for name, value in solved.items()}
         ensemble = Ensemble(
             self.batch.state(solved), diagnostics={"misfit_over_noise": self.misfit(solved)}, solved=True
         )
         if self.case.needs_simulator:
-            parameters = self._parameters(scores)
+            fields, parameters = self._fields(x[rows], False), self._parameters(scores[rows])
             rest = Wanted(self.problem.has_solver and not self.wanted.outputs, None, times, self.wanted.rebuilt)
             solved |= self.simulator(fields, parameters, rest) if rest.outputs or times else {}
             ensemble.trajectory = {name: solved[RUN + name] for name in self.problem.outputs if times}
@@ -155,7 +150,7 @@ def trial_inputs(prior: Prior, problem: Problem, case: Case, score: float = 0.0)
     """A mild draw of the Gaussian fit, its fields, and the case's parameters with each unknown at this `score`."""
     x = prior.fit.covariance.draws(CaseNoise([generator(0)], 1)).mul(0.5).requires_grad_(torch.is_grad_enabled())
     parameters = {name: torch.as_tensor(value).to(x)[None] for name, value in case.parameters.items()}
-    scores = x.new_full((1, sum(len(unknown.free) for unknown in case.unknown)), score)
+    scores = x.new_full((1, count_free(case.unknown)), score)
     fields = dict(zip(problem.fields, prior.fit.physical(x).unbind(1), strict=True))
     return x, fields, parameters | values_of(case.unknown, scores)
 

@@ -9,6 +9,7 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,10 @@ class Wanted:
     rebuilt: tuple[str, ...] = ()
     estimate: bool = False
 
+    @property
+    def any(self) -> bool:
+        return bool(self.outputs or self.timed or self.times)
+
 
 OUTPUTS = Wanted()
 
@@ -49,10 +54,11 @@ def simulate(problem: Problem, fields: Fields, parameters: Fields, wanted: Wante
     """What is `wanted` of these inputs. A trajectory's names are those of the outputs, after `RUN`."""
     if not wanted.rebuilt:
         return _simulate(problem, fields, parameters, wanted)
-    results = []
-    for row in range(len(fields[problem.fields[0]])):
-        own = problem.with_constants(**{name: float(parameters[name][row]) for name in wanted.rebuilt})
-        results.append(_simulate(own, _rows(fields, [row]), _rows(parameters, [row]), wanted))
+    results, first = [], 0
+    for values, alike in groupby(torch.stack([parameters[name] for name in wanted.rebuilt], 1).tolist()):
+        rows = list(range(first, first := first + len(list(alike))))
+        own = problem.with_constants(**dict(zip(wanted.rebuilt, values, strict=True)))
+        results.append(_simulate(own, _rows(fields, rows), _rows(parameters, rows), wanted))
     return {name: torch.cat([result[name] for result in results]) for name in results[0]}
 
 

@@ -31,7 +31,7 @@ class Table:
     """`draws` of the prior `(n, d + K)`, and the `estimates` that the denoiser gave on the way, by noise level."""
 
     def __init__(self, denoise: Denoise, joint: Joint, levels: list[float], chunk: int) -> None:
-        fit = joint.fit
+        self.joint, fit = joint, joint.fit
         count, self.levels = min(max(DRAWS[0], VALUES // fit.mean.numel()), DRAWS[1]), levels[:-1]
         kept = np.unique(np.linspace(0, len(self.levels) - 1, LEVELS).round().astype(int))
         noise, levels = CaseNoise([generator(0, 0, 2)], count), [*(levels[index] for index in kept), 0.0]
@@ -76,7 +76,7 @@ class Table:
         self._solved = {}
         states = {0.0: self.draws, **dict(list(self.estimates.items())[:-1])}
         progress = tqdm(states.items(), "solving draws of the prior", unit=" levels", delay=5, leave=False)
-        self._solved = {level: sensing.solved(x, estimate=level > 0) for level, x in progress}
+        self._solved = {level: sensing.solved(*self.joint.split(x), estimate=level > 0) for level, x in progress}
         self.solves = sensing.simulator.solves
         return self.solves
 
@@ -89,6 +89,6 @@ class Table:
         rows = (
             torch.stack([value.flatten(1).isfinite().all(1) for value in then.values()]).all(0).nonzero()[:CHECKED, 0]
         )
-        now = sensing.solved(self.draws[rows])
+        now = sensing.solved(*self.joint.split(self.draws[rows]))
         same_shapes = now.keys() == then.keys() and all(now[name].shape == then[name][rows].shape for name in now)
         return same_shapes and not any((now[name] - then[name][rows]).norm() > 1e-4 * now[name].norm() for name in now)
