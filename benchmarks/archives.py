@@ -1,6 +1,6 @@
 """pgd on real archives, beside its peers: `python -m benchmarks.archives FILE.nc:TRAINING_TIMES ... [--stations CSV]`.
 
-Each file is trained on its first times for a minute, and tested on the rest. The stations go with the last file.
+Each file is trained on its first times with no network, and tested on the rest. The stations go with the last file.
 """
 
 import argparse
@@ -26,13 +26,13 @@ from pgd.screening.measured import prepare, read_for
 LAYOUTS, MOST_CASES, PLACED, EARTH = 5, 100, 25, 6371.0
 
 
-def trained_prior(path: str, times: int, network: bool = True) -> Prior:
-    """Of the file's first times, trained for a minute unless an earlier benchmark has done that."""
-    out = FOLDER / ("archives" if network else "kriging") / Path(path).stem
+def trained_prior(path: str, times: int) -> Prior:
+    """Of the file's first times, trained unless an earlier benchmark has done that."""
+    out = FOLDER / "kriging" / Path(path).stem
     if not (out / "prior.safetensors").exists():
         out.mkdir(parents=True, exist_ok=True)
         xarray.open_dataset(path).isel(time=slice(times)).drop_encoding().to_netcdf(out / "train.nc")
-        options = ["--minutes", "1"] if network else ["--model.network", "none", "--model.modes", "0"]
+        options = ["--model.network", "none", "--model.modes", "0"]
         pgd.train.main(["--data", str(out / "train.nc"), "--out", str(out), "--resume", *options])
     return pgd.load_prior(out)
 

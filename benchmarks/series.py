@@ -31,7 +31,7 @@ class Archive:
     def __init__(self, given: str) -> None:
         path, _, times = given.rpartition(":")
         dataset, self.trained = pgd.FieldDataset(path), int(times)
-        self.prior, self.inside = trained_prior(path, self.trained, network=False), dataset.inside[0]
+        self.prior, self.inside = trained_prior(path, self.trained), dataset.inside[0]
         grid: Any = self.prior.grid
         (self.name,) = self.prior.fields
         self.values = np.stack([case[0].double().numpy()[self.inside] for case in dataset])
