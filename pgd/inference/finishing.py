@@ -8,6 +8,7 @@ from torch import Tensor
 from pgd.gaussian import condition
 from pgd.inference.batch import Batch
 from pgd.inference.method import Method
+from pgd.inference.simulated.simulator import call
 from pgd.pdes import Fields
 from pgd.pdes.two_valued import interface_nearness, rounded
 
@@ -27,9 +28,7 @@ def finish(
     if method.final_solve and batch.solvable:
         if not solved:
             fields = problem.admissible(fields, parameters)
-            fields = fields | {
-                name: torch.as_tensor(value).to(x) for name, value in problem.solve(fields, parameters).items()
-            }
+            fields = fields | call(problem.solve, fields, parameters)
         if batch.cases[position].reads_outputs(problem) and not batch.cases[position].needs_simulator:
             fields |= _refit_outputs(batch, position, fields, method.jitter)
     return fields

@@ -17,6 +17,7 @@ import torch
 
 from pgd.errors import PgdError, require
 from pgd.inference.indirect import TIMED, Indirect
+from pgd.numerics import on_host
 from pgd.pdes import Fields, Problem
 
 PATIENCE = 20  # a call hangs if it takes this many times its usual time,
@@ -50,6 +51,18 @@ class Wanted:
 OUTPUTS = Wanted()
 
 
+def call(function: Callable[[Fields, Fields], Fields], fields: Fields, parameters: Fields) -> Fields:
+    """A user's `function`, with results on the device of the `fields`. One that uses NumPy gets them on the CPU."""
+    like = next(iter(fields.values()))
+    try:
+        results = function(fields, parameters)
+    except TypeError:  # which is how a GPU's tensor refuses to become an array
+        if on_host(like):
+            raise
+        results = function(*({name: value.cpu() for name, value in part.items()} for part in (fields, parameters)))
+    return {name: torch.as_tensor(value).to(like) for name, value in results.items()}
+
+
 def simulate(problem: Problem, fields: Fields, parameters: Fields, wanted: Wanted = OUTPUTS) -> Fields:
     """What is `wanted` of these inputs. A trajectory's names are those of the outputs, after `RUN`."""
     if not wanted.rebuilt:
@@ -67,20 +80,19 @@ def _simulate(problem: Problem, fields: Fields, parameters: Fields, wanted: Want
 
     def run(times: Any) -> Fields:
         follow = problem.trajectory_estimate if wanted.estimate else problem.trajectory
-        states = follow(admissible, parameters, torch.tensor(times, dtype=torch.float64))
+        states = call(lambda *given: follow(*given, torch.tensor(times, dtype=torch.float64)), admissible, parameters)
         shape = (len(like), len(times), *problem.grid.shape)
         for name in problem.outputs:
             require(
                 name in states and states[name].shape == shape, f"its trajectory must give {name} the shape {shape}."
             )
-        return {name: torch.as_tensor(states[name]).to(like) for name in problem.outputs}
+        return {name: states[name] for name in problem.outputs}
 
     if wanted.outputs and problem.has_solver:
-        results |= (
-            problem.solve_estimate(fields, parameters) if wanted.estimate else problem.solve(admissible, parameters)
-        )
+        solve, inputs = (problem.solve_estimate, fields) if wanted.estimate else (problem.solve, admissible)
+        results |= call(solve, inputs, parameters)
     if wanted.outputs and problem.has_measure:
-        results |= problem.measure(admissible | results, parameters)
+        results |= call(problem.measure, admissible | results, parameters)
     if wanted.timed:
         results[TIMED] = wanted.timed.read_run(problem, admissible, run(wanted.timed.times))
     if wanted.times:
