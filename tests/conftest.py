@@ -10,6 +10,7 @@ from matplotlib.figure import Figure  # noqa: E402
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: listed in tests/slow.txt, and run by `make test-all` alone")
+    config.addinivalue_line("markers", "cuda: needs a CUDA device, and is skipped without one")
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,13 +1,21 @@
-"""An imitated second device. Its tensors compute on the CPU, and any mix with the CPU's own fails, as on a GPU."""
+"""An imitated second device. Its tensors compute on the CPU, and any mix with the CPU's own fails, as on a GPU.
+
+So does a draw on it from a generator, all of which are the CPU's.
+"""
 
 import weakref
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 FAR, CPU = torch.device("cpu", 1), torch.device("cpu")
 INDEXING = ("__getitem__", "__setitem__")
+
+
+def tensors_in(nested):
+    if isinstance(nested, list | tuple):
+        return [tensor for part in nested for tensor in tensors_in(part)]
+    return [nested] if isinstance(nested, torch.Tensor) else []
 
 
 class SecondDevice(TorchFunctionMode):
@@ -21,7 +29,7 @@ class SecondDevice(TorchFunctionMode):
         return tensor.untyped_storage() in self.storages
 
     def mark(self, result):
-        self.storages.update(leaf.untyped_storage() for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor))
+        self.storages.update(tensor.untyped_storage() for tensor in tensors_in(result))
         return result
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
@@ -33,14 +41,19 @@ class SecondDevice(TorchFunctionMode):
         if name in ("__set__", "_has_compatible_shallow_copy_type", "__deepcopy__", "_parse_to", "copy_"):
             result = function(*args, **kwargs)
             return self.mark(result) if name == "__deepcopy__" and self.far(args[0]) else result
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        tensors = tensors_in([*args, *kwargs.values()])
         far = any(map(self.far, tensors))
+        drawn_far = far if kwargs.get("device") is None else torch.device(kwargs["device"]) == FAR
+        assert not (drawn_far and kwargs.get("generator")), (
+            f"{name} draws on the second device with the CPU's generator"
+        )
         if kwargs.get("device") is not None:
             wanted, kwargs["device"] = torch.device(kwargs["device"]) == FAR, CPU
             result = function(*args, **kwargs)
             return result if wanted == self.far(result) else self.mark(result.clone()) if wanted else result.clone()
         if far:
-            assert name not in ("numpy", "__array__"), "a tensor on the second device was turned into an array"
+            if name in ("numpy", "__array__"):
+                raise TypeError("a tensor on the second device was turned into an array")
             # As on a GPU, single numbers and indices may stay on the CPU.
             checked = [args[0], *args[2:]] if name in INDEXING else tensors
             stray = [own for own in checked if isinstance(own, torch.Tensor) and own.ndim and not self.far(own)]
