@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import hardtanh
 
 from pgd.commands.model import Architecture
 from pgd.diffusion.networks.making import BUILT_IN, Unnamed, make_network
@@ -90,11 +91,8 @@ class Denoiser(nn.Module):
         else:
             skip = self.linear(x, sigma)
             features = torch.cat([skip.to(dtype), ((x - skip) / s).to(dtype)], 1)
-        output = (
-            self.network(features, sigma if self.halvable else sigma.expand(len(x)))
-            .clamp(-OUTPUT_LIMIT, OUTPUT_LIMIT)
-            .to(x.dtype)
-        )
+        output = self.network(features, sigma if self.halvable else sigma.expand(len(x)))
+        output = hardtanh(output, -OUTPUT_LIMIT, OUTPUT_LIMIT).to(x.dtype)  # a clamp, with a quicker backward pass
         denoised = skip + self.correction(output, sigma)
         if self.plain:
             return denoised

@@ -1,5 +1,6 @@
 """Muon for the convolutions and Adam for the rest, as one optimiser. torch's own Muon takes only matrices."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -45,23 +46,27 @@ class MuonAdam(torch.optim.Adam):
         with torch.enable_grad():
             loss = closure() if closure else None
         self._clip_gradient()
-        group = self.param_groups[1]
-        momentum = group["betas"][0]
-        with torch.no_grad():
-            for kernel in self.kernels:
-                if kernel.grad is None:
-                    continue
-                if not self.state[kernel]:
-                    self.state[kernel] = {"step": torch.zeros(()), "velocity": torch.zeros_like(kernel)}
-                velocity = self.state[kernel]["velocity"].lerp_(kernel.grad, 1 - momentum)
-                direction = kernel.grad.lerp(velocity, momentum).permute(0, 2, 3, 1)
-                update = orthogonalise(direction.flatten(1))
-                rate = group["lr"] * 0.2 * max(update.shape) ** 0.5
-                update = update.reshape(direction.shape).permute(0, 3, 1, 2)
-                kernel.mul_(1 - 0.02 * group["lr"]).sub_(update, alpha=rate)
-                kernel.grad = None  # so that Adam passes over it
+        alike = defaultdict(list)
+        for kernel in self.kernels:
+            if kernel.grad is not None:
+                alike[kernel.shape].append(kernel)
+        for kernels in alike.values():
+            self._move(kernels, self.param_groups[1]["lr"], self.param_groups[1]["betas"][0])
         super().step()
         return loss
+
+    @torch.no_grad()
+    def _move(self, kernels: list[Any], rate: float, momentum: float) -> None:
+        """Kernels of one shape share their iterations, as a small product costs less than its call."""
+        for kernel in kernels:
+            if not self.state[kernel]:
+                self.state[kernel] = {"step": torch.zeros(()), "velocity": torch.zeros_like(kernel)}
+            kernel.grad.lerp_(self.state[kernel]["velocity"].lerp_(kernel.grad, 1 - momentum), momentum)
+        directions = torch.stack([kernel.grad.permute(0, 2, 3, 1) for kernel in kernels])
+        updates = orthogonalise(directions.flatten(2))
+        for kernel, update in zip(kernels, updates.reshape(directions.shape).permute(0, 1, 4, 2, 3), strict=True):
+            kernel.mul_(1 - 0.02 * rate).sub_(update, alpha=rate * 0.2 * max(updates.shape[1:]) ** 0.5)
+            kernel.grad = None  # so that Adam passes over it
 
     def _clip_gradient(self) -> None:
         weights = [weight for group in self.param_groups for weight in group["params"]]

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import torch
 
-from pgd.commands.model import Architecture
+from pgd.commands.model import Architecture, TrainOptions
 from pgd.data.cleaning import batches_of
 from pgd.gaussian.curvature import CURVED, LIKELY, MOST_CASES, POSSIBLE, VALUES, nearness
+from pgd.jobs.trainer import device_of
 from pgd.modules.data import FieldDataModule
 from pgd.modules.untrained import is_image
 from pgd.numerics import generator
 
+BRIEF_MINUTES = 20.0  # of all of a CPU's threads together; about twice as long as the narrow U-Net was seen to lead
 MOST_GAPS = 0.1  # with a larger share, a network would learn how they were filled
 MODAL_WEIGHTS = ((CURVED, 20.0), (LIKELY, 4.0), (POSSIBLE, 0.5))  # below each `nearness`, that weight
 MOST_MODAL_MINUTES = 4.0  # its network is small, and leaves the rest of a long budget to any other
@@ -29,6 +31,13 @@ class Budget:
 
     minutes: dict[str, float]
     archive: bool
+
+
+def is_brief(options: TrainOptions) -> bool:
+    """Whether time ends the training so soon that more steps gain more than a wider network."""
+    trainer = options.trainer
+    by_time = trainer["max_steps"] < 0 and (trainer["max_epochs"] or -1) < 0
+    return by_time and device_of(trainer).type == "cpu" and options.minutes * torch.get_num_threads() <= BRIEF_MINUTES
 
 
 def network_weight(data: FieldDataModule, model: Architecture) -> float:

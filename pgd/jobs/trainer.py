@@ -43,6 +43,10 @@ def make_trainer(
     return trainer
 
 
+def device_of(options: dict[str, Any]) -> torch.device:
+    return torch.device("cuda" if torch.cuda.is_available() and options["accelerator"] != "cpu" else "cpu")
+
+
 def placed(options: dict[str, Any], alone: bool = False) -> dict[str, Any]:
     """With an accelerator that has float64, and a cluster environment that leaves signals to `StopOnSignal`."""
     plugins = as_list(options.get("plugins"))

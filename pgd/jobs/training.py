@@ -12,10 +12,10 @@ from pgd.commands.model import TrainOptions
 from pgd.data.dataset import FieldDataset
 from pgd.errors import counted, require, warn
 from pgd.inference import Prior, load_prior
-from pgd.jobs.budget import plan_budget
+from pgd.jobs.budget import is_brief, plan_budget
 from pgd.jobs.folder import RunFolder, named_files
 from pgd.jobs.stages import run_stages
-from pgd.jobs.trainer import make_trainer
+from pgd.jobs.trainer import device_of, make_trainer
 from pgd.modules.checkpoints import TimedCheckpoint, WholeCheckpoints
 from pgd.modules.data import FieldDataModule
 from pgd.modules.fine_tuning import inherited, warm_start
@@ -23,7 +23,7 @@ from pgd.modules.loop import quietly
 from pgd.modules.prior import PriorModule
 from pgd.modules.signals import StopOnSignal
 from pgd.modules.small_networks import Allowance
-from pgd.modules.untrained import settled, untrained_prior
+from pgd.modules.untrained import settled, sized, untrained_prior
 from pgd.numerics import fast_bfloat16
 from pgd.reporting.tracking import Tracker, flatten
 from pgd.reporting.training import BudgetBar, SampleImages, TrackerLogger
@@ -45,7 +45,11 @@ def train(args: Any, config: dict[str, Any]) -> None:
     options = TrainOptions(**{entry.name: args[entry.name] for entry in fields(TrainOptions)})
     dataset, validation = _datasets(args)
     start = load_prior(args.prior, args.model.network) if args.prior else None
-    model = inherited(args.model, start, dataset.problem) if start else args.model
+    model = (
+        inherited(args.model, start, dataset.problem)
+        if start
+        else sized(args.model, dataset.problem, is_brief(options))
+    )
     options = replace(options, model=settled(model, dataset.problem, options.optimiser.batch_size))
     out = Path(args.out or f"runs/train/{dataset.problem.name or dataset.sources[0].path.stem}")
     tracker = Tracker(out, job_type="train", name=f"train {out.name}", config=flatten(config), resume="allow")
@@ -178,8 +182,7 @@ def _effort(record: dict[str, Any]) -> str:
 def _make_trainer(given: TrainOptions, tracker: Tracker, out: Path) -> Any:
     options = dict(given.trainer)
     if options["precision"] is None:
-        on_gpu = torch.cuda.is_available() and options["accelerator"] != "cpu"
-        options["precision"] = "bf16-mixed" if fast_bfloat16(torch.device("cuda" if on_gpu else "cpu")) else "32-true"
+        options["precision"] = "bf16-mixed" if fast_bfloat16(device_of(options)) else "32-true"
     require(
         str(options["precision"]) in PRECISIONS,
         f"--trainer.precision {options['precision']} would cast the Gaussian fit, which must stay in float32. "

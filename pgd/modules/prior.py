@@ -19,7 +19,7 @@ from pgd.inference.matching import mismatch
 from pgd.modules.data import FieldDataModule
 from pgd.modules.fine_tuning import inherited, warm_start
 from pgd.modules.timed import TimedModule
-from pgd.modules.untrained import augmentation, settled, untrained_prior
+from pgd.modules.untrained import augmentation, settled, sized, untrained_prior
 from pgd.numerics import plain_torch
 
 VALIDATION_SIGMAS = (0.05, 0.2, 1.0, 5.0, 20.0, 80.0)  # about even in log, over the levels that samplers use
@@ -90,7 +90,8 @@ class PriorModule(TimedModule):
     def untrained(self, data: FieldDataModule) -> Prior:
         """The prior that training starts from."""
         problem, model = data.dataset.problem, self.recipe.model
-        model = settled(inherited(model, self.start, problem) if self.start else model, problem, data.batch_size)
+        model = inherited(model, self.start, problem) if self.start else sized(model, problem)
+        model = settled(model, problem, data.batch_size)
         require(model.network != "none", "A network needs a regular grid. For other data, use python -m pgd.train.")
         data.inputs_alone = model.denoises == "inputs"
         torch.manual_seed(self.recipe.seed)

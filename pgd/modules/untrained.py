@@ -32,12 +32,18 @@ from pgd.pdes.plateaus import Plateaus, find_plateaus
 MOST_NODES_AN_AXIS = 512  # beyond it, the U-Net sees too little of the grid, and the separable basis costs too much
 MOST_CASE_VALUES = 2**22  # of all fields, where only modes serve; beyond it, fewer than eight fit in memory
 SMALL_GRID = 40 * 40  # nodes, up to which the U-Net is narrow
-NARROW = (32, 48, 64)  # on 32 x 32 nodes, such widths take half the time for nearly the same loss
+NARROW = (48, 32, 32)  # the best validation loss for its time; the first width counts most, as all passes through it
 
 
 def is_image(domain: Domain) -> bool:
     """Whether the U-Net and the separable basis can serve."""
     return isinstance(domain, Grid) and max(domain.shape) <= MOST_NODES_AN_AXIS
+
+
+def sized(model: Architecture, problem: Problem, brief: bool = False) -> Architecture:
+    """A new U-Net is narrow on a small grid, and on a `brief` budget."""
+    wanted = model.network == "compact" and not model.widths and is_image(problem.grid)
+    return replace(model, widths=list(NARROW)) if wanted and (brief or problem.grid.nodes <= SMALL_GRID) else model
 
 
 def settled(model: Architecture, problem: Problem, batch_size: int) -> Architecture:
@@ -63,8 +69,6 @@ def settled(model: Architecture, problem: Problem, batch_size: int) -> Architect
     if has_network:
         needed = batch_size * model.bytes_per_case(problem.grid, len(problem.fields))
         check_memory(needed, "A training batch", "Lower --optimiser.batch_size")
-    if model.network == "compact" and not model.widths and problem.grid.nodes <= SMALL_GRID:
-        model = replace(model, widths=list(NARROW))
     return replace(model, denoises="inputs" if inputs_alone else "all")
 
 
