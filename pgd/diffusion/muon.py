@@ -12,6 +12,8 @@ from pgd.numerics import full_precision
 
 # As a multiple of the recent mean. One far longer would fill the momentum, which Muon follows for dozens of steps.
 LONGEST_GRADIENT = 3.0
+FULL_FAN_IN = 128 * 9  # of the compact U-Net's widest kernel, on which the learning rate was tuned
+MOST_BOOST = 2.0  # of a narrower network's rate; that gained on Darcy, and twice as much gained no more
 
 
 @full_precision()
@@ -32,12 +34,17 @@ def orthogonalise(matrices: Tensor, iterations: int = 5) -> Tensor:
 
 
 class MuonAdam(torch.optim.Adam):
-    """Muon's updates are scaled to the RMS of Adam's, so both take the same learning rate."""
+    """Muon's updates are scaled to the RMS of Adam's, so both take the same learning rate.
+
+    A narrow network starts with larger weights, so its updates grow as those do, with one over the root of the fan-in.
+    """
 
     def __init__(self, network: nn.Module, learning_rate: float, momentum: float = 0.9) -> None:
         self.kernels = [
             layer.weight for name, layer in network.named_modules() if isinstance(layer, nn.Conv2d) and name != "head"
         ]
+        fan_in = max((kernel[0].numel() for kernel in self.kernels), default=FULL_FAN_IN)
+        self.size = 0.2 * min(max(FULL_FAN_IN / fan_in, 1) ** 0.5, MOST_BOOST)
         others = [weight for weight in network.parameters() if not any(weight is kernel for kernel in self.kernels)]
         groups: list[dict[str, Any]] = [{"params": others}, {"params": self.kernels}]
         super().__init__(groups, learning_rate, betas=(momentum, 0.99), foreach=True)
@@ -65,7 +72,7 @@ class MuonAdam(torch.optim.Adam):
         directions = torch.stack([kernel.grad.permute(0, 2, 3, 1) for kernel in kernels])
         updates = orthogonalise(directions.flatten(2))
         for kernel, update in zip(kernels, updates.reshape(directions.shape).permute(0, 1, 4, 2, 3), strict=True):
-            kernel.mul_(1 - 0.02 * rate).sub_(update, alpha=rate * 0.2 * max(updates.shape[1:]) ** 0.5)
+            kernel.mul_(1 - 0.02 * rate).sub_(update, alpha=rate * self.size * max(updates.shape[1:]) ** 0.5)
             kernel.grad = None  # so that Adam passes over it
 
     def _clip_gradient(self) -> None:
