@@ -60,8 +60,9 @@ class ReactionDiffusion(Evolution):
         }
 
     def blurred_into(self, fields: Fields) -> dict[str, tuple[str, float]]:
-        lengths = {name: (2 * self.duration * fields[f"D{name}"].mean().abs()).sqrt().item() for name in self.outputs}
-        return {f"{name}0": (name, length / self.grid.spacing[0]) for name, length in lengths.items()}
+        means = torch.stack([fields[f"D{name}"].mean() for name in self.outputs])
+        lengths = zip(self.outputs, (2 * self.duration * means.abs()).sqrt().tolist(), strict=True)
+        return {f"{name}0": (name, length / self.grid.spacing[0]) for name, length in lengths}
 
     def solve(self, fields: Fields, parameters: Fields) -> Fields:
         run = self.trajectory(fields, parameters, torch.tensor([self.duration], dtype=torch.float64))
@@ -103,12 +104,13 @@ class ReactionDiffusion(Evolution):
     def trajectory(self, fields: Fields, parameters: Fields, times: Tensor) -> Fields:
         start = torch.stack([fields[f"{name}0"] for name in self.outputs], 1)
         diffusivity = torch.stack([fields[f"D{name}"] for name in self.outputs], 1)
-        require(diffusivity.min() >= 0, f"A diffusivity must not be negative, and one is {diffusivity.min():.3g}.")
+        least, most = torch.stack(diffusivity.detach().aminmax()).tolist()
+        require(least >= 0, f"A diffusivity must not be negative, and one is {least:.3g}.")
         interval = self.constants["duration"] / SNAPSHOTS
         steps = stable_steps(
             interval * max(self.constants["steps_per_time"], 2 * self.reaction_rate(parameters)), 1, self
         )
-        radius = 8 * diffusivity.max().item() / self.grid.spacing[0] ** 2
+        radius = 8 * most / self.grid.spacing[0] ** 2
 
         def march(state: Tensor, time: float, steps_per_interval: int) -> Tensor:
             count = stable_steps(time / interval * steps_per_interval - 1e-6, 1, self)
@@ -119,8 +121,6 @@ class ReactionDiffusion(Evolution):
             for _ in range(count):
                 state = self._react(state, parameters, dt / 2)
                 state = self._react(_legendre_step(diffuse, state, stages), parameters, dt / 2)
-            if not state.detach().sum().isfinite():
-                raise DivergenceError(f"{self.name} blew up. Check the constants, or raise steps_per_time.")
             return state
 
         def advance(state: Tensor, start: float, end: float) -> Tensor:
@@ -128,7 +128,10 @@ class ReactionDiffusion(Evolution):
                 state = march(state, min(end, interval) - start, ROUGH_STEPS * steps)
             return march(state, end - max(start, interval), steps) if end > interval else state
 
-        return dict(zip(self.outputs, in_legs(start, times, advance).unbind(2), strict=True))
+        states = in_legs(start, times, advance)
+        if not states.detach().sum().isfinite():
+            raise DivergenceError(f"{self.name} blew up. Check the constants, or raise steps_per_time.")
+        return dict(zip(self.outputs, states.unbind(2), strict=True))
 
     def _react(self, state: Tensor, parameters: Fields, dt: float) -> Tensor:
         midpoint = state.add(self.reaction(state, parameters), alpha=dt / 2)
