@@ -1,7 +1,8 @@
 import pytest
 import torch
-from helpers import generate, predict, train, wandb_runs
+from helpers import generate, predict, train, wandb_runs, words
 
+import pgd.train
 from pgd import FieldDataset, Grid, PgdError, load_prior
 from pgd.commands.model import Architecture
 from pgd.diffusion.denoiser import Denoiser
@@ -11,6 +12,7 @@ from pgd.diffusion.networks.layers import Conv
 from pgd.errors import DivergenceError
 from pgd.gaussian.fit import GaussianFit
 from pgd.gaussian.spectral import SpectralCovariance
+from pgd.modules.untrained import NARROW
 from pgd.numerics.randomness import generator
 
 
@@ -38,6 +40,15 @@ def test_wrapped_convolution_matches_torchs_padding(periodic):
     outputs = conv(x), torch.nn.functional.conv2d(padded, conv.weight, conv.bias)
     assert torch.allclose(*outputs, atol=1e-6)
     assert torch.allclose(*(torch.autograd.grad(output.square().sum(), x)[0] for output in outputs), atol=1e-5)
+
+
+def test_orthogonalise_is_the_quintic_of_each_singular_value():
+    matrices = torch.randn(3, 8, 72, generator=generator(0)) * torch.logspace(0, -4, 8)[:, None]
+    left, values, right = torch.linalg.svd(matrices.double(), full_matrices=False)
+    values = values / values.norm(dim=1, keepdim=True)
+    for _ in range(5):
+        values = 3.4445 * values - 4.775 * values**3 + 2.0315 * values**5
+    assert torch.allclose(orthogonalise(matrices).double(), left * values[:, None] @ right, atol=1e-3)
 
 
 def test_orthogonalise_flattens_the_singular_values():
@@ -99,6 +110,18 @@ def test_other_denoisers_train_and_predict(darcy, tmp_path, options, blank_panel
 def test_the_time_budget_ends_training(darcy, tmp_path):
     training = load_prior(train(darcy / "train.h5", tmp_path, "--minutes", 0.01, steps=-1)).training
     assert training["seconds"] >= 0.6 and training["steps"] > 0
+
+
+@pytest.mark.parametrize(
+    ("options", "narrow"), [(["--minutes", 1e-4], True), (["--minutes", 1e-4, "--trainer.max_steps", 1], False)]
+)
+def test_a_brief_budget_of_time_gets_the_narrow_network(darcy, tmp_path, monkeypatch, options, narrow):
+    monkeypatch.setattr("pgd.modules.untrained.SMALL_GRID", 0)
+    pgd.train.main(words("--data", darcy / "test.h5", "--out", tmp_path, *options))
+    assert load_prior(tmp_path).architecture.widths == (list(NARROW) if narrow else None)
+    monkeypatch.undo()  # a wide network stays wide when it is fine-tuned on a small grid
+    pgd.train.main(words("--data", darcy / "test.h5", "--prior", tmp_path, "--out", tmp_path / "on", "--minutes", 1e-4))
+    assert load_prior(tmp_path / "on").architecture == load_prior(tmp_path).architecture
 
 
 def test_a_diverging_loss_stops_with_the_setting_to_change(darcy, tmp_path):
