@@ -1,6 +1,6 @@
 """Aristoff and Bangerth, "A benchmark for the Bayesian inversion of coefficients in partial differential equations".
 
-python -m benchmarks.published_posterior FOLDER, which holds their readings.txt and posterior_mean.txt
+python -m benchmarks.published_posterior FOLDER [SEED], where the folder holds their readings.txt and posterior_mean.txt
 """
 
 import sys
@@ -22,7 +22,6 @@ SQUARES = 32  # of the mesh, along an axis
 CELLS = 8  # on which the coefficient is constant
 NOISE = 0.05
 SOLVES = 200_000
-DRAWS = 64
 INNER = SQUARES - 1
 STIFFNESS = np.array([[4, -1, -1, -2], [-1, 4, -2, -1], [-1, -2, 4, -1], [-2, -1, -1, 4]]) / 6  # of a bilinear square
 
@@ -75,7 +74,7 @@ class Membrane(pgd.Problem):
         return {"u": _Readings.apply(fields["log_theta"].flatten(1).double().clamp(-12, 16).exp())}
 
 
-def main(folder: Path) -> None:
+def main(folder: Path, seed: int) -> None:
     out, data = FOLDER / "membrane", FOLDER / "membrane.npz"
     FOLDER.mkdir(parents=True, exist_ok=True)
     np.savez(data, log_theta=np.random.default_rng(0).normal(4, 2, (20_000, CELLS, CELLS)))
@@ -84,13 +83,12 @@ def main(folder: Path) -> None:
     values = np.loadtxt(folder / "readings.txt")
     table = {"field": ["u"] * len(values), "index": np.arange(len(values)), "value": values}
     problem = Membrane((CELLS, CELLS))
-    posterior = pgd.recover(out, table, problem=problem, noise=NOISE, solves=SOLVES, draws=DRAWS)
+    posterior = pgd.recover(out, table, problem=problem, noise=NOISE, solves=SOLVES, seed=seed)
     mean = np.exp(posterior.samples["log_theta"]).mean(0).ravel()
     distance = abs(np.log(mean / np.loadtxt(folder / "posterior_mean.txt")))
     print(f"|log(mean / published mean)|: median {np.median(distance):.3f}, mean {distance.mean():.3f}")
-    print(posterior.diagnostics)
-    np.save(out / "draws.npy", posterior.samples["log_theta"])
+    print(len(posterior.samples["log_theta"]), "draws;", posterior.diagnostics)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 0)

@@ -1,6 +1,6 @@
 """What a user's own simulator adds to the prior, and what the particles add to the simulator.
 
-python -m benchmarks.simulators [--problems leaks ...] [--cases 24] [--seed 2]
+python -m benchmarks.simulators [--problems leaks ...] [--methods default ...] [--cases 24] [--seed 2]
 """
 
 import argparse
@@ -18,14 +18,17 @@ from iterative_ensemble_smoother import ESMDA
 import pgd
 from benchmarks.common import FOLDER
 from benchmarks.own_pdes import PROBLEMS, N
+from benchmarks.references import by_chains, by_tempering, channels_pressure
+from pgd.commands.cli import keep_freed_memory
 from pgd.inference.simulated.simulator import simulate
 
 TRAINING_CASES = 3000
 STEPS = 2000  # of training; under three minutes on one core
 DRAWS = 8
-SOLVES = 2688  # for a case: what the default's first run takes
+SOLVES = 3000  # for a case: about what the default's first run takes
 ROUNDS = 8  # of ES-MDA
 MEMBERS = SOLVES // ROUNDS
+METHODS = ["default", "particles", "one", "none", "smoother", "reference"]
 
 
 def cases(problem: Any, count: int, seed: int) -> dict[str, np.ndarray]:
@@ -80,6 +83,17 @@ class Trial:
             members = smoother.assimilate_batch(X=members)
         return members.T[:DRAWS].reshape(-1, N, N), np.nan
 
+    def reference(self, values: np.ndarray) -> tuple[np.ndarray, float]:
+        problem = self.problem
+
+        def log_likelihood(z: torch.Tensor) -> torch.Tensor:
+            inputs = {problem.inputs[0]: problem.generate(z)}
+            solved = channels_pressure(inputs["k"]) if "k" in inputs else simulate(problem, inputs, {})[self.read]
+            return -0.5 * ((solved.flatten(1)[:, self.entries] - torch.tensor(values)) / problem.NOISE).square().sum(1)
+
+        sampler = by_tempering if problem.LATENT < N else by_chains
+        return problem.generate(sampler(log_likelihood, problem.LATENT, DRAWS, self.seed)).numpy(), np.nan
+
     def score(self, label: str, method: Any, **options: Any) -> None:
         """The fair CRPS with its standard error, spread over error, the median misfit, the ESS and CPU seconds."""
         started = time.process_time()
@@ -91,28 +105,34 @@ class Trial:
         squares = [((self.simulated(one) - values) ** 2).mean() for one, values in zip(draws, self.values, strict=True)]
         misfit, ess = np.median(squares) / self.problem.NOISE**2, np.mean([ess for _, ess in results])
         error = crps.std(ddof=1) / len(crps) ** 0.5
-        cells = [label, f"{crps.mean():.4f} ± {error:.4f}", *(f"{x:.2f}" for x in (spread, misfit, ess, seconds))]
+        cells = [label, f"{crps.mean():.3g} ± {error:.2g}", *(f"{x:.2f}" for x in (spread, misfit, ess, seconds))]
         print(f"| {type(self.problem).__name__} | {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", default=list(PROBLEMS), choices=list(PROBLEMS))
+    parser.add_argument("--methods", nargs="+", default=METHODS, choices=METHODS)
     parser.add_argument("--cases", type=int, default=24)
     parser.add_argument("--seed", type=int, default=2)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
+    keep_freed_memory()
     print("| Problem | Method | CRPS | Spread over error | Misfit | ESS | Seconds |")
     for name in args.problems:
         trial = Trial(name, args.cases, args.seed)
-        if trial.prior.diffusion.gaussian_inputs:
-            trial.score("pgd, Hamiltonian chains", trial.recover)
-        else:
-            trial.score("pgd, 16 particles", trial.recover, solves=SOLVES)
-            trial.score("pgd, one particle", trial.recover, solves=SOLVES, particles=1, steps=SOLVES // DRAWS - 1)
-        if not trial.problem.has_measure:
-            trial.score("without the simulator", trial.recover, physics=False)
-        trial.score("ES-MDA", trial.smoother)
+        weighted = not trial.prior.diffusion.gaussian_inputs
+        rows: dict[str, tuple[bool, str, Any, dict[str, Any]]] = {
+            "default": (True, "pgd", trial.recover, {}),
+            "particles": (weighted, "pgd, 16 particles", trial.recover, {"solves": SOLVES}),
+            "one": (weighted, "pgd, one particle", trial.recover, {"solves": SOLVES, "particles": 1, "steps": 335}),
+            "none": (not trial.problem.has_measure, "without the simulator", trial.recover, {"physics": False}),
+            "smoother": (True, "ES-MDA", trial.smoother, {}),
+            "reference": (True, "reference", trial.reference, {}),
+        }
+        for applies, label, method, options in map(rows.__getitem__, args.methods):
+            if applies:
+                trial.score(label, method, **options)
 
 
 if __name__ == "__main__":

@@ -92,7 +92,7 @@ def runs(name: str, nodes: int, count: int, seed: int, unknown: bool) -> Iterato
         yield Run(name, inputs, np.random.default_rng([seed, index]), unknown)
 
 
-def small_prior(name: str) -> pgd.Prior:
+def small_prior(name: str) -> Any:
     """The Gaussian fit alone."""
     data, out = FOLDER / f"{name}-{SMALL}.h5", FOLDER / f"{name}-{SMALL}"
     write_dataset(CaseGenerator(built_in(name, (SMALL, SMALL)), 0), range(3000), data, resume=True)

@@ -5,7 +5,7 @@ The particles are the white coordinates `z (B, d)` of Gaussian inputs. At level 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
 from typing import cast
 
@@ -47,10 +47,13 @@ class Hamiltonian(Proposal):
     """`leaps` steps of Hamiltonian dynamics, and a Metropolis test. The prior's part is a rotation, and exact.
 
     The mass is `I + MASS Cov(gradient of l)`, over the latest moves. It and each particle's `lengths` of a leap adapt
-    while the level falls, and are then fixed. `accepted` holds the mean odds of each move from then on.
+    while the level falls, and are then fixed. `accepted` holds the mean odds of each move from then on, and
+    `states` the particles after every move whose number, counted from there, is among those to `keep`.
     """
 
     leaps: int
+    keep: Container[int] = ()
+    states: list[Tensor] = field(default_factory=list)
     lengths: Tensor | None = None
     gradients: Tensor | None = None
     accepted: list[float] = field(default_factory=list)
@@ -89,6 +92,7 @@ class Hamiltonian(Proposal):
             self._remember(torch.cat([gradient[odds > WILD] for gradient in seen[1::2]]))
         else:
             self.lengths = lengths
+            self.states += [z.where(moved[:, None], x)] * (len(self.accepted) in self.keep)
             self.accepted.append(float(odds.mean()))
         if adapting and s < SETTLING:
             return Move(

@@ -27,8 +27,11 @@ from pgd.pdes import Problem
 DRAWS = 8
 STEPS = 20  # on validation cases, particles gain more than further steps do
 PARTICLES = 16  # for each draw, which keeps a case under 3,000 solves
+POLISH = 36  # solves for each draw that misses the readings, if that is a small part of the budget
 RESERVE = 3  # times the particles, for a second run if the first misses the readings and --solves is not given
 CHAIN_SOLVES = 2000  # for each draw; on validation cases, the chains then meet the readings
+FURTHER_DRAW = 150  # solves beyond those, for each further draw by default; a chain has then made a few moves
+DRAWN_VALUES = 2**22  # of those draws, which bounds the memory
 SIGMA_MIN = 0.1  # of the fields' standard deviation; a small network knows little below it
 MANY_READINGS = 100  # a third of the regression's draws; at 200, the solver's derivative did better on Darcy
 MOST_CHAINED = 300  # readings; the chains' mass has room for about so many stiff directions
@@ -116,7 +119,8 @@ def _best(prior: Prior, problem: Problem, case: Case, asked: Asked, simulated: b
 def _preset(prior: Prior, problem: Problem, case: Case, guidance: str, options: dict[str, Any]) -> dict[str, Any]:
     preset = {"guidance": guidance, "antithetic": False, "final_solve": problem.has_solver, "draws": DRAWS}
     if guidance == "hamiltonian":
-        return preset
+        spare = options.get("solves", 0) - DRAWS * CHAIN_SOLVES
+        return preset | {"draws": max(DRAWS, min(spare // FURTHER_DRAW, DRAWN_VALUES // prior.fit.mean.numel()))}
     learned = prior.network_kept or any(model.denoise() for model in prior.models)
     preset |= {"network": learned and not prior.diffusion.gaussian_inputs, "sigma_max": _highest_level(prior)}
     if guidance == "solver":
@@ -124,10 +128,13 @@ def _preset(prior: Prior, problem: Problem, case: Case, guidance: str, options: 
         if (case.needs_simulator or prior.diffusion.gaussian_inputs) and not prior.fit.two_valued:
             return preset | BRIDGED
         return preset | SOLVER | {"final_solve": problem.has_solver and not is_tuned(problem)}
-    each = options["solves"] // options.get("draws", DRAWS) if options.get("solves") else PARTICLES * (STEPS + 1)
+    each = (
+        options["solves"] // options.get("draws", DRAWS) if options.get("solves") else PARTICLES * (STEPS + 1) + POLISH
+    )
+    each -= (kept := int(case.needs_simulator)) + (POLISH if each > 8 * POLISH else 0)
     steps = options.get("steps", min(STEPS, max(each // options.get("particles", 1) - 1, 2)))
     particles = options.get("particles", max(each // (steps + 1), 1))
-    needed = options.get("draws", DRAWS) * particles * (steps + 1)
+    needed = options.get("draws", DRAWS) * (particles * (steps + 1) + kept)
     require(needed <= (options.get("solves") or needed), f"These draws, particles and steps need --solves {needed}.")
     weighting = "tds" if particles > 1 else "none"
     return preset | {
@@ -153,12 +160,14 @@ def _method(prior: Prior, settings: Settings, simulated: bool) -> Method:
             prior.diffusion.gaussian_inputs and isinstance(prior.fit.covariance, SpectralCovariance),
             "--guidance hamiltonian needs inputs on a regular grid that training found to be Gaussian.",
         )
-        return Chains(**options, solves=settings.solves or CHAIN_SOLVES * settings.draws)
+        return Chains(**options, solves=settings.solves or CHAIN_SOLVES * settings.draws, shared=bool(settings.solves))
     steps = cast(GuidedDiffusion, make_method(replace(settings, guidance="covariance")))
     parts = {name: getattr(steps, name) for name in ("levels", "weighting", "resampler", "network")}
     if settings.guidance == "solver":
         parts["proposal"] = steps.proposal
         return Linearised(**options, **parts, iterations=settings.krylov, simulated=simulated)
+    spare = settings.solves // settings.draws - settings.particles * (settings.steps + 1) - 1
+    options["polish"] = POLISH if spare >= POLISH or not settings.solves else 0
     return Particles(
         **options,
         **parts,

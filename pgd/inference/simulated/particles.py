@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from pgd.inference.network import Network
 from pgd.inference.prior import Prior
 from pgd.inference.simulated.joint import Joint
 from pgd.inference.simulated.method import Simulated
+from pgd.inference.simulated.polish import POLISHING_STEPS, ROUGH_MISFIT, polished
 from pgd.inference.simulated.sensing import Sensing
 from pgd.inference.simulated.table import Table
 from pgd.numerics import CaseNoise
@@ -29,11 +31,22 @@ EVIDENCE_ESS = 3.0  # populations that must count in the mean of their estimates
 _latest: dict[Hashable, Table] = {}
 
 
+class Draws(NamedTuple):
+    """Of one run of the populations. `evidence` holds its logarithm, if the weights give it."""
+
+    x: Tensor
+    solved: Fields
+    ess: Tensor
+    calls: int
+    evidence: dict[str, float]
+
+
 @dataclass(kw_only=True)
 class Particles(Simulated):
     """Each draw is one particle of its own population. A particle takes one solve at each of the `levels`.
 
-    If the draws then miss the readings, it runs once more with `reserve` times the particles.
+    If the draws then miss the readings by far, it runs once more with `reserve` times the particles. If they
+    still miss, each may take `polish` solves to come nearer.
     """
 
     name = "regression"
@@ -43,6 +56,7 @@ class Particles(Simulated):
     network: Network = field(default_factory=Network)
     spread: float = 0.5
     reserve: int = 0
+    polish: int = 0
 
     def run(self, prior: Prior, sensing: Sensing, noise: CaseNoise) -> Ensemble:
         joint = Joint(prior.fit, sensing.unknowns, CONSTANTS_LEVEL * self.levels[0])
@@ -51,17 +65,29 @@ class Particles(Simulated):
         for_prior = table.solve(sensing)
         sensing.set_least_noise(table.readings(sensing))
         regressions = table.regressions(sensing)
-        ensemble = self._run(sensing, joint, denoise, regressions, noise)
-        if self.reserve and sensing.is_poor(ensemble.diagnostics["misfit_over_noise"]):
+        draws = self._run(sensing, joint, denoise, regressions, noise)
+        if self.reserve and sensing.is_poor(sensing.misfit(draws.solved) / 2):
             more = CaseNoise(noise.generators, noise.draws, self.reserve * noise.particles, noise.antithetic)
-            ensemble = self._run(sensing, joint, denoise, regressions, more)
+            draws = self._run(sensing, joint, denoise, regressions, more)
+        x, solved = draws.x, draws.solved
+        if self.polish > POLISHING_STEPS + 1 and (misfit := sensing.misfit(solved)) > ROUGH_MISFIT:
+            sizes = {level: (one.misses / sensing.noise).square().mean() for level, one in regressions.items()}
+            level = min((level for level, size in sizes.items() if size > misfit), default=self.levels[0])
+            x, solved = polished(
+                sensing, joint, lambda rows: denoise(rows, level), level, x, solved, self.polish, noise
+            )
+        ensemble = sensing.ensemble(*joint.split(x), solved)
+        ensemble.ess, ensemble.denoiser_calls = draws.ess, draws.calls
         sensing.batch.on_progress(1 / len(self.levels))
-        ensemble.diagnostics |= {"solves": sensing.simulator.solves - for_prior, "solves_for_prior": table.solves}
+        ensemble.diagnostics |= draws.evidence | {
+            "solves": sensing.simulator.solves - for_prior,
+            "solves_for_prior": table.solves,
+        }
         return ensemble
 
     def _run(
         self, sensing: Sensing, joint: Joint, denoise: Denoise, regressions: dict[float, Regression], noise: CaseNoise
-    ) -> Ensemble:
+    ) -> Draws:
         latest = Fields()
 
         def predict(x: Tensor, estimate: bool) -> Tensor:
@@ -80,15 +106,11 @@ class Particles(Simulated):
         populations = loop.run(model, start, self.levels, noise, partial(sensing.batch.on_progress, share))
         rows = torch.arange(len(start), device=start.device).view(self.draws, -1)
         chosen = replace(populations, particles=rows).draw(noise)
-        ensemble = sensing.ensemble(
-            *joint.split(populations.particles.flatten(0, 1)[chosen]),
-            {name: value[chosen] for name, value in latest.items()},
-        )
-        ensemble.ess, ensemble.denoiser_calls = populations.ess, model.calls
-        evidence = guidance.log_evidences(populations.log_prior_weights)
+        evidence, found = guidance.log_evidences(populations.log_prior_weights), {}
         if self.weighting == Weighting(corrected=True) and self.draws * effective_share(evidence[None]) > EVIDENCE_ESS:
-            ensemble.diagnostics["log_evidence"] = sensing.in_units(float(evidence.logsumexp(0)) - math.log(self.draws))
-        return ensemble
+            found["log_evidence"] = sensing.in_units(float(evidence.logsumexp(0)) - math.log(self.draws))
+        solved = {name: value[chosen] for name, value in latest.items()}
+        return Draws(populations.particles.flatten(0, 1)[chosen], solved, populations.ess, model.calls, found)
 
     def reading_limit(self) -> int:
         return MOST_READINGS
