@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 
+import torch
+
 from data_gen.cases import CaseGenerator
 from data_gen.writer import write_dataset
 from pgd.data.dataset import FieldDataset
@@ -31,14 +33,15 @@ def fresh_cases(name: str) -> FieldDataset:
 
 
 def seconds(work: Callable[[], object], repeats: int = 3, warm_up: bool = True) -> float:
-    """The median time."""
+    """The median time. On one thread it is the CPU's, which other work on the machine does not add to."""
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
     if warm_up:
         work()
     times = []
     for _ in range(repeats):
-        started = time.perf_counter()
+        started = clock()
         work()
-        times.append(time.perf_counter() - started)
+        times.append(clock() - started)
     return statistics.median(times)
 
 

@@ -1,6 +1,6 @@
 """Every shipped task's default solve beside that of an earlier checkout: the same cases and seeds, taking turns.
 
-    git worktree add ../released c56237e
+    git worktree add ../released dce265c
     python -m benchmarks.released ../released
 
 It reads `data/PROBLEM_test.h5`, which `make data-PROBLEM` writes.
@@ -14,7 +14,7 @@ from typing import Any
 from benchmarks.common import publish, quick_problems
 from benchmarks.workers import THIS_CHECKOUT, Reply, Worker, mean_score
 from pgd.pdes import built_in
-from pgd.reporting.tables import Estimate, Table
+from pgd.reporting.tables import Estimate, Table, mean_of
 
 NOMINAL_COVERAGE = 90
 SCORES = {"draw": "draw (%)", "mean": "mean (%)", "coverage": "coverage (%)"}
@@ -50,7 +50,7 @@ def main() -> None:
     given = parser.parse_args()
     checkouts = {"released": given.checkout, "current": THIS_CHECKOUT}
     workers = [Worker(name, path, given.data, name in given.resume) for name, path in checkouts.items()]
-    times, scores = [], []
+    current, times, scores = [], [], []
     for problem in given.problems:
         runs: list[tuple[str, str, int, dict[str, Any], dict[str, Any]]]
         if problem == "kolmogorov":
@@ -63,8 +63,10 @@ def main() -> None:
             turns = [[one.solve(problem, task, case, observing, **options) for one in workers] for case in range(cases)]
             label, (old, new) = f"{problem} {name}", map(list, zip(*turns, strict=True))
             times.append(time_row(label, old, new))
+            current.append([label, len(new), mean_of([reply["cpu"] for reply in new])])
             scores += [score_row(label, field, old, new) for field in new[0]["fields"]]
             print(*times[-1], flush=True)
+    publish("solves", Table("CPU time a case", ["task", "cases", "seconds"], current))
     publish("released_times", Table("CPU time a case", ["task", "cases", "released (s)", "now (s)", "ratio"], times))
     publish("released_scores", Table("Released → now", ["task", "field", *SCORES.values(), "worse"], scores))
 

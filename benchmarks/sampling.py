@@ -1,5 +1,6 @@
-"""The sampler's speed, as ratios in one run: against the reference set-up, azula's TDS and the bare denoiser."""
+"""The sampler's speed, as ratios in one run: against azula's TDS and the bare denoiser."""
 
+import argparse
 import copy
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -10,21 +11,22 @@ from azula.guidance.tds import TDSSampler
 from torch import Tensor
 
 import pgd
-from benchmarks.common import fresh_cases, publish, quick_problems, seconds
+from benchmarks.common import fresh_cases, publish, seconds
 from pgd.commands.cli import keep_freed_memory
 from pgd.commands.model import Architecture
 from pgd.diffusion.denoiser import Denoiser
 from pgd.diffusion.schedule import noise_levels
-from pgd.inference.auto import choose_settings
 from pgd.inference.batch import Batch
-from pgd.inference.engine import Engine
 from pgd.inference.recovery import Recovery
 from pgd.numerics.precision import fast_bfloat16
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.reporting.summary import mean_of
 from pgd.reporting.tables import Table
 
-REFERENCE_STEPS, STEPS, PARTICLES, ROUNDS = 2000, 20, 4, 24
+REFERENCE_STEPS = 2000  # the paper's
+PARTICLES = 4  # likewise
+STEPS = 20  # enough for the work before the first to count little
+ROUNDS = 12  # which give a ratio to about one percent
 
 
 def reference_seconds() -> float:
@@ -43,24 +45,7 @@ def reference_seconds() -> float:
     return REFERENCE_STEPS * seconds(step, 2, warm_up=False)
 
 
-def solve_table() -> Table:
-    """One case alone, with nothing cached, so the time includes the sensor system's factorisations."""
-    reference = reference_seconds()
-    rows: list[list[Any]] = [["reference", None, round(reference), 1, None]]
-    for name in quick_problems():
-        prior = pgd.load_prior(name)
-        problem, data = prior.problem(), fresh_cases(name)
-        for task in problem.tasks[:2]:
-            case, _ = pgd.ObservedCases(data, task)[0]
-            engines = (Engine(prior, problem, choose_settings(problem, task, draws=draws)) for draws in (1, None))
-            one, whole = (engine([case])[0].diagnostics["seconds_per_case"] for engine in engines)
-            rows.append([name, task, one, round(reference / one), whole])
-    return Table(
-        "Solving one case with auto", ["problem", "task", "one draw (s)", "times faster", "default draws (s)"], rows
-    )
-
-
-def step_table() -> Table:
+def step_table(variants: bool) -> Table:
     prior = pgd.load_prior("darcy")
     problem, single = prior.problem(), copy.deepcopy(prior.denoiser)
     denoiser = prior.denoiser
@@ -102,12 +87,13 @@ def step_table() -> Table:
         "GEM-TDS, mean-squared likelihood": ours("mse"),
         "azula's TDSSampler, the same likelihood": lambda: theirs(start),
         "GEM-TDS, covariance guidance, factors cached": ours("covariance"),
-        "bare pass in float32": bare(single),
     }
-    compiled = copy.deepcopy(denoiser)
-    compiled.network.compile()
-    start_up = seconds(bare(compiled), 1, warm_up=False)
-    work[f"bare pass under torch.compile, after {start_up:.0f} s of start-up"] = bare(compiled)
+    if variants:
+        compiled = copy.deepcopy(denoiser)
+        compiled.network.compile()
+        start_up = seconds(bare(compiled), 1, warm_up=False)
+        work["bare pass in float32"] = bare(single)
+        work[f"bare pass under torch.compile, after {start_up:.0f} s of start-up"] = bare(compiled)
     # Taking turns, in changing order, and comparing within a round keeps the machine's drift out of the ratios.
     runs, times = list(work.values()), torch.zeros(1 + ROUNDS, len(work))
     for number, row in enumerate(times):
@@ -121,6 +107,12 @@ def step_table() -> Table:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--variants", action="store_true", help="add float32, torch.compile and the paper's set-up"
+    )
+    given = parser.parse_args()
     keep_freed_memory()
-    publish("step", step_table())
-    publish("solve", solve_table())
+    publish("step", step_table(given.variants))
+    if given.variants:
+        print(f"One draw of the paper's set-up, extrapolated from two steps: {reference_seconds():,.0f} s")
