@@ -40,7 +40,7 @@ class Run(NamedTuple):
 
 RUNS = {
     "darcy": Run("darcy", 32, {"released": 3.0, "current": 1.35}),
-    "rd2": Run("rd2", 128, {"released": 10.0, "current": 6.3}),
+    "rd2": Run("rd2", 128, {"released": 10.0, "current": 6.4}),
 }
 
 

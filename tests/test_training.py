@@ -12,7 +12,7 @@ from pgd.diffusion.networks.layers import Conv
 from pgd.errors import DivergenceError
 from pgd.gaussian.fit import GaussianFit
 from pgd.gaussian.spectral import SpectralCovariance
-from pgd.modules.untrained import NARROW
+from pgd.modules.untrained import BRIEF_WIDTHS
 from pgd.numerics.randomness import generator
 
 
@@ -118,7 +118,7 @@ def test_the_time_budget_ends_training(darcy, tmp_path):
 def test_a_brief_budget_of_time_gets_the_narrow_network(darcy, tmp_path, monkeypatch, options, narrow):
     monkeypatch.setattr("pgd.modules.untrained.SMALL_GRID", 0)
     pgd.train.main(words("--data", darcy / "test.h5", "--out", tmp_path, *options))
-    assert load_prior(tmp_path).architecture.widths == (list(NARROW) if narrow else None)
+    assert load_prior(tmp_path).architecture.widths == (list(BRIEF_WIDTHS) if narrow else None)
     monkeypatch.undo()  # a wide network stays wide when it is fine-tuned on a small grid
     pgd.train.main(words("--data", darcy / "test.h5", "--prior", tmp_path, "--out", tmp_path / "on", "--minutes", 1e-4))
     assert load_prior(tmp_path / "on").architecture == load_prior(tmp_path).architecture

@@ -32,7 +32,8 @@ from pgd.pdes.plateaus import Plateaus, find_plateaus
 MOST_NODES_AN_AXIS = 512  # beyond it, the U-Net sees too little of the grid, and the separable basis costs too much
 MOST_CASE_VALUES = 2**22  # of all fields, where only modes serve; beyond it, fewer than eight fit in memory
 SMALL_GRID = 40 * 40  # nodes, up to which the U-Net is narrow
-NARROW = (48, 32, 32)  # the best validation loss for its time; the first width counts most, as all passes through it
+SMALL_GRID_WIDTHS = (48, 32, 32)  # the best validation loss for their time on 32 x 32 nodes, where detail counts
+BRIEF_WIDTHS = (32, 48, 64)  # likewise on 128 x 128 nodes, where the coarse levels must reach further
 
 
 def is_image(domain: Domain) -> bool:
@@ -42,8 +43,10 @@ def is_image(domain: Domain) -> bool:
 
 def sized(model: Architecture, problem: Problem, brief: bool = False) -> Architecture:
     """A new U-Net is narrow on a small grid, and on a `brief` budget."""
-    wanted = model.network == "compact" and not model.widths and is_image(problem.grid)
-    return replace(model, widths=list(NARROW)) if wanted and (brief or problem.grid.nodes <= SMALL_GRID) else model
+    if model.network != "compact" or model.widths or not is_image(problem.grid):
+        return model
+    widths = SMALL_GRID_WIDTHS if problem.grid.nodes <= SMALL_GRID else BRIEF_WIDTHS if brief else None
+    return replace(model, widths=list(widths) if widths else None)
 
 
 def settled(model: Architecture, problem: Problem, batch_size: int) -> Architecture:
