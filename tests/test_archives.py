@@ -47,7 +47,7 @@ def ocean(tmp_path_factory):
     return folder / "run"
 
 
-def test_forty_cases_nearly_match_kriging_with_the_true_covariance(ocean, tmp_path):
+def test_forty_cases_nearly_match_kriging_with_the_true_covariance(ocean, tmp_path, blank_panels):
     nodes = np.random.default_rng(1).choice(SEA, 60, replace=False)
     pd.concat([table(case, nodes) for case in range(40, 70)]).to_csv(tmp_path / "buoys.csv", index=False)
     metrics = predict(tmp_path / "out", "--prior", ocean, "--sensors", tmp_path / "buoys.csv")
@@ -86,7 +86,7 @@ def test_readings_by_the_coast_and_the_seam_use_the_nodes_at_sea(ocean, sampler)
         pgd.recover(ocean, {"lon": 105, "lat": 0, "sst": 5.0})
 
 
-def test_noise_is_estimated_faults_are_named_and_zero_means_exact(ocean, tmp_path, offline_wandb, capsys):
+def test_noise_is_estimated_faults_are_named_and_zero_means_exact(ocean, tmp_path, offline_wandb, capsys, blank_panels):
     rng = np.random.default_rng(2)
     readings = table(50, rng.choice(SEA, 200, replace=False))
     readings["sst"] += 0.8 * rng.standard_normal(200) + 15 * np.isin(np.arange(200), [3, 40, 41])

@@ -89,7 +89,7 @@ def test_three_bridge_steps_leave_the_truth_at_any_rank(tmp_path, guidance):
 
 
 @pytest.mark.parametrize(("name", "share"), [("rd2", 0.45), ("rd3", 0.6)])
-def test_unobserved_initial_states_get_their_edges(tmp_path, name, share):
+def test_unobserved_initial_states_get_their_edges(tmp_path, name, share, blank_panels):
     options = ["--data", generate(name, tmp_path / "test.h5", 1, 128, seed=5), "--draws", 2]
     ours, baseline = (predict(tmp_path / own, *options, "--sampler", own) for own in ("auto", "gaussian"))
     assert ours["rel_l2_draw/v0"] < share * baseline["rel_l2_draw/v0"]
@@ -144,7 +144,7 @@ def test_step_guidance_spreads_one_total_of_churn_over_a_long_run():
     assert churn(steps=1600) == 0.2
 
 
-def test_fixed_length_shifts_finish_on_a_two_valued_field_unless_far_too_heavy(tmp_path):
+def test_fixed_length_shifts_finish_on_a_two_valued_field_unless_far_too_heavy(tmp_path, blank_panels):
     options = ["--data", generate("darcy", tmp_path / "test.h5", 8, 128, seed=5), "--task", "forward", "--draws", 1]
     options += ["--sampler", "gem", "--guidance", "step", "--steps", 20, "--final_solve", "false"]
     assert predict(tmp_path / "out", *options)["rel_l2_draw/u"] < 0.15

@@ -98,7 +98,7 @@ def test_means_over_boxes_are_means_of_the_rain(prior, showers):
     assert result.diagnostics["misfit/rain"] < 0.02
 
 
-def test_scores_and_sites_are_in_the_fields_units(prior, showers, tmp_path):
+def test_scores_and_sites_are_in_the_fields_units(prior, showers, tmp_path, blank_panels):
     predict(tmp_path, "--data", showers / "showers.nc", "--prior", showers / "run", "--cases", 3, "--observed", 30)
     assert xarray.open_dataset(tmp_path / "predictions.nc").rain_p05.min() == 0
     archive = xarray.open_dataset(showers / "showers.nc").rain

@@ -79,7 +79,7 @@ def test_the_flows_weights_are_diffusionpdes_published_step_sizes(name, size):
     assert list(preset["step"].values()) == pytest.approx(expected, rel=0.005)
 
 
-def test_covariance_guidance_needs_a_fit_and_data_gives_one(darcy, tmp_path):
+def test_covariance_guidance_needs_a_fit_and_data_gives_one(darcy, tmp_path, blank_panels):
     snapshot, options = write_snapshot(tmp_path / "n.pkl", small_network()), ["--data", darcy / "test.h5", "--cases", 1]
     with pytest.warns(pgd.PgdWarning, match="Without a Gaussian fit"):
         convert(snapshot, "darcy", tmp_path / "bare")

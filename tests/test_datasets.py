@@ -178,7 +178,7 @@ def test_an_odd_grid_with_a_constant_channel_and_no_equation(tmp_path, monkeypat
 
 
 @pytest.mark.skipif(not NEURAL_OPERATOR.is_dir(), reason="needs NeuralOperator's Darcy files")
-def test_neuraloperator_darcy_as_published(tmp_path):
+def test_neuraloperator_darcy_as_published(tmp_path, blank_panels):
     prior = train(NEURAL_OPERATOR / "darcy_train_16.pt", tmp_path / "run")
     options = [
         "--data",

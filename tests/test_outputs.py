@@ -112,7 +112,7 @@ def test_the_python_calls_give_the_same(run):
     assert posterior.quantities["quantity"].tolist()[:4] == ["area_mean", "max", "min", "exceeded"]
 
 
-def test_a_gap_and_a_forecast_are_in_the_maps_and_not_among_the_cases(run, tmp_path):
+def test_a_gap_and_a_forecast_are_in_the_maps_and_not_among_the_cases(run, tmp_path, blank_panels):
     readings = pd.read_csv(run / "readings.csv")
     readings[~readings["time"].str.startswith("2000-03-02")].to_csv(table := tmp_path / "gap.csv", index=False)
     given = ["--prior", run / "prior", "--sensors", table, "--forecast", 1, "--beside", "interpolate"]

@@ -19,7 +19,7 @@ def folder(tmp_path_factory):
     return folder
 
 
-def test_burgers_is_recovered_from_five_sensors(folder, tmp_path):
+def test_burgers_is_recovered_from_five_sensors(folder, tmp_path, blank_panels):
     metrics = predict(tmp_path, "--prior", folder / "run", "--sensors", folder / "sensors.csv", "--problem", NAME)
     assert relative_error(read(tmp_path / "predictions.h5", "mean/u")[0], np.load(folder / "truth.npy")) < 0.25
     assert 0 < metrics["residual_relative"] < 1 and pgd.load_prior(folder / "run").grid.periodic == (True, False)
@@ -39,7 +39,7 @@ def test_the_examples_residual_is_small_on_its_own_cases():
     assert problem.residual({"u": u}, {}).norm() < 0.03 * problem.residual({"u": u.flip(2)}, {}).norm()
 
 
-def test_a_prior_file_never_imports_the_code_that_it_names(folder, tmp_path, monkeypatch, capsys):
+def test_a_prior_file_never_imports_the_code_that_it_names(folder, tmp_path, monkeypatch, capsys, blank_panels):
     (tmp_path / "named_in_a_prior.py").write_text("from examples.burgers import Burgers\n")
     monkeypatch.syspath_prepend(tmp_path)
     prior = pgd.load_prior(folder / "run")

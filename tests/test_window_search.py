@@ -140,7 +140,7 @@ class Drift(Evolution):
         return {"w": fields["w0"].roll(3, -2)}
 
 
-def test_a_flow_needs_nothing_but_evolve(tmp_path):
+def test_a_flow_needs_nothing_but_evolve(tmp_path, blank_panels):
     w0 = read(generate("ns", tmp_path / "ns.h5", 65, 16), "w0")
     for name, own in (("train", w0[1:]), ("test", w0[:1])):
         np.savez(tmp_path / f"{name}.npz", w0=own, w=np.roll(own, 3, 1))
