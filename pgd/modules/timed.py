@@ -38,11 +38,8 @@ class TimedModule(lightning.LightningModule):
             group["lr"] = self.learning_rate * share
 
     def on_train_batch_end(self, *_: Any) -> None:
-        self.seconds = time.monotonic() - self._started
-        if self.trainer.world_size > 1:  # one clock for all ranks
-            self.seconds = float(
-                self.trainer.strategy.reduce(torch.tensor(self.seconds, device=self.device), None, "mean")
-            )
+        seconds = torch.tensor(time.monotonic() - self._started, device=self.device)
+        self.seconds = float(self.trainer.strategy.reduce(seconds, reduce_op="mean"))  # one clock for all ranks
         if self.progress >= 1:
             self.trainer.should_stop = True
 
