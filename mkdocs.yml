@@ -20,6 +20,7 @@ nav:
   - Tutorial: tutorial.md
   - PDEs and the paper:
       - how-to/own-pde.md
+      - how-to/trajectory.md
       - how-to/own-sampler.md
       - how-to/lightning.md
       - how-to/compare.md
@@ -61,6 +62,7 @@ nav:
   - Results:
       - results.md
       - results/simulators.md
+      - results/trajectories.md
       - results/pdes.md
       - results/calibration.md
       - results/particles.md

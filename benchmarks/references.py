@@ -17,33 +17,32 @@ from pgd.inference.simulated.chains import chain_levels
 from pgd.numerics import CaseNoise, generator
 
 LogLikelihood = Callable[[Tensor], Tensor]
-PARTICLES = 128
 SWEEPS = 4  # of Metropolis moves after each resampling
 MOVES = 70  # of each Hamiltonian chain
 
 
-def by_tempering(log_likelihood: LogLikelihood, size: int, draws: int, seed: int) -> Tensor:
+def by_tempering(log_likelihood: LogLikelihood, size: int, draws: int, seed: int, particles: int) -> Tensor:
     """For a few numbers. Each round keeps half the ESS, and moves go along differences of other particles."""
     source = generator(seed)
-    z = torch.randn(8 * PARTICLES, size, generator=source)
+    z = torch.randn(2 * particles, size, generator=source)
     values, power = log_likelihood(z).double(), 0.0
     while power < 1:
 
         def spare(rise: float, values: Tensor = values) -> float:
-            return float(1 / (rise * values).softmax(0).square().sum()) - PARTICLES / 2
+            return float(1 / (rise * values).softmax(0).square().sum()) - particles / 2
 
         rise = 1 - power if spare(1 - power) > 0 else scipy.optimize.brentq(spare, 0, 1 - power)
-        rows = torch.multinomial((rise * values).softmax(0), PARTICLES, True, generator=source)
+        rows = torch.multinomial((rise * values).softmax(0), particles, True, generator=source)
         z, values, power = z[rows], values[rows], 1.0 if rise == 1 - power else power + rise
         for _ in range(SWEEPS * (2 if power == 1 else 1)):
-            one, other = (z[torch.randperm(PARTICLES, generator=source)] for _ in range(2))
-            length = 0.03 ** torch.rand(PARTICLES, 1, generator=source)
+            one, other = (z[torch.randperm(particles, generator=source)] for _ in range(2))
+            length = 0.03 ** torch.rand(particles, 1, generator=source)
             trial = z + length * (one - other + 0.05 * torch.randn(z.shape, generator=source))
             found = log_likelihood(trial).double()
             gain = power * (found - values) + (z.square() - trial.square()).sum(1) / 2
-            moved = torch.rand(PARTICLES, generator=source).log() < gain
+            moved = torch.rand(particles, generator=source).log() < gain
             z, values = trial.where(moved[:, None], z), found.where(moved, values)
-    return z[torch.randperm(PARTICLES, generator=source)[:draws]]
+    return z[torch.randperm(particles, generator=source)[:draws]]
 
 
 def by_chains(log_likelihood: LogLikelihood, size: int, draws: int, seed: int) -> Tensor:

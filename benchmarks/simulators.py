@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ DRAWS = 8
 SOLVES = 3000  # for a case: about what the default's first run takes
 ROUNDS = 8  # of ES-MDA
 MEMBERS = SOLVES // ROUNDS
+PARTICLES = {"leaks": 2048, "inclusions": 256, "traces": 512}  # of the reference: as many as the solver's speed allows
 METHODS = ["default", "particles", "one", "none", "smoother", "reference"]
 
 
@@ -56,7 +58,7 @@ class Trial:
     def __init__(self, name: str, count: int, seed: int) -> None:
         self.problem, rng = (problem := PROBLEMS[name]((N, N))), np.random.default_rng(seed)
         self.prior, made = pgd.load_prior(trained(name, problem)), cases(problem, count, seed)
-        self.read, self.truth, self.seed = list(made)[-1], made[problem.inputs[0]], seed
+        self.name, self.read, self.truth, self.seed = name, list(made)[-1], made[problem.inputs[0]], seed
         exact = made[self.read].reshape(count, -1)
         self.entries = np.sort(rng.choice(exact.shape[1], problem.READINGS or exact.shape[1], replace=False))
         self.values = rng.normal(exact[:, self.entries], problem.NOISE)
@@ -91,7 +93,7 @@ class Trial:
             solved = channels_pressure(inputs["k"]) if "k" in inputs else simulate(problem, inputs, {})[self.read]
             return -0.5 * ((solved.flatten(1)[:, self.entries] - torch.tensor(values)) / problem.NOISE).square().sum(1)
 
-        sampler = by_tempering if problem.LATENT < N else by_chains
+        sampler = partial(by_tempering, particles=PARTICLES[self.name]) if self.name in PARTICLES else by_chains
         return problem.generate(sampler(log_likelihood, problem.LATENT, DRAWS, self.seed)).numpy(), np.nan
 
     def score(self, label: str, method: Any, **options: Any) -> None:

@@ -26,7 +26,7 @@ SENSORS = 200
 NOISE = 0.005
 READ_AT = (1 / 3, 2 / 3, 1.0)
 SHOWN = (0.5, 2.0)  # between the readings, and beyond them
-UNKNOWN = {"ns": ("viscosity", 2e-4, 5e-3, "log"), "rd2": ("feed", 0.02, 0.07)}
+UNKNOWN: dict[str, Any] = {"ns": ("viscosity", 2e-4, 5e-3, "log"), "rd2": ("feed", 0.02, 0.07)}
 SMALL = 32  # nodes an axis, for the constants' coverage
 
 

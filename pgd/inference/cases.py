@@ -131,8 +131,8 @@ class CaseResult:
         samples = {name: states[:, position] for name, states in self.trajectory.items()}
         truth = {name: states[position] for name, states in self.true_trajectory.items()} or None
         readings = Readings.empty(self.readings.points.shape[1])
-        parts = self.grid, tuple(samples), readings, samples, self.ess, {}, {}
-        return CaseResult(self.index, self.name, *parts, truth=truth, units=self.units, time=self.times[position])
+        state = CaseResult(self.index, self.name, self.grid, tuple(samples), readings, samples, self.ess, {}, {})
+        return replace(state, truth=truth, units=self.units, time=self.times[position])
 
     @property
     def log_evidence(self) -> float | None:

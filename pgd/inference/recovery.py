@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -24,6 +25,7 @@ from pgd.inference.prior import Prior
 from pgd.inference.results import add_run, case_result
 from pgd.inference.simulated.method import check_by_solving
 from pgd.inference.simulated.posing import Posing
+from pgd.inference.simulated.trial import best_guidance
 from pgd.numerics import CaseNoise, generator, plain_torch
 from pgd.observation import Observation
 from pgd.pdes import Problem
@@ -51,7 +53,17 @@ class Recovery:
 
     def choose(self, case: Case) -> Choice:
         with warnings.catch_warnings(action="ignore", category=PgdWarning):  # they were given at construction
-            return auto(self.prior, self.problem, self.pose(case), **self.options)
+            choice = auto(self.prior, self.problem, case := self.pose(case), **self.options)
+            if not choice.rivals:
+                return choice
+            guidances = choice.settings.guidance, *choice.rivals
+            winner, reason = best_guidance(self.prior, self.problem, case, guidances, self._recover_with)
+            return replace(auto(self.prior, self.problem, case, **self.options | {"guidance": winner}), reason=reason)
+
+    def _recover_with(self, cases: list[Case], options: dict[str, Any]) -> list[CaseResult]:
+        """For a trial. It takes nothing from the run but where the simulator is called."""
+        options |= {"workers": self.options.get("workers"), "executor": self.executor}
+        return Recovery(self.prior, self.problem, self.task, **options)(cases)
 
     def batch_size(self, case: Case, wanted: int | None = None) -> int:
         """How many cases like this one to take at once. Refuses what is past a limit."""

@@ -176,7 +176,7 @@ class Scoreboard(MetricCollection):
 
 def _constant_scores(result: CaseResult) -> dict[str, float]:
     """Each one's estimate; and where its truth is known, the mean's relative error and whether the interval holds."""
-    found = {}
+    found = dict[str, float]()
     for constant in constants_of(result):
         mean, _, low, high = columns_of(result, constant).tolist()
         own = {"mean": mean, "p05": low, "p95": high}

@@ -24,7 +24,7 @@ class Constant(NamedTuple):
 
 def constants_of(result: CaseResult) -> list[Constant]:
     """The entries that were inferred."""
-    constants = []
+    constants: list[Constant] = []
     for name, draws in result.constants.items():
         parts = (values.reshape(len(values), -1).T.astype(float) for values in (draws, result.constant_priors[name]))
         truth = np.ravel(result.true_constants.get(name, np.full(draws.shape[1:], None)))

@@ -74,7 +74,10 @@ class Slider:
 
     def content(self, last: int | None = None) -> dict[str, Any]:
         """All that the page needs, for JSON. Times after the one numbered `last` are forecasts."""
-        labels, last = to_labels(self.times), max(np.flatnonzero(self.readings), default=0) if last is None else last
+        labels, last = (
+            to_labels(self.times),
+            int(max(np.flatnonzero(self.readings), default=0)) if last is None else last,
+        )
         captions = [
             f"{label}: {counted(count, 'reading') if count else 'forecast' if at > last else 'no readings'}"
             for at, (label, count) in enumerate(zip(labels, self.readings, strict=True))
@@ -86,7 +89,7 @@ class Slider:
         colours = {name: matplotlib.colormaps[name](range(256), bytes=True).tolist() for name in ("viridis", "magma")}
         rows = [self._row(name, view) for name, view in self.rows]
         return {
-            "curves": _text(to_bytes(bands_over_time(to_days(self.times), labels, curves, int(last)))),
+            "curves": _text(to_bytes(bands_over_time(to_days(self.times), labels, curves, last))),
             "frames": [[tile.pop("frame") for tile in row["tiles"]] for row in rows],
             "stride": self.stride,
             "slider": {"captions": captions[:: self.stride], "colours": colours, "rows": rows},

@@ -32,6 +32,7 @@ class Linearised(Simulated):
     """
 
     name = "gauss-newton"
+    remedy = "Raise --steps and --krylov"
     levels: list[float]
     proposal: Proposal
     iterations: int

@@ -22,6 +22,7 @@ class Simulated(Method):
     """Its draws are solutions: their outputs are the simulator's. A kind defines `run`, for one case."""
 
     workers: int = 1
+    remedy = "Raise --solves"
 
     @abstractmethod
     def run(self, prior: Prior, sensing: Sensing, noise: CaseNoise) -> Ensemble: ...
@@ -31,7 +32,7 @@ class Simulated(Method):
         sensing = Sensing(batch, simulator)
         ensemble = self.run(prior, sensing, noise)
         ensemble.diagnostics.setdefault("solves", simulator.solves)
-        if warning := misfit_warning(sensing, ensemble.diagnostics.get("misfit_over_noise", 0), "Raise --solves"):
+        if warning := misfit_warning(sensing, ensemble.diagnostics.get("misfit_over_noise", 0), self.remedy):
             warn(warning)
         ensemble.diagnostics["failed_solves"] = simulator.failures
         if simulator.failures:

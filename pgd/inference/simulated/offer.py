@@ -18,7 +18,7 @@ from pgd.inference.presets import is_tuned, task_preset
 from pgd.inference.prior import Prior
 from pgd.inference.simulated.chains import Chains
 from pgd.inference.simulated.linearised import Linearised
-from pgd.inference.simulated.particles import Particles
+from pgd.inference.simulated.particles import MOST_READINGS, Particles
 from pgd.inference.simulated.sensing import has_gradient
 from pgd.inference.smc import GuidedDiffusion
 from pgd.inference.unknown import count_free
@@ -35,7 +35,7 @@ DRAWN_VALUES = 2**22  # of those draws, which bounds the memory
 SIGMA_MIN = 0.1  # of the fields' standard deviation; a small network knows little below it
 MANY_READINGS = 100  # a third of the regression's draws; at 200, the solver's derivative did better on Darcy
 MOST_CHAINED = 300  # readings; the chains' mass has room for about so many stiff directions
-CHAINED_NODES = 64**2  # on a larger grid, the chains' 16,000 solves would take minutes
+QUICK_NODES = 64**2  # on a larger grid, the thousands of solves of chains or particles take minutes
 # For a linear solver and Gaussian inputs the bridge is exact. On validation runs of ns, 12 steps gained nothing.
 BRIDGED = {"proposal": "bridge", "steps": 9, "sigma_min": 0.03, "krylov": 10, "antithetic": False}
 # Close to what was tuned for Darcy. On validation cases, it is level with that.
@@ -70,7 +70,27 @@ def simulator_offer(prior: Prior, problem: Problem, case: Case, asked: Asked) ->
         return Choice(DirectThroughSolver(**options), settings, reason)
     preset = task_preset(asked.task) | _preset(prior, problem, case, guidance, asked.options)
     settings = settle(preset, problem, asked, prior.diffusion if guidance == "solver" else None)
-    return Choice(_method(prior, settings, simulated), settings, reason)
+    free = simulated and not (named or case.needs_simulator or settings.solves) and asked.differ <= OF_ANY
+    rivals = _rivals(prior, case, guidance) if free else ()
+    return Choice(_method(prior, settings, simulated), settings, reason, rivals=rivals)
+
+
+def _noise(case: Case) -> np.ndarray:
+    return np.concatenate([case.used.sigma, case.indirect.sigma if case.indirect else []])
+
+
+def _is_sharp(case: Case) -> bool:
+    """Whether the readings may be too many or too exact for particles."""
+    return len(_noise(case)) > MANY_READINGS or not _noise(case).all()
+
+
+def _rivals(prior: Prior, case: Case, guidance: str) -> tuple[str, ...]:
+    """With sharp readings, each guidance wins on some problems. Gaussian inputs with a gradient leave no doubt."""
+    if not _is_sharp(case) or (guidance != "regression" and prior.diffusion.gaussian_inputs):
+        return ()
+    affordable = prior.grid.nodes <= QUICK_NODES and len(_noise(case)) <= MOST_READINGS
+    joint = not case.indirect and len(prior.models) == 1
+    return ("regression",) * (guidance == "solver" and affordable) + ("covariance",) * joint
 
 
 def _applies(prior: Prior, problem: Problem, case: Case, asked: Asked, solvable: bool) -> bool:
@@ -99,19 +119,19 @@ def _best(prior: Prior, problem: Problem, case: Case, asked: Asked, simulated: b
         return "solver", "the readings are of derived fields"
     if not gradient:
         return "regression", "the simulator has no gradient"
-    noise = np.concatenate([case.used.sigma, case.indirect.sigma if case.indirect else []])
+    noise = _noise(case)
     budget, gaussian = asked.options.get("solves") or math.inf, prior.diffusion.gaussian_inputs
     if gaussian and isinstance(prior.fit.covariance, SpectralCovariance) and asked.differ <= OF_ANY:
         if problem.linear and not (case.indirect or case.needs_simulator):
             return "direct", "the inputs are Gaussian, and the linear solver ties the readings to them"
-        quick = len(noise) <= MOST_CHAINED and prior.grid.nodes <= CHAINED_NODES
+        quick = len(noise) <= MOST_CHAINED and prior.grid.nodes <= QUICK_NODES
         quick = quick and not any(unknown.rebuilds for unknown in case.unknown)  # which solve row by row
         least = Chains.least_solves(asked.options.get("draws", DRAWS), count_free(case.unknown))
         if noise.all() and (quick or budget < math.inf) and budget >= least:
             return "hamiltonian", "the inputs are Gaussian and the simulator has a gradient, so the moves are exact"
         if budget == math.inf:
             return "solver", "the inputs are Gaussian and the simulator has a gradient; --solves buys exact moves"
-    if (len(noise) > MANY_READINGS or not noise.all()) and budget == math.inf:
+    if _is_sharp(case) and budget == math.inf:
         return "solver", "the simulator has a gradient, and the readings are too many or too exact for particles"
     return "regression", "weights can choose among the fields that the readings leave"
 

@@ -25,7 +25,7 @@ from pgd.numerics import CaseNoise
 from pgd.pdes import Fields
 
 MOST_READINGS = 3000  # their covariance is factored at every level
-CONSTANTS_LEVEL = 0.5  # of the highest noise level, so that they are settled along with the strongest mode
+CONSTANTS_LEVEL = 0.15  # of the highest noise level; on validation runs of the heat equation, 0.5 and 0.05 did worse
 EVIDENCE_ESS = 3.0  # populations that must count in the mean of their estimates; with fewer, it is far too low
 
 _latest: dict[Hashable, Table] = {}
