@@ -108,9 +108,7 @@ def step_table(variants: bool) -> Table:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--variants", action="store_true", help="add float32, torch.compile and the paper's set-up"
-    )
+    parser.add_argument("--variants", action="store_true", help="add float32, torch.compile and the paper's set-up")
     given = parser.parse_args()
     keep_freed_memory()
     publish("step", step_table(given.variants))
