@@ -80,7 +80,9 @@ def _simulate(problem: Problem, fields: Fields, parameters: Fields, wanted: Want
 
     def run(times: Any) -> Fields:
         follow = problem.trajectory_estimate if wanted.estimate else problem.trajectory
-        states = call(lambda *given: follow(*given, torch.tensor(times, dtype=torch.float64)), admissible, parameters)
+        states = call(
+            lambda own, known: follow(own, known, torch.tensor(times, dtype=torch.float64)), admissible, parameters
+        )
         shape = (len(like), len(times), *problem.grid.shape)
         for name in problem.outputs:
             require(
