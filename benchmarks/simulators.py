@@ -25,6 +25,7 @@ from pgd.inference.simulated.simulator import simulate
 
 TRAINING_CASES = 3000
 STEPS = 2000  # of training; under three minutes on one core
+WIDTHS = [32, 48, 64]  # of the network, which the published figures were made with
 DRAWS = 8
 SOLVES = 3000  # for a case: about what the default's first run takes
 ROUNDS = 8  # of ES-MDA
@@ -47,6 +48,7 @@ def trained(name: str, problem: Any) -> Path:
         made: dict[str, Any] = cases(problem, TRAINING_CASES, 0)
         np.savez(data, **{field: made[field] for field in problem.fields})
         options = ["--data", data, "--problem", f"benchmarks.own_pdes.{type(problem).__name__}", "--out", out]
+        options += ["--model.widths", WIDTHS]
         command = [sys.executable, "-m", "pgd.train", *options, "--trainer.max_steps", STEPS, "--resume"]
         subprocess.run(list(map(str, command)), check=True)
     return out

@@ -105,3 +105,11 @@ def test_a_prior_of_version_4_keeps_its_parts_and_predicts_as_it_did(name, field
     assert relative_error(now, then) < 0.02
     methods = [Summary.load(folder / "summary.json").methods[0] for folder in (Path("predict"), tmp_path / "again")]
     assert methods[0]["method"] == methods[1]["method"]
+
+
+def test_a_case_of_version_5_keeps_its_trajectory_and_constants():
+    case = CaseWriter(ROOT / "tests/formats/5/parts").read(0)
+    assert case.times == [0.5, 1]
+    assert case.trajectory["u"][:, 1] == pytest.approx(case.samples["u"], abs=1e-5)
+    assert case.constants["kappa"].shape == (2,)
+    assert case.constant_priors["kappa"][[0, -1]] == pytest.approx([0.02, 0.5])

@@ -287,6 +287,6 @@ def test_a_shipped_trajectory_passes_through_the_solutions_of_shorter_runs(name,
 
 def test_a_noisy_concentration_is_made_admissible_without_gaining_mass():
     fields = {name: 0.004 + 0.006 * torch.randn(1, 64, 64, generator=torch.manual_seed(0)) for name in ("u0", "v0")}
-    kept = built_in("rd2", (64, 64)).admissible(fields | {"Du": fields["u0"], "Dv": fields["u0"]}, {})["v0"]
+    kept = built_in("rd2", (64, 64)).conserving(fields)["v0"]
     assert kept.min() >= 0
     assert kept.mean().item() == pytest.approx(fields["v0"].mean().item(), rel=0.03)

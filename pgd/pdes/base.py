@@ -99,6 +99,10 @@ class Problem:
         """Sampled fields, moved into the range that the solver accepts."""
         return fields
 
+    def conserving(self, fields: Fields) -> Fields:
+        """Sampled fields, changed so that `admissible` adds nothing to a total that the solver conserves."""
+        return fields
+
     def blurred_into(self, fields: Fields) -> dict[str, tuple[str, float]]:
         """For each input that an output is mainly a blurred copy of: that output, and the blur's length in nodes."""
         return {}

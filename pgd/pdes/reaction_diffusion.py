@@ -56,8 +56,11 @@ class ReactionDiffusion(Evolution):
         return {
             **fields,
             **diffusivities,
-            **{f"{name}0": _not_negative(fields[f"{name}0"]).clamp(max=2) for name in self.outputs},
+            **{f"{name}0": fields[f"{name}0"].clamp(0, 2) for name in self.outputs},
         }
+
+    def conserving(self, fields: Fields) -> Fields:
+        return fields | {f"{name}0": _not_negative(fields[f"{name}0"]) for name in self.outputs}
 
     def blurred_into(self, fields: Fields) -> dict[str, tuple[str, float]]:
         means = torch.stack([fields[f"D{name}"].mean() for name in self.outputs])

@@ -131,6 +131,8 @@ def _best(prior: Prior, problem: Problem, case: Case, asked: Asked, simulated: b
             return "hamiltonian", "the inputs are Gaussian and the simulator has a gradient, so the moves are exact"
         if budget == math.inf:
             return "solver", "the inputs are Gaussian and the simulator has a gradient; --solves buys exact moves"
+    if prior.grid.nodes > QUICK_NODES and budget == math.inf:
+        return "solver", "the simulator has a gradient, and particles would take many minutes on so large a grid"
     if _is_sharp(case) and budget == math.inf:
         return "solver", "the simulator has a gradient, and the readings are too many or too exact for particles"
     return "regression", "weights can choose among the fields that the readings leave"

@@ -77,7 +77,7 @@ class Sensing:
         return readings
 
     def _fields(self, x: Tensor, estimate: bool) -> Fields:
-        fields = self.batch.fields(x * self.batch.fit.varying)
+        fields = self.problem.conserving(self.batch.fields(x * self.batch.fit.varying))
         return (mixed if estimate else rounded)(self.problem, self.batch.fit, fields)
 
     def _parameters(self, scores: Tensor) -> Fields:
