@@ -65,7 +65,6 @@ nav:
       - results/trajectories.md
       - results/pdes.md
       - results/calibration.md
-      - results/particles.md
       - results/paper.md
       - results/turbulence.md
       - results/time.md

@@ -44,30 +44,22 @@ def judge(pairs: Pairs) -> list[object]:
 
 def claims_table() -> Table:
     main = Cells.load("main-table").by("problem", "task").values()
-    untempered = Cells.load("tempering")
-    sweeps = Cells(untempered + Cells.load("main-table").where(problem="darcy", sampler="gem-pbs")).by("task").values()
-    noisy = [cells for (_, noise), cells in Cells.load("reaction-diffusion").by("problem", "noise").items() if noise]
     rows = []
-    for claim, groups, key, first, second in [
-        ("Stochastic beats ODE", main, "sampler", "gem", "diffpde"),
-        ("Stochastic beats ODE", main, "sampler", "sosag", "diffpde"),
-        ("Particles help", main, "sampler", "gem-pbs", "gem"),
-        ("Particles help", main, "sampler", "sosag-pbs", "sosag"),
-        ("pBS beats TDS", main, "sampler", "gem-pbs", "gem-tds"),
-        ("More tempering helps", sweeps, "tempering", 1000, 1),
-        *(
-            ("SOSaG copes best with noise", noisy, "sampler", "sosag-pbs", other)
-            for other in ("diffpde", "gem-tds", "gem-pbs")
-        ),
+    for claim, first, second in [
+        ("Stochastic beats ODE", "gem", "diffpde"),
+        ("Stochastic beats ODE", "sosag", "diffpde"),
+        ("Particles help", "gem-pbs", "gem"),
+        ("Particles help", "sosag-pbs", "sosag"),
+        ("pBS beats TDS", "gem-pbs", "gem-tds"),
     ]:
         # A cell that diverged has no errors to pair.
         pairs = [
             (one, other)
-            for cells in groups
-            for one in cells.where(**{key: first})
-            for other in cells.where(**{key: second})
+            for cells in main
+            for one in cells.where(sampler=first)
+            for other in cells.where(sampler=second)
         ]
         rows.append([claim, f"{first} against {second}", *judge(pairs)])
     return Table(
-        "Claims", ["claim", "comparison", "settings better / level / worse", "change in error (%)", "verdict"], rows
+        "Claims", ["claim", "comparison", "rows better / level / worse", "change in error (%)", "verdict"], rows
     )

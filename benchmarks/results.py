@@ -29,7 +29,7 @@ def species_table() -> Table:
     rows = []
     for (problem, noise), cells in Cells.load("accuracy").where(task="joint").by("problem", "noise").items():
         auto, gaussian, spline = (cells.one(sampler=name) for name in ("auto", "gaussian", "interpolate"))
-        for field in auto.fields_with("rel_l2"):
+        for field in ("Du", "u", "u0"):
             draws = (error(cell, field, draw) for cell in (auto, gaussian) for draw in (True, False))
             rows.append([problem, noise, field, *draws, error(spline, field)])
     return Table(
@@ -40,11 +40,8 @@ def species_table() -> Table:
 TABLES: dict[str, Callable[[], Table]] = {
     "accuracy": accuracy_table,
     "species": species_table,
-    "preset": paper.preset_table,
-    "convergence": paper.convergence_table,
+    "protocol": paper.protocol_table,
     "main": paper.main_table,
-    "noise": paper.noise_table,
-    "longer": paper.longer_table,
     "claims": claims_table,
 }
 

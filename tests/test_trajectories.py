@@ -180,6 +180,25 @@ def test_other_ways_to_give_the_same_run_and_constant_give_the_same_draws(prior)
         assert other.samples["u"] == pytest.approx(first.samples["u"], abs=0.02)
 
 
+def test_readings_of_the_inputs_alone_are_run_forward_under_the_constants_prior(prior):
+    table = {"x": [0.5], "y": [0.5], "u0": [2.5]}
+    posterior = recover(prior, table, WithoutGradient((N, N)), trajectory=False, times=2, unknown=RANGE, draws=32)
+    u0, kappa = posterior.samples["u0"], posterior.constants["kappa"]
+    assert u0[:, 4, 4] == pytest.approx(2.5, abs=4 * NOISE)
+    assert posterior.trajectory["u"][:, 0] == pytest.approx(
+        filtered(u0, np.exp(-2 * kappa[:, None, None] * WAVES)), abs=1e-4
+    )
+    assert scipy.stats.kstest(kappa, scipy.stats.loguniform(0.02, 0.5).cdf).pvalue > 0.01
+
+
+def test_samples_of_the_prior_have_trajectories_too(folder, tmp_path, blank_panels):
+    given = ["--prior", folder / "run", "--problem", "test_trajectories.Heat", "--parameters.kappa", KAPPA]
+    predict(tmp_path, *given, "--sensors", "none", "--times", 0, "--draws", 2)
+    assert read(tmp_path / "predictions.h5", "trajectory/u")[:, :, 0] == pytest.approx(
+        read(tmp_path / "predictions.h5", "samples/u0"), abs=1e-4
+    )
+
+
 def test_a_row_with_no_time_reads_an_input(prior):
     rows = pd.concat([pd.DataFrame(Run().table), pd.DataFrame({"x": [0.5], "y": [0.5], "u0": [2.5], "sigma": [1e-3]})])
     posterior = recover(prior, rows, parameters={"kappa": KAPPA}, guidance="solver", draws=2)
@@ -219,6 +238,7 @@ def test_doubts_about_a_constant_are_said(prior, times, unknown, message):
         ({}, {"unknown": "kappa=0.2:0.2"}, "the range is empty"),
         ({}, {"unknown": "kappa=0:1:log"}, "above zero"),
         ({}, {"unknown": "kappa=1"}, "NAME=LOW:HIGH"),
+        ({}, {"forecast": 2}, "--times in place of --forecast"),
         ({}, {"noise": None}, "need their noise"),
         ({}, {"sampler": "sosag-pbs"}, "Leave out the sampler"),
     ],

@@ -64,6 +64,11 @@ def cases_for(
     history, forecast = options.get("history") or "both", options.get("forecast") or 0
     check_option("history", history)
     check_option("forecast", forecast)
+    by_solver = problem.has_trajectory and not prior.space.times
+    require(
+        not (forecast and by_solver),
+        "This PDE is forecast by its solver. Pass --trajectory and --times in place of --forecast.",
+    )
     cases = [replace(one, operator=operator) for one in table.cases] if operator else table.cases
     keep_outliers = keep_outliers or bool(options.get("unknown"))  # the prior knows only its own constants
     if case is None:

@@ -19,7 +19,7 @@ from pgd.inference.prior import Prior
 from pgd.inference.simulated.chains import Chains
 from pgd.inference.simulated.linearised import Linearised
 from pgd.inference.simulated.particles import MOST_READINGS, Particles
-from pgd.inference.simulated.sensing import has_gradient
+from pgd.inference.simulated.sensing import has_gradient, wanted_by
 from pgd.inference.smc import GuidedDiffusion
 from pgd.inference.unknown import count_free
 from pgd.pdes import Problem
@@ -117,6 +117,8 @@ def _best(prior: Prior, problem: Problem, case: Case, asked: Asked, simulated: b
     """The guidance, and the reason."""
     if not simulated:
         return "solver", "the readings are of derived fields"
+    if not wanted_by(case, problem).any:
+        return "solver", "no reading needs the simulator, which only runs the draws on"
     if not gradient:
         return "regression", "the simulator has no gradient"
     noise = _noise(case)

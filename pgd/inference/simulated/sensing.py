@@ -98,10 +98,10 @@ class Sensing:
 
     def misfit(self, solved: Fields) -> float:
         """The mean squared misfit over the noise's variance. It is about 1 for draws of the posterior."""
-        return ((self.read(solved) - self.values) / self.noise).square().nanmean().item()
+        return ((self.read(solved) - self.values) / self.noise).square().nanmean().item() if len(self.values) else 0.0
 
     def is_poor(self, misfit: float) -> bool:
-        return misfit > max(POOR_MISFIT, 1 + 4 * math.sqrt(2 / len(self.values)))
+        return misfit > max(POOR_MISFIT, 1 + 4 * math.sqrt(2 / max(len(self.values), 1)))
 
     def in_units(self, log_density: float) -> float:
         """Of the readings in their own units, from that of `values`."""
