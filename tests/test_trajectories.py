@@ -74,6 +74,13 @@ class OfConstants(Heat):
         return super().trajectory(fields, parameters, times)
 
 
+class Undeclared(Heat):
+    parameter_shapes = {}
+
+    def kappa(self, parameters):
+        return torch.tensor(self.constants["kappa"])
+
+
 class OnlyTrajectory(Heat):
     solve = pgd.Problem.solve
 
@@ -171,6 +178,7 @@ def test_other_ways_to_give_the_same_run_and_constant_give_the_same_draws(prior)
     doubled = {key: value for key, value in table.items() if key != "u"} | {"twice": 2 * table["u"]}
     others = [
         recover(prior, table, OfConstants((N, N), kappa=0.3), **quick),
+        recover(prior, table, Undeclared((N, N)), **quick),
         recover(prior, table, OnlyTrajectory((N, N)), **quick),
         recover(prior, doubled, noise=2 * NOISE, **quick),
         recover(prior, table, parameters={"kappa": 0.4}, **quick | {"unknown": {"kappa": (0.02, 0.5, "log")}}),
@@ -230,11 +238,11 @@ def test_doubts_about_a_constant_are_said(prior, times, unknown, message):
         ({"time": -0.5}, {}, "negative"),
         ({"time": "2021-03-01"}, {}, "plain number"),
         ({"time": [None] + [0.5] * 59}, {}, "reads an output and has no time"),
-        ({"time": 9.0}, {}, "cannot reach the time 9: ValueError: the run ends at 5"),
+        ({"time": 9.0}, {}, "on its way to the time 9: ValueError: the run ends at 5"),
         ({}, {"times": [1, -1]}, "negative"),
         ({}, {"times": "soon"}, "takes numbers"),
-        ({}, {"times": 6}, "cannot reach the time 6"),
-        ({}, {"unknown": "speed=0:1"}, "no constant or parameter 'speed'. It has: kappa"),
+        ({}, {"times": 6}, "on its way to the time 6"),
+        ({}, {"unknown": "speed=0:1"}, "no constant or parameter 'speed'. The problem declares: kappa"),
         ({}, {"unknown": "kappa=0.2:0.2"}, "the range is empty"),
         ({}, {"unknown": "kappa=0:1:log"}, "above zero"),
         ({}, {"unknown": "kappa=1"}, "NAME=LOW:HIGH"),
@@ -252,6 +260,24 @@ def test_without_the_option_times_label_cases_and_the_first_warning_says_so(prio
     posterior = recover(prior, Run().table, trajectory=False, case=0.5, sampler="gaussian")
     assert len(posterior.readings) == 20
     assert "--trajectory" in posterior.warnings[0]
+
+
+def test_a_problem_with_no_solve_needs_times_and_is_scored_at_the_last(prior, folder, tmp_path, blank_panels):
+    with pytest.raises(PgdError, match="Pass --trajectory"):
+        recover(prior, Run().table, OnlyTrajectory((N, N)), trajectory=False, case=0.5, unknown=RANGE)
+    given = ["--prior", folder / "run", "--problem", "test_trajectories.OnlyTrajectory", "--noise", NOISE, "--cases", 1]
+    given += ["--trajectory", "--read_at", "0.5,1", "--times", 4, "--guidance", "solver", "--draws", 2]
+    metrics = predict(tmp_path, *given, "--data", folder / "train.npz")
+    assert metrics["rel_l2/u"] == pytest.approx(metrics["trajectory_rel_l2/u/4.0"], rel=1e-3)
+    assert "task: inverse" in (tmp_path / "config.yaml").read_text()
+
+
+def test_a_series_of_runs_has_each_ones_constants(prior):
+    runs = pd.concat([pd.DataFrame(Run(0, kappa).table).assign(case=str(kappa)) for kappa in (0.05, 0.3)])
+    options = {"noise": NOISE, "trajectory": True, "unknown": RANGE, "guidance": "solver", "draws": 4, "quiet": True}
+    series = pgd.recover_series(prior, runs, problem=Heat((N, N)), **options)
+    assert series["kappa"].values == pytest.approx([0.05, 0.3], rel=0.3)
+    assert series["u_trajectory"].dims[:2] == ("case", "time")
 
 
 def test_the_files_hold_the_trajectory_and_the_constants(folder, tmp_path):

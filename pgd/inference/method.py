@@ -27,7 +27,8 @@ class Ensemble:
     another shape it may give `quantiles (case, score, C, ...)`, at `moments.SCORES`. `exact_moments` says that the
     draws themselves have the mean and variance.
     If they are `solved`, their outputs are the simulator's already. `diagnostics` join each case's.
-    A single case may have a `trajectory` and `constants`, as its result does.
+    A single case may have a `trajectory` and `constants`, as its result does. It `misses` if its draws, once
+    solved, are far from the readings.
     """
 
     draws: Tensor
@@ -41,6 +42,7 @@ class Ensemble:
     diagnostics: dict[str, float] = field(default_factory=dict)
     trajectory: dict[str, Tensor] = field(default_factory=dict)
     constants: dict[str, Tensor] = field(default_factory=dict)
+    misses: bool = False
 
 
 @dataclass(kw_only=True)

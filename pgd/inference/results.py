@@ -66,7 +66,8 @@ def add_run(result: CaseResult, ensemble: Ensemble, batch: Batch) -> None:
     for unknown in case.unknown:
         result.constants[unknown.name] = ensemble.constants[unknown.name].cpu().numpy()
         result.constant_priors[unknown.name] = unknown.spread()
-        result.warnings += doubts_of(unknown, result.constants[unknown.name])
+        if not ensemble.misses:  # draws that have not converged say nothing of the posterior
+            result.warnings += doubts_of(unknown, result.constants[unknown.name])
 
 
 def add_truth(result: CaseResult, truth: dict[str, np.ndarray] | None, problem: Problem, case: Case) -> None:
@@ -79,6 +80,8 @@ def add_truth(result: CaseResult, truth: dict[str, np.ndarray] | None, problem: 
         if result.times:
             run = simulate_truth(problem, truth, case.parameters, Wanted(False, times=tuple(result.times)))
             result.true_trajectory = {name: run[RUN + name] + 0 * truth[name] for name in problem.outputs}
+            if not problem.has_solver:  # the outputs are then the last of these states
+                result.truth |= {name: states[-1] for name, states in result.true_trajectory.items()}
 
 
 @torch.no_grad()

@@ -126,4 +126,4 @@ def _parse_one(entry: str, problem: Problem, trained: Mapping[str, Any]) -> Unkn
 
 def no_such_name(name: str, problem: Problem) -> PgdError:
     known = ", ".join([*problem.constants, *problem.parameter_shapes]) or "none"
-    return PgdError(f"--unknown: the problem has no constant or parameter {name!r}. It has: {known}.")
+    return PgdError(f"--unknown: the solver reads no constant or parameter {name!r}. The problem declares: {known}.")

@@ -147,8 +147,12 @@ def _from_dataset(args: Any, load: Loader) -> Inputs:
             (args.observed or 0) <= observed, f"--observed is {args.observed}, and {args.layout} has {observed} sites."
         )
     else:
+        usual = "inverse" if args.trajectory and "inverse" in problem.tasks else problem.tasks[0]
         nodes = int((inside & dataset.inside).reshape(len(inside), -1).sum(1).min())
-        task, observed = args.task or problem.tasks[0], min(500, nodes // 4)
+        task, observed = args.task or usual, min(500, nodes // 4)
+    require(
+        not (args.trajectory and task == "forward"), "--trajectory reads the outputs, and the forward task does not."
+    )
     observed, noise = observed if args.observed is None else args.observed, args.noise or 0.0
     count = min(BARE_CASES, len(dataset)) if bare and args.cases is None else args.cases
     reading = observed, noise, count, args.seed, layout, args.cases_per_layout, inside, args.footprint

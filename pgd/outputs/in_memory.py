@@ -7,13 +7,14 @@ from pgd.inference import CaseResult
 from pgd.outputs.netcdf import Maps
 from pgd.outputs.sequence import CaseSequence
 from pgd.outputs.statistics import COLUMNS, Request, Statistics, variable_name
+from pgd.reporting.constants import columns_of, constants_of
 
 
 class DatasetWriter:
     """Fills the `dataset` of `predictions.nc` as results come, in any order, and keeps none of their draws.
 
     The request's points become `FIELD_at` along `point`. With `quantities`, there are also `FIELD_area_mean` and the
-    like. Each has its `_std`, `_p05` and `_p95`.
+    like. An unknown constant has its own name. Each has its `_std`, `_p05` and `_p95`.
     """
 
     def __init__(self, request: Request, sequence: CaseSequence, quantities: bool = False) -> None:
@@ -31,10 +32,12 @@ class DatasetWriter:
             position, case = self._positions[result.index], self.request.statistics(result)
             for name, values in self.maps.arrays(case).items():
                 self.dataset.variables[name].values[position] = values
+            further = {constant.name: columns_of(result, constant) for constant in constants_of(result)}
             for field, statistics in case.items():
-                for name, columns in self._further(field, statistics).items():
-                    for kind, values in zip(COLUMNS, columns.T, strict=True):
-                        self._variable(variable_name(f"{field}_{name}", kind), values.shape)[position] = values
+                further |= {f"{field}_{name}": columns for name, columns in self._further(field, statistics).items()}
+            for name, columns in further.items():
+                for kind, values in zip(COLUMNS, columns.T, strict=True):
+                    self._variable(variable_name(name, kind), values.shape)[position] = values
 
     def _further(self, field: str, statistics: Statistics) -> dict[str, np.ndarray]:
         further = dict(statistics.quantities) if self.quantities else {}

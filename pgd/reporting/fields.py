@@ -165,6 +165,8 @@ def _draw_readings(tiles: Tiles, row: int, view: int, result: CaseResult, name: 
     readings, domain = result.readings, result.grid
     here = (readings.field == result.fields.index(name)) & (shown_in(tiles.views, readings.points) == view)
     title = f"{with_unit(name, result.units.get(name))}: {counted(int(here.sum()), 'reading')}"
+    if result.times and not here.any():  # any readings of it were at other times
+        return
     blank = {"cmap": "Greys", "vmin": 0, "vmax": 1}
     axes = tiles.draw(row, tiles.figure.tiles[1] - 1, title, 0 * result.mean[name], False, view, **blank)
     if isinstance(domain, Mesh) and len(domain.names) == 2 and len(domain.cells) <= MOST_EDGES:

@@ -94,6 +94,8 @@ def write_report(
     shown = {"case": "case", **{summary.error_key(field): f"error of {field}" for field in summary.scored}}
     shown |= {f"loo_rmse/{field}": f"leave-one-out error of {field}" for field in summary.fields_with("loo_rmse")}
     shown |= {f"noise/{field}": f"noise of {field}" for field in summary.fields_with("noise")}
+    for key, label in (("mean", "{}"), ("p05", "{}, 5 %"), ("p95", "{}, 95 %")):
+        shown |= {f"constant_{key}/{name}": label.format(name) for name in summary.fields_with(f"constant_{key}")}
     columns = [index for index, name in enumerate(cases.columns) if name in shown]
     first = Table(
         "The first cases" if len(cases.rows) > CASES_LISTED else "Case by case",

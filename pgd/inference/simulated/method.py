@@ -34,6 +34,7 @@ class Simulated(Method):
         ensemble.diagnostics.setdefault("solves", simulator.solves)
         if warning := misfit_warning(sensing, ensemble.diagnostics.get("misfit_over_noise", 0), self.remedy):
             warn(warning)
+            ensemble.misses = not sensing.exact
         ensemble.diagnostics["failed_solves"] = simulator.failures
         if simulator.failures:
             warn(

@@ -10,7 +10,7 @@ import torch
 from pgd.errors import PgdError, require
 from pgd.inference.cases import Case
 from pgd.inference.prior import Prior
-from pgd.inference.simulated.sensing import trial_inputs
+from pgd.inference.simulated.sensing import trial_inputs, wanted_by
 from pgd.inference.simulated.simulator import Wanted, simulate
 from pgd.inference.unknown import Unknown, no_such_name, parse_unknown
 from pgd.pdes import Fields, Problem
@@ -69,41 +69,57 @@ class Posing:
         case = replace(case, parameters=parameters, times=self.times or case.times, unknown=self.unknown)
         missing = ", ".join(name for name in self.problem.parameter_shapes if name not in {*parameters, *names})
         require(not missing, f"The simulator needs {missing}. Give it with --parameters, or infer it with --unknown.")
+        require(
+            self.problem.has_solver or self.problem.has_measure or not case.reads_outputs(self.problem),
+            "This problem has no `solve`, so readings of its outputs need their times. Pass --trajectory.",
+        )
         last = max([0.0, *case.times, *(case.indirect.times if case.indirect else ())])
         if not self._tried:
-            self.unknown, self._tried = tuple(self._as_read(one, case, last) for one in self.unknown), True
+            self.unknown, self._tried = self._as_read(case, Wanted(times=(last,) if last else ())), True
         case.unknown = self.unknown
         if last > self._reached:
-            self._try(case, 0.0, Wanted(False, times=(last,)), f"The solver cannot reach the time {last:g}")
+            wanted = replace(wanted_by(case, self.problem), outputs=False, timed=None, times=(last,))
+            self._try(case, self._parameters(case, 0.0), wanted, f"The solver failed on its way to the time {last:g}")
             self._reached = last
         return case
 
-    def _as_read(self, unknown: Unknown, case: Case, last: float) -> Unknown:
-        """Two solves show whether the simulator reads it from its parameters."""
-        if unknown.name in self.problem.parameter_shapes:
-            return unknown
-        wanted, others = Wanted(times=(last,) if last else ()), [one for one in case.unknown if one is not unknown]
-        _, _, fixed = trial_inputs(self.prior, self.problem, replace(case, unknown=tuple(others)))
-        alone = replace(
-            case, parameters={name: value[0].cpu().numpy() for name, value in fixed.items()}, unknown=(unknown,)
-        )
-        low, high = (self._try(alone, score, wanted, "The simulator failed") for score in (-1.0, 1.0))
-        if not any(torch.equal(low[name], high[name]) for name in low):
-            return unknown
-        if unknown.name not in self.problem.constants:
-            if all(torch.equal(low[name], high[name]) for name in low):
-                raise no_such_name(unknown.name, self.problem)
-            return unknown
-        for value in unknown.spread()[[0, 1, -1]].tolist():
-            self.problem.with_constants(**{unknown.name: value})  # refuses what the solver cannot take
-        return replace(unknown, rebuilds=True)
+    def _as_read(self, case: Case, wanted: Wanted) -> tuple[Unknown, ...]:
+        """A few solves show how the simulator reads each: from its parameters, from its constants, or not at all."""
+        names = [one.name for one in case.unknown if one.name not in self.problem.parameter_shapes]
+        middle, high = self._parameters(case, 0.0), self._parameters(case, 1.0)
+        held = {name: float(middle[name]) for name in names if name not in self.problem.constants}
+
+        def solved(parameters: Fields, **constants: float) -> Fields:
+            return self._try(case, middle | parameters, wanted, "The simulator failed", held | constants)
+
+        usual, read = solved({}) if names else {}, []
+        for unknown in case.unknown:
+            name = unknown.name
+            if name in names and not all(_changes(usual, solved({name: high[name]}))):
+                if name in self.problem.constants:
+                    for value in unknown.spread()[[0, 1, -1]].tolist():
+                        self.problem.with_constants(**{name: value})  # refuses what the solver cannot take
+                elif not any(_changes(usual, solved({name: high[name]}, **{name: float(high[name])}))):
+                    raise no_such_name(name, self.problem)
+                unknown = replace(unknown, rebuilds=True)
+            read.append(unknown)
+        return tuple(read)
+
+    def _parameters(self, case: Case, score: float) -> Fields:
+        return trial_inputs(self.prior, self.problem, case, score)[2]
 
     @torch.no_grad()
-    def _try(self, case: Case, score: float, wanted: Wanted, failure: str) -> Fields:
-        _, fields, parameters = trial_inputs(self.prior, self.problem, case, score)
+    def _try(
+        self, case: Case, parameters: Fields, wanted: Wanted, failure: str, constants: dict[str, float] | None = None
+    ) -> Fields:
         try:
-            results = simulate(self.problem, fields, parameters, wanted)
+            problem = self.problem.with_constants(**constants) if constants else self.problem
+            results = simulate(problem, trial_inputs(self.prior, problem, case)[1], parameters, wanted)
         except Exception as error:  # whatever the user's code raises
             raise PgdError(f"{failure}: " + f"{type(error).__name__}: {error}".removeprefix("PgdError: ")) from error
         require(all(value.isfinite().all() for value in results.values()), f"{failure}: its values are not finite.")
         return results
+
+
+def _changes(before: Fields, after: Fields) -> list[bool]:
+    return [not torch.equal(before[name], after[name]) for name in before]

@@ -32,6 +32,7 @@ def wanted_by(case: Case, problem: Problem) -> Wanted:
     """What a solve must give for this case's readings."""
     indirect, rebuilt = case.indirect, tuple(unknown.name for unknown in case.unknown if unknown.rebuilds)
     outputs = case.reads_outputs(problem) or bool(indirect and np.isnan(indirect.time).any())
+    outputs = outputs and (problem.has_solver or problem.has_measure)
     return Wanted(outputs, indirect if indirect and len(indirect.times) else None, rebuilt=rebuilt)
 
 
@@ -143,6 +144,7 @@ def misfit_warning(sensing: Sensing, misfit: float, remedy: str) -> str:
         cause = "The case may be unlike the training cases, or the noise, the units or the constants may be wrong"
     else:
         cause = "The sampler has not converged, or the noise is higher than stated"
+    remedy += ", or narrow the ranges of --unknown" * bool(sensing.unknowns)
     return f"Solved anew, the draws miss the readings by {misfit:.3g} times the noise's variance. {cause}. {remedy}."
 
 

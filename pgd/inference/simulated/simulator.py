@@ -4,7 +4,7 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -60,6 +60,7 @@ def call(function: Callable[[Fields, Fields], Fields], fields: Fields, parameter
         if on_host(like):
             raise
         results = function(*({name: value.cpu() for name, value in part.items()} for part in (fields, parameters)))
+    require(isinstance(results, Mapping), f"it must return a dict of tensors by name, not a {type(results).__name__}.")
     return {name: torch.as_tensor(value).to(like) for name, value in results.items()}
 
 
@@ -85,9 +86,8 @@ def _simulate(problem: Problem, fields: Fields, parameters: Fields, wanted: Want
         )
         shape = (len(like), len(times), *problem.grid.shape)
         for name in problem.outputs:
-            require(
-                name in states and states[name].shape == shape, f"its trajectory must give {name} the shape {shape}."
-            )
+            given = tuple(states[name].shape) if name in states else "nothing"
+            require(given == shape, f"its trajectory must give {name} as (case, time, ...), {shape}, and gave {given}.")
         return {name: states[name] for name in problem.outputs}
 
     if wanted.outputs and problem.has_solver:
