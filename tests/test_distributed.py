@@ -44,7 +44,7 @@ def test_training(darcy, tmp_path, layout):
     )
     training = load_prior(tmp_path).training
     assert training["devices"] == 2 and training["seconds"] >= 1.8
-    assert output.count("Gaussian fit: 0 cases") == 1 and len(wandb_runs(tmp_path)) == 1
+    assert output.count("Gaussian fit:   0%") == 1 and len(wandb_runs(tmp_path)) == 1
 
 
 @pytest.mark.parametrize(("layout", "cases"), [("devices", 5), ("nodes", 5), ("devices", 1)])
