@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 import pgd
-from benchmarks.simulators import DRAWS, SOLVES, Trial
+from benchmarks.simulators import SOLVES, Trial
 
 
 def main() -> None:
@@ -12,7 +12,7 @@ def main() -> None:
     table = {"x": x, "y": y, trial.read: trial.values[0]}
     one, many = (
         pgd.recover(trial.prior, table, problem=trial.problem, noise=trial.problem.NOISE, solves=SOLVES, **options)
-        for options in ({"particles": 1, "steps": SOLVES // DRAWS - 1}, {})
+        for options in ({"particles": 1, "steps": 335}, {})
     )
     maps = {"one particle, 335 steps": one.mean["q"], "16 particles, 20 steps": many.mean["q"]}
     maps["the truth, and the sensors"] = trial.truth[0]

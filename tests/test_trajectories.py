@@ -10,7 +10,7 @@ import pytest
 import scipy.stats
 import torch
 import xarray
-from helpers import predict, read, train
+from helpers import predict, read, train, wandb_runs
 
 import pgd
 from data_gen.cases import CaseGenerator
@@ -302,7 +302,7 @@ def test_the_files_hold_the_trajectory_and_the_constants(folder, tmp_path):
     assert read(tmp_path / "again/predictions.h5", "constants/kappa") == pytest.approx(kappa)
 
 
-def test_simulated_readings_are_scored_at_each_time(tmp_path, blank_panels):
+def test_simulated_readings_are_scored_at_each_time(tmp_path, blank_panels, offline_wandb):
     write_dataset(CaseGenerator(built_in("ns", (16, 16), viscosity=0.004), 0), range(300), tmp_path / "ns.h5")
     train(tmp_path / "ns.h5", tmp_path / "run", "--model.network", "none")
     given = ["--prior", tmp_path / "run", "--data", tmp_path / "ns.h5", "--cases", 1, "--task", "inverse"]
@@ -314,6 +314,9 @@ def test_simulated_readings_are_scored_at_each_time(tmp_path, blank_panels):
     assert metrics["trajectory_rel_l2/w/1.0"] == pytest.approx(metrics["rel_l2/w"], rel=0.01)
     assert 0 < metrics["trajectory_rel_l2/w/2.0"] < 0.1
     assert json.loads((tmp_path / "out/summary.json").read_text())["config"]["unknown"].count("=") == 2
+    logged = [row for row in wandb_runs(tmp_path / "out")[0]["history"] if "time" in row]
+    expected = [(time, metrics[f"trajectory_rel_l2/w/{time}"]) for time in (1.0, 2.0)]
+    assert [(row["time"], row["error_over_time/w"]) for row in logged] == expected
 
 
 @pytest.mark.parametrize("name", ["ns", "ns-bounded", "rd2", "rd3"])
