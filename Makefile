@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 PROBLEMS := $(basename $(notdir $(wildcard conf/problems/*.yaml)))
 COMPARISONS := $(basename $(notdir $(wildcard conf/compare/*.yaml)))
-BENCHMARKS := solvers sampling growth exact calibration particles placement waiting turbulence
+BENCHMARKS := solvers sampling growth exact calibration particles placement waiting trials turbulence
 
 .PHONY: install demo test test-all lint docs results $(PROBLEMS:%=data-%) $(PROBLEMS:%=prior-%) $(COMPARISONS:%=compare-%) $(BENCHMARKS:%=benchmark-%)
 .SECONDARY:
@@ -66,6 +66,7 @@ $(BENCHMARKS:%=benchmark-%): benchmark-%: | $(INSTALLED)
 
 benchmark-exact: data/darcy_test.h5 data/poisson_test.h5 data/helmholtz_test.h5
 benchmark-calibration: $(patsubst %,data/%_test.h5,$(filter-out kolmogorov,$(PROBLEMS)))
+benchmark-trials: $(patsubst %,data/%_validation.h5,$(filter-out kolmogorov,$(PROBLEMS)))
 benchmark-turbulence: data/kolmogorov_test.h5
 benchmark-particles: data/darcy_test.h5
 benchmark-placement: data/darcy_test.h5 data/poisson_test.h5

@@ -1,8 +1,8 @@
-# Sampler settings are laid over one another in this order: the defaults in `--help`, `auto` here, `gaussian`, the
-# problem's `auto`, the named sampler or else the first rule under `when` that fits the readings, `direct`, the guidance,
-# the problem's `named`, `window` or `tuned` weights, and the user's options.
+# Sampler settings are laid over one another in this order: the defaults in `--help`, `tasks` here, `gaussian`, the
+# candidate that won a trial (candidates.yaml), the named sampler, `direct`, the guidance, the problem's `named`,
+# `window` or `tuned` weights, and the user's options.
 
-auto:
+tasks:
   forward: {final_solve: true}
   inverse: {}
   joint: {}
@@ -34,6 +34,7 @@ protocol:
 unread: {guidance: none, antithetic: false}
 
 guidance:
+  residual: {steps: 14, sigma_max: 100.0, sigma_min: 0.05, krylov: 30, nugget: 1.0e-4}
   mse:
     {steps: 200, spacing: edm, sigma_max: 80.0, sigma_min: 0.002, coefficient_weight: 30.0, solution_weight: 30.0, residual_weight: 0.01}
   # A shift of fixed length needs many steps where the fields take shape, and leaves spikes at the sensors below that.

@@ -11,31 +11,12 @@ from benchmarks.chains import pcn
 from benchmarks.exact import linear_posterior
 from pgd import PgdError, PgdWarning
 from pgd.inference.auto import choose_settings
-from pgd.inference.cases import Readings
 from pgd.inference.engine import Engine
 from pgd.inference.recovery import Recovery
 from pgd.inference.smc import GuidedDiffusion
 from pgd.numerics.randomness import generator
 from pgd.pdes import built_in
 from pgd.storage.presets import problem_preset
-
-
-def scattered(count, sigma=0.0, width=1.0):
-    points = np.random.default_rng(0).random((count, 2)) * [width, 1]
-    return Readings(np.ones(count, int), points, np.zeros(count), np.full(count, sigma))
-
-
-def test_the_readings_choose_the_particles_and_the_kernel():
-    darcy, bounded = (built_in(name, (32, 32)) for name in ("darcy", "ns-bounded"))
-    readings = [scattered(16, 3e-4), scattered(16), scattered(500, 3e-4)]
-    assert [choose_settings(darcy, "inverse", None, own).particles for own in readings] == [4, 1, 1]
-    assert choose_settings(darcy, "inverse", None, readings[0], particles=1).particles == 1
-    layouts = [scattered(500), scattered(500, width=0.3), scattered(20)]
-    assert [choose_settings(bounded, "inverse", None, own).proposal for own in layouts] == [
-        "multistep",
-        "bridge",
-        "bridge",
-    ]
 
 
 @pytest.mark.parametrize(
@@ -150,18 +131,6 @@ def test_fixed_length_shifts_finish_on_a_two_valued_field_unless_far_too_heavy(t
     assert predict(tmp_path / "out", *options)["rel_l2_draw/u"] < 0.15
     with pytest.raises(PgdError, match="diverged"):
         predict(tmp_path / "heavy", *options, "--coefficient_weight", 15)
-
-
-@pytest.mark.parametrize("task", ["forward", "inverse"])
-def test_noisy_readings_of_the_bounded_flow_keep_the_longer_schedule(task):
-    prior, rng = pgd.load_prior("ns-bounded"), np.random.default_rng(0)
-    exact, noisy = (
-        choose_settings(
-            prior.problem(), task, prior, Readings(np.zeros(500, int), rng.random((500, 2)), np.zeros(500), sigma)
-        )
-        for sigma in (np.zeros(500), np.full(500, 0.01))
-    )
-    assert exact.steps < noisy.steps and (exact.proposal, noisy.proposal) == ("multistep", "ancestral")
 
 
 def test_dense_readings_of_three_species_keep_the_usual_nugget(tmp_path):

@@ -26,7 +26,7 @@ from pgd.storage.presets import problem_names, problem_preset
 PRIVATE = re.compile(r"(?<![\w\"])torch(?:\.\w+)*\._[A-Za-z]\w*")
 SAMPLERS = ["auto", "diffpde", "gem", "gem-tds", "gem-pbs", "sosag", "sosag-pbs", "gaussian", "interpolate"]
 MOST_WAITS = 150
-GUIDANCES = ["covariance", "jacobian", "solver", "mse", "step", "whitened", "none"]
+GUIDANCES = ["covariance", "jacobian", "solver", "residual", "mse", "step", "whitened", "none"]
 
 
 def agrees_on_a_second_device(prior, dataset, task, **options):

@@ -20,7 +20,6 @@ from pgd.diffusion.proposals.hamiltonian import Annealed, Hamiltonian
 from pgd.errors import PgdError
 from pgd.gaussian.normality import is_gaussian
 from pgd.inference.simulated.simulator import Simulator
-from pgd.inference.simulated.trial import _verdict
 from pgd.numerics import CaseNoise, generator
 
 N, NOISE = 8, 0.2
@@ -146,16 +145,14 @@ def test_a_large_budget_buys_long_chains_with_several_draws_each(prior):
     assert_is_the_posterior(posterior)
 
 
-def test_a_trial_finds_that_the_joint_fit_beats_particles_on_many_exact_readings(prior):
+@pytest.mark.parametrize("source", ["held-out cases", "draws of the prior"])
+def test_a_trial_finds_that_the_joint_fit_beats_particles_on_many_exact_readings(prior, source, monkeypatch):
+    if source != "held-out cases":  # as in a prior of an earlier format
+        monkeypatch.setattr(prior.diffusion, "held_out", None)
     a, nodes = ROOT @ np.random.default_rng(1).standard_normal((N, N)) @ ROOT.T, np.arange(N * N - 2 * N)
     posterior = recover(prior, InNumpy, table(values=2 * a.ravel()[nodes + N], nodes=nodes), noise=0.0, draws=2)
-    assert "draws of the prior" in posterior.reason
+    assert source in posterior.reason and "the regression" in posterior.reason and "failed" not in posterior.reason
     assert posterior.mean["a"][1:-1] == pytest.approx(a[1:-1], abs=0.05)
-
-
-@pytest.mark.parametrize(("rival", "winner"), [([0.5] * 4, "regression"), ([0.2, 1.7] * 2, "solver")])
-def test_a_trial_keeps_the_usual_guidance_unless_another_is_clearly_better(rival, winner):
-    assert _verdict({"solver": torch.tensor([1.0, 1.1] * 2), "regression": torch.tensor(rival)})[0] == winner
 
 
 def test_solver_guidance_meets_the_readings(prior):

@@ -3,13 +3,6 @@ recipe:
   spectrum: {smoothness: 2.5, inverse_length: 7.0}
 cases: {train: 10000, validation: 100, test: 1000}
 prior_steps: 400
-# The initial state is Gaussian and the solver does the rest, so the network is left out.
-auto:
-  forward: {direct: true, network: false, proposal: bridge, steps: 25, sigma_min: 0.01, draws: 16}
-  inverse: &solver
-    {network: false, guidance: solver, krylov: 3, steps: 16, sigma_max: 100.0, sigma_min: 0.02, final_solve: true,
-     when: [{readings: [200, .inf], use: {proposal: multistep, steps: 10, sigma_max: 40.0}}]}
-  joint: *solver
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:
   forward: {diffpde: 0.8, gem: 0.8, sosag: 2.0}

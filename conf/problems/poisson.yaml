@@ -3,11 +3,6 @@ recipe:
   spectrum: {smoothness: 2.0, inverse_length: 3.0}
 cases: {train: 10000, validation: 100, test: 1000}
 prior_steps: 200
-# The fields are Gaussian, so the network has nothing to add.
-auto:
-  forward: &linear {direct: true, network: false, proposal: bridge, steps: 30, sigma_min: 0.001, draws: 16, nugget: 1.0e-6}
-  inverse: *linear
-  joint: *linear
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:
   forward: {diffpde: 2.0, gem: 0.8, sosag: 2.0}

@@ -9,12 +9,6 @@ recipe:
   noise: 0.01
 cases: {train: 10000, validation: 100, test: 1000}
 prior_steps: 800
-auto:
-  joint:
-    {proposal: bridge, plateaus: true, steps: 10, sigma_max: 100.0, sigma_min: 0.001,
-     # With many exact readings the network adds nothing at low levels, and one step of the bridge spans them exactly.
-     when: [{readings: [200, 600], noisy: false,
-             use: {steps: 4, sigma_max: 30.0, sigma_min: 0.6, network_above: 1.0, nugget: 1.0e-8}}]}
 # The paper's six samplers, unless a guidance or proposal is given: the residual steers them, as in the demo.
 # A tenth of that guidance's usual tempering keeps the weights from collapsing on a briefly trained prior.
 named: {guidance: step, steps: 40, tempering: 100.0}

@@ -12,13 +12,6 @@ recipe:
   noise: 0.01
 cases: {train: 5000, validation: 100, test: 200}
 prior_steps: 800
-# At low noise levels the network adds more error than it removes.
-auto:
-  joint:
-    {proposal: bridge, plateaus: true, steps: 10, sigma_max: 100.0, sigma_min: 0.001, network_above: 0.6,
-     # Without the network, one step of the bridge spans the lower levels exactly.
-     # With more readings, so small a nugget lets the steps diverge.
-     when: [{readings: [200, 600], use: {steps: 5, sigma_min: 0.59, nugget: 1.0e-8}}]}
 # The weight of `--guidance step` with the lowest validation error, from `python -m benchmarks.tuned`.
 tuned:
   joint: {diffpde: 0.49, gem: 1.13, sosag: 0.49}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, NamedTuple, SupportsFloat, get_args
 
 from pgd.errors import counted, require
@@ -13,6 +13,7 @@ GuidanceName = Literal[
     "covariance",
     "jacobian",
     "solver",
+    "residual",
     "regression",
     "hamiltonian",
     "window",
@@ -23,6 +24,8 @@ GuidanceName = Literal[
     "none",
 ]
 SIMULATED = ("regression", "hamiltonian")  # the guidances that only a simulator offers
+OF_ANY = {"draws", "antithetic", "final_solve", "history", "forecast", "nugget", "solves", "workers", "chunk"}
+"""The options that ask for no method in particular."""
 BASELINES = ("interpolate", "gaussian")
 HOOKS = ("method", "proposal", "guidance", "weighting", "network")
 """The options that also take a part of the user's: `module.Class`, or in Python an object."""
@@ -133,7 +136,7 @@ class Steering:
 
     guidance: GuidanceName = _option("covariance", "How the readings steer the particles. It may be your module.Class.")
     krylov: int = _option(
-        3, "Conjugate-gradient iterations in each step.", 1, 1000, _one_of("guidance", "solver", "window")
+        3, "Conjugate-gradient iterations in each step.", 1, 1000, _one_of("guidance", "solver", "residual", "window")
     )
     steps_per_factor: int = _option(
         1, "Steps that share a factorisation of the readings' covariance.", 1, 100_000, SHARES_FACTORS
@@ -283,14 +286,25 @@ SETTING_NAMES = tuple(OPTIONS)
 
 
 @dataclass(frozen=True)
+class Candidate:
+    """A way to sample that `auto` may choose: its `flags`, what it `needs` of the problem, and the `reason` for it."""
+
+    flags: dict[str, Any] = field(default_factory=dict)
+    needs: str = ""
+    most_readings: float = math.inf  # of one field
+    reason: str = ""
+
+
+@dataclass(frozen=True)
 class Asked:
     """What the user wants: a `task`, and the `options` that were given. Only those that `differ` from what would have
-    been chosen anyway can change the kind of sampler.
+    been chosen anyway can change the kind of sampler. The options are laid over the `candidate`, if there is one.
     """
 
     task: str
     options: dict[str, Any] = field(default_factory=dict)
     differ: frozenset[str] = frozenset()
+    candidate: Candidate | None = None
 
     @classmethod
     def of(cls, task: str, options: dict[str, Any], usual: Settings) -> "Asked":
@@ -299,9 +313,14 @@ class Asked:
             check_option(name, value)
         return cls(task, given, frozenset(name for name, value in given.items() if value != getattr(usual, name)))
 
+    @property
+    def leaves_the_choice(self) -> bool:
+        """Whether a trial may pick the method."""
+        return self.differ <= OF_ANY and not (self.candidate or self.options.get("guidance"))
+
     def only(self, *names: str) -> "Asked":
         options = {name: value for name, value in self.options.items() if name in names}
-        return Asked(self.task, options, self.differ.intersection(names))
+        return replace(self, options=options, differ=self.differ.intersection(names))
 
 
 def is_users(part: Any) -> bool:

@@ -1,14 +1,16 @@
 """Picks a case's method from the prior and from that case's readings alone, and says why."""
 
+from dataclasses import replace
 from typing import Any
 
-from pgd.commands.sampler import SIMULATED, Asked, Settings
+from pgd.commands.sampler import SIMULATED, Asked, Candidate, Settings
 from pgd.errors import PgdError
+from pgd.inference.candidates import known_best
 from pgd.inference.cases import Case, task_posed
 from pgd.inference.direct import Direct
 from pgd.inference.model import Choice
 from pgd.inference.options import settle
-from pgd.inference.presets import preset_for
+from pgd.inference.presets import STRUCTURAL, preset_for
 from pgd.inference.prior import Prior
 from pgd.inference.simulated.offer import simulator_offer
 from pgd.observation import Readings
@@ -16,7 +18,10 @@ from pgd.pdes import Problem
 
 
 def auto(prior: Prior, problem: Problem, case: Case, **options: Any) -> Choice:
-    """The first offer, of the simulator and then of the prior's models. The user's `options` override it."""
+    """The first offer, of the simulator and then of the prior's models. The user's `options` override it.
+
+    A trial gives the option `candidate`. Otherwise it is the one that is known to be best, if there is one.
+    """
     return _choose(prior, problem, task_posed([case], problem), case, options)
 
 
@@ -28,7 +33,12 @@ def choose_settings(
 
 
 def _choose(prior: Prior | None, problem: Problem, task: str, case: Case | None, options: dict[str, Any]) -> Choice:
+    candidate = options.pop("candidate") if isinstance(options.get("candidate"), Candidate) else None
+
     def first_offer(asked: Asked) -> Choice:
+        own_sampler = asked.differ & {*STRUCTURAL, "sampler"}
+        best = known_best(prior.diffusion if prior else None, problem, task, None if own_sampler else case)
+        asked = replace(asked, candidate=candidate if candidate and case else best)
         guidance = asked.options.get("guidance")
         simulated = guidance in SIMULATED or (
             guidance == "solver" and (problem.has_measure or not problem.has_solver and problem.has_trajectory)

@@ -13,9 +13,11 @@ from pgd.gaussian.fit import GaussianFit
 from pgd.inference.cases import Case
 from pgd.numerics import CaseNoise
 from pgd.observation import Observation, Readings
-from pgd.pdes import Fields, Problem
+from pgd.pdes import Fields, Problem, residual_of
 from pgd.pdes.obstacles import obstacle_readings
 from pgd.pdes.two_valued import mixed
+
+NO_GRADIENT = "The problem's residual has no gradient, so it cannot guide. Write it in torch."
 
 
 def conditioning_readings(case: Case, problem: Problem) -> Readings:
@@ -82,7 +84,13 @@ class Batch:
         return {name: value[cases] for name, value in self.parameters.items()}
 
     def residual(self, x: Tensor, cases: Tensor) -> Tensor:
-        return self.problem.residual(self.fields(x), self.parameters_of(cases))
+        try:
+            residual = residual_of(self.problem, self.fields(x), self.parameters_of(cases))
+        except RuntimeError as error:
+            require("requires grad" not in str(error), NO_GRADIENT)
+            raise
+        require(residual.requires_grad or not (x.requires_grad and torch.is_grad_enabled()), NO_GRADIENT)
+        return residual
 
     def solved(self, x: Tensor, cases: Tensor) -> Tensor:
         """`x` with its outputs replaced by a quick solve from its inputs."""

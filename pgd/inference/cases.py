@@ -75,6 +75,11 @@ class Case:
     def used(self) -> Readings:
         return self.readings if self.excluded is None else self.readings.select(~self.excluded)
 
+    @property
+    def noise_levels(self) -> np.ndarray:
+        """Those of all the readings that are used, indirect ones too."""
+        return np.concatenate([self.used.sigma, self.indirect.sigma if self.indirect else []])
+
     def as_measured(self) -> "Case":
         """With its readings in the fields' own units."""
         return self if self.measured is None else replace(self, readings=self.measured, measured=None)

@@ -6,12 +6,14 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
+from torch import Tensor
 
 from pgd.commands.model import Architecture
 from pgd.commands.sampler import Asked, is_users
 from pgd.diffusion.denoiser import Denoiser
 from pgd.errors import require
 from pgd.gaussian import Gaussian
+from pgd.inference.candidates import UNTRIED
 from pgd.inference.cases import Case
 from pgd.inference.direct import SOLVER_JITTER, Direct, DirectThroughSolver, reads_through_solver
 from pgd.inference.model import Background, Choice, Leeway
@@ -31,8 +33,9 @@ class Diffusion(Background):
     plateaus: Plateaus = {}
     cases: float = math.inf  # that the Gaussian fit saw
     data_seed: int | None = None
-    gaussian_inputs = False  # whether the training cases' inputs passed for Gaussian
+    gaussian_inputs: bool | None = None  # whether the training cases' inputs passed for Gaussian, if that was tested
     parameter_quantiles: Mapping[str, Any] = {}  # evenly spaced, over the training cases, of each parameter
+    held_out: Tensor | None = None  # validation cases `(case, C, ...)` in their own units, for trials
     network_kept = True  # false if it is missing, or lost to the Gaussian on held-out cases
     fitted = True  # false only for a converted network that came without a Gaussian fit
     published = ""  # a converted network's entry in conf/snapshots.yaml
@@ -46,7 +49,12 @@ class Diffusion(Background):
         preset, reason = preset_for(self, problem, case, asked)
         settings = settle(preset, problem, asked, self)
         if not settings.drawing_directly:
-            return Choice(make_method(settings), settings, reason)
+            doubtful = problem.has_residual and not problem.has_simulator and asked.leaves_the_choice
+            # Only true cases can tell whether the residual helps: the prior's own draws do not obey it.
+            if doubtful and self.held_out is None and not problem.parameter_shapes:
+                reason += ", and no held-out cases to try the residual on; train with --problem for those"
+            holder = UNTRIED if doubtful and self.held_out is not None and case and len(case.used) else ""
+            return Choice(make_method(settings), settings, reason, holder=holder)
         options = common_options(settings)
         if settings.sampler == "auto" and reads_through_solver(prior, problem, case):
             options["jitter"] *= SOLVER_JITTER

@@ -31,7 +31,7 @@ from pgd.storage.files import check_version, sha256, write_whole
 from pgd.storage.presets import CONF, PRETRAINED, find_prior, read_yaml, shipped_priors
 
 __all__ = ["PRETRAINED", "Prior", "load_prior", "save_prior", "shipped_priors"]
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 ZIP_START = b"PK\x03\x04"  # torch.save writes a zip archive
 # Each of these is imported only for a file that holds it.
 ARCHIVE = "pgd.geostat.archive.Archive"
@@ -58,6 +58,7 @@ def prior_bytes(prior: Prior) -> bytes:
         "network": {name: value.half() if learner.halvable else value for name, value in weights.items()},
         "inputs": {} if learner is prior.denoiser else learner.fit.pack(),
         "snapshot": dict(prior.denoiser.named_buffers(recurse=False)),
+        "held_out": {} if prior.diffusion.held_out is None else {"fields": prior.diffusion.held_out},
         "archive": {name: getattr(archive, name) for name in archive.STORED} if archive else {},
         **{f"parts.{name}": packed[1] for name, packed in parts.items()},
     }
@@ -183,6 +184,7 @@ def _diffusion(description: dict[str, Any], tensors: dict[str, Tensor], space: F
         denoiser.learner.use_network(network)
     learned = {name: record[key] for name, key in OF_DIFFUSION.items() if key in record}
     learned |= {"network_kept": record.get("kept") != "gaussian", "fitted": record.get("fit", True) is not None}
+    learned["held_out"] = tensors.get("held_out.fields")
     denoiser.eval().requires_grad_(False)
     return Diffusion(denoiser, architecture, residual_scale=description["residual_scale"], **learned)
 

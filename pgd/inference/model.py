@@ -29,7 +29,7 @@ class Choice:
     """The `sampler` that will run a case, and the `reason`. `settings` records its options under the flags' names.
 
     It says whether the method `uses_time`, and whether it `frees_fixed_nodes`, which never varied in training.
-    Its `rivals` are other guidances, which a trial may find better.
+    Where a trial may find a better one, it names the candidate that is the `holder` until then.
     """
 
     sampler: Method = field(compare=False)
@@ -37,7 +37,8 @@ class Choice:
     reason: str
     uses_time: bool = False
     frees_fixed_nodes: bool = False
-    rivals: tuple[str, ...] = ()
+    holder: str = ""
+    won_trial: bool = False
 
     @property
     def method(self) -> str:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from pgd.commands.sampler import BASELINES, OPTIONS, Asked, Settings
 from pgd.diffusion import Guidance, Resampler, Weighting, noise_levels
 from pgd.diffusion.guidance.covariance import CovarianceGuidance
+from pgd.diffusion.guidance.residual import ResidualGuidance
 from pgd.diffusion.guidance.solver import SolverGuidance
 from pgd.diffusion.guidance.weighted import FixedStepGuidance, MeanSquaredGuidance
 from pgd.diffusion.proposals import Bridge, GuidedEuler, GuidedHeun, Proposal
@@ -130,6 +131,7 @@ def _guidance(flags: Settings) -> Guidance:
         ),
         "jacobian": CovarianceGuidance(through_jacobian=True),
         "solver": SolverGuidance(flags.krylov),
+        "residual": ResidualGuidance(flags.krylov),
         "mse": MeanSquaredGuidance(*weights),
         "step": FixedStepGuidance(*weights),
         "whitened": FixedStepGuidance(*weights, WHITENING_POWER),

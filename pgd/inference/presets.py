@@ -3,13 +3,10 @@
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from pgd.commands.sampler import BASELINES, Asked, Draws, Settings
 from pgd.errors import require
 from pgd.inference.cases import Case
-from pgd.observation import Readings
-from pgd.pdes import Problem
+from pgd.pdes import Problem, shipped_equation
 from pgd.storage.presets import CONF, problem_preset, read_yaml
 
 if TYPE_CHECKING:
@@ -17,12 +14,11 @@ if TYPE_CHECKING:
 
 Flags = dict[str, Any]
 STRUCTURAL = {"guidance", "proposal", "weighting", "particles", "network"}
-REACH_CELLS = 8  # an axis; a preset's `reach` counts the cells that hold a sensor
 TUNED_STEPS = 80  # at which `benchmarks.tuned` chose the weights
 PAPER_STEPS = 2000
 KNOWN_ZEROS_WEIGHT = 0.25  # an obstacle's zeros lie close together, and overshoot at the sensors' weight
 _read = cache(read_yaml)
-_of_problem = cache(problem_preset)
+_of_equation = cache(problem_preset)
 
 
 def weight_scale(steps: int) -> float:
@@ -30,13 +26,12 @@ def weight_scale(steps: int) -> float:
     return (steps / TUNED_STEPS) ** 0.5
 
 
-def is_tuned(problem: Problem) -> bool:
-    """Whether its steps were tuned by hand, as those of the shipped problems were."""
-    return "auto" in _of_problem(problem.name)
+def _of_problem(problem: Problem) -> Flags:
+    return _of_equation(shipped_equation(problem))
 
 
 def task_preset(task: str) -> Flags:
-    return {"sampler": "auto", **_read(CONF / "samplers.yaml")["auto"][task]}
+    return {"sampler": "auto", **_read(CONF / "samplers.yaml")["tasks"][task]}
 
 
 def preset_for(
@@ -44,17 +39,17 @@ def preset_for(
 ) -> tuple[Flags, str]:
     """What lies under the user's options, and the reason. With `gaussian`, steps are taken only if asked for."""
     shared, options = _read(CONF / "samplers.yaml"), asked.options
-    tuned, sampler = _of_problem(problem.name).get("auto", {}).get(asked.task, {}), options.get("sampler", "auto")
+    tried, sampler = asked.candidate.flags if asked.candidate else {}, options.get("sampler", "auto")
     network_lost = bool(model and not model.network_kept)
     # A time with no readings belongs to a series, whose other times are read.
     if unread := bool(case and not len(case.used) and not case.indirect and case.time is None):
-        tuned = {}  # as it was tuned on readings
-    gaussian = gaussian or (network_lost and not tuned)
-    preset = task_preset(asked.task) | (shared["gaussian"] if gaussian else {}) | tuned
-    rules, guidance, reason = preset.pop("when", []), options.get("guidance"), "it was asked for"
+        tried = {}  # as the trial was on readings
+    gaussian = gaussian or (network_lost and not tried)
+    preset = task_preset(asked.task) | (shared["gaussian"] if gaussian else {}) | tried
+    guidance, reason = options.get("guidance"), "it was asked for"
     if model and not model.fitted:
         preset |= _without_fit(options)
-        guidance, rules = preset["guidance"], []
+        guidance = preset["guidance"]
     if unread:
         # Only the solver gives the outputs of a network of the inputs alone.
         solved = bool(model and model.denoiser.learner is not model.denoiser)
@@ -70,16 +65,14 @@ def preset_for(
         if options.get("protocol") == "paper":
             return _of_the_paper(options, problem, asked.task, model), "the paper's protocol was asked for"
         if not (guidance or unread or "proposal" in options):
-            named = _of_problem(problem.name).get("named", {})
+            named = _of_problem(problem).get("named", {})
             guidance = named.get("guidance")
     else:
-        rule: Flags = next((rule for rule in rules if case and _applies(rule, case.used, problem)), {})
-        preset |= {} if asked.differ & STRUCTURAL else rule.get("use", {})
         preset |= _implied(asked, guidance, gaussian) | ({"network": False} if network_lost else {})
         preset |= shared["direct"] if options.get("direct", preset.get("direct")) else {}
         if not asked.differ & {*STRUCTURAL, "direct", "method"}:
-            reason = "there are no readings" if unread else _reason(preset, problem, gaussian, rule)
-    preset |= _of_guidance(guidance, problem, model) | named
+            reason = "there are no readings" if unread else _reason(preset, gaussian, asked)
+    preset |= _of_guidance(guidance or preset.get("guidance"), problem, model) | named
     if guidance == "step":
         preset |= _fixed_steps(preset | options, problem, asked.task, model)
     return preset, reason
@@ -123,7 +116,7 @@ def _of_guidance(guidance: Any, problem: Problem, model: "Diffusion | None") -> 
     flags = dict(shared["guidance"].get(str(guidance), {}))
     if guidance == "window":
         of_inputs = not model or (model.network_kept and model.denoiser.learner is not model.denoiser)
-        flags |= _of_problem(problem.name).get("window", {}) | {"network": of_inputs}
+        flags |= _of_problem(problem).get("window", {}) | {"network": of_inputs}
     if model and model.published:
         flags |= shared["converted"]["any"] | (shared["converted"]["step"] if guidance == "step" else {})
     return flags
@@ -136,7 +129,7 @@ def _fixed_steps(flags: Flags, problem: Problem, task: str, model: "Diffusion | 
         published = _read(CONF / "snapshots.yaml")[model.published]
         sizes = published["step"] | {"residual_weight": published.get("residual", 0) * model.residual_scale}
         return scaled | {key: size * weight_scale(steps) / weight_scale(PAPER_STEPS) for key, size in sizes.items()}
-    if weight := _of_problem(problem.name).get("tuned", {}).get(task, {}).get(flags["sampler"].partition("-")[0]):
+    if weight := _of_problem(problem).get("tuned", {}).get(task, {}).get(flags["sampler"].partition("-")[0]):
         for key, unobserved in (("coefficient_weight", "inverse"), ("solution_weight", "forward")):
             scaled[key] = weight_scale(steps) * (KNOWN_ZEROS_WEIGHT if task == unobserved else weight)
     return scaled
@@ -158,23 +151,7 @@ def _implied(asked: Asked, guidance: Any, gaussian: bool) -> Flags:
     return implied
 
 
-def _reason(preset: Flags, problem: Problem, gaussian: bool, rule: Flags) -> str:
-    if preset.get("direct"):
-        return "no network beat the covariance on held-out cases" if gaussian else "the inputs are Gaussian"
-    if preset.get("guidance") == "window":
-        return "the flow is chaotic, so steps of the diffusion cannot follow it back"
-    if preset.get("particles", 1) > 1:
-        return "few, noisy readings leave several fields likely, and weights choose among them"
-    tuned = f"the steps are those tuned for {problem.name}" if _of_problem(problem.name) else "the prior has a network"
-    return tuned + " and for readings laid out like these" * bool(rule)
-
-
-def _applies(rule: Flags, readings: Readings, problem: Problem) -> bool:
-    """`readings` bounds their number in the field with most, `reach` the share of the domain's cells that hold one, and
-    `noisy` says whether they have noise.
-    """
-    grid = problem.grid
-    cells = ((readings.points - grid.origin) / grid.size * REACH_CELLS).astype(int).clip(0, REACH_CELLS - 1)
-    shown = {"readings": np.bincount(readings.field).max(), "reach": len(np.unique(cells, axis=0)) / REACH_CELLS**2}
-    within = all(rule[key][0] <= value <= rule[key][1] for key, value in shown.items() if key in rule)
-    return within and rule.get("noisy") in (None, bool(readings.sigma.any()))
+def _reason(preset: Flags, gaussian: bool, asked: Asked) -> str:
+    if preset.get("direct") and gaussian:
+        return "no network beat the covariance on held-out cases"
+    return asked.candidate.reason if asked.candidate else "the prior has a network"

@@ -14,6 +14,7 @@ import torch
 from pgd.errors import DivergenceError, PgdWarning, require, warn
 from pgd.inference.auto import auto, choose_settings
 from pgd.inference.batch import Batch, conditioning_readings
+from pgd.inference.candidates import candidates
 from pgd.inference.cases import Case, CaseResult
 from pgd.inference.finishing import finish
 from pgd.inference.limits import check_memory
@@ -25,7 +26,7 @@ from pgd.inference.prior import Prior
 from pgd.inference.results import add_run, case_result
 from pgd.inference.simulated.method import check_by_solving
 from pgd.inference.simulated.posing import Posing
-from pgd.inference.simulated.trial import best_guidance
+from pgd.inference.trial import best_candidate
 from pgd.numerics import CaseNoise, generator, plain_torch
 from pgd.observation import Observation
 from pgd.pdes import Problem
@@ -54,11 +55,11 @@ class Recovery:
     def choose(self, case: Case) -> Choice:
         with warnings.catch_warnings(action="ignore", category=PgdWarning):  # they were given at construction
             choice = auto(self.prior, self.problem, case := self.pose(case), **self.options)
-            if not choice.rivals:
+            if not choice.holder:
                 return choice
-            guidances = choice.settings.guidance, *choice.rivals
-            winner, reason = best_guidance(self.prior, self.problem, case, guidances, self._recover_with)
-            return replace(auto(self.prior, self.problem, case, **self.options | {"guidance": winner}), reason=reason)
+            winner, reason = best_candidate(self.prior, self.problem, case, choice.holder, self._recover_with)
+            chosen = auto(self.prior, self.problem, case, candidate=candidates()[winner], **self.options)
+            return replace(chosen, reason=reason, won_trial=True)
 
     def _recover_with(self, cases: list[Case], options: dict[str, Any]) -> list[CaseResult]:
         """For a trial. It takes nothing from the run but where the simulator is called."""

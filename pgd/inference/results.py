@@ -13,7 +13,7 @@ from pgd.inference.plausibility import rms, sample_warnings
 from pgd.inference.prior import Prior
 from pgd.inference.simulated.simulator import RUN, Wanted, simulate
 from pgd.inference.unknown import doubts_of
-from pgd.pdes import Fields, Problem
+from pgd.pdes import Fields, Problem, residual_of
 
 
 def case_result(prior: Prior, choice: Choice, batch: Batch, fields: Fields, ess: Tensor, said: list[str]) -> CaseResult:
@@ -23,15 +23,14 @@ def case_result(prior: Prior, choice: Choice, batch: Batch, fields: Fields, ess:
     diagnostics = {"misfit": rms(misfit)} if misfit.numel() else {}
     for channel, block in batch.observation.blocks.items():
         diagnostics[f"misfit/{problem.fields[channel]}"] = rms((misfit * batch.scale)[:, block])
-    if problem.has_residual and not case.unknown:
-        parameters = batch.parameters_of(torch.zeros(len(x), dtype=torch.long, device=x.device))
-        diagnostics["residual"] = rms(problem.residual(fields, parameters))
-        diagnostics["residual_relative"] = diagnostics["residual"] / prior.residual_scale
     if not (x.isfinite().all() and np.isfinite(list(diagnostics.values())).all()):
         remedy = "Check the readings' units, or raise --nugget."
-        raise DivergenceError(f"Case {case.name}: the samples or their residual are not finite. {remedy}")
+        raise DivergenceError(f"Case {case.name}: the samples are not finite. {remedy}")
     explained = len(said) > len(case.warnings) or not method.follows_readings()
     warnings = said + ([] if explained else sample_warnings(batch, x, misfit)[:1])
+    if problem.has_residual and not case.unknown:
+        sizes, doubts = _check_residual(prior, choice, batch, fields)
+        diagnostics, warnings = diagnostics | sizes, warnings + doubts
     if method.final_solve and not batch.solvable:
         warnings.append(f"No final solve: it needs --parameters ({', '.join(problem.parameter_shapes)}).")
     if batch.fit.masked:
@@ -55,6 +54,24 @@ def case_result(prior: Prior, choice: Choice, batch: Batch, fields: Fields, ess:
         reason=choice.reason,
         time=case.time,
     )
+
+
+def _check_residual(prior: Prior, choice: Choice, batch: Batch, fields: Fields) -> tuple[dict[str, float], list[str]]:
+    """Its size on the draws, and any warning. Only a prior that was trained with a problem knows its scale."""
+
+    def size_on(fields: Fields) -> float:
+        first = fields[prior.fields[0]]
+        return rms(
+            residual_of(batch.problem, fields, batch.parameters_of(first.new_zeros(len(first), dtype=torch.long)))
+        )
+
+    if not np.isfinite(size := size_on(fields)):
+        return {}, ["The problem's residual is not finite on the draws, so it is not reported."]
+    sizes = {"residual": size} | ({"residual_relative": size / prior.residual_scale} if prior.problem_name else {})
+    untried, true = choice.settings.guidance == "residual" and not choice.won_trial, prior.diffusion.held_out
+    if untried and true is not None and size_on(batch.fields(batch.fit.normalise(true.to(batch.fit.mean)))) > size:
+        return sizes, ["The draws obey the residual better than true cases do, so it may mislead. Check its terms."]
+    return sizes, []
 
 
 def add_run(result: CaseResult, ensemble: Ensemble, batch: Batch) -> None:

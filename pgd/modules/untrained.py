@@ -20,17 +20,19 @@ from pgd.domain.times import to_days, to_json
 from pgd.errors import require
 from pgd.gaussian import normality
 from pgd.gaussian.fit import FIT_CASES, fit_gaussian, fit_low_rank
-from pgd.inference import FieldSpace, Prior
+from pgd.inference import FieldSpace, Prior, trial
+from pgd.inference.candidates import stored_trials
 from pgd.inference.diffusion import Diffusion
 from pgd.inference.limits import check_memory
 from pgd.inference.model import Transform
 from pgd.inference.unknown import QUANTILES
 from pgd.modules.data import FieldDataModule
-from pgd.pdes import Problem
+from pgd.pdes import Problem, residual_of
 from pgd.pdes.plateaus import Plateaus, find_plateaus
 
 MOST_NODES_AN_AXIS = 512  # beyond it, the U-Net sees too little of the grid, and the separable basis costs too much
 MOST_CASE_VALUES = 2**22  # of all fields, where only modes serve; beyond it, fewer than eight fit in memory
+MOST_KEPT_VALUES = 2**20  # of the validation cases in a prior's file: 4 MB
 SMALL_GRID = 40 * 40  # nodes, up to which the U-Net is narrow
 SMALL_GRID_WIDTHS = (48, 32, 32)  # the best validation loss for their time on 32 x 32 nodes, where detail counts
 BRIEF_WIDTHS = (32, 48, 64)  # likewise on 128 x 128 nodes, where the coarse levels must reach further
@@ -94,6 +96,7 @@ def untrained_prior(data: FieldDataModule, options: Recipe) -> Prior:
     if quantiles := _parameter_quantiles(data):
         diffusion.parameter_quantiles = quantiles
     diffusion.network_kept = diffusion.denoiser.has_network
+    diffusion.held_out = _for_trials(data, diffusion)
     record = {"data": [source.path.name for source in dataset.sources], "seed": options.seed}
     return Prior(field_space(dataset), (diffusion,), getattr(dataset, "transform", Transform()), record)
 
@@ -127,6 +130,16 @@ def _denoiser(data: FieldDataModule, fitted: Any, options: Recipe) -> Denoiser:
     return InputsDenoiser(fit, on_scale(of_inputs[0], fit.scale[: len(problem.inputs)]), problem.grid, options.model)
 
 
+def _for_trials(data: FieldDataModule, diffusion: Diffusion) -> Tensor | None:
+    """The validation cases that the prior keeps if `auto` may need a trial. Their parameters are not kept."""
+    problem, count = data.dataset.problem, trial.ROUNDS * trial.CASES
+    usable = problem.has_simulator or (problem.has_residual and diffusion.network_kept and not problem.parameter_shapes)
+    fits = len(data.trial) >= count and count * diffusion.denoiser.fit.mean.numel() <= MOST_KEPT_VALUES
+    if not (usable and fits) or stored_trials(diffusion, problem):
+        return None
+    return torch.cat(list(batches_of(data.trial, count))).nan_to_num()
+
+
 def _parameter_quantiles(data: FieldDataModule) -> dict[str, Any]:
     """The prior of each, for `--unknown`."""
     kept = data.cases.kept[: normality.CASES].tolist() if data.dataset.problem.parameter_shapes else []
@@ -142,5 +155,5 @@ def _physics(data: FieldDataModule) -> tuple[float, Plateaus]:
     cases = torch.stack([data.dataset[index] for index in kept]).nan_to_num()  # a problem takes zeros where masked
     fields = dict(zip(problem.fields, cases.unbind(1), strict=True))
     parameters = torch.utils.data.default_collate([data.dataset.parameters(index) for index in kept])
-    scale = problem.residual(mismatched(problem, fields), parameters).square().mean().sqrt().item() or 1.0
+    scale = residual_of(problem, mismatched(problem, fields), parameters).square().mean().sqrt().item() or 1.0
     return scale, find_plateaus({name: fields[name] for name in problem.blurred_into(fields)})

@@ -5,10 +5,10 @@ from typing import Any
 
 from pgd.domain import Domain, Grid
 from pgd.errors import PgdError, require
-from pgd.pdes.base import Fields, NoEquation, Problem
+from pgd.pdes.base import Fields, NoEquation, Problem, residual_of
 from pgd.storage.presets import problem_names, problem_preset
 
-__all__ = ["Fields", "Grid", "NoEquation", "Problem", "built_in", "make_problem"]
+__all__ = ["Fields", "Grid", "NoEquation", "Problem", "built_in", "make_problem", "residual_of", "shipped_equation"]
 MOST_SOLVED = 512  # the nodes an axis up to which the built-in solvers are tested
 
 
@@ -25,8 +25,22 @@ def built_in(name: str, shape: tuple[int, ...] | Domain, **constants: Any) -> Pr
     defaults = problem_preset(name)["constants"]
     for key in constants:
         require(key in defaults, f"{name} has no constant {key!r}. It has: {', '.join(defaults) or 'none'}.")
-    module = importlib.import_module(f"pgd.pdes.{name.replace('-', '_')}")
-    return module.PROBLEM(shape, **{**defaults, **constants})
+    return importlib.import_module(_module(name)).PROBLEM(shape, **{**defaults, **constants})
+
+
+def shipped_equation(problem: Problem) -> str | None:
+    """The built-in problem whose code this one runs unchanged, whatever it is called."""
+    modules = {_module(name): name for name in problem_names()}
+    for cls in type(problem).__mro__:
+        if cls.__module__ in modules:
+            return modules[cls.__module__]
+        if any(map(callable, vars(cls).values())):
+            break
+    return None
+
+
+def _module(name: str) -> str:
+    return f"pgd.pdes.{name.replace('-', '_')}"
 
 
 def make_problem(name: str, shape: tuple[int, ...] | Domain, **constants: Any) -> Problem:

@@ -3,6 +3,7 @@
 import math
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from pgd.domain import Domain, Grid
@@ -179,6 +180,11 @@ class Problem:
         for name in names:
             value = self.constants[name]
             require(value > 0, f"{self.name} needs a positive {name}, not {value}.")
+
+
+def residual_of(problem: Problem, fields: Fields, parameters: Fields) -> Tensor:
+    """As a tensor, though the user's be NumPy's."""
+    return torch.as_tensor(problem.residual(fields, parameters), device=next(iter(fields.values())).device)
 
 
 class NoEquation(Problem):

@@ -8,7 +8,7 @@ import torch
 
 from pgd.data.archives.source import Source
 from pgd.errors import PgdError, require
-from pgd.pdes import MOST_SOLVED, Fields, Grid, NoEquation, Problem, make_problem
+from pgd.pdes import MOST_SOLVED, Fields, Grid, NoEquation, Problem, make_problem, residual_of
 from pgd.storage.presets import problem_names
 
 Sample = Callable[[Sequence[str], int], tuple[Fields, Fields]]
@@ -52,7 +52,7 @@ def find_problem(
                 return problem, []
             if name or source.certain:
                 return problem, [
-                    f"{source.path} {fault}, {wanted}, so results that use it will be wrong. Correct --constants, "
+                    f"{source.path} {fault}, so results that use {wanted} will be wrong. Correct --constants, "
                     "--fields or --dims, or pass --problem none."
                 ]
             warnings.append(
@@ -81,7 +81,12 @@ def _disobedience(problem: Problem, fields: Fields, parameters: Fields) -> str:
         return "" if error < SOLVE_TOLERANCE else f"is {min(error, 99):.0%} off its equation"
     if problem.has_residual and len(next(iter(fields.values()))) > 1:
         right, wrong = (
-            problem.residual(given, parameters).double().flatten(1).norm(dim=1).median().item()
+            residual_of(problem, given, parameters)
+            .double()
+            .reshape(len(given[problem.fields[0]]), -1)
+            .norm(dim=1)
+            .median()
+            .item()
             for given in (fields, mismatched(problem, fields))
         )
         return "" if right <= RESIDUAL_TOLERANCE * wrong else "is as far off its equation as cases mixed at random"

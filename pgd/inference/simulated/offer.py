@@ -4,21 +4,19 @@ import math
 from dataclasses import replace
 from typing import Any, cast
 
-import numpy as np
-
-from pgd.commands.sampler import SIMULATED, Asked, Settings
+from pgd.commands.sampler import OF_ANY, SIMULATED, Asked, Settings
 from pgd.errors import require
 from pgd.gaussian.spectral import SpectralCovariance
+from pgd.inference.candidates import GAUSSIAN, candidates, stored_trials
 from pgd.inference.cases import Case
-from pgd.inference.direct import SOLVER_JITTER, DirectThroughSolver
 from pgd.inference.method import Method
 from pgd.inference.model import Choice
 from pgd.inference.options import common_options, make_method, settle
-from pgd.inference.presets import is_tuned, task_preset
+from pgd.inference.presets import task_preset
 from pgd.inference.prior import Prior
 from pgd.inference.simulated.chains import Chains
 from pgd.inference.simulated.linearised import Linearised
-from pgd.inference.simulated.particles import MOST_READINGS, Particles
+from pgd.inference.simulated.particles import Particles
 from pgd.inference.simulated.sensing import has_gradient, wanted_by
 from pgd.inference.smc import GuidedDiffusion
 from pgd.inference.unknown import count_free
@@ -38,59 +36,55 @@ MOST_CHAINED = 300  # readings; the chains' mass has room for about so many stif
 QUICK_NODES = 64**2  # on a larger grid, the thousands of solves of chains or particles take minutes
 # For a linear solver and Gaussian inputs the bridge is exact. On validation runs of ns, 12 steps gained nothing.
 BRIDGED = {"proposal": "bridge", "steps": 9, "sigma_min": 0.03, "krylov": 10, "antithetic": False}
-# Close to what was tuned for Darcy. On validation cases, it is level with that.
+# On validation cases of Darcy flow, this is level with the winner of its stored trial.
 SOLVER = {"steps": 10, "sigma_min": 0.3, "spread": 0.0, "krylov": 30, "nugget": 1e-4, "antithetic": True}
-DIRECT = {"direct": True, "draws": 16, "nugget": 1e-7}  # as for the shipped linear problems
 WARPED = "This prior has warped fields, which the simulator cannot take. Train it with --problem, or --bounds none."
-OF_ANY = {"draws", "antithetic", "final_solve", "history", "forecast", "nugget", "solves", "workers", "chunk"}
+SIMULATED_CANDIDATES = {"solver": "Gauss-Newton steps", "regression": "the regression"}
 OF_STEPS = {"steps", "sigma_max", "sigma_min", "spacing", "particles", "precision"}
-"""Options that leave the choice here; the second kind rules out the chains. Others ask for the diffusion's methods."""
+"""These leave the choice here, as those `OF_ANY` method do, but rule out the chains. Others ask for the diffusion's."""
 
 
 def simulator_offer(prior: Prior, problem: Problem, case: Case, asked: Asked) -> Choice | None:
-    """None if the simulator says nothing of the readings, or if the user or a tuned preset has chosen otherwise."""
+    """None if the simulator says nothing of the readings, or if the user or a trial has chosen otherwise."""
     named = asked.options.get("guidance")
     solvable = problem.has_simulator and case.can_solve(problem)
     if not _applies(prior, problem, case, asked, solvable):
         return None
-    # A tuned problem's joint network is trusted with the outputs, so a derived field needs no solve.
-    simulated = solvable and bool(named or case.needs_simulator or not is_tuned(problem))
+    # Where trials are stored, the joint network is trusted with the outputs, so a derived field needs no solve.
+    simulated = solvable and bool(named or case.needs_simulator or _is_wanted(prior, problem, asked))
     gradient = not simulated or has_gradient(prior, problem, case)
-    guidance, reason = (named, "it was asked for") if named else _best(prior, problem, case, asked, simulated, gradient)
+    if named:
+        guidance, reason = named, "it was asked for"
+    elif asked.candidate and asked.candidate.needs == "simulator":
+        guidance, reason = asked.candidate.flags["guidance"], asked.candidate.reason
+    else:
+        guidance, reason = _best(prior, problem, case, asked, simulated, gradient)
     require(
         gradient or guidance == "regression",
         f"--guidance {guidance} needs a gradient, and the simulator has none. Leave it out.",
     )
     if guidance == "direct":
-        settings = settle(task_preset(asked.task) | DIRECT, problem, asked)
-        if not settings.drawing_directly:
-            return None
-        options = common_options(settings)
-        options["jitter"] *= SOLVER_JITTER
-        return Choice(DirectThroughSolver(**options), settings, reason)
+        exact = replace(candidates()[GAUSSIAN], reason=reason)
+        return prior.diffusion.offer(prior, problem, case, replace(asked, candidate=exact))
     preset = task_preset(asked.task) | _preset(prior, problem, case, guidance, asked.options)
     settings = settle(preset, problem, asked, prior.diffusion if guidance == "solver" else None)
-    free = simulated and not (named or case.needs_simulator or settings.solves) and asked.differ <= OF_ANY
-    rivals = _rivals(prior, case, guidance) if free else ()
-    return Choice(_method(prior, settings, simulated), settings, reason, rivals=rivals)
+    # With sharp readings, each candidate wins on some problems. Gaussian inputs with a gradient leave no doubt.
+    doubtful = _is_sharp(case) and (guidance == "regression" or not prior.diffusion.gaussian_inputs)
+    free = simulated and asked.leaves_the_choice and not (case.needs_simulator or settings.solves)
+    holder = SIMULATED_CANDIDATES[guidance] if doubtful and free else ""
+    return Choice(_method(prior, settings, simulated), settings, reason, holder=holder)
 
 
-def _noise(case: Case) -> np.ndarray:
-    return np.concatenate([case.used.sigma, case.indirect.sigma if case.indirect else []])
+def _is_wanted(prior: Prior, problem: Problem, asked: Asked) -> bool:
+    """Whether the simulator is to guide, where the diffusion's own methods could take the case too."""
+    if asked.candidate and "guidance" not in asked.differ:
+        return asked.candidate.needs == "simulator"
+    return not stored_trials(prior.diffusion, problem)
 
 
 def _is_sharp(case: Case) -> bool:
     """Whether the readings may be too many or too exact for particles."""
-    return len(_noise(case)) > MANY_READINGS or not _noise(case).all()
-
-
-def _rivals(prior: Prior, case: Case, guidance: str) -> tuple[str, ...]:
-    """With sharp readings, each guidance wins on some problems. Gaussian inputs with a gradient leave no doubt."""
-    if not _is_sharp(case) or (guidance != "regression" and prior.diffusion.gaussian_inputs):
-        return ()
-    affordable = prior.grid.nodes <= QUICK_NODES and len(_noise(case)) <= MOST_READINGS
-    joint = not case.indirect and len(prior.models) == 1
-    return ("regression",) * (guidance == "solver" and affordable) + ("covariance",) * joint
+    return len(case.noise_levels) > MANY_READINGS or not case.noise_levels.all()
 
 
 def _applies(prior: Prior, problem: Problem, case: Case, asked: Asked, solvable: bool) -> bool:
@@ -104,7 +98,7 @@ def _applies(prior: Prior, problem: Problem, case: Case, asked: Asked, solvable:
         others = {"sampler", "method", "proposal", "direct"} if named or needed else asked.differ - OF_ANY - OF_STEPS
         others -= {"proposal"} if named and asked.options.get("proposal") in ("bridge", "ancestral") else set()
         free = prior.fitted and named in (None, "solver") and not asked.differ & others
-        if not (free and (needed or (reads_outputs and solvable and not is_tuned(problem)))):
+        if not (free and (needed or (reads_outputs and solvable and _is_wanted(prior, problem, asked)))):
             return False
     wanted = ", ".join(problem.parameter_shapes)
     require(solvable or not problem.has_measure, f"The measurements need --parameters: {wanted}.")
@@ -121,11 +115,11 @@ def _best(prior: Prior, problem: Problem, case: Case, asked: Asked, simulated: b
         return "solver", "no reading needs the simulator, which only runs the draws on"
     if not gradient:
         return "regression", "the simulator has no gradient"
-    noise = _noise(case)
+    noise = case.noise_levels
     budget, gaussian = asked.options.get("solves") or math.inf, prior.diffusion.gaussian_inputs
     if gaussian and isinstance(prior.fit.covariance, SpectralCovariance) and asked.differ <= OF_ANY:
         if problem.linear and not (case.indirect or case.needs_simulator):
-            return "direct", "the inputs are Gaussian, and the linear solver ties the readings to them"
+            return "direct", "the inputs are Gaussian"
         quick = len(noise) <= MOST_CHAINED and prior.grid.nodes <= QUICK_NODES
         quick = quick and not any(unknown.rebuilds for unknown in case.unknown)  # which solve row by row
         least = Chains.least_solves(asked.options.get("draws", DRAWS), count_free(case.unknown))
@@ -151,7 +145,7 @@ def _preset(prior: Prior, problem: Problem, case: Case, guidance: str, options: 
         preset |= {"weighting": "pbs"} if options.get("particles", 1) > 1 else {}
         if (case.needs_simulator or prior.diffusion.gaussian_inputs) and not prior.fit.two_valued:
             return preset | BRIDGED
-        return preset | SOLVER | {"final_solve": problem.has_solver and not is_tuned(problem)}
+        return preset | SOLVER | {"final_solve": problem.has_solver and not stored_trials(prior.diffusion, problem)}
     each = (
         options["solves"] // options.get("draws", DRAWS) if options.get("solves") else PARTICLES * (STEPS + 1) + POLISH
     )
