@@ -18,11 +18,10 @@ import yaml
 from torch import Tensor
 
 import pgd
-from benchmarks.calibration import NOISE
 from benchmarks.common import FOLDER
 from pgd.commands.cli import keep_freed_memory
 from pgd.inference import Case, CaseResult, Prior, Recovery
-from pgd.inference.candidates import TRIED_READINGS, UNTRIED, known_best, traits
+from pgd.inference.candidates import TRIED_NOISE, TRIED_READINGS, UNTRIED, known_best, traits
 from pgd.inference.trial import CASES, able_candidates, losses_of, race
 from pgd.storage.files import write_whole
 from pgd.storage.presets import CONF, shipped_priors
@@ -78,7 +77,7 @@ def run_trials(name: str) -> None:
         dataset, stored[task] = pgd.FieldDataset(f"data/{name}_validation.h5"), {}
         scale = min(float(prior.fit.scale[prior.fields.index(field)]) for field in problem.observed(task))
         for count in TRIED_READINGS:
-            for kind, noise in {"exact": 0.0, "noisy": NOISE * scale}.items():
+            for kind, noise in {"exact": 0.0, "noisy": TRIED_NOISE * scale}.items():
                 cases = pgd.ObservedCases(dataset, task, count, noise, cases_per_layout=CASES)
                 # Forty steps take several seconds on these grids, whatever the problem.
                 names = [name for name in able_candidates(prior, problem, cases[0][0]) if name != UNTRIED]

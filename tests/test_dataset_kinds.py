@@ -241,7 +241,7 @@ def test_darcys_two_values_are_read_from_the_data(tmp_path):
 def test_a_named_problem_is_checked_against_the_data(tmp_path):
     fields, _ = solved_cases(built_in("poisson", (12, 12)))
     np.savez(tmp_path / "d.npz", a=fields["a"], u=-fields["u"])
-    with pytest.warns(PgdWarning, match="200% off its equation, poisson"):
+    with pytest.warns(PgdWarning, match="200% off its equation, so results that use poisson"):
         FieldDataset(tmp_path / "d.npz", problem="poisson")
 
 

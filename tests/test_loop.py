@@ -63,7 +63,7 @@ def test_the_bare_command_shows_the_papers_sampler_beside_auto(tmp_path, monkeyp
 
 
 def test_weights_that_collapse_are_explained(darcy, tmp_path, capsys):
-    predict(tmp_path, *on_darcy(darcy, "--sampler", "gem-pbs", "--tempering", 1e4, "--cases", 1))
+    predict(tmp_path, *on_darcy(darcy, "--sampler", "gem-pbs", "--tempering", 1e4, "--sigma_min", 0.4, "--cases", 1))
     assert all(
         "gem-pbs collapse:" in text for text in (capsys.readouterr().out, (tmp_path / "report.html").read_text())
     )

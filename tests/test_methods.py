@@ -39,7 +39,7 @@ def test_a_case_gets_the_same_draws_alone_and_in_any_table(darcy, readings, tmp_
     predict(tmp_path / "all", *options)
     predict(tmp_path / "one", *options, "--case", "few")
     alone = pgd.recover(darcy / "run", few, draws=2, steps=3)
-    assert alone.settings["particles"] == 4 and "weights" in alone.reason
+    assert alone.settings["particles"] == 4 and "4 particles" in alone.reason
 
     for folder, position in (("all", 2), ("one", 0)):
         assert np.allclose(read(tmp_path / folder / "predictions.h5", "samples/u")[position], alone.samples["u"])

@@ -3,6 +3,8 @@
 After a change that is meant, `python -m tests.test_pinned NAME...` stores those results anew.
 """
 
+import os
+import subprocess
 import sys
 
 import numpy as np
@@ -50,6 +52,14 @@ def test_a_method_draws_what_it_did(name):
     expected = np.load(PINNED)[name]
     assert posterior.method == RUNS[name][1]
     assert relative_error(draws - expected.mean(), expected - expected.mean()) < 2e-3
+
+
+def test_the_draws_do_not_depend_on_the_processors_instructions():
+    """LAPACK's eigenvectors differ with them, in their signs and where eigenvalues are equal."""
+    plain = os.environ | {"MKL_CBWR": "COMPATIBLE", "ATEN_CPU_CAPABILITY": "default"}
+    command = [sys.executable, "-m", "pytest", "-q", f"{__file__}::test_a_method_draws_what_it_did"]
+    done = subprocess.run(command, env=plain, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
 
 
 if __name__ == "__main__":

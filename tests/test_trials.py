@@ -76,7 +76,7 @@ def test_each_shipped_prior_has_its_trials_and_runs_their_winners(name):
         for kind, trial in stored[task].items():
             count, noise = kind.split()
             field = problem.fields.index(problem.observed(task)[0])
-            case = scattered(int(count), 0.01 * (noise == "noisy"), field=field)
+            case = scattered(int(count), 0.03 * float(prior.fit.scale[field]) * (noise == "noisy"), field=field)
             case.readings.points[:] *= problem.grid.size
             case.parameters = {key: np.full(shape, 0.1, np.float32) for key, shape in problem.parameter_shapes.items()}
             choice, winner = Recovery(prior, problem, task).choose(case), candidates()[trial["winner"]]
@@ -91,6 +91,14 @@ def test_clustered_readings_count_as_few():
     recovery = Recovery(prior, prior.problem(), "inverse")
     assert "500 exact" in recovery.choose(scattered(500)).reason
     assert "100 exact" in recovery.choose(scattered(500, width=0.3)).reason
+
+
+def test_heavy_noise_and_dense_readings_get_no_shortcut():
+    prior = pgd.load_prior("rd2")
+    cases = [scattered(500), scattered(500, 0.02), scattered(700)]
+    for case in cases:
+        case.readings.points[:] *= prior.grid.size
+    assert [Recovery(prior, prior.problem(), "joint").choose(case).settings.steps for case in cases] == [4, 10, 10]
 
 
 def test_the_code_of_a_problem_finds_its_trials_and_its_name_does_not():

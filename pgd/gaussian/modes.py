@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from pgd.gaussian.low_rank import VALUES_AT_ONCE, LowRankCovariance
+from pgd.numerics.eigenvectors import signed_eigh
 
 MOST_CASES = 2000  # bounds the time of the eigenvectors to seconds
 MOST_CASE_VALUES = 2**28  # 1 GB of cases in memory
@@ -44,7 +45,7 @@ def fit_modes(cases: Tensor, most: int) -> LowRankCovariance:
 
 def _leading(gram: Tensor, most: int) -> tuple[Tensor, Tensor]:
     """The greatest eigenvalues `(K,)` of the cases' products, and the `(K, N)` that turns cases into unit modes."""
-    energy, vectors = torch.linalg.eigh(gram)
+    energy, vectors = signed_eigh(gram)
     energy, vectors = energy.flip(0).clamp(min=1e-30), vectors.flip(1)
     kept = max(1, min(most, int((energy > WEAKEST_MODE * energy[0]).sum())))
     return energy[:kept], (vectors[:, :kept] * energy[:kept].rsqrt()).T

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from pgd.gaussian.channel_modes import ChannelModes
 from pgd.gaussian.covariance import Covariance, Modes
 from pgd.numerics import CaseNoise, full_precision, on_host
+from pgd.numerics.eigenvectors import signed_eigh
 from pgd.observation import Observation
 
 Gain = Callable[[Tensor], Tensor]  # a function of the variances `lam`
@@ -159,7 +160,7 @@ class SpectralCovariance(nn.Module, Covariance):
 
     def _with(self, dense: Tensor, tail: Tensor, channels: range, chosen: slice) -> "SpectralCovariance":
         """Other variances on the bases of some `channels`, whose dense modes are `chosen`."""
-        (variance, rotation), kept = torch.linalg.eigh(dense), slice(channels.start, channels.stop)
+        (variance, rotation), kept = signed_eigh(dense), slice(channels.start, channels.stop)
         return SpectralCovariance(
             basis_x=self.basis_x[kept],
             basis_y=self.basis_y[kept],

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 GAUSSIAN = "the Gaussian fit"
 UNTRIED = "the network with ancestral steps (40 steps)"  # the options' own defaults
 TRIED_READINGS = {25: 50, 100: 199, 500: np.inf}  # of a field in a stored trial: the most that it stands for
+TRIED_NOISE = 0.03  # of the standard deviation of the least varying field that is read
+HEAVY_NOISE = 5 * TRIED_NOISE
 USUAL_READINGS = "500 exact"  # the paper's
 PARTIAL_READINGS = 100  # that many random ones leave a fifth of the cells unread, as clustered ones do
 CELLS = 8  # an axis
@@ -64,8 +66,7 @@ def stored_trials(model: "Diffusion | None", problem: Problem) -> dict[str, Any]
 def known_best(model: "Diffusion | None", problem: Problem, task: str, case: Case | None) -> Candidate | None:
     """The only candidate that can work, the one that is exact, or the winner of a stored trial.
 
-    With no `case` it is the usual winner's family, on which a user may build a sampler of their own. A winner's family
-    also stands in for it beyond its `most_readings`.
+    With no `case` it is the usual winner's family, on which a user may build a sampler of their own.
     """
     if problem.has_windows and problem.stationary:
         reason = "the flow is chaotic, so steps of the diffusion cannot follow it back"
@@ -79,9 +80,17 @@ def known_best(model: "Diffusion | None", problem: Problem, task: str, case: Cas
     readings = case.used if case and len(case.used) else None
     trial = trials[kind := _kind_of(readings, problem) if readings else USUAL_READINGS]
     name, evidence = trial["winner"], f"won a stored trial on {trial['cases']} validation cases with {kind} readings"
-    if readings and np.bincount(readings.field).max() <= candidates()[name].most_readings:
-        return replace(candidates()[name], reason=f"{name} {evidence}")
-    return replace(candidates()[family_of(name)], reason=f"{family_of(name)} {evidence}")
+    name = name if readings and _holds_for(name, readings, model) else family_of(name)
+    return replace(candidates()[name], reason=f"{name} {evidence}")
+
+
+def _holds_for(name: str, readings: Readings, model: "Diffusion | None") -> bool:
+    """Whether a variant may stand for its family. No trial has shown that fewer steps will do with heavy noise."""
+    own, family = candidates()[name], candidates()[family_of(name)]
+    scale = model.denoiser.fit.scale.cpu().numpy()[readings.field] if model else np.inf
+    is_hasty = own.flags.get("steps", 0) < family.flags.get("steps", 0)
+    too_noisy = is_hasty and np.median(readings.sigma / scale) > HEAVY_NOISE
+    return np.bincount(readings.field).max() <= own.most_readings and not too_noisy
 
 
 def _kind_of(readings: Readings, problem: Problem) -> str:

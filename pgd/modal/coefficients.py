@@ -12,6 +12,7 @@ from pgd.diffusion.proposals import WeightedBridge
 from pgd.gaussian import condition
 from pgd.gaussian.low_rank import LowRankCovariance
 from pgd.numerics import CaseNoise
+from pgd.numerics.eigenvectors import settled_basis, signed_eigh
 from pgd.observation import Observation
 
 if TYPE_CHECKING:
@@ -65,7 +66,8 @@ def equivalent_readings(modal: "ModalPrior", observation: Observation, jitter: f
     """
     seen = modal.read(observation)
     weighted = condition(modal.remainder, observation, jitter).solve(seen)
-    information, axes = torch.linalg.eigh(weighted @ seen.T)
+    information, axes = signed_eigh(weighted @ seen.T)
+    axes[:, : -len(observation)] = settled_basis(axes[:, : -len(observation)])  # no reading sees these
     read = torch.arange(len(seen), device=seen.device)[-len(observation) :]
     information = information[read].clamp(min=WEAKEST_READING * (1 + information[-1]))
     values, nodes = observation.values @ weighted.T @ axes[:, read] / information, read[:, None]

@@ -199,7 +199,7 @@ class Summary:
             return ""
         return (
             f"The weights of {self.config['sampler']} collapse: the ESS stays near one particle in {particles} "
-            f"({effective:.2f} on average). These readings make the likelihood so sharp that one particle takes "
+            f"({effective:.2f} on average). Many exact readings make the likelihood so sharp that one particle takes "
             "all the weight. Resampling then only keeps the best particle, so a population is one guided sample and no "
             "picture of the posterior. The spread that is shown comes from independent populations (--draws)."
         )

@@ -72,8 +72,10 @@ class TaperedCovariance(nn.Module, Kernel):
         """The mean and the modes as they would be without some of the archive's cases. It needs their `scores`."""
         scores = self.scores[[case for case in range(len(self.scores)) if case not in cases]]
         centre = scores.mean(0)
-        variances, rotation = torch.linalg.eigh((scores - centre).T @ (scores - centre) / max(len(scores) - 1, 1))
-        modes = (rotation * variances.clamp(min=0).sqrt()).flip(1).T @ self.modes
+        anomalies = (scores - centre).double()
+        variances, rotation = torch.linalg.eigh(anomalies.T @ anomalies / max(len(scores) - 1, 1))
+        # Most variances are equal, which leaves their vectors open. The symmetric root is the same on every machine.
+        modes = ((rotation * variances.clamp(min=0).sqrt()) @ rotation.T).to(self.modes) @ self.modes
         stored = {name: getattr(self, name) for name in self.STORED if name != "scores"}
         stored |= {"offset": self.offset + centre @ self.modes, "modes": modes}
         return TaperedCovariance(self.shape, (self.across, self.along), **stored)
