@@ -1,7 +1,5 @@
 """From finite elements to a posterior on their mesh, through the public calls."""
 
-from itertools import product
-
 import numpy as np
 import pytest
 import xarray
@@ -49,7 +47,8 @@ def test_the_example_recovers_the_peak_within_its_error_bar(plate):
 
 def test_particles_beat_kriging_and_their_intervals_hold(prior):
     errors, covered = [], []
-    for truth, seed in product(TRUTHS, range(3)):  # with several answers open, one seed's error varies by a quarter
+    # With several answers open, a case's error may be a tenth of kriging's or twice it.
+    for seed, truth in enumerate(plate_with_hole.simulate(MESH, 12, seed=5)):
         ours, kriged = (
             pgd.recover(prior, read(truth, 8)[0], noise=NOISE, seed=seed, direct=direct) for direct in (None, True)
         )

@@ -80,7 +80,7 @@ def test_each_shipped_prior_has_its_trials_and_runs_their_winners(name):
             case.readings.points[:] *= problem.grid.size
             case.parameters = {key: np.full(shape, 0.1, np.float32) for key, shape in problem.parameter_shapes.items()}
             choice, winner = Recovery(prior, problem, task).choose(case), candidates()[trial["winner"]]
-            assert trial["winner"] in choice.reason and kind in choice.reason and int(count) <= winner.most_readings
+            assert trial["winner"] in choice.reason and kind in choice.reason and winner.takes(int(count))
             assert all(getattr(choice.settings, flag) == value for flag, value in winner.flags.items())
             repeated = Recovery(prior, problem, task, **choice.settings.plain()).choose(case)  # as from config.yaml
             assert (repeated.method, repeated.settings) == (choice.method, choice.settings)

@@ -2,21 +2,21 @@
 traits: {gaussian_inputs: false, two_valued: false}
 forward:
   25 exact:
-    winner: the network with ancestral steps (8 of second order)
+    winner: the network with bridge steps (5 steps)
     cases: 16
-    others: {the network with bridge steps: 1.04, the Gaussian fit: 2.65}
+    others: {the network with ancestral steps: 1.1, the Gaussian fit: 2.65}
   25 noisy:
-    winner: the network with ancestral steps (8 of second order)
+    winner: the network with bridge steps (5 steps)
     cases: 16
-    others: {the network with bridge steps: 1.04, the Gaussian fit: 2.74}
+    others: {the network with ancestral steps: 1.14, the Gaussian fit: 2.76}
   100 exact:
-    winner: the network with ancestral steps (8 of second order)
-    cases: 8
-    others: {the network with bridge steps: 1.31, the Gaussian fit: 3.67}
+    winner: the network with bridge steps (7 steps)
+    cases: 16
+    others: {the network with ancestral steps: 1.08, the Gaussian fit: 3.59}
   100 noisy:
-    winner: the network with ancestral steps (8 of second order)
-    cases: 12
-    others: {the network with bridge steps: 1.26, the Gaussian fit: 3.57}
+    winner: the network with bridge steps (7 steps)
+    cases: 16
+    others: {the network with ancestral steps: 1.14, the Gaussian fit: 3.43}
   500 exact:
     winner: the network with ancestral steps (8 of second order)
     cases: 12
@@ -24,24 +24,24 @@ forward:
   500 noisy:
     winner: the network with bridge steps (12 steps)
     cases: 16
-    others: {the network with ancestral steps: 1.34, the Gaussian fit: 3.99}
+    others: {the network with ancestral steps: 1.11, the Gaussian fit: 3.99}
 inverse:
   25 exact:
-    winner: the network with ancestral steps (8 of second order)
+    winner: the network with bridge steps (7 steps)
     cases: 16
-    others: {the network with bridge steps: 1.25, the Gaussian fit: 2.77}
+    others: {the network with ancestral steps: 1.11, the Gaussian fit: 2.61}
   25 noisy:
-    winner: the network with ancestral steps (8 of second order)
+    winner: the network with bridge steps (7 steps)
     cases: 16
-    others: {the network with bridge steps: 1.28, the Gaussian fit: 3.31}
+    others: {the network with ancestral steps: 1.05, the Gaussian fit: 3.19}
   100 exact:
-    winner: the network with ancestral steps (8 of second order)
-    cases: 8
-    others: {the network with bridge steps: 1.22, the Gaussian fit: 4.1}
+    winner: the network with bridge steps (7 steps)
+    cases: 16
+    others: {the network with ancestral steps: 1.12, the Gaussian fit: 3.81}
   100 noisy:
-    winner: the network with ancestral steps (8 of second order)
-    cases: 12
-    others: {the network with bridge steps: 1.19, the Gaussian fit: 5.88}
+    winner: the network with ancestral steps
+    cases: 8
+    others: {the network with bridge steps: 1.15, the Gaussian fit: 5.63}
   500 exact:
     winner: the network with ancestral steps (8 of second order)
     cases: 4
@@ -49,4 +49,4 @@ inverse:
   500 noisy:
     winner: the network with ancestral steps
     cases: 16
-    others: {the network with bridge steps: 1.09, the Gaussian fit: 5.76}
+    others: {the network with bridge steps: 1.08, the Gaussian fit: 5.73}

@@ -12,11 +12,11 @@ inverse:
   100 exact:
     winner: the solver and the Gaussian fit (10 steps)
     cases: 16
-    others: {the network with ancestral steps: 1.03, the network with bridge steps: 1.03}
+    others: {the network with bridge steps: 1.03, Gauss-Newton steps: 1.04}
   100 noisy:
     winner: the solver and the Gaussian fit (10 steps)
     cases: 16
-    others: {Gauss-Newton steps: 1.01, the network with ancestral steps: 1.21}
+    others: {Gauss-Newton steps: 1.01, the network with bridge steps: 1.25}
   500 exact:
     winner: the solver and the Gaussian fit (10 steps)
     cases: 4
@@ -24,4 +24,4 @@ inverse:
   500 noisy:
     winner: the solver and the Gaussian fit (10 steps)
     cases: 12
-    others: {Gauss-Newton steps: 1.07, the network with ancestral steps: 1.4}
+    others: {Gauss-Newton steps: 1.07, the network with bridge steps: 1.41}

@@ -4,19 +4,19 @@ joint:
   25 exact:
     winner: the network with bridge steps (5 steps)
     cases: 16
-    others: {the network with ancestral steps: 1.14, the Gaussian fit: 1.48}
+    others: {the network with ancestral steps: 1.32, the Gaussian fit: 1.48}
   25 noisy:
     winner: the network with bridge steps (5 steps)
     cases: 16
-    others: {the network with ancestral steps: 1.09, the Gaussian fit: 1.36}
+    others: {the network with ancestral steps: 1.23, the Gaussian fit: 1.36}
   100 exact:
     winner: the network with bridge steps (7 steps)
     cases: 16
-    others: {the network with ancestral steps: 1.04, the Gaussian fit: 1.4}
+    others: {the network with ancestral steps: 1.14, the Gaussian fit: 1.4}
   100 noisy:
     winner: the network with bridge steps (12 steps)
     cases: 16
-    others: {the network with ancestral steps: 1.07, the Gaussian fit: 1.45}
+    others: {the network with ancestral steps: 1.17, the Gaussian fit: 1.45}
   500 exact:
     winner: the network with bridge steps (4 steps)
     cases: 16
@@ -24,4 +24,4 @@ joint:
   500 noisy:
     winner: the network with bridge steps (4 steps)
     cases: 16
-    others: {the network with ancestral steps: 1.18, the Gaussian fit: 1.39}
+    others: {the network with ancestral steps: 1.16, the Gaussian fit: 1.39}

@@ -287,12 +287,18 @@ SETTING_NAMES = tuple(OPTIONS)
 
 @dataclass(frozen=True)
 class Candidate:
-    """A way to sample that `auto` may choose: its `flags`, what it `needs` of the problem, and the `reason` for it."""
+    """A way to sample that `auto` may choose: its `flags`, and the `reason` for it.
+
+    It `needs` something of the problem, and a number of `readings` of one field within these bounds.
+    """
 
     flags: dict[str, Any] = field(default_factory=dict)
     needs: str = ""
-    most_readings: float = math.inf  # of one field
+    readings: tuple[float, float] = (0, math.inf)
     reason: str = ""
+
+    def takes(self, readings: int) -> bool:
+        return self.readings[0] <= readings <= self.readings[1]
 
 
 @dataclass(frozen=True)

@@ -36,8 +36,8 @@ def candidates() -> dict[str, Candidate]:
     for name, family in read_yaml(CONF / "candidates.yaml").items():
         for variant, changes in ({"": {}} | family.get("variants", {})).items():
             flags = family["flags"] | changes
-            limit = flags.pop("most_readings", np.inf)
-            named[f"{name} ({variant})" if variant else name] = Candidate(flags, family.get("needs", ""), limit)
+            bounds = tuple(flags.pop("readings", Candidate.readings))
+            named[f"{name} ({variant})" if variant else name] = Candidate(flags, family.get("needs", ""), bounds)
     return named
 
 
@@ -90,7 +90,7 @@ def _holds_for(name: str, readings: Readings, model: "Diffusion | None") -> bool
     scale = model.denoiser.fit.scale.cpu().numpy()[readings.field] if model else np.inf
     is_hasty = own.flags.get("steps", 0) < family.flags.get("steps", 0)
     too_noisy = is_hasty and np.median(readings.sigma / scale) > HEAVY_NOISE
-    return np.bincount(readings.field).max() <= own.most_readings and not too_noisy
+    return own.takes(np.bincount(readings.field).max()) and not too_noisy
 
 
 def _kind_of(readings: Readings, problem: Problem) -> str:

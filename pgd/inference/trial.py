@@ -114,7 +114,7 @@ def able_candidates(prior: Prior, problem: Problem, case: Case) -> list[str]:
     return [
         name
         for name, one in candidates().items()
-        if by_need[one.needs] and by_guidance.get(one.flags.get("guidance", ""), True) and readings <= one.most_readings
+        if by_need[one.needs] and by_guidance.get(one.flags.get("guidance", ""), True) and one.takes(readings)
     ]
 
 
