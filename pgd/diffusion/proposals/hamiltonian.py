@@ -5,7 +5,7 @@ The particles are the white coordinates `z (B, d)` of Gaussian inputs. At level 
 """
 
 import math
-from collections.abc import Callable, Container
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import cast
 
@@ -18,6 +18,7 @@ from pgd.diffusion.proposals.base import Move, Proposal
 from pgd.numerics import CaseNoise
 
 ACCEPTANCE = 0.7  # that the step's length aims at; the usual aim for Hamiltonian moves
+SHARED_ACCEPTANCE = 0.8  # for a chain that gives several draws, where a refused move may repeat one
 GRADIENTS = 384  # the latest, from which the mass is estimated
 MASS = 0.25  # of the gradients' covariance, which overstates the stiffness until the chains settle; from validation
 FIRST_LENGTH = 0.1  # of a leap, before it adapts
@@ -52,7 +53,7 @@ class Hamiltonian(Proposal):
     """
 
     leaps: int
-    keep: Container[int] = ()
+    keep: Collection[int] = ()
     states: list[Tensor] = field(default_factory=list)
     lengths: Tensor | None = None
     gradients: Tensor | None = None
@@ -88,7 +89,8 @@ class Hamiltonian(Proposal):
         odds = gain.nan_to_num(-math.inf).clamp(max=0).exp().to(x)
         moved = chance[1] < odds
         if adapting:
-            self.lengths = (lengths * (0.5 * (odds[:, None] - ACCEPTANCE)).exp()).clamp(max=LONGEST)
+            aim = SHARED_ACCEPTANCE if len(self.keep) > 1 else ACCEPTANCE
+            self.lengths = (lengths * (0.5 * (odds[:, None] - aim)).exp()).clamp(max=LONGEST)
             self._remember(torch.cat([gradient[odds > WILD] for gradient in seen[1::2]]))
         else:
             self.lengths = lengths
