@@ -34,11 +34,12 @@ def choose_settings(
 
 def _choose(prior: Prior | None, problem: Problem, task: str, case: Case | None, options: dict[str, Any]) -> Choice:
     candidate = options.pop("candidate") if isinstance(options.get("candidate"), Candidate) else None
+    model = prior.diffusion if prior else None
 
     def first_offer(asked: Asked) -> Choice:
         own_sampler = asked.differ & {*STRUCTURAL, "sampler"}
-        best = known_best(prior.diffusion if prior else None, problem, task, None if own_sampler else case)
-        asked = replace(asked, candidate=candidate if candidate and case else best)
+        named = candidate if case else None
+        asked = replace(asked, candidate=named or known_best(model, problem, task, None if own_sampler else case))
         guidance = asked.options.get("guidance")
         simulated = guidance in SIMULATED or (
             guidance == "solver" and (problem.has_measure or not problem.has_solver and problem.has_trajectory)

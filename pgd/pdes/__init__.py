@@ -1,6 +1,7 @@
 """The PDE systems. The problem `a-b` is the class `PROBLEM` of the module `a_b`, with `conf/problems/a-b.yaml`."""
 
 import importlib
+from functools import cache
 from typing import Any
 
 from pgd.domain import Domain, Grid
@@ -30,13 +31,18 @@ def built_in(name: str, shape: tuple[int, ...] | Domain, **constants: Any) -> Pr
 
 def shipped_equation(problem: Problem) -> str | None:
     """The built-in problem whose code this one runs unchanged, whatever it is called."""
-    modules = {_module(name): name for name in problem_names()}
+    modules = _names_by_module()
     for cls in type(problem).__mro__:
         if cls.__module__ in modules:
             return modules[cls.__module__]
         if any(map(callable, vars(cls).values())):
             break
     return None
+
+
+@cache
+def _names_by_module() -> dict[str, str]:
+    return {_module(name): name for name in problem_names()}
 
 
 def _module(name: str) -> str:

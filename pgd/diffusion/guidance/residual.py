@@ -12,9 +12,7 @@ from pgd.errors import PgdError
 from pgd.numerics import CaseNoise, TensorMap, by_autograd, conjugate_gradients, generator
 
 PROBES = 8  # draws of the uncertainty that is left, by which the residual's spectra are measured
-SLACK = (
-    0.01  # of `P`, added to `Q`; it bounds the iterations, and 0.001 gained little on validation cases of Darcy flow
-)
+SLACK = 0.01  # of `P`, added to `Q` to bound the iterations; 0.001 gained little on validation cases of Darcy flow
 EXPLAINED = 10.0  # times `P`: the most of a residual that a step is asked to remove; 2 lost half the gain there
 SHARES = (0.0, 0.125, 0.25, 0.5, 1.0)  # of the step, of which the best is taken
 
@@ -67,9 +65,8 @@ class ResidualGuidance(Guidance):
         size = size.maximum(size.flatten(2).quantile(0.5, 2)[..., None, None]).clamp(min=1e-15)
         signal, curvature, own = (_spectrum(part / size) for part in (linear, (ahead + behind) / 2 - here, here[None]))
         errors = (curvature + SLACK * signal + (own - EXPLAINED * signal).relu()).clamp(min=1e-12)
-        return lambda x: _filtered(residual(x) / size, errors.rsqrt()), partial(
-            _filtered, gain=errors / (signal + errors)
-        )
+        whitening, preconditioning = errors.rsqrt(), errors / (signal + errors)
+        return lambda x: _filtered(residual(x) / size, whitening), partial(_filtered, gain=preconditioning)
 
     def _residual(self, x: Tensor, cases: Tensor) -> Tensor:
         """`(B, equation, X, Y)`. One that lies on no grid is a single row."""
