@@ -39,6 +39,10 @@ docs: install
 data/%.h5: | $(INSTALLED)
 	$(BIN)/python -m data_gen $(word 1,$(subst _, ,$*)) --split $(word 2,$(subst _, ,$*)) --resume
 
+# The second tenth of the test cases.
+data/%_test_001.h5: | $(INSTALLED)
+	$(BIN)/python -m data_gen $* --split test --shards 10 --shard 1 --resume
+
 $(PROBLEMS:%=data-%): data-%: data/%_train.h5 data/%_validation.h5 data/%_test.h5
 
 # How the shipped prior was trained. It stops after a number of steps, so the machine's speed does not matter.
@@ -54,6 +58,8 @@ data_of = $(foreach problem,$(filter $(PROBLEMS),$(shell grep 'problem:' $(1) | 
 $(filter-out compare-paper-gpu,$(COMPARISONS:%=compare-%)): compare-%: $$(call data_of,conf/compare/$$*.yaml) | $(INSTALLED)
 	PYTHONPATH=examples $(BIN)/python -m pgd.compare --config conf/compare/$*.yaml --out runs/compare/$*
 
+compare-accuracy: data/rd2_test_001.h5 data/rd3_test_001.h5
+
 runs/converted/%/prior.safetensors: | $(INSTALLED)
 	$(BIN)/python -m pgd.convert pretrained-models/pretrained-$(patsubst ns,ns-nonbounded,$*).pkl --problem $*
 
@@ -65,7 +71,6 @@ $(BENCHMARKS:%=benchmark-%): benchmark-%: | $(INSTALLED)
 	$(BIN)/python -m benchmarks.$*
 
 benchmark-exact: data/darcy_test.h5 data/poisson_test.h5 data/helmholtz_test.h5
-benchmark-calibration: $(patsubst %,data/%_test.h5,$(filter-out kolmogorov,$(PROBLEMS)))
 benchmark-trials: $(patsubst %,data/%_validation.h5,$(filter-out kolmogorov,$(PROBLEMS)))
 benchmark-turbulence: data/kolmogorov_test.h5
 benchmark-particles: data/darcy_test.h5

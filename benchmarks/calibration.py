@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 import pgd
-from benchmarks.common import FOLDER, publish, quick_problems
+from benchmarks.common import FOLDER, fresh_cases, publish, quick_problems
 from pgd.commands.cli import keep_freed_memory
 from pgd.inference.auto import choose_settings
 from pgd.inference.engine import Engine
@@ -24,6 +24,7 @@ LAYOUTS = {
 NOISE = 0.03
 """As a share of the standard deviation of the least varying field that is read."""
 DRAWS, CASES, DIRECT_CASES = 4, 4, 24
+SEED = 4  # of cases that serve this table alone
 
 
 def measure(name: str, task: str, layout: str, noisy: bool) -> dict[str, list[float]]:
@@ -33,7 +34,7 @@ def measure(name: str, task: str, layout: str, noisy: bool) -> dict[str, list[fl
     path = FOLDER / "calibration" / f"{name}-{task}-{layout}-{noisy}.json"
     if path.exists():
         return json.loads(path.read_text())
-    prior, dataset, (count, shape) = pgd.load_prior(name), pgd.FieldDataset(f"data/{name}_test.h5"), LAYOUTS[layout]
+    prior, dataset, (count, shape) = pgd.load_prior(name), fresh_cases(name, DIRECT_CASES, SEED), LAYOUTS[layout]
     problem = dataset.problem
     noise = NOISE * noisy * min(float(prior.fit.scale[prior.fields.index(own)]) for own in problem.observed(task))
     typical = pgd.ObservedCases(dataset, task, count, noise, layout=shape)[0][0].readings

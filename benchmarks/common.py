@@ -25,10 +25,10 @@ def quick_problems() -> list[str]:
     return [name for name in problem_names() if "window" not in problem_preset(name)]
 
 
-def fresh_cases(name: str) -> FieldDataset:
-    """Eight cases with a seed of their own."""
-    path = FOLDER / f"{name}.h5"
-    write_dataset(CaseGenerator(built_in(name, (128, 128)), seed=3), range(8), path, resume=True)
+def fresh_cases(name: str, count: int = 8, seed: int = 3) -> FieldDataset:
+    """Cases with a seed of their own, which no split of the data has."""
+    path = FOLDER / f"{name}-{count}-{seed}.h5"
+    write_dataset(CaseGenerator(built_in(name, (128, 128)), seed=seed), range(count), path, resume=True)
     return FieldDataset(path)
 
 

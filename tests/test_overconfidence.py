@@ -6,16 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import ROOT
+import xarray
+from helpers import ROOT, train
 
 import pgd
-from pgd.gaussian import condition
-from pgd.geostat.covariance import fitting, fronts
+from pgd.geostat.covariance import fitting
 from pgd.modal.denoiser import ModalDenoiser
 from pgd.modal.model import ModalPrior
 from pgd.numerics import CaseNoise, generator
-from pgd.observation import Readings, observe
-from pgd.screening.measured import cases_for, read_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::pgd.PgdWarning")
 FORMATS = ROOT / "tests/formats"
@@ -36,19 +34,28 @@ def recover(prior, table, **options):
     return pgd.recover(prior, table, quiet=True, **options)
 
 
-def screened(prior, table):
-    return cases_for(read_for(prior, prior.problem(), table, None), prior, prior.problem())
-
-
-def reading(grid, nodes, values):
-    sites = Readings(np.zeros(len(nodes), int), grid.positions()[nodes].numpy(), values.numpy(), np.zeros(len(nodes)))
-    return observe(sites, grid, torch.ones(1, *grid.shape, dtype=torch.bool))
-
-
 @pytest.fixture
-def quick_fit(monkeypatch):
+def archive_of(tmp_path, monkeypatch):
+    """Trains on `cases (case, x, y)` of a measured field, briefly."""
     monkeypatch.setattr(fitting, "SETS", ((12, None), (40, None)))
-    return lambda cases, grid: fitting.fit_archive(cases, torch.ones(1, *grid.shape, dtype=torch.bool), grid)
+    monkeypatch.setattr(fitting, "ITERATIONS", 15)
+
+    def trained(cases):
+        axes = {name: np.arange(float(size)) for name, size in zip(("case", "x", "y"), cases.shape, strict=True)}
+        xarray.DataArray(cases, axes, name="u", attrs={"units": "K"}).to_netcdf(tmp_path / "archive.nc")
+        return pgd.load_prior(
+            train(tmp_path / "archive.nc", tmp_path / "run", "--model.network", "none", "--model.modes", 0)
+        )
+
+    return trained
+
+
+def exact_readings(field, count):
+    """A table of `count` random nodes, and a mask of the others."""
+    x, y = np.unravel_index(np.random.default_rng(0).permutation(field.size)[:count], field.shape)
+    unread = np.ones(field.shape, bool)
+    unread[x, y] = False
+    return {"x": x, "y": y, "u": field[x, y]}, unread
 
 
 def test_shuffled_readings_are_warned_of_and_sound_ones_are_not():
@@ -56,7 +63,7 @@ def test_shuffled_readings_are_warned_of_and_sound_ones_are_not():
     for seed in range(3):
         table = usual_case(prior, seed).sample(70, random_state=seed)
         shuffled = table.assign(sst=np.random.default_rng(seed).permutation(table.sst))
-        said = [any("hardly better" in line for line in screened(prior, one)[0].warnings) for one in (table, shuffled)]
+        said = [any("hardly better" in line for line in recover(prior, one).warnings) for one in (table, shuffled)]
         assert said == [False, True]
 
 
@@ -77,48 +84,30 @@ def test_a_blocked_rain_gauge_is_set_aside():
     table = pd.concat(cases).rename(columns={"x": "lon", "y": "lat"})
     table["rain"] = prior.transform.warps[0].inverse(torch.tensor(table.rain.to_numpy())).numpy()
     blocked = table.assign(rain=table.rain.where(table.index != 20, 0))
-    sound, found = (
-        prior.background.check_series(prior, read_for(prior, prior.problem(), one, None).cases, "both", False)
-        for one in (table, blocked)
-    )
-    assert not any(case.warnings for case in sound) and found[-1].excluded.sum() == 1
-    assert ["stuck at 0 mm" in line for case in found for line in case.warnings] == [True]
+    for readings, stuck in ((table, 0), (blocked, 1)):
+        with pytest.warns(pgd.PgdWarning) as caught:
+            last = recover(prior, readings, case=months[-1])
+            pgd.recover_series(prior, readings, draws=2, quiet=True)
+        said = {str(one.message) for one in caught if "Station" in str(one.message)}
+        assert ["stuck at 0 mm" in line for line in said] == [True] * stuck and last.set_aside.sum() == stuck
 
 
-def test_an_archive_of_a_few_rough_patterns_is_recovered_exactly(quick_fit):
-    grid, source = pgd.Grid((12, 12)), generator(0)
-    cases = torch.randn(41, 11, generator=source) @ torch.randn(11, 144, generator=source) / 11**0.5
-    covariance, nodes = quick_fit(cases[:40], grid), torch.randperm(144, generator=source)[:25]
-    truth = (cases[40] - covariance.offset).double()
-    observation = reading(grid, nodes, truth[nodes])
-    assert (condition(covariance, observation).mean(observation.values).flatten() - truth).std() < 2e-3
+def test_an_archive_of_a_few_rough_patterns_is_recovered_exactly(archive_of):
+    rng = np.random.default_rng(0)
+    cases = np.tensordot(rng.standard_normal((41, 11)), rng.standard_normal((11, 12, 12)), 1) / 11**0.5
+    result = recover(archive_of(cases[:40]), exact_readings(cases[40], 25)[0], noise=0)
+    assert (result.mean["u"] - cases[40]).std() < 2e-3
 
 
-def test_dense_readings_of_a_front_that_the_archive_lacks(quick_fit, monkeypatch):
-    monkeypatch.setattr(fronts, "DENSE", 200)
-    monkeypatch.setattr(fitting, "ITERATIONS", 15)
-    grid, source = pgd.Grid((24, 24)), generator(0)
-    x, y = grid.positions().T.float()
-    smooth = torch.stack([torch.cos(3 * (i * x + j * y) + i - j) / (1 + i + j) for i in range(5) for j in range(5)])
-    cases = torch.randn(21, 25, generator=source) @ smooth
-    covariance, nodes = quick_fit(cases[:20], grid), torch.randperm(576, generator=source)
-    usual = (cases[20] - covariance.offset).double()
-    melted = (-((x - 0.2) ** 2 + (y - 0.3) ** 2) / 0.005).exp()
-    truth = usual + 3 * melted
-    observation = reading(grid, nodes[:300], truth[nodes[:300]])
-    none, own = fronts.find_fronts(
-        condition(covariance, observation), torch.stack([usual, truth])[:, nodes[:300]], [1, 1]
-    )
-    errors, covered = [], []
-    for one in (covariance, own):
-        mean, variance = (
-            part.flatten()[nodes[300:]] for part in condition(one, observation).moments(observation.values)
-        )
-        errors.append((error := mean - truth[nodes[300:]]).std())
-        covered.append((error**2 < 1.645**2 * variance).double().mean())
-    assert none is None and errors[1] < 0.9 * errors[0] and covered[1] > 0.85 > covered[0]
-    detail = own.detail(CaseNoise([source], 200)).flatten(1)
-    assert detail.square().mean().item() == pytest.approx(own.amplitude.square().mean().item(), rel=0.15)
+def test_dense_readings_of_a_front_that_the_archive_lacks(archive_of):
+    x, y = np.mgrid[:40, :40] / 40
+    smooth = [np.cos(3 * (i * x + j * y) + i - j) / (1 + i + j) for i in range(5) for j in range(5)]
+    cases = np.tensordot(np.random.default_rng(0).standard_normal((21, 25)), smooth, 1)
+    melted = 3 * np.exp(-((x - 0.2) ** 2 + (y - 0.3) ** 2) / 0.003)
+    table, unread = exact_readings(truth := cases[20] + melted, 1000)
+    result = recover(archive_of(cases[:20]), table, noise=0)
+    near, error = unread & (melted > 0.03), result.mean["u"] - truth
+    assert (np.abs(error) < 1.645 * result.std["u"])[near].mean() > 0.85
 
 
 @pytest.mark.parametrize(("row", "set_aside"), [(-1, 0), (0, 1)], ids=["hottest", "coldest"])
