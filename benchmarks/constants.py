@@ -5,11 +5,10 @@
 
 import argparse
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, redirect_stdout
+from collections.abc import Callable
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -17,7 +16,8 @@ import xarray
 
 import pgd
 import pgd.train
-from benchmarks import outliers, series, stations
+from benchmarks import series
+from benchmarks.alternatives import Changes, each, label_of, trying
 from benchmarks.clouds import Ocean, under_clouds, with_hidden_pixels
 from benchmarks.common import FOLDER
 from pgd.domain.times import as_time, to_days
@@ -28,7 +28,6 @@ from pgd.reporting.tables import mean_of
 OUT = FOLDER / "constants"
 MONTHS = 24  # the last of the training months
 YEAR = 1460  # of six-hourly times
-Changes = dict[str, Any]  # by the constant's path within `pgd.geostat`
 
 
 def trained(data: xarray.Dataset | xarray.DataArray, name: str) -> Path:
@@ -38,24 +37,6 @@ def trained(data: xarray.Dataset | xarray.DataArray, name: str) -> Path:
         with redirect_stdout(None):
             pgd.train.main(f"--data {OUT}/train.nc --out {out} --model.network none --model.modes 0 --resume".split())
     return out
-
-
-def label_of(changes: Changes) -> str:
-    named = (f"{key.rpartition('.')[2]}={getattr(value, '__name__', value)}" for key, value in changes.items())
-    return "".join(named).replace(" ", "") or "usual"
-
-
-def trying(others: list[Changes]) -> Iterator[Changes]:
-    """No change, and then each of the `others`, which holds until the next is asked for."""
-    for changes in [{}, *others]:
-        with ExitStack() as stack:
-            for key, value in changes.items():
-                stack.enter_context(patch(f"pgd.geostat.{key}", value))
-            yield changes
-
-
-def each(name: str, *values: Any) -> list[Changes]:
-    return [{name: value} for value in values]
 
 
 def compare(score: Callable[[str], np.ndarray], in_training: list[Changes], in_prediction: list[Changes]) -> None:
@@ -82,9 +63,11 @@ def readings(ocean: Ocean) -> None:
         prior = trained(training, f"readings-{name}")
         return np.stack([ocean.recovered(prior, validation, ocean.nodes(count, 9)) for count in (200, 3000)], 1)
 
-    floors = each("covariance.families.FLOOR", 0.03, 0.3) + each("covariance.fitting.ROUGH_FLOOR", 0.0, 0.5)
-    fronts = each("covariance.fronts.RANGE", 3.0) + each("covariance.fronts.NEAREST", 8)
-    compare(score, floors, fronts + each("covariance.fronts.DENSE", np.inf))
+    floors = each("geostat.covariance.families.FLOOR", 0.03, 0.3) + each(
+        "geostat.covariance.fitting.ROUGH_FLOOR", 0.0, 0.5
+    )
+    fronts = each("geostat.covariance.fronts.RANGE", 3.0) + each("geostat.covariance.fronts.NEAREST", 8)
+    compare(score, floors, fronts + each("geostat.covariance.fronts.DENSE", np.inf))
 
 
 def gaps(ocean: Ocean) -> None:
@@ -95,8 +78,8 @@ def gaps(ocean: Ocean) -> None:
         prior = trained(training, f"gaps-{name}")
         return np.stack([ocean.recovered(prior, validation, ocean.nodes(count, 9)) for count in (50, 200)], 1)
 
-    fills = each("training.refill", none) + each("gaps.refill.MODES", (8,), (24, 24, 24))
-    compare(score, fills + each("gaps.unseen.FILL_ERROR", 0.0, 1.0), [])
+    fills = each("geostat.training.refill", none) + each("geostat.gaps.refill.MODES", (8,), (24, 24, 24))
+    compare(score, fills + each("geostat.gaps.unseen.FILL_ERROR", 0.0, 1.0), [])
 
 
 def images(path: str) -> None:
@@ -113,8 +96,8 @@ def images(path: str) -> None:
         both = errors**2, np.abs(errors) <= 1.645 * filled.SST_std.values
         return np.array([[[one[at].mean() for one, at in zip(part, hidden, strict=True) if at.any()]] for part in both])
 
-    means = each("training.steady_mean", none) + each("covariance.fitting.TRUSTED_COUNT", 4, 16)
-    compare(score, means, each("covariance.persistence.LASTING", 0.6, 0.95))
+    means = each("geostat.training.steady_mean", none) + each("geostat.covariance.fitting.TRUSTED_COUNT", 4, 16)
+    compare(score, means, each("geostat.covariance.persistence.LASTING", 0.6, 0.95))
 
 
 def trends(ocean: Ocean) -> None:
@@ -122,7 +105,7 @@ def trends(ocean: Ocean) -> None:
     cases = torch.from_numpy(ocean.train.values[:, ocean.sea])
     cases, times = cases - cases.mean(0), [as_time(time) for time in ocean.train.time.values]
     days, channel = to_days(times), torch.zeros(cases.shape[1]).long()
-    for changes in trying(each("time.calendar._cautious_trend", likeliest, none)):
+    for changes in trying(each("geostat.time.calendar._cautious_trend", likeliest, none)):
         errors = []
         for first, last in ((0, 44), (0, 56), (0, 68), (0, 80), (12, 56), (24, 68), (24, 80), (0, 92)):
             calendar, _ = fit_calendar(cases[first:last], days[first:last], Clock.of(times[first:last]), channel)
@@ -139,21 +122,17 @@ def none(*_: Any) -> int:
     return 0
 
 
-def months_of_a_year(path: str) -> None:
-    """Three months of the training year are the validation cases: for faults, and for means over time."""
+def held_out_months(path: str) -> series.Archive:
+    """Three months of the training year are the later times, and the other nine are trained on."""
     year = xarray.load_dataset(path).drop_encoding().isel(time=slice(YEAR))
     held = np.concatenate([4 * day + np.arange(120) for day in (45, 165, 285)])
-    year, count = year.isel(time=np.append(np.setdiff1d(range(YEAR), held), held)), YEAR - len(held)
-    year.to_netcdf(OUT / "air.nc")
-    archive = series.Archive(f"{OUT}/air.nc:{count}")
-    for changes in trying(each("stations.offsets.FAULTY", 4.0, 6.5)):
-        print(label_of(changes), *(stations.row(archive, sensors) for sensors in (50, 200)), flush=True)
-    for limit in (4.0, 5.0, 6.0):
-        with patch("pgd.screening.outliers.FAULTY", limit), patch("pgd.geostat.tails.FAULTY", limit):
-            air = outliers.Archive(f"validation-{limit}", year.air, slice(count), slice(count, None), 0)
-            print(f"a fault from {limit}:", *outliers.extremes(air), flush=True)
-    print("means over time:", series.means_row(archive, 50, 3))
-    archive = series.Archive(f"{OUT}/air.nc:{count}")
+    year.isel(time=np.append(np.setdiff1d(range(YEAR), held), held)).to_netcdf(OUT / "air.nc")
+    return series.Archive(f"{OUT}/air.nc:{YEAR - len(held)}")
+
+
+def means_over_time(path: str) -> None:
+    print("means over time:", series.means_row(held_out_months(path), 50, 3))
+    archive = held_out_months(path)
     dynamics: Any = archive.prior.parts["time"].dynamics
     dynamics.shares, dynamics.durations = dynamics.shares[:-1], dynamics.durations[:-1]
     print("without the term for one year's seasons:", series.means_row(archive, 50, 3))
@@ -173,4 +152,4 @@ if __name__ == "__main__":
     if args.images:
         images(args.images)
     if args.air:
-        months_of_a_year(args.air)
+        means_over_time(args.air)

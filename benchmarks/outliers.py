@@ -1,6 +1,6 @@
 """Faults and real extremes on real archives: `python -m benchmarks.outliers AIR.nc SST.nc STATIONS.csv`.
 
-No table states its noise or its date. `--seed` draws other sites and times: seed 0 is for tuning.
+No table states its noise or its date. `--seed` draws other sites and times.
 """
 
 import argparse
@@ -41,11 +41,20 @@ class Archive:
     def recover(self, table: pd.DataFrame) -> pgd.Posterior:
         return pgd.recover(self.prior, table, quiet=True)
 
+    def moments(self, posterior: pgd.Posterior, table: pd.DataFrame) -> list[np.ndarray]:
+        """The mean and the standard deviation at the table's nodes."""
+        nodes = KDTree(self.prior.grid.positions()).query(table[["lon", "lat"]])[1]
+        return [moment[self.name].ravel()[nodes] for moment in (posterior.mean, posterior.std)]
+
     def covered(self, posterior: pgd.Posterior, truth: pd.DataFrame) -> float:
         """The percentage of the `truth` within the 90 % intervals."""
-        nodes = KDTree(self.prior.grid.positions()).query(truth[["lon", "lat"]])[1]
-        mean, std = (moment[self.name].ravel()[nodes] for moment in (posterior.mean, posterior.std))
+        mean, std = self.moments(posterior, truth)
         return 100 * float(np.mean(np.abs(mean - truth[self.name]) <= 1.645 * std))
+
+
+def distances(table: pd.DataFrame) -> np.ndarray:
+    """From its first row, in degrees."""
+    return np.linalg.norm(table[["lon", "lat"]] - table[["lon", "lat"]].iloc[0], axis=1)
 
 
 def extremes(air: Archive) -> Iterator[Row]:
@@ -53,7 +62,7 @@ def extremes(air: Archive) -> Iterator[Row]:
     for _ in range(CASES):
         table = air.case()[:SENSORS]
         table["air"] += air.rng.normal(0, NOISE, SENSORS)
-        distance = np.linalg.norm(table[["lon", "lat"]] - table[["lon", "lat"]].iloc[0], axis=1)
+        distance = distances(table)
         three = distance.argsort().argsort() < 3
         bump = np.exp(-0.5 * (distance / np.sort(distance)[2]) ** 2)
         clean, wave, smooth, fault, fahrenheit = (

@@ -35,9 +35,9 @@ class Archive:
         grid: Any = self.prior.grid
         (self.name,) = self.prior.fields
         self.values = np.stack([case[0].double().numpy()[self.inside] for case in dataset])
-        times_of = [dataset.time(index) for index in range(len(dataset))]
-        self.dates = np.array([to_iso(time) for time in times_of])
-        self.anomalies = self.values - climatology(self.values, to_days(times_of), self.trained)
+        self.times = np.array([dataset.time(index) for index in range(len(dataset))])
+        self.dates = np.array([to_iso(time) for time in self.times])
+        self.anomalies = self.values - climatology(self.values, to_days(self.times.tolist()), self.trained)
         self.train = self.anomalies[: self.trained]
         self.points = np.stack(grid.mesh(), -1)[self.inside]
         self.km = grid.places()[0].numpy()[self.inside.ravel()] * np.deg2rad(grid.spacing[1]) * EARTH
