@@ -61,6 +61,21 @@ def test_particles_beat_kriging_and_their_intervals_hold(prior):
     assert error < 0.6 * of_kriging and np.mean(covered) > 0.8 and std < 3 * error
 
 
+def test_the_nearest_training_cases_widen_the_interval_of_a_peak_that_the_modes_round_off(tmp_path, monkeypatch):
+    monkeypatch.setattr("pgd.modal.trial.CASES", 4)
+    x, y = np.mgrid[:16, :16] / 15
+    centres = np.random.default_rng(0).uniform(0.2, 0.8, (2, 412, 1, 1))
+    plates = 50 * (1 + ((x - centres[0]) ** 2 + (y - centres[1]) ** 2) / 0.01) ** -1.5
+    np.savez(tmp_path / "plates.npz", T=plates[:400])
+    options = "--model.network", "none", "--model.modes", 12
+    prior, held = pgd.load_prior(train(tmp_path / "plates.npz", tmp_path / "run", *options, steps=500)), []
+    for truth in plates[400:]:
+        table = {"x": x[1::3, 1::3].ravel(), "y": y[1::3, 1::3].ravel(), "T": truth[1::3, 1::3].ravel()}
+        draws = pgd.recover(prior, table, noise=0, guidance="modal", particles=64, steps=16, quiet=True).samples["T"]
+        held.append(np.quantile(draws.max((1, 2)), 0.05) < truth.max() < np.quantile(draws.max((1, 2)), 0.95))
+    assert sum(held) >= 8
+
+
 @pytest.mark.parametrize("options", [{}, {"weighting": "none"}, {"draws": 2, "particles": 50}])
 def test_exact_readings_are_met_by_every_draw(prior, options):
     readings, nodes = read(TRUTHS[0], 20, 0)

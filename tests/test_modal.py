@@ -10,11 +10,13 @@ from pgd.diffusion.proposals import Move
 from pgd.diffusion.resampling import Resampler, effective_share
 from pgd.diffusion.schedule import noise_levels
 from pgd.diffusion.weights import Tempered
+from pgd.gaussian import condition
 from pgd.gaussian.curvature import nearness
 from pgd.gaussian.low_rank import LowRankCovariance
 from pgd.modal.coefficients import sample_coefficients
 from pgd.modal.denoiser import ModalDenoiser
 from pgd.modal.model import ModalPrior
+from pgd.modal.nearby import with_nearby
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.observation import Observation
 
@@ -110,6 +112,22 @@ def test_a_debt_follows_its_particle_through_resampling():
     paid = weighting.increment(0 * first, first, Move(first))[rows]
     paid += weighting.increment(first[rows], first[rows], Move(first))
     assert torch.allclose(paid + weighting.owed[0], first[rows])
+
+
+def test_a_particle_takes_the_gaussian_of_its_nearest_cases_given_the_readings():
+    prior, source, count = prior_of(2), generator(5), 20_000
+    near = torch.tensor([0.5, -0.2, 0.3, 0, 0]) + 0.2 * torch.randn(20, 5, generator=source)
+    prior.cases = torch.cat([9 + torch.randn(380, 5, generator=source), near])
+    z, observation = torch.tensor([0.5, -0.2, 0, 0, 0]), reading(torch.randn(8, generator=source).double(), 0.1)
+    local, seen, noise = ((near - z).T @ (near - z) / 20).double(), MODES[:, :8].double(), noise_of(2, 8, 0.1).double()
+    gain = local @ seen @ (seen.T @ local @ seen + noise).inverse()
+    misfit, given = observation.values - z.double() @ seen, condition(prior.remainder, observation)
+    assert torch.allclose(
+        with_nearby(prior, z[None, :2], misfit, given, None), z + (misfit @ gain.T).float(), atol=1e-4
+    )
+    errors = torch.randn(count, 8, generator=source).double() @ torch.linalg.cholesky(noise).T
+    draws = with_nearby(prior, z[:2].expand(count, -1), misfit - errors, given, CaseNoise([source], count))
+    assert (draws.T.cov() - (local - gain @ seen.T @ local)).abs().max() < 0.03 * local.max()
 
 
 def test_a_curved_family_is_told_from_a_gaussian_of_the_same_covariance():

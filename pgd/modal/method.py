@@ -17,6 +17,7 @@ from pgd.inference.auto import auto
 from pgd.inference.direct import Direct
 from pgd.inference.method import STATE_COPIES
 from pgd.modal.coefficients import UNLIKE_TRAINING, sample_coefficients
+from pgd.modal.nearby import with_nearby
 from pgd.numerics import CaseNoise
 from pgd.observation import Observation
 
@@ -93,16 +94,20 @@ class Modal(Method):
     def _fields(self, modal: "ModalPrior", batch: Batch, populations: Populations, noise: CaseNoise) -> list[Tensor]:
         """The draws, each from a particle that is chosen on its own, and the whole population's mean `(1, C, ...)`."""
         particles, log_weights = populations.particles[0], populations.log_weights
-        chosen = (
-            particles[multinomial(log_weights, noise.uniform().T.to(log_weights))[0]]
-            if self.particles > 1
-            else particles
-        )
-        centre = modal.fields(log_weights.exp().float() @ particles)
-        factor = self._remainder_factor(modal, batch.observation, batch.values - batch.observation.read(centre))
+        rows = multinomial(log_weights, noise.uniform().T.to(log_weights))[0] if self.particles > 1 else slice(None)
+        observation, weights = batch.observation, log_weights.exp().float()
+        misfits = batch.values - particles.double() @ modal.read(observation)
+
+        def centre(factor: float) -> Tensor:
+            given = self._remainder_given(modal, observation, factor)
+            return modal.fields(weights @ with_nearby(modal, particles, misfits, given, None))
+
+        factor = self._remainder_factor(modal, observation, batch.values - observation.read(centre(1)))
         remainder, errors = modal.remainder.draws(noise).mul_(factor**0.5), noise.normal(batch.values)
-        posterior = self._remainder_given(modal, batch.observation, factor)
-        starts = (remainder.add_(modal.fields(chosen)), errors), (centre, 0 * errors[:1])
+        posterior = self._remainder_given(modal, observation, factor)
+        left = misfits[rows] - observation.read(remainder) - errors * posterior.noise_variance.sqrt()
+        drawn = modal.fields(with_nearby(modal, particles[rows], left, posterior, noise))
+        starts = (remainder.add_(drawn), errors), (centre(factor), 0 * errors[:1])
         return [posterior.update(fields, batch.values, error, torch.float32) for fields, error in starts]
 
     def _remainder_factor(self, modal: "ModalPrior", observation: Observation, misfit: Tensor) -> float:

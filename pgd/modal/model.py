@@ -29,16 +29,18 @@ class ModalPrior(Model):
     """A normalised field is `unit U' z + r`. The coefficients `z` of the leading modes `U` follow the `denoiser`.
 
     The `remainder` `r` is Gaussian. It holds the other modes and, along `U`, the network's own `error (K,)` on
-    held-out cases, as a variance of `z`. Sampling ends at the noise level `sigma_min`, and serves up to
-    `most_readings`.
+    held-out cases, as a variance of `z`. `cases` holds the training cases' coefficients, of more modes than `z` has.
+    Sampling ends at the noise level `sigma_min`, and serves up to `most_readings`.
     """
 
     stored_as = "modal"
+    cases: Tensor
 
     def __init__(self, modes: LowRankCovariance, denoiser: ModalDenoiser, error: Tensor, sigma_min: float = 0.003):
         super().__init__()
         self.modes, self.denoiser, self.sigma_min = modes, denoiser, sigma_min
         self.most_readings, self.shared = 0, False
+        self.register_buffer("cases", error.new_zeros(0, len(error)), persistent=False)
         self.count, self.unit = len(error), float(modes.variance[0].sqrt())
         variance = modes.variance.clone()
         variance[: self.count] = self.unit**2 * error + modes.white
@@ -88,9 +90,9 @@ class ModalPrior(Model):
         leading = pad(self.unit**2 * self.denoiser.variance, (0, len(self.modes.variance) - self.count))
         return self.modes.with_variances(self.remainder.variance + leading, self.modes.white)
 
-    def read(self, observation: Observation) -> Tensor:
-        """`unit U H'`, `(K, M)` float64."""
-        return self.unit * self.modes.read_modes(observation)[: self.count]
+    def read(self, observation: Observation, count: int | None = None) -> Tensor:
+        """`unit U H'`, `(K, M)` float64; or for the first `count` modes."""
+        return self.unit * self.modes.read_modes(observation)[: count or self.count]
 
     def fields(self, z: Tensor) -> Tensor:
         return self.modes.fields(self.unit * z)
@@ -101,7 +103,7 @@ class ModalPrior(Model):
         tensors |= {} if self.shared else {name: getattr(self.modes, name) for name in self.modes.names}
         sizes = {"width": self.denoiser.first.out_features, "layers": len(self.denoiser.hidden) + 1}
         description = {"most_readings": self.most_readings, "sigma_min": self.sigma_min, "sizes": sizes}
-        return description, {**tensors, "error": self.error}
+        return description, {**tensors, "error": self.error} | ({"cases": self.cases} if len(self.cases) else {})
 
     @classmethod
     def unpack(cls, description: dict[str, Any], tensors: dict[str, Tensor], prior: Prior) -> Self:
@@ -111,4 +113,5 @@ class ModalPrior(Model):
         modes = prior.fit.covariance if shared else LowRankCovariance(*stored)
         part = cls(modes, denoiser.requires_grad_(False), tensors["error"], description["sigma_min"])
         part.most_readings, part.shared = description["most_readings"], shared
+        part.cases = tensors.get("cases", part.cases)
         return part

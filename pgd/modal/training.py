@@ -23,6 +23,7 @@ MOST_MODES = 64  # that the network takes
 LEFT_OUT = 1e-5  # the share of the variance that it may leave to the Gaussian remainder
 ALL_MODES = 256  # with those of the remainder
 MOST_CASES = 20_000  # as for the Gaussian fit
+STORED_CASES = 8000  # whose coefficients the prior keeps, in at most 8 MB
 STEPS_A_CASE = 20  # more only learn the cases by heart
 STEPS = (3_000, 60_000)  # the least and the most
 TRAINING_SHARE = 0.75  # of the minutes; the rest is for the modes and the trial
@@ -35,9 +36,8 @@ def fit_modal(prior: Prior, data: FieldDataModule, allowance: Allowance, asked_m
     started, modes = time.monotonic(), _modes(prior, data)
     left_out = modes.variance.flip(0).cumsum(0).flip(0) / modes.variance.sum()
     count = min(asked_modes or min(MOST_MODES, int((left_out > LEFT_OUT).sum())), len(left_out))
-    training, validation, trial = (
-        _coefficients(prior, modes, cases)[:, :count] for cases in (data.training, data.validation, data.trial)
-    )
+    cases = [_coefficients(prior, modes, part) for part in (data.training, data.validation, data.trial)]
+    training, validation, trial = (part[:, :count] for part in cases)
     print(f"Training modal diffusion on {counted(count, 'mode')}.", flush=True)
     torch.manual_seed(allowance.seed)
     minutes = max(TRAINING_SHARE * allowance.minutes - (time.monotonic() - started) / 60, allowance.minutes / 4)
@@ -48,7 +48,7 @@ def fit_modal(prior: Prior, data: FieldDataModule, allowance: Allowance, asked_m
         loss = f"its loss on held-out cases was {module.best_loss:.2f} times a Gaussian's"
         return Outcome(None, {"modal": record}, f"Modal diffusion is not kept: {loss}.")
     modal = ModalPrior(modes, module.best, _error(module.best, training, trial), module.low_sigma / 4)
-    modal.shared = modes is prior.fit.covariance
+    modal.shared, modal.cases = modes is prior.fit.covariance, cases[0][:STORED_CASES, :ALL_MODES].clone()
     modal.most_readings, record["error_ratios"], result = run_trial(prior, modal, data)
     if modal.most_readings:
         verdict = f"kept: modal diffusion, for up to {modal.most_readings} readings"

@@ -16,6 +16,7 @@ from pgd.inference import Prior, Readings
 from pgd.inference.contest import contest
 from pgd.modal.coefficients import JITTER, quick_population
 from pgd.modal.model import ModalPrior
+from pgd.modal.nearby import with_nearby
 from pgd.modules.data import FieldDataModule
 from pgd.modules.loop import posterior_means
 from pgd.numerics import CaseNoise, generator
@@ -90,8 +91,11 @@ def _modal(modal: ModalPrior, probes: Observation, observation: Observation, row
         population = quick_population(modal, observation, noise)
     except DivergenceError:
         return torch.full((len(observation.values), len(probes)), torch.nan)
-    mean = (population.log_weights.exp()[..., None] * population.particles).sum(1) @ modal.read(probes)
-    weights = condition(modal.remainder, observation, JITTER).solve(observation.values - mean[:, rows])
+    particles, given = population.particles.flatten(0, 1), condition(modal.remainder, observation, JITTER)
+    misfits = observation.values.repeat_interleave(PARTICLES, 0) - particles.double() @ modal.read(observation)
+    particles = with_nearby(modal, particles, misfits, given, None).unflatten(0, (-1, PARTICLES))
+    mean = (population.log_weights.exp()[..., None] * particles).sum(1) @ modal.read(probes, particles.shape[2])
+    weights = given.solve(observation.values - mean[:, rows])
     return mean + weights @ probes.remember("remainder", partial(modal.remainder.matrix, probes))[rows]
 
 
