@@ -79,6 +79,15 @@ def test_a_shower_is_kept_and_a_fault_is_not(prior, gauges):
     assert fault.readings.value[fault.set_aside].tolist() == [4000] and fault.mean["rain"].max() < 2
 
 
+def test_shuffled_gauges_are_warned_of_though_the_day_is_wet_or_many_are_dry(prior, showers):
+    days = xarray.load_dataset(showers / "showers.nc").rain
+    for day in np.flatnonzero((days > 0).mean(("lat", "lon")) > 0.3)[:6]:
+        table = days[day].to_dataframe().reset_index()[["lon", "lat", "rain"]].sample(80, random_state=day)
+        shuffled = table.assign(rain=np.random.default_rng(day).permutation(table.rain))
+        said = [" ".join(recover(prior, one, draws=2).warnings) for one in (table, shuffled)]
+        assert ["hardly better" in text for text in said] == [False, True]
+
+
 def test_readings_beyond_the_bounds_are_named(prior, gauges):
     result = recover(prior, gauges.assign(rain=gauges.rain.where(gauges.index > 0, -7)), noise=0)
     assert "rain is at least 0 mm in the prior" in " ".join(result.warnings) and result.samples["rain"].min() == 0

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 WHOLE = 600  # readings that are judged together, as the cost is cubic
 TILE = 300  # neighbours that are judged together, where there are more
+MANY_GAUGES = 50  # of a warped field; on training days of rain, fewer often did no better than their own mean
 LEAST_NOISE = 3e-4  # in standard deviations of a simulated field; less is the fit's own error
 
 
@@ -57,7 +58,8 @@ def check_noise(screen: "Screen", findings: Findings) -> Findings:
             findings.coverage[channel] = covered_as_stated.mean()
             # Shuffled readings still share the pattern that the prior's mean lacks, so their own mean is tried too.
             values = case.readings.value[rows[~findings.outliers[rows]]] / scale
-            baselines = [anomalies] if prior.transform.changes(channel) else [anomalies, values - values.mean()]
+            showery = prior.transform.changes(channel) and len(rows) < MANY_GAUGES
+            baselines = [anomalies] if showery else [anomalies, values - values.mean()]
             if are_unrelated(errors, expected, baselines):
                 findings.unrelated.add(channel)
     np.nan_to_num(case.readings.sigma, copy=False)
@@ -99,6 +101,10 @@ def _check_instrument(
             for times in (factor, factor if estimate or case.noise is not None else 1.0)
         ]
         expected = expected_errors(spectrum, stated)
+        if prior.transform.changes(channel) and len(rows) >= MANY_GAUGES:
+            # A dry gauge's stand-in has a noise that the gauge has not, which would excuse any errors.
+            own_noise = np.where(case.as_measured().readings.sigma[tile] > 0, sigma, 0)
+            expected = expected_errors(screen.spectrum(case, tile, own_noise**2), 0)
         tiles.append(
             (fit.errors, findings.anomalies[tile][verdict.kept], *covered, np.full(len(tile), factor), expected)
         )
