@@ -9,6 +9,7 @@ import pgd
 from benchmarks.common import FOLDER, fresh_cases, publish, quick_problems
 from pgd.commands.cli import keep_freed_memory
 from pgd.inference.auto import choose_settings
+from pgd.inference.candidates import TRIED_NOISE
 from pgd.inference.engine import Engine
 from pgd.metrics.scoreboard import Scoreboard
 from pgd.reporting.tables import Table
@@ -21,8 +22,6 @@ LAYOUTS = {
     "2,000": (2000, "random"),
     "lines": (500, "lines"),
 }
-NOISE = 0.03
-"""As a share of the standard deviation of the least varying field that is read."""
 DRAWS, CASES, DIRECT_CASES = 4, 4, 24
 SEED = 4  # of cases that serve this table alone
 
@@ -36,7 +35,7 @@ def measure(name: str, task: str, layout: str, noisy: bool) -> dict[str, list[fl
         return json.loads(path.read_text())
     prior, dataset, (count, shape) = pgd.load_prior(name), fresh_cases(name, DIRECT_CASES, SEED), LAYOUTS[layout]
     problem = dataset.problem
-    noise = NOISE * noisy * min(float(prior.fit.scale[prior.fields.index(own)]) for own in problem.observed(task))
+    noise = TRIED_NOISE * noisy * min(float(prior.fit.scale[prior.fields.index(own)]) for own in problem.observed(task))
     typical = pgd.ObservedCases(dataset, task, count, noise, layout=shape)[0][0].readings
     settings = choose_settings(problem, task, prior, typical, draws=DRAWS, antithetic=False)
     cases = CASES if settings.stepping else DIRECT_CASES

@@ -1,9 +1,12 @@
 """Where do fewer or coarser steps stop being safe? On validation cases, for the bounds on `auto`'s candidates.
 
 A trial has 25 to 500 random readings and little noise. This tries the readings that it has not.
+`python -m benchmarks.shortcuts [few_readings] [heavy_noise] [last_level]` needs `data/NAME_validation.h5`.
 """
 
+import sys
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -21,6 +24,7 @@ from pgd.reporting.tables import mean_of
 
 CASES = 8
 DRAWS = 4
+TASKS = ("forward", "inverse")
 BRIDGE = "the network with bridge steps"
 ANCESTRAL = "the network with ancestral steps"
 
@@ -29,8 +33,10 @@ def changed(name: str, **flags: Any) -> Candidate:
     return replace(candidates()[name], flags=candidates()[name].flags | flags)
 
 
-def compare(name: str, task: str, count: int, layout: str, noise: float, rivals: dict[str, Candidate]) -> None:
-    """Prints each one's CRPS over the first's, averaged over the fields, and its least coverage of any field."""
+def compare(
+    name: str, task: str, count: int, layout: str, noise: float, rivals: Mapping[str, Candidate | None]
+) -> None:
+    """Prints each one's CRPS over the first's, of all fields and of the worst, and its least coverage."""
     prior, dataset = pgd.load_prior(name), pgd.FieldDataset(f"data/{name}_validation.h5")
     problem, usual = dataset.problem, None
     scale = min(float(prior.fit.scale[prior.fields.index(field)]) for field in problem.observed(task))
@@ -50,19 +56,33 @@ def compare(name: str, task: str, count: int, layout: str, noise: float, rivals:
             for score in ("crps", "coverage90")
         )
         usual = crps if usual is None else usual
-        ratio = 1 + ((crps - usual) / usual.mean(1, keepdims=True)).mean(0)
+        ratios = 1 + (crps - usual) / usual.mean(1, keepdims=True)
+        ratio, worst = (mean_of(row.tolist()) for row in (ratios.mean(0), ratios[ratios.mean(1).argmax()]))
         least = 100 * covered[covered.mean(1).argmin()]
-        print(f"  {label:20} CRPS {mean_of(ratio.tolist())}, coverage {mean_of(least.tolist())} %", flush=True)
+        print(f"  {label:20} CRPS {ratio}, worst {worst}, coverage {mean_of(least.tolist())} %", flush=True)
+
+
+def heavy_noise() -> None:
+    for times in (1, 2.5, 5, 10, 30):
+        rivals = {"10 steps": changed(BRIDGE), "4 steps": changed(f"{BRIDGE} (4 steps)")}
+        compare("rd2", "joint", 500, "random", times * TRIED_NOISE, rivals)
+
+
+def last_level() -> None:
+    rivals = {f"last level {level}": changed(ANCESTRAL, sigma_min=level) for level in (0.015, 0.05, 0.005)}
+    for task, count in product(TASKS, (100, 2000)):
+        compare("ns-bounded", task, count, "random", TRIED_NOISE, rivals)
+
+
+def few_readings() -> None:
+    rivals = {"auto": None, "8 of second order": changed(f"{ANCESTRAL} (8 of second order)")}
+    for task, (count, layout) in product(TASKS, ((20, "random"), (50, "random"), (150, "random"), (500, "lines"))):
+        compare("ns-bounded", task, count, layout, TRIED_NOISE, rivals)
 
 
 if __name__ == "__main__":
     keep_freed_memory()
     warnings.simplefilter("ignore")
-    for times in (1, 2.5, 5, 10, 30):
-        rivals = {"10 steps": changed(BRIDGE), "4 steps": changed(f"{BRIDGE} (4 steps)")}
-        compare("rd2", "joint", 500, "random", times * TRIED_NOISE, rivals)
-    rivals = {f"last level {level}": changed(ANCESTRAL, sigma_min=level) for level in (0.015, 0.05, 0.005)}
-    rivals["8 of second order"] = changed(f"{ANCESTRAL} (8 of second order)")
-    for task, (count, layout) in product(("forward", "inverse"), ((100, "random"), (500, "lines"), (2000, "random"))):
-        compare("ns-bounded", task, count, layout, TRIED_NOISE, rivals)
-    compare("ns-bounded", "inverse", 200, "random", 0, rivals)
+    for part in (few_readings, heavy_noise, last_level):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

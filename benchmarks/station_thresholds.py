@@ -8,6 +8,7 @@ import argparse
 import math
 import warnings
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -29,15 +30,13 @@ NOISE = [
     *each("geostat.stations.noise.MODEL_ERROR", 0.0, 0.15, 0.6),
 ]
 OFFSETS = [
-    *each("geostat.stations.offsets.FAULTY", 3.0, 4.0, 6.0),
-    *each("geostat.stations.offsets.SUSPECT", 1.0, 1.5, 2.0, 4.0),
-    *each("geostat.stations.offsets.LASTING", 0.0, 0.07, 0.25),
+    *each("geostat.stations.offsets.FAULTY", 4.0, 6.0),
+    *each("geostat.stations.offsets.SUSPECT", 1.5, 3.0),
     *each("geostat.stations.offsets.MANY_STATIONS", math.inf),
 ]
 STUCK = [
     *each("geostat.stations.stuck.LEAST_RUN", 3, 8),
     *each("geostat.stations.stuck.LEAST_ODDS", 1e-6, 1e-10),
-    *each("geostat.stations.stuck.CALM", 0.2, 0.7, 1.0, 1.5),
 ]
 
 
@@ -51,7 +50,8 @@ class Network:
         rng, table = np.random.default_rng(seed), archive.table(times, archive.nodes(count, seed))
         kind, shape = np.arange(count) // SPOILT, (len(times), count)
         self.noise = np.where(kind == 0, rng.uniform(1, 3, count), rng.uniform(0.05, 1))
-        steps = archive.prior.background.time.clock.steps(archive.times[times].tolist())  # type: ignore[attr-defined]
+        model: Any = archive.prior.parts["time"]
+        steps = model.clock.steps(archive.times[times].tolist())
         sizes, elapsed = rng.uniform(2, 8, count) * rng.choice([-1, 1], count), (steps - steps[0]) / np.ptp(steps)
         self.faulty, usual = (kind == 1) | (kind == 2), seed % 2 * 0.5 * rng.standard_t(4, count)
         self.offsets = usual + sizes * ((kind == 1) + 2 * (kind == 2) * elapsed[:, None])
@@ -65,7 +65,7 @@ class Network:
         prior, self.end = archive.prior, len(times)
         cases = read_for(prior, prior.problem(), table, None).cases
         self.order = np.array([int(name[1:]) for name in cases[0].stations])  # type: ignore[union-attr]
-        self.stations = Stations(prior, prior.background.time, cases)  # type: ignore[attr-defined]
+        self.stations = Stations(prior, model, cases)
         self.stations.excluded = list(self.stuck[:, self.order])
         self.variance = estimate_noise(self.stations, self.end)
 

@@ -38,13 +38,12 @@ FAULTS = [
     *each("screening.outliers.LEANING_SHARE", 0.25, 0.55),
     *each("screening.outliers.LEANING", 1.5, 3.0),
     *each("screening.outliers.BELIEVED_PAIR", 0.0, 1.5, 4.0),
-    *each("screening.outliers.OWN_SHARE", -math.inf, 0.4, 0.7),
 ]
 UNITS = [
     *each("screening.strange.LEAST_SIZE", 0.0, 1.3, 2.0),
     *each("screening.strange.MARGIN", 1.0, 1.3),
     *each("screening.strange.SAMPLING", 0.0, 1.0, 3.0),
-    *each("screening.strange.EVIDENCE", 2.0, 4.0, 16.0),
+    *each("screening.strange.EVIDENCE", 2.0, 8.0),
 ]
 NOISE = [
     *each("screening.noise.PRIOR_READINGS", 4, 16),
@@ -146,7 +145,12 @@ if __name__ == "__main__":
         Archive("validation-air", air, slice(trained), slice(trained, None), args.seed),
         Archive("validation-sst", sst, slice(months), slice(months, SST_MONTHS), args.seed),
     ]
-    parts = {"faults": (fault_cases, FAULTS), "units": (unit_cases, UNITS), "noise": (noise_cases, NOISE)}
+    # So few held-out cases say little of how far a case can lie.
+    short = Archive("validation-short", air, slice(0, trained, trained // 20), slice(trained, None), args.seed)
+    parts = {
+        "faults": (fault_cases(both), FAULTS),
+        "units": (unit_cases([*both, short]), UNITS),
+        "noise": (noise_cases(both), NOISE),
+    }
     for name in args.parts:
-        cases, others = parts[name]
-        judge(name, cases(both), others)
+        judge(name, *parts[name])

@@ -10,6 +10,7 @@ import numpy as np
 
 from pgd.errors import require
 
+# The next three were chosen on validation months, by `benchmarks.thresholds`.
 PRIOR_READINGS = 8  # the weight of the belief that `factor` is 1
 EVIDENCE = 2.0  # the log-likelihood by which noise must beat no noise
 EVIDENCE_PER_READING = 0.01  # added to that; noise that gains less would add about 1 % to the error

@@ -14,15 +14,15 @@ from pgd.domain import Domain
 from pgd.domain.sphere import unit_vectors
 from pgd.screening.noise import PRIOR_READINGS, Fit, Spectrum
 
+# All but the last were chosen on validation months, by `benchmarks.thresholds`.
 SUSPECT = 4.0  # standard deviations at which a reading leaves the fit, on trial
-FAULTY = 5.0  # and at which it stays out; on validation months of air temperature, 4 to 6 set aside the same
+FAULTY = 5.0  # and at which it stays out
 MOST_FAULTY = 0.2  # the largest share of the readings that may be faulty; the rest must be able to judge them
 GAP = 1.6  # a fault is this many times further out than any cleared reading; fronts give a long tail with no gap
 NEIGHBOURS = 7  # that may support a suspect; every pair of them is tried
 LEANING_SHARE = 0.4  # a neighbour supports a suspect if it is off the same way, by this share of it
 LEANING = 2.0  # and by this many standard deviations
 BELIEVED_PAIR = 2.5  # two neighbours alone are believed within this many standard deviations of the whole field
-OWN_SHARE = 0.55  # of its error, a fault keeps this whichever neighbours are left out; otherwise it may be theirs
 MOST_ROUNDS = 12  # of leaving out suspects; each costs a new fit
 
 
@@ -110,8 +110,6 @@ def _supporters(
     for pair in combinations(near, 2):
         group = list(dict.fromkeys([suspect, *pair, *suspects]))
         errors, variances = _left_out(precision, readings, group)
-        if errors[0] / alone < OWN_SHARE:
-            return [suspect]
         share, far = errors / errors[0], errors**2 > LEANING**2 * factor * variances
         leaning = [group[at] for at in (1, 2) if far[at] and LEANING_SHARE < share[at] < 1 / LEANING_SHARE]
         if len(leaning) == 2 or set(leaning) - set(suspects) or (leaning and abs(alone) < BELIEVED_PAIR):

@@ -8,10 +8,11 @@ import numpy as np
 from pgd.screening.noise import Spectrum, fit_noise
 from pgd.screening.outliers import robust_std
 
+# The next four were chosen on validation months, by `benchmarks.thresholds`.
 LEAST_SIZE = 1.6  # readings are strange if their typical anomaly passes this many of the prior's standard deviations,
 MARGIN = 1.1  # and this multiple of any held-out case's,
 SAMPLING = 2.0  # with `SAMPLING / sqrt(n)` more for the chance in `n` readings
-EVIDENCE = 8.0  # the log-likelihood by which other units must beat noise, as several are tried
+EVIDENCE = 4.0  # the log-likelihood by which other units must beat noise, as several are tried
 LEAST_SCALE = 1.25  # a scale nearer to 1 is no change of units, but a warm or a cold day
 KINDS = (
     ("K", "degC", "degF"),

@@ -17,9 +17,10 @@ LEAST_VARIANCE = 1e-7  # keeps the patches' matrices invertible
 PATCHES = 96  # stretches of the series, which bounds the time
 MOVING_PATCHES = 24  # fewer, as each then needs its covariance worked out
 PATCH_READINGS = 300  # about as many as a patch holds, at a cubic cost
-SPIKE = 20.0  # a reading is left out if its squared error is this multiple of its station's usual one
 LEAST_READINGS = 6  # for a station to differ from the others of its kind
-EVIDENCE = 2.0  # it then differs by what passes this many standard errors
+# The next three were chosen on validation months, by `benchmarks.station_thresholds`.
+SPIKE = 20.0  # a reading is left out if its squared error is this multiple of its station's usual one
+EVIDENCE = 2.0  # a station differs from its kind by what passes this many standard errors
 MODEL_ERROR = 0.3  # those allow for this share of error in the field's local variance, or it would pass for noise
 
 

@@ -12,9 +12,9 @@ PATCHES = 192  # the times that are examined, which bounds the cost
 MOVING_PATCHES = 64  # fewer, as each then needs its covariance worked out
 LEAST_TIMES = 6  # of a station, for a bias and a slope
 MOST_ROUNDS = 5  # of leaving out the worst; each solves every patch again
-FAULTY = 5.0  # standard deviations of a sound station's offset; on validation months, 4 to 6.5 name the same
-SUSPECT = 3.0  # from here an offset counts as noise, though the station is not named
-LASTING = 0.13  # that deviation is at least this share of one time's, since the archive's mean has errors too
+# The next three were chosen on validation months, by `benchmarks.station_thresholds`.
+FAULTY = 5.0  # standard deviations of a sound station's offset; 4 finds more faults, and as many false ones
+SUSPECT = 2.0  # from here an offset counts as noise, though the station is not named
 MANY_STATIONS = 20  # from here a fault must also stand out from the others, as all real ones differ from a grid
 
 
@@ -66,8 +66,7 @@ def find_offsets(network: Stations, end: int, variance: np.ndarray) -> Offsets:
         centred = seen * (steps - middle)
         contrasts = np.stack([seen / counts, centred / (centred**2).sum(1, keepdims=True).clip(1e-12)])
         sizes, weights = (contrasts * errors).sum(2), contrasts * np.sqrt(of_field)
-        lasting = LASTING * np.abs(weights).sum(2)
-        sound = (weights @ correlation * weights + contrasts**2 * of_noise).sum(2) + lasting**2
+        sound = (weights @ correlation * weights + contrasts**2 * of_noise).sum(2)
         scores = np.abs(sizes) / np.sqrt(sound + 1e-30) * (counts[:, 0] >= LEAST_TIMES)
         wobbles = errors - seen * sizes[0, :, None] - centred * sizes[1, :, None]
         worst = _worst(np.hypot(*scores) / FAULTY * ~faulty, wobbles)

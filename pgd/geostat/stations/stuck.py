@@ -9,8 +9,7 @@ from pgd.gaussian.inverses import tiles_of
 from pgd.geostat.stations.network import TILE, Stations
 
 LEAST_RUN = 5  # equal readings before a station can be stuck; rounding alone makes shorter runs
-LEAST_ODDS = 1e-8  # of a sound station repeating itself so; low, as every reading of every station is a try
-CALM = 0.4  # in a calm spell, the field changes by this share of what it usually does
+LEAST_ODDS = 1e-8  # of a sound station repeating itself so; with more, real dry spells would pass for faults
 AT_EXTREME = 1e-3  # a value within this share of the range from the archive's extremes may be a bound, as no rain is
 LEAST_CHANCE = 0.03  # of a sound gauge at its bound, whatever the others read: showers miss some
 SPELLS = 1.5  # dry days that count as one; the longest real spell of 15 training winters in Iberia has 5e-8
@@ -41,7 +40,7 @@ def find_stuck(network: Stations, past: bool, keep: bool) -> tuple[list[np.ndarr
         if same.any():
             kept = model.dynamics.correlation(torch.from_numpy(network.steps[index] - step[repeating])).numpy()
             usual = network.observe(index).read(std)[0].numpy()[same] * network.scale[repeating]
-            change = CALM * np.abs(usual) * np.sqrt(2 * (1 - kept).clip(0))
+            change = np.abs(usual) * np.sqrt(2 * (1 - kept).clip(0))
             odds[repeating] *= (resolution[network.group[repeating]] / (2.5 * change + 1e-30)).clip(max=1)
         if at_bound.any():
             odds[stations[at_bound]] *= _chance_of_bound(network, index)[at_bound]
