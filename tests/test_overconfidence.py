@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 import xarray
-from helpers import ROOT, train
+from helpers import ROOT, solved_cases, train
 
 import pgd
 from pgd.geostat.covariance import fitting
@@ -74,6 +74,17 @@ def test_a_close_pair_leaves_the_map_as_it_was(distance):
     pair = pd.concat([table, table[:1] + [distance, 0, 0.2]])
     alone, beside = (recover(prior, one, noise=0) for one in (table, pair))
     assert np.abs(beside.mean["u"] - alone.mean["u"]).max() < 0.3 and beside.std["u"].max() < 1.2 * alone.std["u"].max()
+    assert "closer together than the nodes can resolve" in beside.warnings[0] and not alone.warnings
+
+
+@pytest.mark.parametrize("cells", [0.1, 0.001])
+def test_a_close_pair_leaves_the_source_of_a_pde_as_it_was(cells):
+    prior, rng = pgd.load_prior("poisson"), np.random.default_rng(0)
+    u, (i, j) = solved_cases(prior.problem(), 1)[0]["u"][0].numpy(), rng.integers(5, 122, (2, 30))
+    table = pd.DataFrame({"x": i / 127, "y": j / 127, "u": u[i, j]})
+    pair = pd.concat([table, table[:1] + [cells / 127, 0, 0.03 * u.std()]])
+    alone, beside = (recover(prior, one, noise=0) for one in (table, pair))
+    assert (beside.mean["a"] - alone.mean["a"]).std() < 0.3 * alone.mean["a"].std()
     assert "closer together than the nodes can resolve" in beside.warnings[0] and not alone.warnings
 
 

@@ -25,14 +25,16 @@ PARTNER = 0.5  # the least weight, in a reading's prediction, of another that sh
 
 
 def check_crowding(screen: "Screen", findings: Findings) -> Findings:
-    """For an archive's readings at points, whose noise is stated. Others have theirs estimated, with this in it."""
+    """For readings at points, whose noise is stated. Others have theirs estimated, with this in it."""
     prior, case, readings = screen.prior, findings.case, findings.case.readings
     if case.operator or (readings.footprint is not None and readings.footprint.any()):
         return findings
     for channel, rows in findings.by_field().items():
         leeway, scale = prior.background.leeway(prior, prior.fields[channel], case), float(prior.fit.scale[channel])
-        if not leeway.vary_in_size or findings.unstated[rows].any():
+        if channel in prior.fit.two_valued or findings.unstated[rows].any():
             continue
+        # A simulation's walls and fronts give sound readings long tails, which must not pass for this.
+        tail = 1.0 if leeway.vary_in_size else leeway.tail(len(rows))
         for tile in map(np.asarray, tiles_of(torch.tensor(rows), torch.tensor(readings.points), TILE)):
             # How far each reading's weights lie from any combination of the others': for a pair, its distance in cells.
             gram = overlaps(screen.observe(case, tile)).numpy()
@@ -41,7 +43,8 @@ def check_crowding(screen: "Screen", findings: Findings) -> Findings:
                 spectrum = screen.spectrum(case, tile, (readings.sigma[tile] / scale) ** 2)
                 precision = spectrum.vectors / spectrum.values @ spectrum.vectors.T
                 most = np.where(readings.sigma[tile] > 0, leeway.least_error, np.inf)  # more is judged as a fault
-                findings.unresolved[tile] = scale * np.sqrt(_excess(precision, findings.anomalies[tile], apart, most))
+                excess = _excess(precision, findings.anomalies[tile], apart, tail, most)
+                findings.unresolved[tile] = scale * np.sqrt(excess)
         if len(crowded := rows[findings.unresolved[rows] > 0]):
             readings.sigma[crowded] = np.hypot(readings.sigma[crowded], findings.unresolved[crowded])
             case.warnings.append(
@@ -51,7 +54,9 @@ def check_crowding(screen: "Screen", findings: Findings) -> Findings:
     return findings
 
 
-def _excess(precision: np.ndarray, anomalies: np.ndarray, apart: np.ndarray, most: np.ndarray) -> np.ndarray:
+def _excess(
+    precision: np.ndarray, anomalies: np.ndarray, apart: np.ndarray, tail: float, most: np.ndarray
+) -> np.ndarray:
     """The variance to add to each reading, `(M,)`. The closest first, each that surprises gets enough, together with
     its partners, for its leave-one-out error to be one standard deviation. `precision` is `K^-1`, and is updated.
     """
@@ -59,7 +64,7 @@ def _excess(precision: np.ndarray, anomalies: np.ndarray, apart: np.ndarray, mos
     for row in np.argsort(apart)[: crowded.sum()]:
         weights, variance = precision[row] / precision[row, row], 1 / precision[row, row]
         error, limit = abs(weights @ anomalies), 1 + (SURPRISE - 1) * apart[row] / CROWDED
-        if limit * np.sqrt(variance) < error < most[row]:
+        if tail * limit * np.sqrt(variance) < error < most[row]:
             partners = np.flatnonzero(crowded & (np.abs(weights) >= PARTNER))
             each = (error**2 - variance) / np.square(weights[partners]).sum()
             added[partners] += each
