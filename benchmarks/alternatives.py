@@ -33,8 +33,12 @@ def trying(others: list[Changes]) -> Iterator[Changes]:
 
 
 def judge(title: str, cases: Iterable[Callable[[], dict[str, float]]], others: list[Changes]) -> None:
-    """Each of the `cases` gives its losses by name. Their sums meet the usual values' in a paired contest."""
-    found = [[case() for _ in trying(others)] for case in cases]
+    """Each of the `cases` gives its losses by name."""
+    report(title, [[case() for _ in trying(others)] for case in cases], others)
+
+
+def report(title: str, found: list[list[dict[str, float]]], others: list[Changes]) -> None:
+    """From each case's losses under each change. Their sums meet the usual values' in a paired contest."""
     losses = np.array([[list(parts.values()) for parts in case] for case in found], float)
     totals = torch.from_numpy(losses.sum(2))
     print(f"\n{title}, {len(found)} cases: {', '.join(found[0][0])}")

@@ -74,16 +74,23 @@ class Membrane(pgd.Problem):
         return {"u": _Readings.apply(fields["log_theta"].flatten(1).double().clamp(-12, 16).exp())}
 
 
-def main(folder: Path, seed: int) -> None:
+def trained() -> Path:
     out, data = FOLDER / "membrane", FOLDER / "membrane.npz"
     FOLDER.mkdir(parents=True, exist_ok=True)
     np.savez(data, log_theta=np.random.default_rng(0).normal(4, 2, (20_000, CELLS, CELLS)))
     options = ["--problem", "benchmarks.published_posterior.Membrane", "--trainer.max_steps", "10", "--overwrite"]
     pgd.train.main(["--data", str(data), "--out", str(out), *options])
-    values = np.loadtxt(folder / "readings.txt")
+    return out
+
+
+def recover(prior: Path, values: np.ndarray, seed: int, **options: Any) -> pgd.Posterior:
     table = {"field": ["u"] * len(values), "index": np.arange(len(values)), "value": values}
     problem = Membrane((CELLS, CELLS))
-    posterior = pgd.recover(out, table, problem=problem, noise=NOISE, solves=SOLVES, seed=seed)
+    return pgd.recover(prior, table, problem=problem, noise=NOISE, solves=SOLVES, seed=seed, **options)
+
+
+def main(folder: Path, seed: int) -> None:
+    posterior = recover(trained(), np.loadtxt(folder / "readings.txt"), seed)
     mean = np.exp(posterior.samples["log_theta"]).mean(0).ravel()
     distance = abs(np.log(mean / np.loadtxt(folder / "posterior_mean.txt")))
     print(f"|log(mean / published mean)|: median {np.median(distance):.3f}, mean {distance.mean():.3f}")

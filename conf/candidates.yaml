@@ -18,9 +18,10 @@ the network with bridge steps:
 
 # For a network that is far surer than the Gaussian fit, by which the bridge would spread the draws.
 the network with ancestral steps:
+  # With 2,000 noisy readings of validation cases, a last level of 0.05 held 75 %, and 0.005 gained nothing.
   flags: {plateaus: true, steps: 14, sigma_max: 100.0, sigma_min: 0.015, spread: 0.0}
   variants:
-    # With few or clustered readings, so few steps make the intervals too narrow.
+    # With few or clustered readings its CRPS is lower, but its 90 % intervals held 77 to 87 % of validation values.
     8 of second order: {proposal: multistep, steps: 8, steps_per_factor: 4, sigma_max: 30.0, sigma_min: 0.1, readings: [200, .inf]}
     40 steps: {steps: 40, sigma_max: 300.0, sigma_min: 0.01, spread: 0.5}
 
