@@ -55,20 +55,22 @@ class Archive:
         lon, lat = self.points[where].T
         return pd.DataFrame({"time": self.dates[when], "lon": lon, "lat": lat, self.name: self.values[when, where]})
 
-    def draws(self, table: pd.DataFrame, **options: Any) -> np.ndarray:
-        """`(time, draw, node)`."""
+    def recovered(self, table: pd.DataFrame, *kinds: str, **options: Any) -> np.ndarray:
+        """`(kind, time, ..., node)`, of the results' `mean`, `std` or `samples`."""
         prior, problem = self.prior, self.prior.problem()
         cases = cases_for(read_for(prior, problem, table, None), prior, problem, **options)
         results = predict_cases(Recovery(prior, problem, problem.tasks[0], **options), cases)
-        return np.stack(
-            [result.samples[self.name][:, self.inside] for result in sorted(results, key=attrgetter("time"))]
-        )
+        results.sort(key=attrgetter("time"))
+        return np.array([[getattr(one, kind)[self.name][..., self.inside] for one in results] for kind in kinds])
+
+    def moments(self, table: pd.DataFrame, **options: Any) -> np.ndarray:
+        return self.recovered(table, "mean", "std", **options)
 
 
-def scores(draws: np.ndarray, truth: np.ndarray, read: np.ndarray) -> tuple[float, float]:
+def scores(moments: np.ndarray, truth: np.ndarray, read: np.ndarray) -> tuple[float, float]:
     """The mean's squared error, and the share of the nodes not `read` that lie within 1.645 standard deviations."""
-    errors = draws.mean(1) - truth
-    covered = np.abs(errors) <= 1.645 * draws.std(1, ddof=1)
+    errors = moments[0] - truth
+    covered = np.abs(errors) <= 1.645 * moments[1]
     unread = np.ones(errors.shape, bool)
     np.put_along_axis(unread, np.broadcast_to(read, (len(errors), read.shape[-1])), False, 1)
     return float(np.mean(errors**2)), float(covered[unread].mean())
@@ -101,7 +103,7 @@ def fixed_row(archive: Archive, count: int, **options: Any) -> list[Any]:
     few = len(archive.values) - archive.trained <= LENGTH  # then the stretches differ in their sensors alone
     for seed, times in enumerate(archive.stretches(STRETCHES // 2 if few else STRETCHES, LENGTH)):
         nodes, test = archive.nodes(count, seed), archive.anomalies[times]
-        ours.append(scores(archive.draws(archive.table(times, nodes), **options), archive.values[times], nodes))
+        ours.append(scores(archive.moments(archive.table(times, nodes), **options), archive.values[times], nodes))
         theirs.append([np.mean(rms**2) for rms in peers.optimal_interpolation(archive.train, test, archive.km, nodes)])
         date_alone.append(np.mean(test**2))
     return [archive.name, count, *compared(ours, tuned(theirs), date_alone)]
@@ -113,8 +115,8 @@ def moving_row(archive: Archive, count: int, history: str = "both") -> list[Any]
     lags = np.arange(-PEER_REACH * (history != "none"), PEER_REACH * (history == "both") + 1)
     for times in archive.stretches(STRETCHES, LENGTH // 2):
         nodes = np.stack([archive.nodes(count, time) for time in times])
-        draws = archive.draws(archive.table(times, nodes), history=history)
-        ours.append(scores(draws[scored], archive.values[times[scored]], nodes[scored]))
+        moments = archive.moments(archive.table(times, nodes), history=history)
+        ours.append(scores(moments[:, scored], archive.values[times[scored]], nodes[scored]))
         errors = [
             peer_errors(archive, time, nodes[time - times[0] + lags].ravel(), lags.repeat(count))
             for time in times[scored]
@@ -128,9 +130,9 @@ def forecast_rows(archive: Archive, count: int, leads: Sequence[int]) -> list[li
     found: dict[int, list[Any]] = {lead: [] for lead in leads}
     for seed, times in enumerate(archive.stretches(FORECASTS, 8 + max(leads))):
         nodes, lags = archive.nodes(count, seed), np.arange(-PEER_REACH, 1)
-        draws = archive.draws(archive.table(times[:8], nodes), forecast=max(leads))
+        moments = archive.moments(archive.table(times[:8], nodes), forecast=max(leads))
         for lead in leads:
-            ours = scores(draws[None, 7 + lead], archive.values[None, times[7 + lead]], nodes[:0])
+            ours = scores(moments[:, None, 7 + lead], archive.values[None, times[7 + lead]], nodes[:0])
             theirs = peer_errors(archive, times[7 + lead], np.tile(nodes, len(lags)), lags.repeat(count) - lead)
             found[lead].append((ours, theirs, np.mean(archive.anomalies[times[7 + lead]] ** 2)))
     columns = {lead: list(zip(*rows, strict=True)) for lead, rows in found.items()}
@@ -151,9 +153,10 @@ def means_row(archive: Archive, count: int, months: int = 4) -> list[Any]:
     month, found = round(30 / archive.prior.training["times"]["step"]), []
     for seed, times in enumerate(archive.stretches(months, month)):
         nodes = archive.nodes(count, seed)
-        both = archive.draws(archive.table(times, nodes)), archive.values[times]
+        both = archive.recovered(archive.table(times, nodes), "samples")[0], archive.values[times]
         means = ([part.reshape(-1, length, *part.shape[1:]).mean(1) for part in both] for length in (1, 6, month))
-        found.append([100 * scores(draws, truth, nodes)[1] for draws, truth in means])
+        moments = ((np.stack([draws.mean(1), draws.std(1, ddof=1)]), truth) for draws, truth in means)
+        found.append([100 * scores(*pair, nodes)[1] for pair in moments])
     return [count, *(str(mean_of(column.tolist())) for column in np.array(found).T)]
 
 

@@ -12,6 +12,7 @@ from pgd.errors import require
 from pgd.gaussian.fit import GaussianFit
 from pgd.inference.cases import Case
 from pgd.numerics import CaseNoise
+from pgd.numerics.linear import with_gradient
 from pgd.observation import Observation, Readings
 from pgd.pdes import Fields, Problem, residual_of
 from pgd.pdes.obstacles import obstacle_readings
@@ -84,13 +85,8 @@ class Batch:
         return {name: value[cases] for name, value in self.parameters.items()}
 
     def residual(self, x: Tensor, cases: Tensor) -> Tensor:
-        try:
-            residual = residual_of(self.problem, self.fields(x), self.parameters_of(cases))
-        except RuntimeError as error:
-            require("requires grad" not in str(error), NO_GRADIENT)
-            raise
-        require(residual.requires_grad or not (x.requires_grad and torch.is_grad_enabled()), NO_GRADIENT)
-        return residual
+        parameters = self.parameters_of(cases)
+        return with_gradient(lambda x: residual_of(self.problem, self.fields(x), parameters), x, NO_GRADIENT)
 
     def solved(self, x: Tensor, cases: Tensor) -> Tensor:
         """`x` with its outputs replaced by a quick solve from its inputs."""

@@ -49,6 +49,17 @@ def by_autograd(function: TensorMap, point: Tensor) -> Linearisation:
     return Linearisation(value.detach(), derivative, derivative)
 
 
+def with_gradient(function: TensorMap, point: Tensor, refusal: str) -> Tensor:
+    """A user's `function` at a point. If autograd follows the point and cannot follow the function, that is refused."""
+    try:
+        value = function(point)
+    except RuntimeError as error:  # which is how such a tensor refuses to become an array
+        require("requires grad" not in str(error), refusal)
+        raise
+    require(value.requires_grad or not (point.requires_grad and torch.is_grad_enabled()), refusal)
+    return value
+
+
 def _differentiable_transpose(value: Tensor, point: Tensor, probe: Tensor) -> Tensor | None:
     try:
         return torch.autograd.grad(value, point, probe, create_graph=True)[0]

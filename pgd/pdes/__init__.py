@@ -6,6 +6,7 @@ from typing import Any
 
 from pgd.domain import Domain, Grid
 from pgd.errors import PgdError, require
+from pgd.hooks import import_class
 from pgd.pdes.base import Fields, NoEquation, Problem, residual_of
 from pgd.storage.presets import problem_names, problem_preset
 
@@ -54,10 +55,7 @@ def make_problem(name: str, shape: tuple[int, ...] | Domain, **constants: Any) -
     module, _, class_name = name.replace(":", ".").rpartition(".")
     if not module:
         return built_in(name, shape, **constants)
-    try:
-        cls = getattr(importlib.import_module(module), class_name)
-    except (ImportError, AttributeError) as error:
-        raise PgdError(f"Cannot import the problem {name}: {error}. Run from its folder or set PYTHONPATH.") from error
+    cls = import_class(name, "problem")
     require(isinstance(cls, type) and issubclass(cls, Problem), f"{name} must be a subclass of pgd.Problem.")
     problem = cls(shape.shape if isinstance(shape, Grid) else shape, **constants)
     given = shape.shape if isinstance(shape, Domain) else tuple(shape)

@@ -11,6 +11,7 @@ from torch import Tensor
 from pgd.errors import PgdError, require
 from pgd.gaussian import Conditioned, Covariance, condition
 from pgd.numerics import CaseNoise
+from pgd.numerics.linear import with_gradient
 from pgd.observation import Observation
 
 Denoise = Callable[[Tensor, float], Tensor]  # `D(x, s)` on `(B, C, ...)`
@@ -92,16 +93,12 @@ class Guidance:
     def evaluate(self, denoise: Denoise, x: Tensor, sigma: float, cases: Tensor, guide: bool) -> Evaluation:
         """The direction is the gradient of `l` in `x`. It costs a backward pass, and is only needed with `guide`."""
         backward = guide and type(self).log_likelihood is not Guidance.log_likelihood
+        refusal = f"{type(self).__name__}.log_likelihood {NO_GRADIENT}"
         with torch.set_grad_enabled(backward):
             x = x.detach().requires_grad_(backward)
             denoised = denoise(x, sigma)
-            try:
-                value = self.log_likelihood(denoised, sigma, cases)
-            except RuntimeError as error:
-                require("requires grad" not in str(error), f"{type(self).__name__}.log_likelihood {NO_GRADIENT}")
-                raise
+            value = with_gradient(lambda fields: self.log_likelihood(fields, sigma, cases), denoised, refusal)
             require(value.shape == (len(x),), f"{type(self).__name__}.log_likelihood must give one value a particle.")
-            require(value.requires_grad or not backward, f"{type(self).__name__}.log_likelihood {NO_GRADIENT}")
             direction = torch.autograd.grad(value.sum(), x)[0] if backward else torch.zeros_like(x)
         return Evaluation(denoised.detach(), value.detach().double(), direction)
 
