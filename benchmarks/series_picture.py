@@ -15,8 +15,9 @@ if __name__ == "__main__":
     times, node = archive.trained + FIRST + np.arange(TIMES + FORECAST), np.abs(archive.points - PLACE).sum(1).argmin()
     nodes = archive.nodes(101, 0)
     table = archive.table(np.delete(times[:TIMES], GAP), nodes[nodes != node][:100])
-    draws, dates = archive.draws(table, forecast=FORECAST)[..., node], archive.dates[times].astype("datetime64[s]")
-    mean, half = draws.mean(1), 1.645 * draws.std(1, ddof=1)
+    dates = archive.dates[times].astype("datetime64[s]")
+    mean, std = archive.moments(table, forecast=FORECAST)[..., node]
+    half = 1.645 * std
     figure = Figure((9, 3), dpi=110, layout="constrained")
     axes = figure.subplots()
     for label, part in (("no readings", dates[GAP]), ("forecast", dates[TIMES:])):
