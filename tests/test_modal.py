@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from torch.distributions import MultivariateNormal
+from torch.nn.functional import pad
 
 from pgd.diffusion.proposals import Move
 from pgd.diffusion.resampling import Resampler, effective_share
@@ -16,7 +17,7 @@ from pgd.gaussian.low_rank import LowRankCovariance
 from pgd.modal.coefficients import sample_coefficients
 from pgd.modal.denoiser import ModalDenoiser
 from pgd.modal.model import ModalPrior
-from pgd.modal.nearby import with_nearby
+from pgd.modal.nearby import LEEWAY, with_detail
 from pgd.numerics.randomness import CaseNoise, generator
 from pgd.observation import Observation
 
@@ -116,18 +117,29 @@ def test_a_debt_follows_its_particle_through_resampling():
 
 def test_a_particle_takes_the_gaussian_of_its_nearest_cases_given_the_readings():
     prior, source, count = prior_of(2), generator(5), 20_000
-    near = torch.tensor([0.5, -0.2, 0.3, 0, 0]) + 0.2 * torch.randn(20, 5, generator=source)
+    near = torch.tensor([0.5, -0.2, 0.1, 0, 0]) + torch.tensor([0.4, 0.4, 0.1, 0.1, 0.1]) * torch.randn(
+        20, 5, generator=source
+    )
     prior.cases = torch.cat([9 + torch.randn(380, 5, generator=source), near])
     z, observation = torch.tensor([0.5, -0.2, 0, 0, 0]), reading(torch.randn(8, generator=source).double(), 0.1)
-    local, seen, noise = ((near - z).T @ (near - z) / 20).double(), MODES[:, :8].double(), noise_of(2, 8, 0.1).double()
+    offsets = near - z
+    offsets[:, :2] *= min(1, LEEWAY * near[:, 2:].square().sum() / offsets[:, :2].square().sum()) ** 0.5
+    local, seen, noise = (offsets.T @ offsets / 20).double(), MODES[:, :8].double(), noise_of(2, 8, 0.1).double()
     gain = local @ seen @ (seen.T @ local @ seen + noise).inverse()
     misfit, given = observation.values - z.double() @ seen, condition(prior.remainder, observation)
     assert torch.allclose(
-        with_nearby(prior, z[None, :2], misfit, given, None), z + (misfit @ gain.T).float(), atol=1e-4
+        with_detail(prior, z[None, :2], misfit, given, None), z + (misfit @ gain.T).float(), atol=1e-4
     )
     errors = torch.randn(count, 8, generator=source).double() @ torch.linalg.cholesky(noise).T
-    draws = with_nearby(prior, z[:2].expand(count, -1), misfit - errors, given, CaseNoise([source], count))
+    draws = with_detail(prior, z[:2].expand(count, -1), misfit - errors, given, CaseNoise([source], count))
     assert (draws.T.cov() - (local - gain @ seen.T @ local)).abs().max() < 0.03 * local.max()
+
+
+def test_particles_stay_as_they_are_where_the_modes_miss_nothing():
+    prior, source, observation = prior_of(2), generator(6), reading(torch.ones(8).double(), 0.1)
+    prior.cases, z = pad(torch.randn(400, 2, generator=source), (0, 3)), torch.randn(9, 2, generator=source)
+    given, misfit = condition(prior.remainder, observation), observation.values.expand(9, -1)
+    assert torch.equal(with_detail(prior, z, misfit, given, CaseNoise([source], 9)), pad(z, (0, 3)))
 
 
 def test_a_curved_family_is_told_from_a_gaussian_of_the_same_covariance():

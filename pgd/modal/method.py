@@ -17,7 +17,7 @@ from pgd.inference.auto import auto
 from pgd.inference.direct import Direct
 from pgd.inference.method import STATE_COPIES
 from pgd.modal.coefficients import UNLIKE_TRAINING, sample_coefficients
-from pgd.modal.nearby import with_nearby
+from pgd.modal.nearby import with_detail
 from pgd.numerics import CaseNoise
 from pgd.observation import Observation
 
@@ -100,13 +100,13 @@ class Modal(Method):
 
         def centre(factor: float) -> Tensor:
             given = self._remainder_given(modal, observation, factor)
-            return modal.fields(weights @ with_nearby(modal, particles, misfits, given, None))
+            return modal.fields(weights @ with_detail(modal, particles, misfits, given, None))
 
         factor = self._remainder_factor(modal, observation, batch.values - observation.read(centre(1)))
         remainder, errors = modal.remainder.draws(noise).mul_(factor**0.5), noise.normal(batch.values)
         posterior = self._remainder_given(modal, observation, factor)
         left = misfits[rows] - observation.read(remainder) - errors * posterior.noise_variance.sqrt()
-        drawn = modal.fields(with_nearby(modal, particles[rows], left, posterior, noise))
+        drawn = modal.fields(with_detail(modal, particles[rows], left, posterior, noise))
         starts = (remainder.add_(drawn), errors), (centre(factor), 0 * errors[:1])
         return [posterior.update(fields, batch.values, error, torch.float32) for fields, error in starts]
 

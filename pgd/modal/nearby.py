@@ -1,4 +1,4 @@
-"""What the network gets wrong about one case, judged by the training cases that are most like it.
+"""The detail that the leading modes miss in one case, judged by the training cases that are most like it.
 
 The remainder is the same for every case and spreads over the whole domain. But the modes round off a peak just where
 that peak is, and the nearest training cases show how.
@@ -16,30 +16,35 @@ from pgd.numerics import CaseNoise
 if TYPE_CHECKING:
     from pgd.modal.model import ModalPrior
 
-NEAREST = 20  # cases; on validation hot plates, 10 left the peaks' intervals narrower and 40 raised the error
-CASES_PER_NEAREST = 20  # as in the families that were tried; in a smaller one, 20 cases would span most of it
+# The first two were chosen on validation cases of hot plates and of flow over a step.
+NEAREST = 20  # cases
+LEEWAY = 5.0  # times the detail's variance, by which the leading modes may move; far more gives impossible peaks
+MOST_NEAREST = 0.05  # the largest share of the training cases that count as near
 AT_ONCE = 512  # particles, which bounds the memory
 
 
-def with_nearby(modal: "ModalPrior", z: Tensor, misfit: Tensor, given: Conditioned, noise: CaseNoise | None) -> Tensor:
-    """Particles `z (B, K)` as coefficients `z + D' a` of all the stored cases' modes, where `a ~ N(0, I)`.
+def with_detail(modal: "ModalPrior", z: Tensor, misfit: Tensor, given: Conditioned, source: CaseNoise | None) -> Tensor:
+    """Particles `z (B, K)`, as coefficients `z + D' a` of the leading modes and any further ones, `(B, K or more)`.
 
-    The rows of `D` lead from a particle to its `k` nearest cases, over `sqrt(k)`. With `G` the modes' readings, and `N`
-    the covariance of the remainder and the noise that is `given`, the `misfit (B, M)` of `z` makes
-    `a = (I + D G N^-1 G' D')^-1 (white + D G N^-1 misfit)`. Without `noise` that is its mean.
+    The rows of `D` lead from a particle to its `k` nearest cases, over `sqrt(k)`. Along the leading modes they are
+    shortened, to nothing where there is no detail. Before the readings `a = w`, a standard normal draw from the
+    `source`, or zero without one. With `G` the modes' readings, and `N` the covariance of the remainder and the noise
+    that is `given`, the `misfit (B, M)` of `z` makes `a = (I + D G N^-1 G' D')^-1 (w + D G N^-1 misfit)`.
     """
-    if not (count := min(NEAREST, len(modal.cases) // CASES_PER_NEAREST)):
+    if not (count := min(NEAREST, int(MOST_NEAREST * len(modal.cases)))):
         return z
     cases, seen = modal.cases.double(), modal.read(given.observation, modal.cases.shape[1])
     weighted = given.solve(seen)
     information, pulls = weighted @ seen.T, misfit @ weighted.T
-    white = noise.normal(pulls.new_empty(1, count)) if noise else pulls.new_zeros(len(z), count)
+    white = source.normal(pulls.new_empty(1, count)) if source else pulls.new_zeros(len(z), count)
 
     def moved(z: Tensor, pull: Tensor, white: Tensor) -> Tensor:
-        nearest = torch.cdist(z, cases[:, : modal.count]).topk(count, largest=False).indices
-        z = pad(z, (0, cases.shape[1] - modal.count))
-        offsets = (cases[nearest] - z[:, None]) / count**0.5
+        nearest = cases[torch.cdist(z, cases[:, : modal.count]).topk(count, largest=False).indices]
+        leading, detail = nearest[..., : modal.count] - z[:, None], nearest[..., modal.count :]
+        share = LEEWAY * detail.square().sum((1, 2)) / leading.square().sum((1, 2)).clamp(min=1e-30)
+        offsets = torch.cat([leading * share.clamp(max=1).sqrt()[:, None, None], detail], 2) / count**0.5
         precision = torch.eye(count).to(z) + offsets @ information @ offsets.mT
-        return z + (torch.linalg.solve(precision, white[..., None] + offsets @ pull[..., None]).mT @ offsets)[:, 0]
+        amounts = torch.linalg.solve(precision, white[..., None] + offsets @ pull[..., None])
+        return pad(z, (0, detail.shape[2])) + (amounts.mT @ offsets)[:, 0]
 
     return torch.cat(list(map(moved, *(part.split(AT_ONCE) for part in (z.double(), pulls, white))))).to(z)

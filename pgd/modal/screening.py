@@ -11,7 +11,7 @@ from torch import Tensor
 from pgd.gaussian import condition
 from pgd.inference import Case
 from pgd.modal.coefficients import JITTER, UNLIKE_TRAINING, quick_population
-from pgd.modal.nearby import with_nearby
+from pgd.modal.nearby import with_detail
 from pgd.numerics import CaseNoise, generator
 from pgd.screening.findings import Findings
 from pgd.screening.outliers import in_space, robust_std
@@ -156,7 +156,7 @@ def _explain(modal: "ModalPrior", screen: Screen, case: Case, rows: np.ndarray) 
     population = quick_population(modal, observation, noise := CaseNoise([generator(case.key)], 1, PARTICLES))
     z, weights = population.particles[0].double(), population.log_weights[0].exp()
     misfits = observation.values - z @ modal.read(observation)
-    z = with_nearby(modal, z, misfits, condition(modal.remainder, observation, JITTER), noise)
+    z = with_detail(modal, z, misfits, condition(modal.remainder, observation, JITTER), noise)
     seen = z @ modal.read(everywhere, z.shape[1])
     mean, evidence = weights @ seen, float(population.log_evidence[0])
     variance = weights @ (seen - mean) ** 2 + modal.remainder.matrix(everywhere).diagonal() + everywhere.noise**2

@@ -16,7 +16,7 @@ from pgd.inference import Prior, Readings
 from pgd.inference.contest import contest
 from pgd.modal.coefficients import JITTER, quick_population
 from pgd.modal.model import ModalPrior
-from pgd.modal.nearby import with_nearby
+from pgd.modal.nearby import with_detail
 from pgd.modules.data import FieldDataModule
 from pgd.modules.loop import posterior_means
 from pgd.numerics import CaseNoise, generator
@@ -93,7 +93,7 @@ def _modal(modal: ModalPrior, probes: Observation, observation: Observation, row
         return torch.full((len(observation.values), len(probes)), torch.nan)
     particles, given = population.particles.flatten(0, 1), condition(modal.remainder, observation, JITTER)
     misfits = observation.values.repeat_interleave(PARTICLES, 0) - particles.double() @ modal.read(observation)
-    particles = with_nearby(modal, particles, misfits, given, None).unflatten(0, (-1, PARTICLES))
+    particles = with_detail(modal, particles, misfits, given, None).unflatten(0, (-1, PARTICLES))
     mean = (population.log_weights.exp()[..., None] * particles).sum(1) @ modal.read(probes, particles.shape[2])
     weights = given.solve(observation.values - mean[:, rows])
     return mean + weights @ probes.remember("remainder", partial(modal.remainder.matrix, probes))[rows]
