@@ -1,4 +1,4 @@
-"""Tries other lengths of the Hamiltonian chains: `python -m benchmarks.chain_lengths`, in about half an hour.
+"""Tries other lengths of the Hamiltonian chains: `python -m benchmarks.chain_lengths`, in about 35 minutes.
 
 The validation cases are membranes as in `published_posterior`, with their inclusions elsewhere. They have no published
 mean, so the loss is how far a run's mean lies from the other runs', which unsettled chains and few draws both raise.

@@ -19,9 +19,9 @@ from pgd.numerics import CaseNoise
 
 LEAPS = 20  # of a move; at a usual length of 0.15, they turn the prior's coordinates half a circle
 ADAPTING = 0.7  # of the moves; the rest leave the posterior exactly as it is
-MOST_ADAPTING = 160  # moves; Aristoff and Bangerth's benchmark needs more than 50
+MOST_ADAPTING = 160  # moves; on validation membranes, 50 did worse and 280 no better
 COOLING = 0.85  # of those, in which the likelihood reaches its full power
-LONG_CHAIN = 400  # moves, that a chain gets before a large budget starts more chains
+LONG_CHAIN = 400  # moves, that a chain gets before a large budget starts more chains; 250 did worse, 600 no better
 LEAST_CHAINS = 8  # so that they can find several modes, and learn the mass together
 ENDS = 3  # solves for each draw: of its chain's first state, of the draw, and of its trajectory
 LEAST_MOVES = 12  # with fewer, the lengths of the leaps have no time to adapt
