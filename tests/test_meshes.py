@@ -76,6 +76,15 @@ def test_the_nearest_training_cases_widen_the_interval_of_a_peak_that_the_modes_
     assert sum(held) >= 8
 
 
+def test_the_stored_cases_come_from_all_of_an_ordered_sweep(tmp_path, monkeypatch):
+    monkeypatch.setattr("pgd.modal.trial.CASES", 2)
+    monkeypatch.setattr("pgd.modal.training.STORED_CASES", 10)
+    np.savez(tmp_path / "sweep.npz", T=np.linspace(1, 9, 100)[:, None, None] * np.random.default_rng(0).random((6, 6)))
+    run = train(tmp_path / "sweep.npz", tmp_path / "run", "--model.network", "none", "--model.modes", 1)
+    loads = pgd.load_prior(run).parts["modal"].cases[:, 0]
+    assert len(loads) == 10 and loads.min() < -1 and loads.max() > 1
+
+
 @pytest.mark.parametrize("options", [{}, {"weighting": "none"}, {"draws": 2, "particles": 50}])
 def test_exact_readings_are_met_by_every_draw(prior, options):
     readings, nodes = read(TRUTHS[0], 20, 0)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pgd.data.cleaning import batches_of
+from pgd.data.cleaning import batches_of, spread
 from pgd.errors import counted
 from pgd.gaussian.low_rank import LowRankCovariance
 from pgd.gaussian.modes import fit_modes, most_cases
@@ -48,7 +48,8 @@ def fit_modal(prior: Prior, data: FieldDataModule, allowance: Allowance, asked_m
         loss = f"its loss on held-out cases was {module.best_loss:.2f} times a Gaussian's"
         return Outcome(None, {"modal": record}, f"Modal diffusion is not kept: {loss}.")
     modal = ModalPrior(modes, module.best, _error(module.best, training, trial), module.low_sigma / 4)
-    modal.shared, modal.cases = modes is prior.fit.covariance, cases[0][:STORED_CASES, :ALL_MODES].clone()
+    modal.shared = modes is prior.fit.covariance
+    modal.cases = cases[0][spread(len(training), STORED_CASES), :ALL_MODES]
     modal.most_readings, record["error_ratios"], result = run_trial(prior, modal, data)
     if modal.most_readings:
         verdict = f"kept: modal diffusion, for up to {modal.most_readings} readings"
