@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 import pgd
-from benchmarks.common import FOLDER, fresh_cases, publish, quick_problems
+from benchmarks.common import FOLDER, fresh_cases, least_scale, publish, quick_problems
 from pgd.commands.cli import keep_freed_memory
 from pgd.inference.auto import choose_settings
 from pgd.inference.candidates import TRIED_NOISE
@@ -35,7 +35,7 @@ def measure(name: str, task: str, layout: str, noisy: bool) -> dict[str, list[fl
         return json.loads(path.read_text())
     prior, dataset, (count, shape) = pgd.load_prior(name), fresh_cases(name, DIRECT_CASES, SEED), LAYOUTS[layout]
     problem = dataset.problem
-    noise = TRIED_NOISE * noisy * min(float(prior.fit.scale[prior.fields.index(own)]) for own in problem.observed(task))
+    noise = TRIED_NOISE * noisy * least_scale(prior, problem.observed(task))
     typical = pgd.ObservedCases(dataset, task, count, noise, layout=shape)[0][0].readings
     settings = choose_settings(problem, task, prior, typical, draws=DRAWS, antithetic=False)
     cases = CASES if settings.stepping else DIRECT_CASES

@@ -3,7 +3,7 @@
 import json
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -12,6 +12,7 @@ import torch
 from data_gen.cases import CaseGenerator
 from data_gen.writer import write_dataset
 from pgd.data.dataset import FieldDataset
+from pgd.inference import Prior
 from pgd.pdes import built_in
 from pgd.reporting.tables import Estimate, Table
 from pgd.storage.files import write_whole
@@ -30,6 +31,11 @@ def fresh_cases(name: str, count: int = 8, seed: int = 3) -> FieldDataset:
     path = FOLDER / f"{name}-{count}-{seed}.h5"
     write_dataset(CaseGenerator(built_in(name, (128, 128)), seed=seed), range(count), path, resume=True)
     return FieldDataset(path)
+
+
+def least_scale(prior: Prior, fields: Iterable[str]) -> float:
+    """The standard deviation of the least varying of these fields, of which the readings' noise is a share."""
+    return min(float(prior.fit.scale[prior.fields.index(field)]) for field in fields)
 
 
 def seconds(work: Callable[[], object], repeats: int = 3, warm_up: bool = True) -> float:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 import pgd
+from benchmarks.common import least_scale
 from pgd.commands.cli import keep_freed_memory
 from pgd.commands.sampler import Candidate
 from pgd.inference import Recovery
@@ -39,7 +40,7 @@ def compare(
     """Prints each one's CRPS over the first's, of all fields and of the worst, and its least coverage."""
     prior, dataset = pgd.load_prior(name), pgd.FieldDataset(f"data/{name}_validation.h5")
     problem, usual = dataset.problem, None
-    scale = min(float(prior.fit.scale[prior.fields.index(field)]) for field in problem.observed(task))
+    scale = least_scale(prior, problem.observed(task))
     cases = pgd.ObservedCases(dataset, task, count, noise * scale, CASES, 0, layout, CASES // 2)
     read, truths = zip(*(cases[index] for index in range(CASES)), strict=True)
     print(f"{name} {task}, {count} readings ({layout}), noise {noise:g} of the standard deviation")

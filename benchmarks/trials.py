@@ -18,7 +18,7 @@ import yaml
 from torch import Tensor
 
 import pgd
-from benchmarks.common import FOLDER
+from benchmarks.common import FOLDER, least_scale
 from pgd.commands.cli import keep_freed_memory
 from pgd.inference import Case, CaseResult, Prior, Recovery
 from pgd.inference.candidates import TRIED_NOISE, TRIED_READINGS, UNTRIED, known_best, traits
@@ -75,7 +75,7 @@ def run_trials(name: str) -> None:
         if (known := known_best(prior.diffusion, problem, task, None)) and "trial" not in known.reason:
             continue
         dataset, stored[task] = pgd.FieldDataset(f"data/{name}_validation.h5"), {}
-        scale = min(float(prior.fit.scale[prior.fields.index(field)]) for field in problem.observed(task))
+        scale = least_scale(prior, problem.observed(task))
         for count in TRIED_READINGS:
             for kind, noise in {"exact": 0.0, "noisy": TRIED_NOISE * scale}.items():
                 cases = pgd.ObservedCases(dataset, task, count, noise, cases_per_layout=CASES)

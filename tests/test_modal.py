@@ -128,18 +128,18 @@ def test_a_particle_takes_the_gaussian_of_its_nearest_cases_given_the_readings()
     gain = local @ seen @ (seen.T @ local @ seen + noise).inverse()
     misfit, given = observation.values - z.double() @ seen, condition(prior.remainder, observation)
     assert torch.allclose(
-        with_detail(prior, z[None, :2], misfit, given, None), z + (misfit @ gain.T).float(), atol=1e-4
+        with_detail(prior, z[None, :2], observation.values, given, None), z + (misfit @ gain.T).float(), atol=1e-4
     )
     errors = torch.randn(count, 8, generator=source).double() @ torch.linalg.cholesky(noise).T
-    draws = with_detail(prior, z[:2].expand(count, -1), misfit - errors, given, CaseNoise([source], count))
+    draws = with_detail(prior, z[:2].expand(count, -1), observation.values - errors, given, CaseNoise([source], count))
     assert (draws.T.cov() - (local - gain @ seen.T @ local)).abs().max() < 0.03 * local.max()
 
 
 def test_particles_stay_as_they_are_where_the_modes_miss_nothing():
     prior, source, observation = prior_of(2), generator(6), reading(torch.ones(8).double(), 0.1)
     prior.cases, z = pad(torch.randn(400, 2, generator=source), (0, 3)), torch.randn(9, 2, generator=source)
-    given, misfit = condition(prior.remainder, observation), observation.values.expand(9, -1)
-    assert torch.equal(with_detail(prior, z, misfit, given, CaseNoise([source], 9)), pad(z, (0, 3)))
+    given = condition(prior.remainder, observation)
+    assert torch.equal(with_detail(prior, z, observation.values, given, CaseNoise([source], 9)), pad(z, (0, 3)))
 
 
 def test_a_curved_family_is_told_from_a_gaussian_of_the_same_covariance():

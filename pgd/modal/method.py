@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import TYPE_CHECKING, cast
 
 import torch
@@ -96,16 +97,16 @@ class Modal(Method):
         particles, log_weights = populations.particles[0], populations.log_weights
         rows = multinomial(log_weights, noise.uniform().T.to(log_weights))[0] if self.particles > 1 else slice(None)
         observation, weights = batch.observation, log_weights.exp().float()
-        misfits = batch.values - particles.double() @ modal.read(observation)
 
+        @cache
         def centre(factor: float) -> Tensor:
             given = self._remainder_given(modal, observation, factor)
-            return modal.fields(weights @ with_detail(modal, particles, misfits, given, None))
+            return modal.fields(weights @ with_detail(modal, particles, batch.values, given, None))
 
-        factor = self._remainder_factor(modal, observation, batch.values - observation.read(centre(1)))
+        factor = self._remainder_factor(modal, observation, batch.values - observation.read(centre(1.0)))
         remainder, errors = modal.remainder.draws(noise).mul_(factor**0.5), noise.normal(batch.values)
         posterior = self._remainder_given(modal, observation, factor)
-        left = misfits[rows] - observation.read(remainder) - errors * posterior.noise_variance.sqrt()
+        left = batch.values - observation.read(remainder) - errors * posterior.noise_variance.sqrt()
         drawn = modal.fields(with_detail(modal, particles[rows], left, posterior, noise))
         starts = (remainder.add_(drawn), errors), (centre(factor), 0 * errors[:1])
         return [posterior.update(fields, batch.values, error, torch.float32) for fields, error in starts]

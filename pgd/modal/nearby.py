@@ -23,18 +23,18 @@ MOST_NEAREST = 0.05  # the largest share of the training cases that count as nea
 AT_ONCE = 512  # particles, which bounds the memory
 
 
-def with_detail(modal: "ModalPrior", z: Tensor, misfit: Tensor, given: Conditioned, source: CaseNoise | None) -> Tensor:
+def with_detail(modal: "ModalPrior", z: Tensor, values: Tensor, given: Conditioned, source: CaseNoise | None) -> Tensor:
     """Particles `z (B, K)`, as coefficients `z + D' a` of the leading modes and any further ones, `(B, K or more)`.
 
     The rows of `D` lead from a particle to its `k` nearest cases, over `sqrt(k)`. Along the leading modes they are
     shortened, to nothing where there is no detail. Before the readings `a = w`, a standard normal draw from the
     `source`, or zero without one. With `G` the modes' readings, and `N` the covariance of the remainder and the noise
-    that is `given`, the `misfit (B, M)` of `z` makes `a = (I + D G N^-1 G' D')^-1 (w + D G N^-1 misfit)`.
+    that is `given`, the `values (B or 1, M)` make `a = (I + D G N^-1 G' D')^-1 (w + D G N^-1 (values - G' z))`.
     """
     if not (count := min(NEAREST, int(MOST_NEAREST * len(modal.cases)))):
         return z
     cases, seen = modal.cases.double(), modal.read(given.observation, modal.cases.shape[1])
-    weighted = given.solve(seen)
+    weighted, misfit = given.solve(seen), values - z.double() @ seen[: modal.count]
     information, pulls = weighted @ seen.T, misfit @ weighted.T
     white = source.normal(pulls.new_empty(1, count)) if source else pulls.new_zeros(len(z), count)
 

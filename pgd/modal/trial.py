@@ -92,8 +92,8 @@ def _modal(modal: ModalPrior, probes: Observation, observation: Observation, row
     except DivergenceError:
         return torch.full((len(observation.values), len(probes)), torch.nan)
     particles, given = population.particles.flatten(0, 1), condition(modal.remainder, observation, JITTER)
-    misfits = observation.values.repeat_interleave(PARTICLES, 0) - particles.double() @ modal.read(observation)
-    particles = with_detail(modal, particles, misfits, given, None).unflatten(0, (-1, PARTICLES))
+    values = observation.values.repeat_interleave(PARTICLES, 0)
+    particles = with_detail(modal, particles, values, given, None).unflatten(0, (-1, PARTICLES))
     mean = (population.log_weights.exp()[..., None] * particles).sum(1) @ modal.read(probes, particles.shape[2])
     weights = given.solve(observation.values - mean[:, rows])
     return mean + weights @ probes.remember("remainder", partial(modal.remainder.matrix, probes))[rows]

@@ -100,11 +100,12 @@ def _check_instrument(
             fit.errors**2 <= 1.645**2 * (times * (fit.variances - fit.ratio) + factor * fit.ratio) + 1e-10
             for times in (factor, factor if estimate or case.noise is not None else 1.0)
         ]
-        expected = expected_errors(spectrum, stated)
         if prior.transform.changes(channel) and len(rows) >= MANY_GAUGES:
             # A dry gauge's stand-in has a noise that the gauge has not, which would excuse any errors.
             own_noise = np.where(case.as_measured().readings.sigma[tile] > 0, sigma, 0)
             expected = expected_errors(screen.spectrum(case, tile, own_noise**2), 0)
+        else:
+            expected = expected_errors(spectrum, stated)
         tiles.append(
             (fit.errors, findings.anomalies[tile][verdict.kept], *covered, np.full(len(tile), factor), expected)
         )
